@@ -1,0 +1,65 @@
+"""Clustering for wide data: the clusters, the features behind them, and whether they are real."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from . import datasets, inference, models, penalties, plot, testing
+    from .estimators import (
+        Clip,
+        DudoitFilter,
+        Log,
+        MixtureSearch,
+        MostVariable,
+        PenalizedGaussianMixture,
+        ResampledSparseKMeans,
+        SparseKMeans,
+        analyze,
+        sigclust,
+        sigclust_pairs,
+        sigclust_tree,
+    )
+    from .io import load, read_labels, read_matrix, save
+
+__all__ = [
+    "Clip",
+    "DudoitFilter",
+    "Log",
+    "MixtureSearch",
+    "MostVariable",
+    "PenalizedGaussianMixture",
+    "ResampledSparseKMeans",
+    "SparseKMeans",
+    "analyze",
+    "datasets",
+    "inference",
+    "load",
+    "models",
+    "penalties",
+    "plot",
+    "read_labels",
+    "read_matrix",
+    "save",
+    "sigclust",
+    "sigclust_pairs",
+    "sigclust_tree",
+    "testing",
+]
+
+_SUBPACKAGES = ("datasets", "estimators", "inference", "io", "models", "penalties", "plot", "testing")
+_FROM_IO = ("load", "read_labels", "read_matrix", "save")
+
+
+def __getattr__(name: str) -> Any:
+    # Names load on first use, so that `torchclust --help` does not wait for torch.
+    if name in _SUBPACKAGES:
+        return import_module(f".{name}", __name__)
+    if name in __all__:
+        return getattr(import_module(".io" if name in _FROM_IO else ".estimators", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,24 @@
+"""Penalties: a differentiable value and a proximal map. They see tensors, never models."""
+
+from .base import Penalty, Sum
+from .elementwise import L1, MCP, SCAD, AdaptiveL1, ElasticNet, Ridge
+from .fusion import PairwiseFusion
+from .grouped import CAP, GroupLasso, LInfinity
+from .spectral import Rank, Trace
+
+__all__ = [
+    "CAP",
+    "L1",
+    "MCP",
+    "SCAD",
+    "AdaptiveL1",
+    "ElasticNet",
+    "GroupLasso",
+    "LInfinity",
+    "PairwiseFusion",
+    "Penalty",
+    "Rank",
+    "Ridge",
+    "Sum",
+    "Trace",
+]
