@@ -43,28 +43,39 @@ class PenaltyBatch:
         """Apply the map of the terms that have one, above a lower bound or among symmetric matrices."""
         proximable = self.proximable
         z = x if proximable is None else proximable._batch_prox(x, step, self.strengths)
-        if symmetric and proximable is not None and not torch.equal(z, z.mT):
+        if symmetric and proximable is not None and _asymmetric(z):
             z = prox_of_sum(
                 [lambda a, s: proximable._batch_prox(a, s, self.strengths), lambda a, _: (a + a.mT) / 2], x, step
             )
             z = z * (z.mT != 0)
         return z if minimum is None else z.clamp(min=minimum)
 
-    def linearize(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def step(
+        self, x: Tensor, gradient: Tensor, step: Tensor, minimum: Tensor | float | None = None, symmetric: bool = False
+    ) -> Tensor:
+        """Take a forward-backward step, given the gradient of the loss alone."""
+        if self.smooth is not None:
+            slope, curvature = self._linearize(self.smooth, x)
+            if symmetric:
+                slope, curvature = (slope + slope.mT) / 2, (curvature + curvature.mT) / 2
+            gradient, step = gradient + slope, step / (1 + step * curvature)
+        z = self.prox(x - step * gradient, step, minimum, symmetric)
+        return (z + z.mT) / 2 if symmetric else z
+
+    def _linearize(self, smooth: Penalty, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return the gradient of the terms without a map, and a curvature that bounds them.
 
         The curvature is slope / x, the local quadratic approximation of Fan and Li (2001). Without it
         a kink at zero would force every coordinate to the tiny step that the smallest one needs.
         """
-        if self.smooth is None:
-            return x.new_zeros(()), x.new_zeros(())
         near_zero = torch.finfo(x.dtype).eps ** 0.75
         with torch.enable_grad():
             point = torch.copysign(x.detach().abs().clamp_min(near_zero), x.detach()).requires_grad_()
-            (slope,) = torch.autograd.grad(self.smooth._batch_value(point, self.strengths).sum(), point)
+            (slope,) = torch.autograd.grad(smooth._batch_value(point, self.strengths).sum(), point)
         ratio = slope / point.detach()
         return torch.where((ratio > 0) & (x.abs() < near_zero), ratio * x, slope), ratio.clamp_min(0)
 
-    def smooth_value(self, x: Tensor) -> Tensor:
-        """Return the (B,) value of the terms without a map."""
-        return x.new_zeros(len(x)) if self.smooth is None else self.smooth._batch_value(x, self.strengths)
+
+def _asymmetric(matrices: Tensor) -> bool:
+    rounding = 100 * torch.finfo(matrices.dtype).eps * matrices.abs().amax()
+    return bool((matrices - matrices.mT).abs().amax() > rounding)

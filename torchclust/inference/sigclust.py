@@ -1,0 +1,152 @@
+"""SigClust: is the best split in two stronger than one Gaussian would give?"""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..models import FactorModel
+from ..models.factor import principal_components
+from ..penalties import Penalty, Trace
+from .kmeans import Geometry, best_start, canonical, hartigan, memberships, spectral_halves
+from .null import Null, gaussian_null, rotation_null
+from .runtime import draw_seeds, memory_budget, run_tasks, seeded, spans
+from .spectrum import fit_factor_model, mad_variance, robust_noise_variance, soft_threshold_for
+
+METHODS = ("soft", "hard", "sample", "rotation")
+
+Splitter = Callable[[Geometry, torch.Generator], Tensor]
+"""A rule that returns the (B,) between-cluster sum of squares of its split of each point set."""
+
+
+@dataclass(frozen=True)
+class NullModel:
+    """The single Gaussian that the data is compared with.
+
+    Attributes:
+        sample_eigenvalues: (p,) descending, with the divisor n - 1.
+        eigenvalues: (p,) those of the null, or (draws, p) if such were given.
+        noise_variance: The floor, or NaN where the method uses none.
+        null: The source of simulated data.
+    """
+
+    sample_eigenvalues: Tensor
+    eigenvalues: Tensor
+    noise_variance: float
+    null: Null
+
+
+def null_model(
+    x: Tensor,
+    method: str = "soft",
+    noise: str | float = "robust",
+    eigenvalues: Tensor | None = None,
+    penalty: Penalty | None = None,
+) -> NullModel:
+    """Estimate the null of (n, p) rows, in float64. `torchclust.sigclust` describes the arguments."""
+    n_samples, n_features = x.shape
+    x = x.detach().double()
+    varying = x.amax(0) > x.amin(0)
+    if not varying.any():
+        raise ValueError("All rows are identical, so there is nothing to test. Check the input.")
+    x = x if varying.all() else x[:, varying]
+    centered = x - x.mean(0)
+    scores, squares = principal_components(centered)
+    sample = torch.nn.functional.pad(squares / (n_samples - 1), (0, n_features - len(squares)))
+    if eigenvalues is not None:
+        return NullModel(sample, eigenvalues, math.nan, gaussian_null(eigenvalues, n_samples))
+    if method == "rotation":
+        return NullModel(sample, sample, math.nan, rotation_null(sample, n_samples))
+    if noise == "robust":
+        variance = robust_noise_variance(centered, scores)
+    else:
+        variance = mad_variance(x) if noise == "mad" else float(noise)
+    fitted = sample.clone()
+    if method != "sample":
+        if isinstance(noise, str):
+            _check_noise(x, variance)
+        fitted[: x.shape[1]] = _thresholded(sample[: x.shape[1]], variance, method, penalty)
+    return NullModel(sample, fitted, variance, gaussian_null(fitted, n_samples))
+
+
+def _check_noise(x: Tensor, variance: float) -> None:
+    remedy = "Use method='rotation' or 'sample', which need no noise estimate, or give noise as a number."
+    if variance <= 0:
+        raise ValueError(f"The noise estimate is zero, because most values are tied or redundant. {remedy}")
+    if len(x) > 3 and (x == x.median(0).values).sum() > x.numel() / 2:
+        warnings.warn(f"Most values are tied, as in sparse counts, so the noise estimate is unsound. {remedy}", stacklevel=2)
+
+
+def _thresholded(sample: Tensor, variance: float, method: str, penalty: Penalty | None) -> Tensor:
+    if penalty is None and method == "soft":
+        penalty = Trace(soft_threshold_for(sample, variance))
+    model = FactorModel(sample, variance, penalty)
+    if not fit_factor_model(model).converged:
+        warnings.warn("The fit of the spectrum did not converge. Give the penalty a prox method.", stacklevel=2)
+    return model.eigenvalues.detach()
+
+
+def cluster_index(x: Tensor, labels: Tensor) -> Tensor:
+    """Return the within-cluster over the total sum of squares of (n, p) rows with (n,) labels from 0."""
+    centered = x - x.mean(0)
+    members = memberships(labels, int(labels.max()) + 1, x.dtype)
+    centers = members @ centered / members.sum(1, keepdim=True).clamp_min(1)
+    return (centered - centers[labels]).square().sum() / centered.square().sum()
+
+
+def two_means(geometry: Geometry, generator: torch.Generator, n_init: int) -> tuple[Tensor, Tensor]:
+    """Return the best (B, n) split and its (B,) between-cluster sum of squares.
+
+    Observed and simulated data both come through here. Any difference in effort would bias the test.
+    """
+    return best_start(*hartigan(geometry, spectral_halves(geometry, n_init, generator), 2))
+
+
+def observed_split(x: Tensor, generator: torch.Generator, n_init: int) -> Tensor:
+    """Return (n,) labels of the split that `two_means` finds in (n, p) rows."""
+    centered = x - x.mean(0)
+    geometry = Geometry.of((centered / centered.abs().amax()).float()[None])
+    return canonical(two_means(geometry, generator, n_init)[0][0], 2)
+
+
+def simulate_indices(
+    null: Null,
+    splitter: Splitter,
+    n_sim: int,
+    generator: torch.Generator,
+    progress: bool | None = False,
+    distributed: bool = False,
+) -> Tensor:
+    """Return the (n_sim,) cluster indices of null data sets, drawn in chunks of bounded size."""
+    device = generator.device
+    parts = spans(n_sim, memory_budget(device) // 2 // null.elements)
+
+    @torch.inference_mode()
+    def simulate(task: tuple[slice, int]) -> Tensor:
+        part, own = task[0], seeded(task[1], device)
+        geometry = null.draw(part.stop - part.start, own)
+        return (1 - splitter(geometry, own).double() / geometry.norms.sum(-1).double()).clamp_min(0)
+
+    tasks = list(zip(parts, draw_seeds(generator, len(parts))))
+    indices = torch.cat([part.to(device) for part in run_tasks(simulate, tasks, "SigClust", progress, distributed)])
+    if indices.std() <= 1e-6 * (1 - indices.mean()):
+        raise ValueError(
+            "Every simulated data set has the same cluster index, so the test is undefined. The rows are "
+            "too few or all equally far apart, as after whitening; test the data before such a step."
+        )
+    return indices
+
+
+def monte_carlo_pvalue(statistic: float, indices: Tensor) -> float:
+    """Return (1 + #(null <= observed)) / (1 + draws), which is never zero."""
+    return (1 + int((indices <= statistic).sum())) / (1 + len(indices))
+
+
+def draws_for(cutoff: float, n_sim: int) -> int:
+    """Return at least `n_sim` draws, and enough that five attainable p-values lie within `cutoff`."""
+    return max(n_sim, math.ceil(5 / cutoff))

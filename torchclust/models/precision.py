@@ -1,0 +1,120 @@
+"""Mixtures with sparse precision matrices."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..penalties import Penalty
+from .mixture import LOG_TWO_PI, Density, Mixture
+from .statistics import Chunk, Parameters
+
+
+class PrecisionMixture(Mixture):
+    """A mixture with unconstrained covariances, held as precisions (Zhou, Pan and Shen 2009).
+
+    Args:
+        n_components: The number of clusters, K.
+        n_features: The number of features, p.
+        shared: Whether all clusters have the same precision (`tied`) or their own (`full`).
+        mean_penalty: A `Penalty` on the (K, p) means, or a number for L1.
+        covariance_penalty: The same for the precisions, diagonal included.
+        device: The parameters' device.
+        dtype: The parameters' dtype.
+
+    Attributes:
+        precisions: (K, p, p), or (1, p, p) when shared. They must stay positive definite, which the
+            proximal optimizers ensure for the groups from `parameter_groups`.
+    """
+
+    covariance_parameter = "precisions"
+
+    def __init__(
+        self,
+        n_components: int,
+        n_features: int,
+        *,
+        shared: bool = False,
+        mean_penalty: Penalty | float | None = None,
+        covariance_penalty: Penalty | float | None = None,
+        device: Any = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(n_components, n_features, mean_penalty, covariance_penalty, device, dtype)
+        self.shared = shared
+        self.precisions = nn.Parameter(torch.diag_embed(self.means.new_ones(1 if shared else n_components, n_features)))
+
+    @property
+    def covariances(self) -> Tensor:
+        """(K, p, p) covariances, or (1, p, p) when shared."""
+        return torch.cholesky_inverse(_factor(self.precisions))
+
+    def partial_correlations(self) -> Tensor:
+        """Return the correlation of each pair of features given all others, in the precisions' shape."""
+        scale = self.precisions.diagonal(dim1=-2, dim2=-1).rsqrt()
+        scaled = self.precisions * scale[..., None] * scale[..., None, :]
+        return 2 * torch.diag_embed(torch.ones_like(scale)) - scaled
+
+    def support(self) -> Tensor:
+        scale = self.reference_variances.sqrt()
+        linear = (self.precisions @ self.means[..., None]).squeeze(-1) * scale
+        quadratic = self._differs(self.precisions * scale * scale[:, None], self.covariance_penalty)
+        return self._differs(linear, self.mean_penalty) | quadratic.any(-1)
+
+    def curvature(self, counts: Tensor) -> Parameters:
+        variances = self.covariances.detach().diagonal(dim1=-2, dim2=-1)
+        sizes = counts.sum() if self.shared else counts[:, None, None]
+        return {
+            "logits": counts,
+            "means": counts[:, None] * self.precisions.detach().diagonal(dim1=-2, dim2=-1),
+            "precisions": sizes / 2 * (variances[..., None] * variances[..., None, :]),
+        }
+
+    def elements(self) -> tuple[int, int]:
+        return len(self.precisions) * self.n_features + self.n_components, self.precisions.numel()
+
+    def _components(self, parameters: Parameters, log_weights: Tensor) -> Density:
+        factor = _factor(parameters["precisions"])
+        # Whitened rows serve every cluster that shares the factor; the means enter through one product.
+        whitened_means = parameters["means"][..., None, :] @ factor
+        linear = (whitened_means @ factor.mT).squeeze(-2)
+        log_determinant = factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        constant = log_weights + log_determinant - 0.5 * (whitened_means.square().sum((-2, -1)) + self.n_features * LOG_TWO_PI)
+        stacked = factor.mT.flatten(0, -2)
+
+        def density(chunk: Chunk) -> Tensor:
+            whitened = (chunk.x @ stacked.T).view(len(chunk), *factor.shape[:-1])
+            quadratic = torch.linalg.vector_norm(whitened, dim=-1).square().movedim(0, -1)
+            return linear @ chunk.x.T - 0.5 * quadratic + constant[..., None]
+
+        return density
+
+    def _moments(self, parameters: Parameters, chunk: Chunk, weighted: Tensor) -> dict[str, Tensor]:
+        if self.shared:
+            rows = chunk.x if chunk.weights is None else chunk.x * chunk.weights[:, None]
+            return {"products": (rows.T @ chunk.x).expand(*weighted.shape[:-2], 1, -1, -1)}
+        scaled = weighted.flatten(0, -2).T.contiguous()[:, :, None] * chunk.x[:, None]
+        products = scaled.flatten(1).T @ chunk.x
+        return {"products": products.view(*weighted.shape[:-1], self.n_features, self.n_features)}
+
+    def _draw_noise(self, parameters: Parameters, labels: Tensor, generator: torch.Generator | None) -> Tensor:
+        noise = self._standard_normal(len(labels), self.n_features, generator)
+        for cluster, factor in enumerate(_factor(parameters["precisions"])):
+            rows = slice(None) if self.shared else labels == cluster
+            noise[rows] = torch.linalg.solve_triangular(factor, noise[rows], upper=False, left=False)
+        return noise
+
+    def _covariance_freedom(self, parameters: Parameters) -> Tensor | int:
+        scale = self.reference_variances.sqrt()
+        sizes = (parameters["precisions"] * scale * scale[:, None]).abs().triu()
+        return (sizes > self._resolution(self.covariance_penalty)).sum((-3, -2, -1))
+
+    def _constraint(self, name: str) -> dict[str, Any]:
+        return {"positive_definite": True} if name == "precisions" else {}
+
+
+def _factor(precisions: Tensor) -> Tensor:
+    # Averaging with the transpose makes the gradient symmetric, whatever the optimizer.
+    return torch.linalg.cholesky((precisions + precisions.mT) / 2)
