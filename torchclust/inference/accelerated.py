@@ -46,8 +46,11 @@ class AcceleratedProximalGradient(ProximalOptimizer):
         return super().__getstate__() | {"curvature": self.curvature}
 
     @torch.no_grad()
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Take one step, and return the loss plus the penalties at the new point."""
+    def step(self, closure: Callable[[], Any] | None = None, loss: Callable[[], Any] | None = None) -> Any:
+        """Take one step, and return the loss plus the penalties at the new point.
+
+        The line search needs no gradients, so it calls `loss`, if given, in place of the closure.
+        """
         if closure is None:
             raise ValueError("AcceleratedProximalGradient needs a closure for its line search: step(closure).")
         values = [value for value, _ in self._members()]
@@ -57,11 +60,11 @@ class AcceleratedProximalGradient(ProximalOptimizer):
         if run > 1:
             momentum = (run - 1) / (run + 2)
             ahead = [x + momentum * (x - self.state[value]["previous"]) for x, value in zip(origin, values)]
-            objective = self._search(closure, ahead, memory)
+            objective = self._search(closure, loss, ahead, memory)
             if not objective <= memory["objective"]:
                 run = 0
         if run <= 1:
-            objective = self._search(closure, origin, memory)
+            objective = self._search(closure, loss, origin, memory)
             if not math.isfinite(objective):
                 self._place(origin)
                 raise ValueError("The loss is not finite at the start. Start from a feasible point.")
@@ -70,20 +73,30 @@ class AcceleratedProximalGradient(ProximalOptimizer):
         memory.update(run=run + 1, objective=objective)
         return torch.tensor(objective, dtype=torch.float64, device=values[0].device)
 
-    def minimize(self, closure: Callable[[], Any], *, tolerance: float = 1e-9, max_iter: int = 1000) -> SolverResult:
+    def minimize(
+        self,
+        closure: Callable[[], Any],
+        *,
+        tolerance: float = 1e-9,
+        max_iter: int = 1000,
+        loss: Callable[[], Any] | None = None,
+        on_step: Callable[[], object] | None = None,
+    ) -> SolverResult:
         """Step until five steps together gain no more than `tolerance`. The history is minus the objective."""
         with torch.no_grad():
-            start = self._evaluate(closure) + self._penalty()
+            start = self._evaluate(closure, loss) + self._penalty()
         history = [-start]
         reason = "max_iter"
         for _ in range(max_iter):
-            history.append(-float(self.step(closure)))
+            history.append(-float(self.step(closure, loss)))
+            if on_step:
+                on_step()
             if len(history) > _WINDOW and history[-1] - history[-1 - _WINDOW] <= tolerance:
                 reason = "converged"
                 break
         return SolverResult(torch.tensor(history, dtype=torch.float64, device=next(self._members())[0].device), reason)
 
-    def _search(self, closure: Callable[[], Any], start: list[Tensor], memory: dict[str, Any]) -> float:
+    def _search(self, closure: Callable[[], Any], forward: Callable[[], Any] | None, start: list[Tensor], memory: dict[str, Any]) -> float:
         """Move to a proximal step from `start` that decreases enough, and return the objective there."""
         members = list(self._members())
         self._place(start)
@@ -105,7 +118,7 @@ class AcceleratedProximalGradient(ProximalOptimizer):
                     value.copy_(proximal_step(x, gradient, step, group))
                     move = value - x
                     bound = bound + (move * (gradient + move / (2 * step))).sum()
-            moved = self._evaluate(closure)
+            moved = self._evaluate(closure, forward)
             after = moved + self._penalty()
             if moved <= loss + float(bound) + slack and after <= before + slack:
                 memory["scale"] = scale
@@ -120,11 +133,11 @@ class AcceleratedProximalGradient(ProximalOptimizer):
         for (value, group), point in zip(self._members(), points):
             value.copy_(point if group["minimum"] is None else point.clamp(min=group["minimum"]))
 
-    def _evaluate(self, closure: Callable[[], Any]) -> float:
+    def _evaluate(self, closure: Callable[[], Any], forward: Callable[[], Any] | None = None) -> float:
         if not all(is_positive_definite(value) for value, group in self._members() if group["positive_definite"]):
             return math.inf
-        with torch.enable_grad():
-            loss = closure()
+        with torch.set_grad_enabled(forward is None):
+            loss = (forward or closure)()
         return float(loss.detach() if isinstance(loss, Tensor) else loss)
 
     def _penalty(self) -> float:

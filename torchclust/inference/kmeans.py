@@ -91,6 +91,12 @@ def memberships(labels: Tensor, n_clusters: int, dtype: torch.dtype) -> Tensor:
     return torch.eq(labels.to(dtype).unsqueeze(-2), clusters, out=members)
 
 
+def cluster_means(x: Tensor, labels: Tensor, n_clusters: int) -> Tensor:
+    """Return the (..., K, p) means of (..., n, p) rows; zero for an empty cluster."""
+    members = memberships(labels, n_clusters, x.dtype)
+    return members @ x / members.sum(-1, keepdim=True).clamp_min(1)
+
+
 def canonical(labels: Tensor, n_clusters: int) -> Tensor:
     """Number the clusters of (..., n) labels by first appearance, so that equal partitions are equal."""
     n_samples = labels.shape[-1]

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..models import FactorModel
 from ..models.factor import principal_components
 from ..penalties import Penalty, Trace
-from .kmeans import Geometry, best_start, canonical, hartigan, memberships, spectral_halves
+from .kmeans import Geometry, best_start, canonical, cluster_means, hartigan, spectral_halves
 from .null import Null, gaussian_null, rotation_null
 from .runtime import draw_seeds, memory_budget, run_tasks, seeded, spans
 from .spectrum import fit_factor_model, mad_variance, robust_noise_variance, soft_threshold_for
@@ -94,8 +94,7 @@ def _thresholded(sample: Tensor, variance: float, method: str, penalty: Penalty 
 def cluster_index(x: Tensor, labels: Tensor) -> Tensor:
     """Return the within-cluster over the total sum of squares of (n, p) rows with (n,) labels from 0."""
     centered = x - x.mean(0)
-    members = memberships(labels, int(labels.max()) + 1, x.dtype)
-    centers = members @ centered / members.sum(1, keepdim=True).clamp_min(1)
+    centers = cluster_means(centered, labels, int(labels.max()) + 1)
     return (centered - centers[labels]).square().sum() / centered.square().sum()
 
 

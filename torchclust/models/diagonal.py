@@ -92,8 +92,9 @@ class DiagonalMixture(Mixture):
     def chunk(self, x: Tensor) -> Chunk:
         return Chunk.of(x)
 
-    def support(self) -> Tensor:
-        return self.mean_support() | self._differs(self.departures, self.covariance_penalty)
+    def support(self, parameters: Parameters | None = None) -> Tensor:
+        parameters = parameters or self.current()
+        return self.mean_support(parameters) | self._differs(parameters["departures"], self.covariance_penalty)
 
     def curvature(self, counts: Tensor) -> Parameters:
         variances, sizes = self.variances.detach(), counts[:, None]

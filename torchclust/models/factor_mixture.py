@@ -75,9 +75,10 @@ class FactorMixture(Mixture):
         correction, _ = woodbury(self.current())
         return torch.diag_embed(1 / self.variances) - correction.T @ correction
 
-    def support(self) -> Tensor:
-        correction, _ = woodbury(self.current())
-        linear = self.means / self.variances - self.means @ correction.T @ correction
+    def support(self, parameters: Parameters | None = None) -> Tensor:
+        parameters = parameters or self.current()
+        means, (correction, _) = parameters["means"], woodbury(parameters)
+        linear = means * (-parameters["departures"]).exp() - means @ correction.mT @ correction
         return self._differs(linear * self.reference_variances.sqrt(), self.mean_penalty)
 
     def curvature(self, counts: Tensor) -> Parameters:

@@ -203,13 +203,13 @@ class Mixture(nn.Module):
         moments = self._moments(parameters or self.current(), chunk, weighted)
         return Statistics(log_likelihood, counts, weighted @ chunk.x, moments)
 
-    def support(self) -> Tensor:
-        """Return (p,) booleans: False for a feature that cannot change any membership probability."""
+    def support(self, parameters: Parameters | None = None) -> Tensor:
+        """Return (..., p) booleans: False for a feature that cannot change any membership probability."""
         raise NotImplementedError
 
-    def mean_support(self) -> Tensor:
-        """Return (p,) booleans: whether a feature's mean differs between clusters."""
-        return self._differs(self.means / self.reference_variances.sqrt(), self.mean_penalty)
+    def mean_support(self, parameters: Parameters | None = None) -> Tensor:
+        """Return (..., p) booleans: whether a feature's mean differs between clusters."""
+        return self._differs((parameters or self.current())["means"] / self.reference_variances.sqrt(), self.mean_penalty)
 
     def degrees_of_freedom(self, parameters: Parameters) -> Tensor:
         """Return the (...,) number of free parameters, as BIC counts them."""
@@ -251,7 +251,7 @@ class Mixture(nn.Module):
         return 30 * torch.finfo(self.means.dtype).eps ** 0.8 if exact else 1e-3
 
     def _differs(self, values: Tensor, penalty: Penalty | None) -> Tensor:
-        return (values.amax(0) - values.amin(0)).detach() > self._resolution(penalty)
+        return (values.amax(-2) - values.amin(-2)).detach() > self._resolution(penalty)
 
     def _free_means(self, parameters: Parameters) -> Tensor:
         """Mark the means that are neither zero nor fused with an earlier cluster's."""

@@ -57,10 +57,11 @@ class PrecisionMixture(Mixture):
         scaled = self.precisions * scale[..., None] * scale[..., None, :]
         return 2 * torch.diag_embed(torch.ones_like(scale)) - scaled
 
-    def support(self) -> Tensor:
-        scale = self.reference_variances.sqrt()
-        linear = (self.precisions @ self.means[..., None]).squeeze(-1) * scale
-        quadratic = self._differs(self.precisions * scale * scale[:, None], self.covariance_penalty)
+    def support(self, parameters: Parameters | None = None) -> Tensor:
+        parameters, scale = parameters or self.current(), self.reference_variances.sqrt()
+        precisions = parameters["precisions"]
+        linear = (precisions @ parameters["means"][..., None]).squeeze(-1) * scale
+        quadratic = self._differs((precisions * scale * scale[:, None]).transpose(-3, -2), self.covariance_penalty)
         return self._differs(linear, self.mean_penalty) | quadratic.any(-1)
 
     def curvature(self, counts: Tensor) -> Parameters:

@@ -80,6 +80,9 @@ class Statistics:
             self.log_likelihood + other.log_likelihood, self.counts + other.counts, self.sums + other.sums, moments
         )
 
+    def __getitem__(self, members: Tensor) -> Statistics:
+        return replace(self.map(lambda value: value[members]), log_likelihood=self.log_likelihood[members])
+
     def map(self, function: Callable[[Tensor], Tensor]) -> Statistics:
         """Apply `function` to everything but the log-likelihood."""
         moments = {name: function(value) for name, value in self.moments.items()}

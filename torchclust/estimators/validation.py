@@ -1,0 +1,216 @@
+"""The one input check: matrices, per-row arguments, numbers and seeds."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy import sparse
+from sklearn.utils import check_array
+from torch import Tensor
+
+from ..inference.runtime import gather, seeded
+
+_MAX_DENSIFIED = 2**27
+_IMPUTE = "Impute them, or use a diagonal PenalizedGaussianMixture, which integrates missing cells out."
+
+
+@dataclass(frozen=True)
+class Table:
+    """A checked (n, p) float tensor that must not be written to, with a DataFrame's names if it had any."""
+
+    values: Tensor
+    index: pd.Index | None = None
+    columns: pd.Index | None = None
+
+
+def as_table(X: Any, device: Any = None, *, allow_nan: bool = False, min_rows: int = 1, first_row: int = 0) -> Table:
+    """Check `X`. It stays float32 if it is, and becomes float64 otherwise; a tensor keeps its device by default."""
+    index, columns = (X.index, X.columns) if isinstance(X, pd.DataFrame) else (None, None)
+    if isinstance(X, Tensor) and X.ndim == 2 and X.numel() and len(X) >= min_rows and not X.is_complex():
+        values = X.detach() if X.layout == torch.strided else _densified(X.detach(), X.to_dense)
+        values = values if values.dtype == torch.float32 else values.double()
+    else:
+        values = from_numpy(_as_array(X.detach().cpu().numpy() if isinstance(X, Tensor) else X, min_rows))
+    table = Table(values.to(as_device(device) if device is not None else values.device), index, columns)
+    if not table.values.sum().isfinite():
+        _refuse(table, table.values.isinf(), "infinite", "Replace them, or clip before taking logs.", first_row)
+        if not allow_nan:
+            _refuse(table, table.values.isnan(), "missing (NaN)", _IMPUTE, first_row)
+    return table
+
+
+def _as_array(X: Any, min_rows: int) -> np.ndarray:
+    if sparse.issparse(X):
+        X = _densified(X, X.toarray)
+    elif isinstance(X, np.ma.MaskedArray):
+        X = X.astype(float).filled(np.nan)
+    elif isinstance(X, pd.DataFrame):
+        odd = {dtype for dtype in set(X.dtypes) if not pd.api.types.is_numeric_dtype(dtype)}
+        for position in np.flatnonzero([dtype in odd for dtype in X.dtypes]) if odd else ():
+            column = X.iloc[:, position]
+            if column.dtype.kind in "mM" or (pd.to_numeric(column, errors="coerce").isna() & column.notna()).any():
+                raise ValueError(f"Column {column.name!r} is not numeric. Drop it, or make it the index.")
+    return check_array(X, dtype=[np.float64, np.float32], ensure_all_finite=False, ensure_min_samples=min_rows)
+
+
+def _densified(X: Any, densify: Any) -> Any:
+    if math.prod(X.shape) > _MAX_DENSIFIED:
+        raise ValueError(
+            f"This sparse matrix would take {math.prod(X.shape) * 8 / 1e9:.1f} GB as a dense one. Select fewer "
+            "features first, or convert it yourself."
+        )
+    return densify()
+
+
+def _refuse(table: Table, bad: Tensor, kind: str, remedy: str, first_row: int) -> None:
+    if bad.any():
+        row, column = divmod(int(bad.flatten().byte().argmax()), bad.shape[1])
+        row_name = row + first_row if table.index is None else table.index.tolist()[row]
+        column_name = column if table.columns is None else table.columns.tolist()[column]
+        raise ValueError(
+            f"The data has {int(bad.sum())} {kind} values; the first is at row {row_name!r}, column "
+            f"{column_name!r}. {remedy}"
+        )
+
+
+def from_numpy(array: np.ndarray) -> Tensor:
+    """Share a contiguous array's memory, even if it is read-only: nothing here writes to an input."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="The given NumPy array is not writable")
+        return torch.from_numpy(array.copy() if min(array.strides) < 0 else np.ascontiguousarray(array))
+
+
+def to_numpy(tensor: Tensor) -> np.ndarray:
+    """Return a tensor's values as an array."""
+    return tensor.detach().cpu().numpy()
+
+
+def as_device(device: Any) -> torch.device:
+    """Check that a device exists."""
+    try:
+        return torch.empty(0, device=device).device
+    except (RuntimeError, AssertionError, TypeError) as error:
+        raise ValueError(f"The device {device!r} is not available here ({str(error)[:80]}). Use 'cpu'.") from None
+
+
+def in_fitted_order(X: Any, columns: pd.Index | None) -> Any:
+    """Put a DataFrame's columns in the order of those that were fitted."""
+    if columns is None or not isinstance(X, pd.DataFrame) or X.columns.equals(columns):
+        return X
+    absent = columns.difference(X.columns, sort=False)
+    if len(absent):
+        raise ValueError(
+            f"The data lacks {len(absent)} of the {len(columns)} fitted features, such as {absent[0]!r}. Add or "
+            "rename them; or pass an array, to match by position."
+        )
+    if not columns.is_unique or not X.columns[X.columns.isin(columns)].is_unique:
+        raise ValueError("Feature names repeat, so they cannot be matched. Keep the fitted order, or make them unique.")
+    return X[columns]
+
+
+def per_row(values: Any, name: str, index: pd.Index | None, n_rows: int, *, partial: bool = False) -> np.ndarray:
+    """Return one value per row. A Series or a mapping is matched to a DataFrame's rows by name."""
+    if isinstance(values, Mapping):
+        values, index = pd.Series(values), pd.RangeIndex(n_rows) if index is None else index
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        values = values.iloc[:, 0]
+    if isinstance(values, pd.Series) and index is not None and not values.index.equals(index):
+        if not values.index.is_unique or not index.is_unique:
+            raise ValueError(f"Sample names repeat, so {name} cannot be matched by name. Make them unique.")
+        absent = index.difference(values.index, sort=False)
+        if len(absent) == len(index) or (len(absent) and not partial):
+            raise ValueError(
+                f"{name} lacks {len(absent)} of the {len(index)} samples, such as {absent.tolist()[0]!r}. Give it "
+                "the data's sample names; or pass an array, to match by position."
+            )
+        strangers = values.index.difference(index, sort=False)
+        if partial and len(strangers):
+            warnings.warn(f"{name} has {len(strangers)} samples that the data lacks, such as {strangers[0]!r}.", stacklevel=3)
+        values = values.astype(object).reindex(index)
+    if isinstance(values, (list, tuple)):  # NumPy would turn a NaN among strings into the text "nan".
+        values = pd.Series(values, dtype=object)
+    array = to_numpy(values) if isinstance(values, Tensor) else np.asarray(values)
+    if array.shape != (n_rows,):
+        raise ValueError(f"{name} must have one entry for each of the {n_rows} rows, but its shape is {array.shape}.")
+    return array
+
+
+def encode_labels(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return codes from 0, with -1 for None, NaN and empty text, and the sorted names."""
+    series = pd.Series(values, dtype=object)
+    codes, names = pd.factorize(series.mask(series.isna() | series.isin([""])), sort=True)
+    classes = pd.Series(names).infer_objects().to_numpy()
+    whole = classes.dtype.kind == "f" and np.isfinite(classes).all() and (classes == classes.round()).all()
+    return codes, classes.astype(np.int64) if whole else classes
+
+
+def as_weights(values: Any, index: pd.Index | None, n_rows: int) -> np.ndarray:
+    """Check sample weights."""
+    array = per_row(values, "sample_weight", index, n_rows)
+    weights = pd.to_numeric(pd.Series(array), errors="coerce").to_numpy(np.float64, na_value=np.nan)
+    if not (np.isfinite(weights) & (weights >= 0)).all():
+        raise ValueError("sample_weight must hold finite numbers that are not negative. Use 0 to leave a row out.")
+    return weights
+
+
+def check_integer(name: str, value: Any, minimum: int) -> int:
+    """Return `value` if it is a whole number of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, got {value!r}.")
+    return int(value)
+
+
+def check_number(name: str, value: Any, low: float, high: float = math.inf, *, closed: bool = False) -> float:
+    """Return `value` if it is a finite number between `low` and `high`, which count only if `closed`."""
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+    if not real or not (low <= value <= high if closed else low < value < high):
+        limits = f"between {low} and {high}" if high < math.inf else f"{'of at least' if closed else 'above'} {low}"
+        raise ValueError(f"{name} must be a finite number {limits}, got {value!r}.")
+    return float(value)
+
+
+def check_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
+    """Raise unless `value` is one of `choices`."""
+    if not isinstance(value, (str, type(None))) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+
+
+def count_distinct(blocks: Iterable[Tensor], enough: int) -> int:
+    """Count distinct rows, stopping at `enough`."""
+    seen: set[bytes] = set()
+    for block in blocks:
+        for part in (block[: 4 * enough], block[4 * enough :]):
+            candidates = part.unique(dim=0) if len(part) > 4 * enough else part
+            for row in candidates:
+                seen.add(to_numpy(row + 0.0).tobytes())
+                if len(seen) >= enough:
+                    return enough
+    return len(seen)
+
+
+def check_distinct(n_distinct: int, n_clusters: int, name: str) -> None:
+    """Raise if there are fewer distinct rows than clusters."""
+    if n_distinct < n_clusters:
+        raise ValueError(f"The data has only {n_distinct} distinct rows, too few for {name}={n_clusters}. Lower {name}.")
+
+
+def as_generator(random_state: Any, device: torch.device, distributed: bool = False) -> torch.Generator:
+    """Return a generator of our own. None takes fresh entropy, so the global random state is never used."""
+    if isinstance(random_state, torch.Generator):
+        seed = int(torch.randint(2**62, (), generator=random_state, device=random_state.device))
+    elif isinstance(random_state, np.random.RandomState):
+        seed = int(random_state.randint(2**31))
+    elif random_state is None or isinstance(random_state, np.random.Generator):
+        seed = int(np.random.default_rng(random_state).integers(2**62))
+    else:
+        # Hashing keeps our draws apart from data that was made with torch.manual_seed at the same seed.
+        seed = int(np.random.default_rng(check_integer("random_state", random_state, 0)).integers(2**62))
+    return seeded(gather(seed, distributed)[0], device)

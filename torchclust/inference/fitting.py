@@ -1,0 +1,195 @@
+"""Fitting a mixture from several starts and at several strengths, by either solver."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..models import Chunk, Mixture, Statistics
+from ..models.statistics import Parameters
+from .em import REASONS, Fits, chunk_rows, expectation_maximization
+from .kmeans import memberships
+from .msteps import Penalties
+from .proximal import fit_proximal
+from .rows import Rows
+from .runtime import cache_budget, memory_budget, spans
+from .starts import initial_parameters, neutral_parameters
+from .stopping import SolverResult
+
+
+@dataclass(frozen=True)
+class Solver:
+    """How to fit.
+
+    Attributes:
+        name: `"em"` or `"proximal"`.
+        tol: The gain in the objective, per cell of the data, that is not worth further steps.
+        max_iter: The most steps.
+        batch_size: Rows per minibatch of the proximal solver.
+        generator: The source of the minibatches.
+        on_step: Called after every step.
+    """
+
+    name: str = "em"
+    tol: float = 1e-7
+    max_iter: int = 1000
+    batch_size: int | None = None
+    generator: torch.Generator | None = None
+    on_step: Callable[[], object] | None = None
+
+    def tolerance(self, model: Mixture, rows: Rows) -> float:
+        """Return the tolerance on the objective's own scale."""
+        return self.tol * rows.weight * model.n_features
+
+
+def default_strengths(covariance_type: str, n_samples: float, n_features: int, n_components: int) -> tuple[float, float]:
+    """Return L1 strengths for the means and the covariance parameter of standardized data.
+
+    Each is sqrt(log p) standard deviations of the score of a noise coordinate in a cluster of n / K
+    rows, so that a share of the noise that shrinks with p gets through.
+    """
+    size, level = n_samples / n_components, math.sqrt(math.log(n_features))
+    means = level * math.sqrt(size * max(n_components - 1, 1) / n_components)
+    by_type = {"diag": means / math.sqrt(2), "tied": level * n_samples**0.5 / 2, "full": level * size**0.5 / 2}
+    return means, by_type.get(covariance_type, 0.0)
+
+
+def batch_limit(model: Mixture, rows: Rows) -> int:
+    """Return how many models advance together: what the cache holds, or what memory does if passes are dear."""
+    per_row, fixed = model.elements()
+    device = model.means.device
+    small = isinstance(rows.data, Chunk) and rows.n_rows <= 2048
+    budget = cache_budget(device) if small else memory_budget(device) // 2
+    return max(1, budget // max(fixed, per_row * min(rows.n_rows, 512)))
+
+
+@torch.no_grad()
+def fit_starts(model: Mixture, rows: Rows, partitions: Tensor, solver: Solver, strengths: Tensor | None = None) -> Fits:
+    """Fit from each of (S, m) partitions of `rows.sample`, and return the winner at each of (G, 2) strengths.
+
+    Without `strengths` the model's own penalties apply, and the result has one member.
+    """
+    sample, n_starts, limit = rows.sample, len(partitions), batch_limit(model, rows)
+    members = memberships(partitions, model.n_components, sample.x.dtype)
+    stand_in = Chunk(sample.x, sample.x.new_full((len(sample),), rows.weight / len(sample)), None, sample.observed)
+    neutral = neutral_parameters(model, sample, partitions) if n_starts <= limit else None
+
+    def fit(points: slice, starts: slice) -> Fits:
+        n_points = points.stop - points.start
+        own = neutral or neutral_parameters(model, sample, partitions[starts])
+        own = {name: value.repeat(n_points, *[1] * (value.ndim - 1)) for name, value in own.items()}
+        spread = None if strengths is None else strengths[points].repeat_interleave(starts.stop - starts.start, 0)
+        responsibilities = members[starts].repeat(n_points, 1, 1)
+        return _solve(model, rows, own, lambda at: model.statistics(stand_in, responsibilities, at), spread, solver)
+
+    winners = []
+    for points in spans(1 if strengths is None else len(strengths), limit // n_starts):
+        best = None
+        for starts in spans(n_starts, limit):
+            fits = fit(points, starts)
+            fits = fits[fits.best(starts.stop - starts.start)]
+            best = fits if best is None else (both := Fits.join([best, fits]))[both.best(2)]
+        assert best is not None
+        winners.append(best)
+    return Fits.join(winners)
+
+
+@torch.no_grad()
+def fit_labels(model: Mixture, rows: Rows, labels: Tensor, solver: Solver) -> Fits:
+    """Fit from one starting cluster for each of this process's rows."""
+
+    def statistics(parameters: Parameters) -> Statistics:
+        position = 0
+
+        def count(chunk: Chunk) -> Statistics:
+            nonlocal position
+            own, position = labels[position : position + len(chunk)], position + len(chunk)
+            own = own if chunk.labels is None else torch.where(chunk.labels >= 0, chunk.labels, own)
+            return model.statistics(chunk, memberships(own[None], model.n_components, chunk.x.dtype), parameters)
+
+        return rows.total(count, chunk_rows(model))
+
+    partition = labels.new_zeros(1, len(rows.sample))
+    neutral = neutral_parameters(model, rows.sample, partition)
+    if "loadings" in neutral:  # Loadings come from the sample, whose rows go to the nearest starting center.
+        first = statistics(neutral)
+        partition = torch.cdist(first.sums / first.counts[..., None].clamp_min(1e-10), rows.sample.x[None]).argmin(1)
+        neutral = neutral_parameters(model, rows.sample, partition)
+    return _solve(model, rows, neutral, statistics, None, solver)
+
+
+def _solve(
+    model: Mixture,
+    rows: Rows,
+    neutral: Parameters,
+    statistics: Callable[[Parameters], Statistics],
+    strengths: Tensor | None,
+    solver: Solver,
+) -> Fits:
+    penalties, tolerance = Penalties.of(model, strengths), solver.tolerance(model, rows)
+    return resume(model, rows, initial_parameters(model, neutral, statistics, penalties, tolerance), solver, strengths)
+
+
+@torch.no_grad()
+def resume(model: Mixture, rows: Rows, parameters: Parameters, solver: Solver, strengths: Tensor | None = None) -> Fits:
+    """Fit from (B, ...) parameters, at (B, 2) strengths or the model's own."""
+    limits: dict[str, Any] = {"tolerance": solver.tolerance(model, rows), "max_iter": solver.max_iter, "on_step": solver.on_step}
+    if solver.name == "em":
+        return expectation_maximization(model, rows, parameters, Penalties.of(model, strengths), **limits)
+    fits = []
+    for member in range(len(parameters["logits"])):
+        own = at_strengths(model, None if strengths is None else strengths[member])
+        own.assign({name: parameters[name][member] for name in own.current()})
+        result = fit_proximal(own, rows, batch_size=solver.batch_size, generator=solver.generator, **limits)
+        fits.append(
+            Fits(
+                {name: value.detach()[None] for name, value in own.current().items()},
+                result.history[-1:] + own.penalty(),
+                result.history[None],
+                torch.tensor([result.n_iter], device=own.means.device),
+                torch.tensor([REASONS.index(result.reason)], device=own.means.device),
+            )
+        )
+    return Fits.join(fits)
+
+
+def at_strengths(model: Mixture, strengths: Tensor | None) -> Mixture:
+    """Return a copy of `model` with its two penalties at (2,) strengths."""
+    clone = copy.deepcopy(model)
+    for name, strength in zip(("mean_penalty", "covariance_penalty"), [] if strengths is None else strengths.tolist()):
+        if getattr(clone, name) is not None:
+            setattr(clone, name, getattr(clone, name).with_strength(strength))
+    return clone
+
+
+def fit_mixture(
+    model: Mixture, x: Tensor | Rows, *, solver: str = "em", tol: float = 1e-7, max_iter: int = 1000
+) -> SolverResult:
+    """Fit `model` in place, from its current parameters, to (n, p) rows that are centered near the origin.
+
+    Args:
+        model: Any mixture, with its penalties.
+        x: The rows. Nothing is standardized here.
+        solver: `"em"` or `"proximal"`.
+        tol: The gain in the objective, per cell of `x`, that is not worth further steps.
+        max_iter: The most steps.
+    """
+    if solver not in ("em", "proximal"):
+        raise ValueError(f"solver must be 'em' or 'proximal', got {solver!r}.")
+    rows = x if isinstance(x, Rows) else Rows(model.chunk(x.detach()))
+    start = {name: value.detach()[None] for name, value in model.current().items()}
+    fits = resume(model, rows, start, Solver(solver, tol, max_iter))
+    model.assign({name: value[0] for name, value in fits.parameters.items()})
+    return fits.result(0)
+
+
+@torch.no_grad()
+def partitions_of(model: Mixture, sample: Chunk, fits: Fits) -> Tensor:
+    """Return the (B, m) most probable cluster of each row of the sample."""
+    return model.density(fits.parameters)(sample).mT.contiguous().argmax(-1)

@@ -1,0 +1,147 @@
+"""Scoring one mixture at many strengths."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..models import Chunk, DiagonalMixture, Mixture
+from ..models.statistics import Parameters
+from .em import REASONS
+from .fitting import Solver, batch_limit, fit_starts, partitions_of
+from .grids import around
+from .kmeans import memberships
+from .rows import Rows
+from .runtime import process_position, run_tasks, spans
+from .starts import distinct
+
+Grid = tuple[list[float], list[float]]
+"""The strengths of the mean penalty and of the covariance penalty."""
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """One mixture, fitted at G pairs of strengths.
+
+    Attributes:
+        strengths: (G, 2) the pairs.
+        columns: (G,) figures by name: `objective`, `log_likelihood`, `degrees_of_freedom`, `bic`,
+            `n_selected`, `converged`, `collapsed` and, with held-out rows, `held_out`.
+        partitions: (G, m) the clusters of the sample.
+        parameters: (1, ...) those of the candidate that `ranking` puts first.
+        n_fits: The fits that were run, counting each start.
+    """
+
+    strengths: Tensor
+    columns: dict[str, Tensor]
+    partitions: Tensor
+    parameters: Parameters
+    n_fits: int
+
+    def ranking(self) -> Tensor:
+        """Return the candidates' positions from best to worst, by held-out likelihood or else BIC, and the flawed last."""
+        return _ranking(self.columns)
+
+    @classmethod
+    def join(cls, parts: Sequence[Candidates], device: torch.device) -> Candidates:
+        """Concatenate candidates, which may have come from other processes."""
+        columns = {name: torch.cat([part.columns[name].to(device) for part in parts]) for name in parts[0].columns}
+        owners = [part for part in parts for _ in range(len(part.strengths))]
+        parameters = {name: value.to(device) for name, value in owners[int(_ranking(columns)[0])].parameters.items()}
+        strengths = torch.cat([part.strengths.to(device) for part in parts])
+        partitions = torch.cat([part.partitions.to(device) for part in parts])
+        return cls(strengths, columns, partitions, parameters, sum(part.n_fits for part in parts))
+
+
+def _ranking(columns: dict[str, Tensor]) -> Tensor:
+    order = (-columns["held_out"] if "held_out" in columns else columns["bic"]).nan_to_num(math.inf).argsort(stable=True)
+    flaws = 2 * columns["collapsed"] + (columns["n_selected"] == 0)
+    return order[flaws[order].argsort(stable=True)]
+
+
+def bic(log_likelihood: Any, degrees_of_freedom: Any, n_samples: float) -> Any:
+    """Return -2 log L + d log n."""
+    return -2 * log_likelihood + degrees_of_freedom * math.log(n_samples)
+
+
+@torch.no_grad()
+def score_grid(
+    model: Mixture,
+    rows: Rows,
+    partitions: Tensor,
+    grid: Grid,
+    solver: Solver,
+    held_out: Chunk | None = None,
+    distributed: bool = False,
+) -> Candidates:
+    """Fit every pair of the grid from every partition, and keep each pair's best start."""
+    device = model.means.device
+    points = torch.tensor(list(itertools.product(*grid)), dtype=torch.float64, device=device)
+
+    def score(block: slice) -> Candidates:
+        fits = fit_starts(model, rows, partitions, solver, points[block])
+        freedom = model.degrees_of_freedom(fits.parameters)
+        columns = {
+            "objective": fits.objective,
+            "log_likelihood": fits.log_likelihood,
+            "degrees_of_freedom": freedom,
+            "bic": bic(fits.log_likelihood, freedom.double(), rows.weight),
+            "n_selected": model.support(fits.parameters).sum(-1),
+            "converged": fits.reasons == REASONS.index("converged"),
+            "collapsed": fits.reasons == REASONS.index("collapsed"),
+        }
+        if held_out is not None:
+            columns["held_out"] = held_out.total(model.density(fits.parameters)(held_out).logsumexp(-2))
+        best = fits[_ranking(columns)[:1]].parameters
+        return Candidates(points[block], columns, partitions_of(model, rows.sample, fits), best, len(freedom) * len(partitions))
+
+    size = min(batch_limit(model, rows), -(-len(points) // process_position(distributed)[1]))
+    return Candidates.join(run_tasks(score, spans(len(points), size), "", distributed=distributed), device)
+
+
+def search_strengths(
+    model: Mixture,
+    rows: Rows,
+    partitions: Tensor,
+    grid: Grid,
+    solver: Solver,
+    *,
+    refine: tuple[bool, bool] = (False, False),
+    held_out: Chunk | None = None,
+    distributed: bool = False,
+) -> Candidates:
+    """Score a grid, and then finer ones around the lowest BIC along the axes that `refine` marks.
+
+    All starts are tried at a few central strengths only. The partitions that they reach, which are far
+    better than the starts, then start the whole grid.
+    """
+
+    device = model.means.device
+
+    def score(starts: Tensor, own: Grid, test: Chunk | None = None) -> Candidates:
+        return score_grid(model, rows, starts, own, solver, test, distributed)
+
+    def leaders(found: Candidates, count: int) -> Tensor:
+        order = found.ranking()
+        reached = found.partitions[order[(found.columns["n_selected"][order] > 0) & ~found.columns["collapsed"][order]]]
+        # A fit that has shrunk a cluster out of sight makes a poor start.
+        smallest = memberships(reached, model.n_components, torch.float32).sum(-1).amin(-1)
+        return distinct(torch.cat([reached[smallest > 2], partitions]), rows.sample, model.n_components)[:count]
+
+    cheap, starts, n_probes = isinstance(model, DiagonalMixture), partitions, 0
+    if len(partitions) > 1 and len(grid[0]) * len(grid[1]) > 1:
+        first, second = ((axis[2:-2:2] if cheap else []) or [axis[len(axis) // 2]] for axis in grid)
+        probes = score(partitions, (first, second))
+        starts, n_probes = leaders(probes, 3 if cheap else 1), probes.n_fits
+    found = score(starts, grid, held_out)
+    for fineness in (3, 9) if any(refine) and model.n_components > 1 else ():
+        best = found.strengths[found.ranking()[0]].tolist()
+        first, second = (around(*each, fineness) if free else [each[0]] for each, free in zip(zip(best, grid), refine))
+        found = Candidates.join([found, score(leaders(found, 2), (first, second))], device)
+    return replace(found, n_fits=found.n_fits + n_probes)
