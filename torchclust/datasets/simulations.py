@@ -127,7 +127,7 @@ def make_hidden_clusters(
     n_clusters: int = 3,
     n_factors: int = 3,
     *,
-    shift: float = 1.0,
+    shift: float = 1.5,
     factor_scale: float = 1.0,
     random_state: Seed = None,
 ) -> Dataset:

@@ -14,7 +14,6 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..inference.correlated_starts import choose_n_factors
 from ..inference.fitting import at_strengths, default_strengths, fit_starts, resume
 from ..inference.grids import strength_grid
 from ..inference.search import Candidates, Grid, bic, search_strengths
@@ -85,8 +84,6 @@ class Explorer:
             warnings.warn(f"The data has only {n_distinct} distinct rows, so larger K are skipped.", stacklevel=3)
         self.limits = (1 if classes is None else len(classes), n_distinct if n_distinct < sizes[-1] else None)
         sizes = [size for size in sizes if self.limits[0] <= size <= n_distinct] or sizes[-1:]
-        if self.settings.covariance_type == "factor" and self.settings.n_factors is None:
-            self.settings.n_factors = choose_n_factors(self.problem.rows.sample, sizes[-1])
         return sizes
 
     def _prepare(self, settings: PenalizedGaussianMixture, partitions: Tensor | None = None) -> tuple[Mixture, Tensor, Grid]:
@@ -152,7 +149,7 @@ class Explorer:
         """Return the winner, fitted to all rows at full precision, and the table of candidates."""
         problem = self.problem
         table = pd.concat([size.table for size in self.sizes.values()], ignore_index=True)
-        column = "bic" if criterion == "bic" else "held_out"
+        column = "relaxed_bic" if criterion == "bic" else "held_out"
         # Identical clusters are one cluster, however well they happen to score.
         hollow = (table["n_components"] > self.limits[0]) & (table["n_selected"] == 0)
         loss = table[column].fillna(np.inf) if criterion == "bic" else -table[column].fillna(-np.inf)
@@ -186,7 +183,9 @@ class Explorer:
         for name, value in zip(names, (best.objective_, log_likelihood, freedom, best.support_.sum(), best.converged_)):
             table.loc[winner, name] = value
         shifts = (chunk.total(problem.scaling.log_density_shift(chunk)) for chunk in problem.data.chunks())
-        table["log_likelihood"] += sum(map(float, shifts))
+        shift = sum(map(float, shifts))
+        table["log_likelihood"] += shift
+        table["relaxed_bic"] -= 2 * shift
         table["bic"] = bic(table["log_likelihood"], table["degrees_of_freedom"], problem.rows.weight)
 
     def _warn_of_edges(self, best: PenalizedGaussianMixture, grid: Grid, strengths: list[float]) -> None:

@@ -32,7 +32,7 @@ class PenalizedGaussianMixture(ClusterMixin, FittedMixture):
         covariance_type: `"tied_diag"` or `"diag"` (diagonal, shared or not), `"tied"` or `"full"` (sparse
             precision matrices, shared or not), or `"factor"` (shared, low rank plus diagonal).
         mean_penalty: A number for L1 at that strength, 0 for none, or a `Penalty`. The default is
-            sqrt(n (K - 1) log p) / K.
+            sqrt(n (K - 1) log p) / K, and none for `factor`.
         covariance_penalty: The same for the variances' departures from 1, the precisions or the loadings.
             The default is the means' over sqrt(2) for `diag`, sqrt(N log p) / 2 for `tied` (N = n) and
             `full` (N = n / K), and none otherwise.

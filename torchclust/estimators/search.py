@@ -34,7 +34,7 @@ class MixtureSearch(ClusterMixin, Estimator):
         covariance_strengths: The same.
         cv: The number of folds, or a scikit-learn splitter.
         variance_scheme: As for the mixture.
-        n_factors: As for the mixture. The default is read once, for the largest K.
+        n_factors: As for the mixture. By default it falls as K rises, so that all span equally many directions.
         adaptive: Whether to search again with the L1 penalties divided by each K's best estimates (BIC only).
         solver: As for the mixture.
         standardize: As for the mixture. Under `"cv"` the scaling is learnt on the training rows.

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..models import Chunk, Mixture, Statistics
 from ..models.statistics import Parameters
 from .em import REASONS, Fits, chunk_rows, expectation_maximization
-from .kmeans import memberships
+from .hartigan import memberships
 from .msteps import Penalties
 from .proximal import fit_proximal
 from .rows import Rows
@@ -52,12 +52,13 @@ def default_strengths(covariance_type: str, n_samples: float, n_features: int, n
     """Return L1 strengths for the means and the covariance parameter of standardized data.
 
     Each is sqrt(log p) standard deviations of the score of a noise coordinate in a cluster of n / K
-    rows, so that a share of the noise that shrinks with p gets through.
+    rows, so that a share of the noise that shrinks with p gets through. A factor model has none: a free
+    factor would take over the job of penalized means, and the clusters would dissolve.
     """
     size, level = n_samples / n_components, math.sqrt(math.log(n_features))
     means = level * math.sqrt(size * max(n_components - 1, 1) / n_components)
     by_type = {"diag": means / math.sqrt(2), "tied": level * n_samples**0.5 / 2, "full": level * size**0.5 / 2}
-    return means, by_type.get(covariance_type, 0.0)
+    return means * (covariance_type != "factor"), by_type.get(covariance_type, 0.0)
 
 
 def batch_limit(model: Mixture, rows: Rows) -> int:
@@ -98,6 +99,14 @@ def fit_starts(model: Mixture, rows: Rows, partitions: Tensor, solver: Solver, s
         assert best is not None
         winners.append(best)
     return Fits.join(winners)
+
+
+@torch.no_grad()
+def fit_each(model: Mixture, chunk: Chunk, partitions: Tensor, solver: Solver) -> Fits:
+    """Fit a small model to `chunk` from each of its (S, n) partitions, and return all the fits."""
+    members = memberships(partitions, model.n_components, chunk.x.dtype)
+    neutral = neutral_parameters(model, chunk, partitions)
+    return _solve(model, Rows(chunk), neutral, lambda at: model.statistics(chunk, members, at), None, solver)
 
 
 @torch.no_grad()

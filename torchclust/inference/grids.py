@@ -11,7 +11,7 @@ from ..models import DiagonalMixture, Mixture, PrecisionMixture
 from ..penalties import Penalty
 from ..penalties.batch import PenaltyBatch
 from .descent import nearest
-from .kmeans import memberships
+from .hartigan import memberships
 from .rows import Rows
 from .starts import neutral_parameters
 

@@ -10,7 +10,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from .kmeans import Geometry
+from .hartigan import Geometry
 
 
 @dataclass(frozen=True)

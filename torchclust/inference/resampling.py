@@ -8,9 +8,9 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
-from .kmeans import canonical, cluster_means, memberships
+from .hartigan import canonical, cluster_means, memberships
 from .runtime import draw_seeds, memory_budget, run_tasks, seeded, spans
-from .sparse_kmeans import nearest_centers
+from .sparse_paths import nearest_centers
 from .sparse_tuning import Tuning, rand_index, tune
 from .sparse_weights import centered_between, sparse_weights
 

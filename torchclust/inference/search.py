@@ -13,10 +13,11 @@ from torch import Tensor
 
 from ..models import Chunk, DiagonalMixture, Mixture
 from ..models.statistics import Parameters
-from .em import REASONS
+from ..penalties.batch import PenaltyBatch
+from .em import REASONS, Fits, chunk_rows
 from .fitting import Solver, batch_limit, fit_starts, partitions_of
 from .grids import around
-from .kmeans import memberships
+from .hartigan import memberships
 from .rows import Rows
 from .runtime import process_position, run_tasks, spans
 from .starts import distinct
@@ -31,7 +32,7 @@ class Candidates:
 
     Attributes:
         strengths: (G, 2) the pairs.
-        columns: (G,) figures by name: `objective`, `log_likelihood`, `degrees_of_freedom`, `bic`,
+        columns: (G,) figures by name: `objective`, `log_likelihood`, `degrees_of_freedom`, `bic`, `relaxed_bic`,
             `n_selected`, `converged`, `collapsed` and, with held-out rows, `held_out`.
         partitions: (G, m) the clusters of the sample.
         parameters: (1, ...) those of the candidate that `ranking` puts first.
@@ -60,7 +61,7 @@ class Candidates:
 
 
 def _ranking(columns: dict[str, Tensor]) -> Tensor:
-    order = (-columns["held_out"] if "held_out" in columns else columns["bic"]).nan_to_num(math.inf).argsort(stable=True)
+    order = (-columns["held_out"] if "held_out" in columns else columns["relaxed_bic"]).nan_to_num(math.inf).argsort(stable=True)
     flaws = 2 * columns["collapsed"] + (columns["n_selected"] == 0)
     return order[flaws[order].argsort(stable=True)]
 
@@ -86,13 +87,14 @@ def score_grid(
 
     def score(block: slice) -> Candidates:
         fits = fit_starts(model, rows, partitions, solver, points[block])
-        freedom = model.degrees_of_freedom(fits.parameters)
+        freedom, n_selected = model.degrees_of_freedom(fits.parameters), model.support(fits.parameters).sum(-1)
         columns = {
             "objective": fits.objective,
             "log_likelihood": fits.log_likelihood,
             "degrees_of_freedom": freedom,
             "bic": bic(fits.log_likelihood, freedom.double(), rows.weight),
-            "n_selected": model.support(fits.parameters).sum(-1),
+            "relaxed_bic": _relaxed_bic(model, rows, fits, freedom, n_selected),
+            "n_selected": n_selected,
             "converged": fits.reasons == REASONS.index("converged"),
             "collapsed": fits.reasons == REASONS.index("collapsed"),
         }
@@ -103,6 +105,28 @@ def score_grid(
 
     size = min(batch_limit(model, rows), -(-len(points) // process_position(distributed)[1]))
     return Candidates.join(run_tasks(score, spans(len(points), size), "", distributed=distributed), device)
+
+
+def _relaxed_bic(model: Mixture, rows: Rows, fits: Fits, freedom: Tensor, n_selected: Tensor) -> Tensor:
+    """Return BIC with what L1 kept put back at its unshrunk estimate, plus log(p) / 2 per selected feature.
+
+    L1 both selects and shrinks. Charged for the shrinkage, plain BIC buys it off with a weaker penalty,
+    and so with noise features, or gives up on faint clusters. The extra term, as in the extended BIC of
+    Chen and Chen (2008), pays for having picked the features. Other models and penalties keep plain BIC.
+    """
+    parameters, size = fits.parameters, chunk_rows(model, len(freedom))
+    lasso = all(PenaltyBatch(each).l1_slopes(parameters[name]) is not None for name, each in model.penalties().items())
+    if not lasso or not isinstance(model, DiagonalMixture):
+        return bic(fits.log_likelihood, freedom.double(), rows.weight)
+    statistics = rows.total(model.accumulator(parameters), size)
+    cells = statistics.moments["cells"].clamp_min(1e-10)
+    means = statistics.sums / cells * (parameters["means"] != 0)
+    scatter = statistics.moments["squares"] - means * statistics.sums
+    if model.shared:
+        scatter, cells = scatter.sum(-2, keepdim=True), cells.sum(-2, keepdim=True)
+    departures = model.to_departures((scatter / cells).clamp(min=model.variance_floor)) * (parameters["departures"] != 0)
+    relaxed = rows.total(model.accumulator(parameters | {"means": means, "departures": departures}), size)
+    return bic(relaxed.log_likelihood, freedom.double(), rows.weight) + math.log(model.n_features) / 2 * n_selected
 
 
 def search_strengths(
@@ -140,7 +164,7 @@ def search_strengths(
         probes = score(partitions, (first, second))
         starts, n_probes = leaders(probes, 3 if cheap else 1), probes.n_fits
     found = score(starts, grid, held_out)
-    for fineness in (3, 9) if any(refine) and model.n_components > 1 else ():
+    for fineness in (3,) if any(refine) and model.n_components > 1 else ():
         best = found.strengths[found.ranking()[0]].tolist()
         first, second = (around(*each, fineness) if free else [each[0]] for each, free in zip(zip(best, grid), refine))
         found = Candidates.join([found, score(leaders(found, 2), (first, second))], device)

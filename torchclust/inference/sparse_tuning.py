@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .kmeans import cluster_means, memberships
+from .hartigan import cluster_means, memberships
 from .runtime import draw_seeds, memory_budget, run_tasks, seeded, spans
-from .sparse_kmeans import best_partitions, bound_path, nearest_centers
+from .sparse_paths import best_partitions, bound_path, nearest_centers
 from .sparse_weights import centered_between, sparse_weights
 
 CRITERIA = ("bic", "gap", "adjusted_bic", "prediction_strength")

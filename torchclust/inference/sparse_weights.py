@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .kmeans import memberships
+from .hartigan import memberships
 from .runtime import CHECK_EVERY
 
 
@@ -21,7 +21,7 @@ def centered_between(centered: Tensor, labels: Tensor, n_clusters: int) -> Tenso
     return (members.flatten(-3, -2) @ centered).unflatten(-2, (-1, n_clusters)).square().sum(-2)
 
 
-def sparse_weights(between: Tensor, bound: float | Tensor) -> Tensor:
+def sparse_weights(between: Tensor, bound: float | Tensor, *, resolution: float | None = None) -> Tensor:
     """Return the w >= 0 that maximizes w . between with ||w||_2 <= 1 and ||w||_1 <= bound.
 
     On the set of kept features the answer is linear in `between`, so it is exact and differentiable.
@@ -31,13 +31,14 @@ def sparse_weights(between: Tensor, bound: float | Tensor) -> Tensor:
     Args:
         between: (..., p) values that are not negative.
         bound: A number that is at least 1, or a (...,) tensor of them.
+        resolution: The relative rounding error of `between`, which decides what ties. By default, its dtype's.
     """
     if not isinstance(bound, Tensor) and not bound >= 1:
         raise ValueError(f"The L1 bound must be at least 1, which keeps one feature; got {bound}.")
     bound = torch.as_tensor(bound, dtype=torch.float64, device=between.device)[..., None]
     # Measuring down from the top keeps near-ties accurate.
     values = between.double() / between.detach().amax(-1, keepdim=True).double().clamp_min(1e-300)
-    below, tie = values - 1, (64 * torch.finfo(between.dtype).eps) ** 2
+    below, tie = values - 1, (64 * (resolution or torch.finfo(between.dtype).eps)) ** 2
     free = values / torch.linalg.vector_norm(values, dim=-1, keepdim=True).clamp_min(1e-300)
     slack = free.sum(-1, keepdim=True) <= bound
     if slack.all():

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..models import Chunk, FactorMixture, Mixture, Statistics
 from ..models.factor import principal_components
 from ..models.statistics import Parameters
-from .kmeans import Geometry, best_start, canonical, first_occurrences, hartigan, memberships, seed_labels
+from .hartigan import Geometry, best_start, canonical, first_occurrences, hartigan, memberships, seed_labels
 from .msteps import UNPENALIZED, Penalties, maximize
 
 STRATEGIES = ("auto", "kmeans", "random")

@@ -11,8 +11,8 @@ import torch
 from scipy.cluster.hierarchy import linkage
 from torch import Tensor
 
-from .kmeans import Geometry
-from .sigclust import NullModel, cluster_index, draws_for, monte_carlo_pvalue, observed_split, simulate_indices, two_means
+from .hartigan import Geometry
+from .significance import NullModel, cluster_index, draws_for, monte_carlo_pvalue, observed_split, simulate_indices, two_means_splitter
 
 
 @dataclass
@@ -87,7 +87,7 @@ def split_and_test(
             continue
         sides = ward_split(points) if split == "ward" else observed_split(points, generator, n_init)
         node.cutoff, node.statistic = alpha * (len(points) - 1) / (len(x) - 1), float(cluster_index(points, sides))
-        splitter = ward_between if split == "ward" else lambda geometry, own: two_means(geometry, own, n_init)[1]
+        splitter = ward_between if split == "ward" else two_means_splitter(n_init)
         try:
             null = null_for(points).null
             node.indices = simulate_indices(null, splitter, draws_for(node.cutoff, n_sim), generator, progress, distributed)

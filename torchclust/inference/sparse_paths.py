@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .kmeans import Geometry, best_start, canonical, hartigan, seed_labels
+from .hartigan import Geometry, best_start, canonical, hartigan, seed_labels
 from .runtime import memory_budget, spans
 from .sparse_weights import centered_between, sparse_weights
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..models import FactorModel
 from ..models.factor import principal_components
 from ..penalties import Penalty, Trace
-from .kmeans import Geometry, best_start, canonical, cluster_means, hartigan, spectral_halves
+from .hartigan import Geometry, best_start, canonical, cluster_means, hartigan, spectral_halves
 from .null import Null, gaussian_null, rotation_null
 from .runtime import draw_seeds, memory_budget, run_tasks, seeded, spans
 from .spectrum import fit_factor_model, mad_variance, robust_noise_variance, soft_threshold_for
@@ -106,6 +106,11 @@ def two_means(geometry: Geometry, generator: torch.Generator, n_init: int) -> tu
     return best_start(*hartigan(geometry, spectral_halves(geometry, n_init, generator), 2))
 
 
+def two_means_splitter(n_init: int) -> Splitter:
+    """Return `two_means` as a splitting rule."""
+    return lambda geometry, generator: two_means(geometry, generator, n_init)[1]
+
+
 def observed_split(x: Tensor, generator: torch.Generator, n_init: int) -> Tensor:
     """Return (n,) labels of the split that `two_means` finds in (n, p) rows."""
     centered = x - x.mean(0)
@@ -142,8 +147,13 @@ def simulate_indices(
 
 
 def monte_carlo_pvalue(statistic: float, indices: Tensor) -> float:
-    """Return (1 + #(null <= observed)) / (1 + draws), which is never zero."""
-    return (1 + int((indices <= statistic).sum())) / (1 + len(indices))
+    """Return (1 + #(null <= observed)) / (1 + draws), which is never zero. Rounding counts as a tie."""
+    return (1 + int((indices <= statistic + 1e-6 * (1 - statistic)).sum())) / (1 + len(indices))
+
+
+def z_score(statistic: float, indices: Tensor) -> float:
+    """Return the statistic's distance from the null's mean, in its standard deviations."""
+    return float((statistic - indices.mean()) / indices.std())
 
 
 def draws_for(cutoff: float, n_sim: int) -> int:
