@@ -13,7 +13,9 @@ from .penalties import Penalty
 __all__ = ["check_penalty"]
 
 
-def check_penalty(penalty: Penalty, shape: tuple[int, ...] = (3, 4), *, n_trials: int = 4, random_state: int = 0) -> None:
+def check_penalty(
+    penalty: Penalty, shape: tuple[int, ...] = (3, 4), *, n_trials: int = 4, random_state: int = 0
+) -> None:
     """Raise `AssertionError` if `penalty` breaks the contract.
 
     It checks the value's shape and dtype, the gradient against finite differences, pickling, batching

@@ -1,0 +1,35 @@
+"""The `torchclust` command. Nothing here imports torch until a command runs."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Sequence
+
+import typer
+
+from .commands import app
+
+__all__ = ["main"]
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit status. Bad input gets one line, never a traceback."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    try:
+        return app(arguments, prog_name="torchclust", standalone_mode=False) or 0
+    except (KeyboardInterrupt, typer.Abort):
+        return _fail("Interrupted. Earlier results are unchanged.", 130)
+    except MemoryError:
+        return _fail("There is not enough memory. Keep fewer features with --top-features.", 1)
+    except (ValueError, TypeError, OSError) as error:
+        return _fail(str(error), 1)
+    except Exception as error:
+        # Usage errors come from click, which some releases of typer carry inside them under another name.
+        if hasattr(error, "format_message"):
+            return _fail(f"{error.format_message()} See --help.", 2)
+        raise
+
+
+def _fail(message: str, status: int) -> int:
+    print("Error:", " ".join(message.split()), file=sys.stderr)
+    return status

@@ -1,0 +1,32 @@
+"""The analyst's interface: validation, names, scaling and result tables."""
+
+from .analysis import Analysis, analyze
+from .mixture import PenalizedGaussianMixture
+from .posterior import Posterior, fit_posterior, posterior_eigenvalues
+from .preparation import Clip, DudoitFilter, Log, MostVariable, Preparation
+from .search import MixtureSearch
+from .significance import SigClustResult, sigclust, sigclust_pairs
+from .sparse import ResampledSparseKMeans, SparseKMeans
+from .tree import SigClustTree, sigclust_tree
+
+__all__ = [
+    "Analysis",
+    "Clip",
+    "DudoitFilter",
+    "Log",
+    "MixtureSearch",
+    "MostVariable",
+    "PenalizedGaussianMixture",
+    "Posterior",
+    "Preparation",
+    "ResampledSparseKMeans",
+    "SigClustResult",
+    "SigClustTree",
+    "SparseKMeans",
+    "analyze",
+    "fit_posterior",
+    "posterior_eigenvalues",
+    "sigclust",
+    "sigclust_pairs",
+    "sigclust_tree",
+]

@@ -15,18 +15,20 @@ from .validation import Table, as_table, in_fitted_order
 class Estimator(BaseEstimator):
     """A scikit-learn estimator that remembers its features and matches later ones by name."""
 
+    _columns: pd.Index | None
+
     def _remember_features(self, columns: pd.Index | None, n_features: int) -> None:
         self._columns, self.n_features_in_ = columns, n_features
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if columns is not None and all(isinstance(name, str) for name in columns):
             self.feature_names_in_ = np.asarray(columns, dtype=object)
 
     def _feature_names(self) -> pd.Index:
         return pd.RangeIndex(self.n_features_in_) if self._columns is None else self._columns
 
-    def _ordered(self, X: Any) -> Any:
+    def _ordered(self, X: Any, columns: pd.Index | None = None) -> Any:
         check_is_fitted(self, "n_features_in_")
-        return in_fitted_order(X, self._columns)
+        return in_fitted_order(X, self._columns if columns is None else columns)
 
     def _check_width(self, n_features: int) -> None:
         if n_features != self.n_features_in_:

@@ -86,7 +86,9 @@ class Explorer:
         sizes = [size for size in sizes if self.limits[0] <= size <= n_distinct] or sizes[-1:]
         return sizes
 
-    def _prepare(self, settings: PenalizedGaussianMixture, partitions: Tensor | None = None) -> tuple[Mixture, Tensor, Grid]:
+    def _prepare(
+        self, settings: PenalizedGaussianMixture, partitions: Tensor | None = None
+    ) -> tuple[Mixture, Tensor, Grid]:
         problem = self.problem
         model = problem.model(settings)
         partitions = problem.partitions(model, settings, self.generator) if partitions is None else partitions
@@ -110,10 +112,16 @@ class Explorer:
     def by_bic(self, size: int, adaptive: bool) -> None:
         """Search the strengths at K = `size` by BIC."""
         settings = copy.copy(self.settings).set_params(n_components=size)
-        refine, rows, partitions = (isinstance(self.axes[0], int), isinstance(self.axes[1], int)), self.problem.rows, None
+        refine, rows, partitions = (
+            (isinstance(self.axes[0], int), isinstance(self.axes[1], int)),
+            self.problem.rows,
+            None,
+        )
         for stage in range(2 if adaptive and size > 1 else 1):
             model, partitions, grid = self._prepare(settings, partitions)
-            found = search_strengths(model, rows, partitions, grid, self.solver, refine=refine, distributed=self.distributed)
+            found = search_strengths(
+                model, rows, partitions, grid, self.solver, refine=refine, distributed=self.distributed
+            )
             self.sizes[size] = _Size(settings, grid, self._table(found, size), partitions, found.parameters)
             if adaptive and stage == 0:
                 model.assign({name: value[0] for name, value in found.parameters.items()})

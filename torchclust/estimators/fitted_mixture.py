@@ -19,7 +19,7 @@ from ..models import Chunk, DiagonalMixture, FactorMixture, Mixture, PrecisionMi
 from .base import Estimator
 from .problem import widen
 from .streams import Data, open_data
-from .validation import as_generator, as_weights, check_integer, to_numpy
+from .validation import as_device, as_generator, as_weights, check_integer, to_numpy
 
 
 class FittedMixture(Estimator):
@@ -91,6 +91,11 @@ class FittedMixture(Estimator):
         columns = {"cluster": self.classes_[cluster], "feature_a": names[first], "feature_b": names[second]}
         table = pd.DataFrame({name: np.asarray(column) for name, column in columns.items()})
         return table.assign(partial_correlation=values).iloc[np.lexsort((-abs(values), cluster))].reset_index(drop=True)
+
+    def _move(self, device: Any) -> None:
+        target = as_device(device)
+        self.module_.to(target)
+        self._scaling = Scaling(*(part.to(target) for part in vars(self._scaling).values()))
 
     def _factors(self) -> FactorMixture:
         check_is_fitted(self, "module_")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import warnings
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -17,11 +17,9 @@ from ..inference.runtime import gather, progress_bar
 from ..models import Mixture, PrecisionMixture
 from ..penalties import Penalty
 from .fitted_mixture import FittedMixture
+from .posterior import Posterior, fit_posterior
 from .problem import DIAGONAL, Problem, cluster_names, read, solver_for, widen
 from .validation import as_generator, encode_labels, from_numpy, per_row, to_numpy
-
-if TYPE_CHECKING:
-    from .posterior import Posterior
 
 
 class PenalizedGaussianMixture(ClusterMixin, FittedMixture):
@@ -130,8 +128,6 @@ class PenalizedGaussianMixture(ClusterMixin, FittedMixture):
 
     def posterior(self, X: Any, method: str = "svi", **options: Any) -> Posterior:
         """Return the posterior given the rows `X`, started at this fit. `fit_posterior` lists the options."""
-        from .posterior import fit_posterior
-
         return fit_posterior(self, X, method, **options)
 
     def _from_starts(self, problem: Problem, model: Mixture, solver: Solver, generator: torch.Generator) -> Fits:
@@ -139,7 +135,9 @@ class PenalizedGaussianMixture(ClusterMixin, FittedMixture):
             return fit_starts(model, problem.rows, problem.partitions(model, self, generator), solver)
         data = problem.data
         codes, own = encode_labels(per_row(self.init, "init", data.index, data.count()))
-        names = encode_labels(np.array([name for part in gather(own.tolist(), self.distributed) for name in part], object))[1]
+        names = encode_labels(
+            np.array([name for part in gather(own.tolist(), self.distributed) for name in part], object)
+        )[1]
         if (codes < 0).any() or len(names) > self.n_components:
             raise ValueError(f"init must give every row one of at most n_components={self.n_components} labels.")
         known = [] if data.classes is None else data.classes.tolist()

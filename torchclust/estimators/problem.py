@@ -42,7 +42,11 @@ def read(settings: PenalizedGaussianMixture, X: Any, sample_weight: Any, known_l
     check_number("tol", settings.tol, 0, closed=True)
     if isinstance(settings.init, str):
         check_choice("init", settings.init, STRATEGIES)
-    if settings.batch_size is not None and check_integer("batch_size", settings.batch_size, 1) and settings.solver == "em":
+    if (
+        settings.batch_size is not None
+        and check_integer("batch_size", settings.batch_size, 1)
+        and settings.solver == "em"
+    ):
         raise ValueError("batch_size is for solver='proximal'. EM sizes its own chunks.")
     if settings.n_factors is not None and settings.covariance_type != "factor":
         raise ValueError("n_factors is for covariance_type='factor'. Set that, or leave n_factors out.")
@@ -96,7 +100,9 @@ class Problem:
         kind, n_components, n_features = settings.covariance_type, settings.n_components, len(self.variances)
         check_distinct(self.n_distinct(n_components), n_components, "n_components")
         if self.data.classes is not None and len(self.data.classes) > n_components:
-            raise ValueError(f"known_labels has {len(self.data.classes)} classes, so raise n_components to at least that.")
+            raise ValueError(
+                f"known_labels has {len(self.data.classes)} classes, so raise n_components to at least that."
+            )
         defaults = default_strengths(kind, self.rows.weight, n_features, n_components)
         options: dict[str, Any] = {
             "mean_penalty": self._penalty(settings.mean_penalty, defaults[0], False),
@@ -107,7 +113,9 @@ class Problem:
         model: Mixture
         if kind in DIAGONAL:
             scheme = settings.variance_scheme if options["covariance_penalty"] is not None else "log"
-            model = DiagonalMixture(n_components, n_features, shared=kind == "tied_diag", variance_scheme=scheme, **options)
+            model = DiagonalMixture(
+                n_components, n_features, shared=kind == "tied_diag", variance_scheme=scheme, **options
+            )
         elif kind in DENSE:
             if options["covariance_penalty"] is None:
                 self.check_rank(kind, n_components)

@@ -53,7 +53,8 @@ class MixtureSearch(ClusterMixin, Estimator):
         n_components_: Its K.
         labels_: Its (n,) clusters.
         support_: Its (p,) selected features.
-        results_: A row per candidate. `selected` marks the winner; `bic` or `held_out` is the criterion.
+        results_: A row per candidate. `selected` marks the winner. The criterion is `held_out`, or
+            `relaxed_bic`: for L1 on a diagonal model, BIC without the shrinkage, and otherwise `bic` itself.
         n_fits_: The number of fits, counting each start.
     """
 
@@ -140,10 +141,14 @@ class MixtureSearch(ClusterMixin, Estimator):
         if not sizes:
             raise ValueError("n_components is empty. Give the numbers of clusters to try, such as range(1, 6).")
         shared = set(PenalizedGaussianMixture().get_params()) - {"n_components", "distributed", "adaptive"}
-        settings = PenalizedGaussianMixture(sizes[-1], **{k: v for k, v in self.get_params(False).items() if k in shared})
+        settings = PenalizedGaussianMixture(
+            sizes[-1], **{k: v for k, v in self.get_params(False).items() if k in shared}
+        )
         problem = Problem(read(settings, X, sample_weight, known_labels), self.standardize)
         generator = as_generator(self.random_state, problem.device, self.distributed)
-        explorer = Explorer(problem, settings, (self.mean_strengths, self.covariance_strengths), generator, self.distributed)
+        explorer = Explorer(
+            problem, settings, (self.mean_strengths, self.covariance_strengths), generator, self.distributed
+        )
         sizes = explorer.feasible(sizes)
         folds = [] if criterion == "bic" else self._folds(problem, tuning_set, strata, groups, generator)
         with progress_bar(len(sizes) * max(len(folds), 1) + 1, "Search", self.progress) as bar:
@@ -163,12 +168,18 @@ class MixtureSearch(ClusterMixin, Estimator):
         self.n_fits_, self.n_iter_ = explorer.n_fits, best.n_iter_
         return self
 
-    def _folds(self, problem: Problem, tuning_set: Any, strata: Any, groups: Any, generator: Any) -> list[tuple[Problem, Data]]:
+    def _folds(
+        self, problem: Problem, tuning_set: Any, strata: Any, groups: Any, generator: Any
+    ) -> list[tuple[Problem, Data]]:
         data = problem.data
         if tuning_set is not None:
-            held_out = open_data(in_fitted_order(tuning_set, data.columns), problem.device, self.covariance_type in DIAGONAL)
+            held_out = open_data(
+                in_fitted_order(tuning_set, data.columns), problem.device, self.covariance_type in DIAGONAL
+            )
             if held_out.streamed or held_out.head.x.shape[1] != data.head.x.shape[1]:
-                raise ValueError(f"tuning_set must be in memory and have the same {data.head.x.shape[1]} features as X.")
+                raise ValueError(
+                    f"tuning_set must be in memory and have the same {data.head.x.shape[1]} features as X."
+                )
             return [(problem, held_out)]
         if data.streamed:
             raise ValueError("Folds need the rows in memory. For a stream, give a tuning_set or use criterion='bic'.")
@@ -182,7 +193,9 @@ class MixtureSearch(ClusterMixin, Estimator):
             if groups is not None:
                 raise ValueError("groups needs a splitter that takes them, such as cv=GroupKFold(3).")
             kind = KFold if strata is None else StratifiedKFold
-            splitter = kind(check_integer("cv", splitter, 2), shuffle=True, random_state=generator.initial_seed() % 2**32)
+            splitter = kind(
+                check_integer("cv", splitter, 2), shuffle=True, random_state=generator.initial_seed() % 2**32
+            )
         splits = check_cv(splitter).split(np.empty((n_rows, 1)), strata, groups)
         return [(Problem(data.subset(train), self.standardize), data.subset(test)) for train, test in splits]
 
@@ -201,6 +214,10 @@ class MixtureSearch(ClusterMixin, Estimator):
     def score(self, X: Any, y: Any = None) -> float:
         """Return the best mixture's mean log density."""
         return self._best().score(X)
+
+    def posterior(self, X: Any, method: str = "svi", **options: Any) -> Any:
+        """Return the best mixture's `Posterior`."""
+        return self._best().posterior(X, method, **options)
 
     def _best(self) -> PenalizedGaussianMixture:
         check_is_fitted(self, "best_estimator_")

@@ -29,8 +29,6 @@ from .validation import (
     to_numpy,
 )
 
-N_INIT = 2
-
 
 @dataclass(frozen=True)
 class SigClustResult:
@@ -66,10 +64,12 @@ class SigClustResult:
         return 1 / (1 + len(self.null_distribution))
 
 
-def check_null_options(method: str, n_sim: int, noise: Any) -> None:
+def check_null_options(method: str, n_sim: int, noise: Any, n_init: int | None = None) -> None:
     """Check the arguments that all the tests share."""
     check_choice("method", method, core.METHODS)
     check_integer("n_sim", n_sim, 2)
+    if n_init is not None:
+        check_integer("n_init", n_init, 1)
     if isinstance(noise, str):
         check_choice("noise", noise, ("robust", "mad"))
     else:
@@ -93,7 +93,7 @@ def sigclust(
     eigenvalues: Any = None,
     *,
     penalty: Penalty | None = None,
-    n_init: int = N_INIT,
+    n_init: int | None = None,
     distributed: bool = False,
     random_state: Any = None,
     device: Any = None,
@@ -112,14 +112,14 @@ def sigclust(
         noise: The noise variance of `"soft"` and `"hard"`: `"robust"`, `"mad"` (the paper's) or a number.
         eigenvalues: The null's (p,) eigenvalues, in place of an estimate; or (draws, p) from a posterior.
         penalty: A `Penalty` on the factor model's spectrum, in place of soft thresholding.
-        n_init: The 2-means starts, for the data and for each null data set alike.
+        n_init: The 2-means starts, for the data and each null data set alike. By default 20 for few rows,
+            falling to 2 from 90 rows on.
         distributed: Whether to divide the draws among processes that all hold the same rows.
         random_state: A seed or a generator.
         device: Where to compute; by default, where `X` is.
         progress: Whether to show a bar.
     """
-    check_null_options(method, n_sim, noise)
-    check_integer("n_init", n_init, 1)
+    check_null_options(method, n_sim, noise, n_init)
     if penalty is not None and (not isinstance(penalty, Penalty) or method != "soft" or eigenvalues is not None):
         raise ValueError("penalty must be a Penalty, and replaces the soft estimate. Leave method and eigenvalues out.")
     if eigenvalues is not None and method == "rotation":
@@ -131,7 +131,9 @@ def sigclust(
     sides = core.observed_split(x, generator, n_init) if sides is None else sides
     if n_sim < 19:
         warnings.warn(f"With n_sim={n_sim} the p-value cannot reach 0.05. Raise n_sim.", stacklevel=2)
-    indices = core.simulate_indices(model.null, core.two_means_splitter(n_init), n_sim, generator, progress, distributed)
+    indices = core.simulate_indices(
+        model.null, core.two_means_splitter(n_init), n_sim, generator, progress, distributed
+    )
     statistic = float(core.cluster_index(x, sides))
     z_score = core.z_score(statistic, indices)
     return SigClustResult(
@@ -150,7 +152,9 @@ def _groups(labels: Any, table: Table) -> tuple[np.ndarray, np.ndarray]:
     if (codes < 0).any():
         raise ValueError(f"{(codes < 0).sum()} samples have no label. Drop those rows, or label them.")
     if len(names) < 2:
-        raise ValueError("labels has only one group, so there is no split to test. Leave it out to test the best split.")
+        raise ValueError(
+            "labels has only one group, so there is no split to test. Leave it out to test the best split."
+        )
     return codes, names
 
 
@@ -169,10 +173,14 @@ def _two_groups(labels: Any, table: Table) -> Tensor:
 
 
 def _spectra(eigenvalues: Any, x: Tensor) -> Tensor:
-    values = eigenvalues.detach() if isinstance(eigenvalues, Tensor) else from_numpy(np.array(eigenvalues, float, ndmin=1))
+    values = (
+        eigenvalues.detach() if isinstance(eigenvalues, Tensor) else from_numpy(np.array(eigenvalues, float, ndmin=1))
+    )
     values = values.to(x)
     if values.ndim not in (1, 2) or values.shape[-1] != x.shape[1]:
-        raise ValueError(f"eigenvalues must have one entry for each of the {x.shape[1]} features, got {tuple(values.shape)}.")
+        raise ValueError(
+            f"eigenvalues must have one entry for each of the {x.shape[1]} features, got {tuple(values.shape)}."
+        )
     if not values.isfinite().all() or (values < -1e-9 * values.amax()).any() or not (values.amax(-1) > 0).all():
         raise ValueError("eigenvalues must be finite, not negative, and not all zero.")
     return values.clamp_min(0).sort(-1, descending=True).values
@@ -186,7 +194,7 @@ def sigclust_pairs(
     noise: str | float = "robust",
     *,
     alpha: float = 0.05,
-    n_init: int = N_INIT,
+    n_init: int | None = None,
     distributed: bool = False,
     random_state: Any = None,
     device: Any = None,
@@ -200,16 +208,22 @@ def sigclust_pairs(
         A row per pair: `group_a`, `group_b`, `n_a`, `n_b`, `statistic`, `z_score`, `pvalue`,
         `pvalue_holm`, `significant`, `n_sim`, and a `note` that says why a pair was not tested.
     """
-    check_null_options(method, n_sim, noise)
-    check_integer("n_init", n_init, 1)
+    check_null_options(method, n_sim, noise, n_init)
     table = open_for_test(X, device)
     codes, names = _groups(labels, table)
     if len(names) > max(50, len(codes) // 2) or len(names) == len(codes):
-        raise ValueError(f"labels has {len(names)} groups among {len(codes)} samples. Pass classes, not names or measurements.")
+        raise ValueError(
+            f"labels has {len(names)} groups among {len(codes)} samples. Pass classes, not names or measurements."
+        )
     pairs, sizes = list(itertools.combinations(range(len(names)), 2)), np.bincount(codes)
     draws = core.draws_for(check_number("alpha", alpha, 0, 1) / len(pairs), n_sim)
     generator, records = as_generator(random_state, table.values.device, distributed), []
-    options: dict[str, Any] = {"n_init": n_init, "distributed": distributed, "random_state": generator, "progress": False}
+    options: dict[str, Any] = {
+        "n_init": n_init,
+        "distributed": distributed,
+        "random_state": generator,
+        "progress": False,
+    }
     with progress_bar(len(pairs), "Pairs", progress) as bar:
         for first, second in pairs:
             rows = np.flatnonzero((codes == first) | (codes == second))

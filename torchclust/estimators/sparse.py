@@ -13,10 +13,10 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, ClusterMixin, Transfor
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
+from ..inference.feature_weights import centered_between, sparse_weights
 from ..inference.hartigan import cluster_means, memberships
 from ..inference.resampling import resample_sparse_kmeans
 from ..inference.sparse_tuning import CRITERIA, Tuning, default_bounds, tune
-from ..inference.sparse_weights import centered_between, sparse_weights
 from .base import Estimator
 from .validation import (
     as_generator,
@@ -78,7 +78,9 @@ class _WeightedCenters(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluste
             for part in (self.cluster_centers_[:, kept], np.sqrt(self.feature_weights_[kept]), kept)
         )
         points = (values[:, columns] - centers[0]).mul_(scale)
-        return to_numpy(torch.cdist(points, (centers - centers[0]) * scale, compute_mode="donot_use_mm_for_euclid_dist"))
+        return to_numpy(
+            torch.cdist(points, (centers - centers[0]) * scale, compute_mode="donot_use_mm_for_euclid_dist")
+        )
 
     @property
     def _n_features_out(self) -> int:
@@ -193,12 +195,18 @@ class SparseKMeans(_WeightedCenters):
         if len(table) == 1:
             return
         if undefined := int(table[tuning.criterion].isna().sum()):
-            message = f"adjusted_bic is undefined at {undefined} of {len(table)} bounds: {reason}. 'bic' has no such limit."
+            message = (
+                f"adjusted_bic is undefined at {undefined} of {len(table)} bounds: {reason}. 'bic' has no such limit."
+            )
             warnings.warn(message, stacklevel=3)
         kept = table["n_selected"][chosen]
-        if (chosen == 0 and kept > 1 and tuning.bounds[0] > 1 and n_varying > 2) or (chosen == len(table) - 1 and kept < n_varying):
+        if (chosen == 0 and kept > 1 and tuning.bounds[0] > 1 and n_varying > 2) or (
+            chosen == len(table) - 1 and kept < n_varying
+        ):
             advice = " The tightest bound often means that there are no clusters." * (chosen == 0)
-            message = f"The best bound, {tuning.bounds[chosen]:.3g}, lies on the edge of the pool. Widen l1_bound.{advice}"
+            message = (
+                f"The best bound, {tuning.bounds[chosen]:.3g}, lies on the edge of the pool. Widen l1_bound.{advice}"
+            )
             warnings.warn(message, stacklevel=3)
 
 

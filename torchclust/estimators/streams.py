@@ -76,7 +76,9 @@ class Data:
             if names:
                 classes = encode_labels(np.array(names, dtype=object))[1]
                 codes = np.append(pd.Index(classes, dtype=object).get_indexer(pd.Index(own, dtype=object)), -1)[codes]
-                data = replace(data, labels=from_numpy(codes.astype(np.int64)).to(device), classes=classes, shuffled=None)
+                data = replace(
+                    data, labels=from_numpy(codes.astype(np.int64)).to(device), classes=classes, shuffled=None
+                )
         return data
 
 
@@ -105,6 +107,7 @@ def open_data(X: Any, device: Any, allow_nan: bool, min_rows: int = 1) -> Data:
         return checked(X[part] for part in spans(len(X), _CELLS_PER_READ // X.shape[1]))
 
     def at_random(generator: torch.Generator) -> Iterator[Chunk]:
+        assert isinstance(X, DataLoader)
         return checked(_reloaded(X, True, int(torch.randint(2**62, (), generator=generator, device=generator.device))))
 
     head = next(in_order(), None)

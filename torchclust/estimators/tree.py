@@ -11,7 +11,7 @@ import pandas as pd
 from ..inference import significance as core
 from ..inference.hartigan import Geometry
 from ..inference.tree import split_and_test, ward_linkages
-from .significance import N_INIT, check_null_options, open_for_test
+from .significance import check_null_options, open_for_test
 from .validation import as_generator, check_choice, check_integer, check_number, to_numpy
 
 MAX_WARD_ROWS = 3000
@@ -28,6 +28,7 @@ class SigClustTree:
             `z_score`, `pvalue`, `cutoff`, `n_sim`, `tested`, `significant`, `status` (why not, if not) and
             `cluster` (a leaf's label, else -1).
         members: Each node's row positions.
+        splits: The side, 0 or 1, of each of those rows; empty if no split was tried.
         null_distributions: Each node's simulated cluster indices; empty if it was not tested.
         linkage: Ward's whole dendrogram in SciPy's format, or None for `split="kmeans"`.
     """
@@ -36,6 +37,7 @@ class SigClustTree:
     labels: np.ndarray = field(repr=False)
     table: pd.DataFrame = field(repr=False)
     members: list[np.ndarray] = field(repr=False)
+    splits: list[np.ndarray] = field(repr=False)
     null_distributions: list[np.ndarray] = field(repr=False)
     linkage: np.ndarray | None = field(repr=False)
 
@@ -85,7 +87,6 @@ def sigclust_tree(
         n_sim=n_sim,
         min_size=check_integer("min_size", min_size, 3),
         split=split,
-        n_init=N_INIT,
         progress=progress,
         distributed=distributed,
     )
@@ -110,6 +111,9 @@ def sigclust_tree(
         }
         for position, node in enumerate(nodes)
     ]
+    splits = [np.empty(0, int) if node.sides is None else to_numpy(node.sides) for node in nodes]
     nulls = [np.empty(0) if node.indices is None else to_numpy(node.indices) for node in nodes]
     linkage = ward_linkages(Geometry.of((x - x.mean(0))[None]))[0] if split == "ward" else None
-    return SigClustTree(len(leaves), labels, pd.DataFrame(records), [node.rows for node in nodes], nulls, linkage)
+    return SigClustTree(
+        len(leaves), labels, pd.DataFrame(records), [node.rows for node in nodes], splits, nulls, linkage
+    )

@@ -51,7 +51,7 @@ def _as_array(X: Any, min_rows: int) -> np.ndarray:
     if sparse.issparse(X):
         X = _densified(X, X.toarray)
     elif isinstance(X, np.ma.MaskedArray):
-        X = X.astype(float).filled(np.nan)
+        X = np.ma.filled(X.astype(float), np.nan)
     elif isinstance(X, pd.DataFrame):
         odd = {dtype for dtype in set(X.dtypes) if not pd.api.types.is_numeric_dtype(dtype)}
         for position in np.flatnonzero([dtype in odd for dtype in X.dtypes]) if odd else ():
@@ -122,6 +122,8 @@ def per_row(values: Any, name: str, index: pd.Index | None, n_rows: int, *, part
         values, index = pd.Series(values), pd.RangeIndex(n_rows) if index is None else index
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
+    if isinstance(values, pd.Series) and values.attrs.get("by_position"):  # A file that names no samples.
+        values = values.to_numpy()
     if isinstance(values, pd.Series) and index is not None and not values.index.equals(index):
         if not values.index.is_unique or not index.is_unique:
             raise ValueError(f"Sample names repeat, so {name} cannot be matched by name. Make them unique.")
@@ -133,7 +135,9 @@ def per_row(values: Any, name: str, index: pd.Index | None, n_rows: int, *, part
             )
         strangers = values.index.difference(index, sort=False)
         if partial and len(strangers):
-            warnings.warn(f"{name} has {len(strangers)} samples that the data lacks, such as {strangers[0]!r}.", stacklevel=3)
+            warnings.warn(
+                f"{name} has {len(strangers)} samples that the data lacks, such as {strangers[0]!r}.", stacklevel=3
+            )
         values = values.astype(object).reindex(index)
     if isinstance(values, (list, tuple)):  # NumPy would turn a NaN among strings into the text "nan".
         values = pd.Series(values, dtype=object)
@@ -199,7 +203,9 @@ def count_distinct(blocks: Iterable[Tensor], enough: int) -> int:
 def check_distinct(n_distinct: int, n_clusters: int, name: str) -> None:
     """Raise if there are fewer distinct rows than clusters."""
     if n_distinct < n_clusters:
-        raise ValueError(f"The data has only {n_distinct} distinct rows, too few for {name}={n_clusters}. Lower {name}.")
+        raise ValueError(
+            f"The data has only {n_distinct} distinct rows, too few for {name}={n_clusters}. Lower {name}."
+        )
 
 
 def as_generator(random_state: Any, device: torch.device, distributed: bool = False) -> torch.Generator:

@@ -96,7 +96,9 @@ class AcceleratedProximalGradient(ProximalOptimizer):
                 break
         return SolverResult(torch.tensor(history, dtype=torch.float64, device=next(self._members())[0].device), reason)
 
-    def _search(self, closure: Callable[[], Any], forward: Callable[[], Any] | None, start: list[Tensor], memory: dict[str, Any]) -> float:
+    def _search(
+        self, closure: Callable[[], Any], forward: Callable[[], Any] | None, start: list[Tensor], memory: dict[str, Any]
+    ) -> float:
         """Move to a proximal step from `start` that decreases enough, and return the objective there."""
         members = list(self._members())
         self._place(start)
@@ -141,4 +143,6 @@ class AcceleratedProximalGradient(ProximalOptimizer):
         return float(loss.detach() if isinstance(loss, Tensor) else loss)
 
     def _penalty(self) -> float:
-        return float(sum(PenaltyBatch(group["penalty"]).value(value[None]).double() for value, group in self._members()))
+        return float(
+            sum(PenaltyBatch(group["penalty"]).value(value[None]).double() for value, group in self._members())
+        )

@@ -28,7 +28,9 @@ def choose_n_factors(sample: Chunk, n_clusters: int) -> int:
     tenth of the rows and a third of the features.
     """
     n_samples, n_features = sample.x.shape
-    return max(0, min(_whitened_components(sample.x)[1] - n_clusters + 1, _MOST_FACTORS, n_samples // 10, n_features // 3))
+    return max(
+        0, min(_whitened_components(sample.x)[1] - n_clusters + 1, _MOST_FACTORS, n_samples // 10, n_features // 3)
+    )
 
 
 def correlated_partitions(model: Mixture, rows: Rows, found: Tensor, generator: torch.Generator) -> Tensor:
@@ -44,7 +46,9 @@ def correlated_partitions(model: Mixture, rows: Rows, found: Tensor, generator: 
     if not wide:
         return distinct(torch.cat([sparse[:1], hidden, found]), sample, n_clusters)
     # Each start costs several graphical lassos, which take minutes beyond a thousand features.
-    return distinct(torch.cat([sparse[:1], found[:1], hidden]), sample, n_clusters)[: 1 if model.n_features > 1000 else 3]
+    return distinct(torch.cat([sparse[:1], found[:1], hidden]), sample, n_clusters)[
+        : 1 if model.n_features > 1000 else 3
+    ]
 
 
 def _standardized(x: Tensor) -> Tensor:
@@ -55,7 +59,7 @@ def _standardized(x: Tensor) -> Tensor:
 def _diagonal_fits(sample: Chunk, n_clusters: int, found: Tensor) -> Tensor:
     """Return the partitions of a penalized diagonal mixture from each start, best first."""
     chunk = Chunk(_standardized(sample.x), labels=sample.labels)
-    strength = default_strengths("tied_diag", *chunk.x.shape, n_clusters)[0]
+    strength = default_strengths("tied_diag", len(chunk), chunk.x.shape[1], n_clusters)[0]
     model = DiagonalMixture(
         n_clusters, chunk.x.shape[1], shared=True, mean_penalty=strength, device=chunk.x.device, dtype=chunk.x.dtype
     )

@@ -48,7 +48,9 @@ class Solver:
         return self.tol * rows.weight * model.n_features
 
 
-def default_strengths(covariance_type: str, n_samples: float, n_features: int, n_components: int) -> tuple[float, float]:
+def default_strengths(
+    covariance_type: str, n_samples: float, n_features: int, n_components: int
+) -> tuple[float, float]:
     """Return L1 strengths for the means and the covariance parameter of standardized data.
 
     Each is sqrt(log p) standard deviations of the score of a noise coordinate in a cluster of n / K
@@ -148,7 +150,11 @@ def _solve(
 @torch.no_grad()
 def resume(model: Mixture, rows: Rows, parameters: Parameters, solver: Solver, strengths: Tensor | None = None) -> Fits:
     """Fit from (B, ...) parameters, at (B, 2) strengths or the model's own."""
-    limits: dict[str, Any] = {"tolerance": solver.tolerance(model, rows), "max_iter": solver.max_iter, "on_step": solver.on_step}
+    limits: dict[str, Any] = {
+        "tolerance": solver.tolerance(model, rows),
+        "max_iter": solver.max_iter,
+        "on_step": solver.on_step,
+    }
     if solver.name == "em":
         return expectation_maximization(model, rows, parameters, Penalties.of(model, strengths), **limits)
     fits = []

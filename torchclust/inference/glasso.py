@@ -77,16 +77,21 @@ def graphical_lasso(
         )
     linear = (scatter * precision + alphas * precision.abs()).sum((1, 2))
     objective = linear - 2 * factor.diagonal(dim1=1, dim2=2).log().sum(1)
-    by_problem = (part.view(shape[:-2]) for part in (converged, gap, objective))
+    converged, gap, objective = (part.view(shape[:-2]) for part in (converged, gap, objective))
     return GraphicalLassoResult(
-        precision.view(shape), torch.cholesky_inverse(factor).view(shape), *by_problem, dual.view(shape)
+        precision.view(shape), torch.cholesky_inverse(factor).view(shape), converged, gap, objective, dual.view(shape)
     )
 
 
 def _checked(S: Tensor, alpha: float | Tensor, penalize_diagonal: bool) -> tuple[Tensor, Tensor]:
     scatter = S.detach() if isinstance(S, Tensor) else torch.from_numpy(np.array(S))
     scatter = scatter if scatter.dtype == torch.float32 else scatter.double()
-    if scatter.ndim < 2 or scatter.shape[-1] != scatter.shape[-2] or not scatter.numel() or not scatter.isfinite().all():
+    if (
+        scatter.ndim < 2
+        or scatter.shape[-1] != scatter.shape[-2]
+        or not scatter.numel()
+        or not scatter.isfinite().all()
+    ):
         raise ValueError(f"S must be a finite square matrix or a batch of them; its shape is {tuple(scatter.shape)}.")
     alphas = torch.as_tensor(alpha, dtype=scatter.dtype, device=scatter.device)
     alphas = alphas[:, None, None] if alphas.ndim == 1 else alphas
@@ -115,7 +120,9 @@ def sparse_precisions(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Solve (B, p, p) problems without checks. Return the precisions, the duals and the (B,) gaps."""
     parts = [
-        _by_component(scatter[part], alphas.expand_as(scatter)[part], None if dual is None else dual[part], tol, max_iter)
+        _by_component(
+            scatter[part], alphas.expand_as(scatter)[part], None if dual is None else dual[part], tol, max_iter
+        )
         for part in spans(len(scatter), memory_budget(scatter.device) // scatter[0].numel())
     ]
     precision, dual, gap = (torch.cat(pieces) if len(pieces) > 1 else pieces[0] for pieces in zip(*parts))

@@ -81,10 +81,10 @@ def _least(holds: Callable[[float], Tensor]) -> float:
     return 2**upper
 
 
-def around(center: float, grid: list[float], fineness: int) -> list[float]:
-    """Return `center` and two strengths on each side, at `1 / fineness` of the grid's spacing."""
+def around(center: float, grid: list[float]) -> list[float]:
+    """Return `center` and two strengths on each side, at a third of the grid's spacing."""
     positive = [value for value in grid if value > 0]
     if len(positive) < 2 or center == 0:
         return [center]
-    ratio = (positive[0] / positive[1]) ** (1 / fineness)
+    ratio = (positive[0] / positive[1]) ** (1 / 3)
     return [center * ratio**offset for offset in range(-2, 3)]

@@ -68,7 +68,9 @@ def _diagonal(
     cells, sums = statistics.moments["cells"].clamp_min(_EMPTY), statistics.sums
     steps = model.to_variances(parameters["departures"]) / cells
     means = nearest(sums / cells, steps, parameters["means"], penalties.means, tolerance)
-    scatter = torch.addcmul(statistics.moments["squares"], means, torch.addcmul(sums, means, cells, value=-0.5), value=-2)
+    scatter = torch.addcmul(
+        statistics.moments["squares"], means, torch.addcmul(sums, means, cells, value=-0.5), value=-2
+    )
     if model.shared:
         scatter, cells = scatter.sum(-2, keepdim=True), cells.sum(-2, keepdim=True)
     departures = _departures(

@@ -57,7 +57,9 @@ def fit_proximal(
     if generator is not None and (batch_size or rows.shuffled):
         history = _epochs(model, rows, closure, curvature, batch_size, generator, 100 * tolerance, max_iter // 2)
     optimizer = AcceleratedProximalGradient(model.parameter_groups(), curvature=curvature)
-    result = optimizer.minimize(closure, tolerance=tolerance, max_iter=max_iter - len(history), loss=loss, on_step=on_step)
+    result = optimizer.minimize(
+        closure, tolerance=tolerance, max_iter=max_iter - len(history), loss=loss, on_step=on_step
+    )
     optimizer.zero_grad()
     collapsed = float(model.weights.detach().min()) * rows.weight < smallest_cluster(model, rows)
     whole = torch.cat([result.history.new_tensor(history), result.history])

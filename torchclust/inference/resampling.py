@@ -8,11 +8,11 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
+from .feature_weights import centered_between, sparse_weights
 from .hartigan import canonical, cluster_means, memberships
 from .runtime import draw_seeds, memory_budget, run_tasks, seeded, spans
 from .sparse_paths import nearest_centers
 from .sparse_tuning import Tuning, rand_index, tune
-from .sparse_weights import centered_between, sparse_weights
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,11 @@ def resample_sparse_kmeans(
 
     def run(task: tuple[slice, int]) -> tuple[Tensor, ...]:
         own = seeded(task[1], device)
-        rows = centered.new_empty(task[0].stop - task[0].start, len(centered)).uniform_(generator=own).argsort(1)[:, :n_rows]
+        rows = (
+            centered.new_empty(task[0].stop - task[0].start, len(centered))
+            .uniform_(generator=own)
+            .argsort(1)[:, :n_rows]
+        )
         subsets = centered.index_select(0, rows.flatten()).view(*rows.shape, -1)
         # Centering twice makes a column that is constant in the subset exactly zero.
         origin = subsets[:, :1].clone()
@@ -65,7 +69,9 @@ def resample_sparse_kmeans(
     parts = spans(n_resamples, min(memory_budget(device) // (n_rows * centered.shape[1]), 100))
     runs = run_tasks(run, list(zip(parts, draw_seeds(generator, len(parts)))), "Resamples", progress, distributed)
     labels, bounds = (torch.cat([each[index].to(device) for each in runs]) for index in (0, 1))
-    weights, kept = (sum(each[index].to(centered) for each in runs) / n_resamples for index in (2, 3))
+    weights, kept = (
+        sum((each[index].to(centered) for each in runs), centered.new_zeros(())) / n_resamples for index in (2, 3)
+    )
     return Resampled(consensus(labels, n_clusters), weights, kept, bounds)
 
 

@@ -46,7 +46,7 @@ class Candidates:
     n_fits: int
 
     def ranking(self) -> Tensor:
-        """Return the candidates' positions from best to worst, by held-out likelihood or else BIC, and the flawed last."""
+        """Return positions from best to worst, by held-out likelihood or else BIC, with flawed fits last."""
         return _ranking(self.columns)
 
     @classmethod
@@ -61,7 +61,11 @@ class Candidates:
 
 
 def _ranking(columns: dict[str, Tensor]) -> Tensor:
-    order = (-columns["held_out"] if "held_out" in columns else columns["relaxed_bic"]).nan_to_num(math.inf).argsort(stable=True)
+    order = (
+        (-columns["held_out"] if "held_out" in columns else columns["relaxed_bic"])
+        .nan_to_num(math.inf)
+        .argsort(stable=True)
+    )
     flaws = 2 * columns["collapsed"] + (columns["n_selected"] == 0)
     return order[flaws[order].argsort(stable=True)]
 
@@ -101,7 +105,9 @@ def score_grid(
         if held_out is not None:
             columns["held_out"] = held_out.total(model.density(fits.parameters)(held_out).logsumexp(-2))
         best = fits[_ranking(columns)[:1]].parameters
-        return Candidates(points[block], columns, partitions_of(model, rows.sample, fits), best, len(freedom) * len(partitions))
+        return Candidates(
+            points[block], columns, partitions_of(model, rows.sample, fits), best, len(freedom) * len(partitions)
+        )
 
     size = min(batch_limit(model, rows), -(-len(points) // process_position(distributed)[1]))
     return Candidates.join(run_tasks(score, spans(len(points), size), "", distributed=distributed), device)
@@ -124,7 +130,9 @@ def _relaxed_bic(model: Mixture, rows: Rows, fits: Fits, freedom: Tensor, n_sele
     scatter = statistics.moments["squares"] - means * statistics.sums
     if model.shared:
         scatter, cells = scatter.sum(-2, keepdim=True), cells.sum(-2, keepdim=True)
-    departures = model.to_departures((scatter / cells).clamp(min=model.variance_floor)) * (parameters["departures"] != 0)
+    departures = model.to_departures((scatter / cells).clamp(min=model.variance_floor)) * (
+        parameters["departures"] != 0
+    )
     relaxed = rows.total(model.accumulator(parameters | {"means": means, "departures": departures}), size)
     return bic(relaxed.log_likelihood, freedom.double(), rows.weight) + math.log(model.n_features) / 2 * n_selected
 
@@ -140,7 +148,7 @@ def search_strengths(
     held_out: Chunk | None = None,
     distributed: bool = False,
 ) -> Candidates:
-    """Score a grid, and then finer ones around the lowest BIC along the axes that `refine` marks.
+    """Score a grid, and then a finer one around the lowest BIC along the axes that `refine` marks.
 
     All starts are tried at a few central strengths only. The partitions that they reach, which are far
     better than the starts, then start the whole grid.
@@ -164,8 +172,8 @@ def search_strengths(
         probes = score(partitions, (first, second))
         starts, n_probes = leaders(probes, 3 if cheap else 1), probes.n_fits
     found = score(starts, grid, held_out)
-    for fineness in (3,) if any(refine) and model.n_components > 1 else ():
+    if any(refine) and model.n_components > 1:
         best = found.strengths[found.ranking()[0]].tolist()
-        first, second = (around(*each, fineness) if free else [each[0]] for each, free in zip(zip(best, grid), refine))
+        first, second = (around(*each) if free else [each[0]] for each, free in zip(zip(best, grid), refine))
         found = Candidates.join([found, score(leaders(found, 2), (first, second))], device)
     return replace(found, n_fits=found.n_fits + n_probes)

@@ -79,7 +79,9 @@ def _check_noise(x: Tensor, variance: float) -> None:
     if variance <= 0:
         raise ValueError(f"The noise estimate is zero, because most values are tied or redundant. {remedy}")
     if len(x) > 3 and (x == x.median(0).values).sum() > x.numel() / 2:
-        warnings.warn(f"Most values are tied, as in sparse counts, so the noise estimate is unsound. {remedy}", stacklevel=2)
+        warnings.warn(
+            f"Most values are tied, as in sparse counts, so the noise estimate is unsound. {remedy}", stacklevel=2
+        )
 
 
 def _thresholded(sample: Tensor, variance: float, method: str, penalty: Penalty | None) -> Tensor:
@@ -98,20 +100,22 @@ def cluster_index(x: Tensor, labels: Tensor) -> Tensor:
     return (centered - centers[labels]).square().sum() / centered.square().sum()
 
 
-def two_means(geometry: Geometry, generator: torch.Generator, n_init: int) -> tuple[Tensor, Tensor]:
+def two_means(geometry: Geometry, generator: torch.Generator, n_init: int | None) -> tuple[Tensor, Tensor]:
     """Return the best (B, n) split and its (B,) between-cluster sum of squares.
 
     Observed and simulated data both come through here. Any difference in effort would bias the test.
+    By default few rows get more starts: they are cheap, and there a missed optimum moves the p-value most.
     """
+    n_init = n_init or min(max(round(2 * (100 / geometry.norms.shape[-1]) ** 2), 2), 20)
     return best_start(*hartigan(geometry, spectral_halves(geometry, n_init, generator), 2))
 
 
-def two_means_splitter(n_init: int) -> Splitter:
+def two_means_splitter(n_init: int | None = None) -> Splitter:
     """Return `two_means` as a splitting rule."""
     return lambda geometry, generator: two_means(geometry, generator, n_init)[1]
 
 
-def observed_split(x: Tensor, generator: torch.Generator, n_init: int) -> Tensor:
+def observed_split(x: Tensor, generator: torch.Generator, n_init: int | None = None) -> Tensor:
     """Return (n,) labels of the split that `two_means` finds in (n, p) rows."""
     centered = x - x.mean(0)
     geometry = Geometry.of((centered / centered.abs().amax()).float()[None])

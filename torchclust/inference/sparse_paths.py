@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .feature_weights import centered_between, sparse_weights
 from .hartigan import Geometry, best_start, canonical, hartigan, seed_labels
 from .runtime import memory_budget, spans
-from .sparse_weights import centered_between, sparse_weights
 
 _MAX_ROUNDS = 50
 
@@ -50,7 +50,7 @@ def sparse_kmeans(
 def best_partitions(
     centered: Tensor, n_clusters: int, bounds: Sequence[float], generator: torch.Generator, n_init: int
 ) -> tuple[Tensor, Tensor]:
-    """Like `bound_path`, on as many paths as the data's size allows, with a bound added at each end to seed the rest."""
+    """Like `bound_path`, on as many paths as memory allows, with a bound added at each end to seed the rest."""
     n_paths = min(n_init // 2, 2**23 // centered.numel())
     if n_paths < 2:
         return bound_path(centered, n_clusters, bounds, generator, n_init)
@@ -61,7 +61,12 @@ def best_partitions(
 
 @torch.no_grad()
 def bound_path(
-    centered: Tensor, n_clusters: int, bounds: Sequence[float], generator: torch.Generator, n_init: int, n_paths: int = 1
+    centered: Tensor,
+    n_clusters: int,
+    bounds: Sequence[float],
+    generator: torch.Generator,
+    n_init: int,
+    n_paths: int = 1,
 ) -> tuple[Tensor, Tensor]:
     """Return (D, M, n) labels and (D, M) objectives for D centered data sets and M rising bounds.
 

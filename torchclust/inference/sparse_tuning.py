@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .feature_weights import centered_between, sparse_weights
 from .hartigan import cluster_means, memberships
 from .runtime import draw_seeds, memory_budget, run_tasks, seeded, spans
 from .sparse_paths import best_partitions, bound_path, nearest_centers
-from .sparse_weights import centered_between, sparse_weights
 
 CRITERIA = ("bic", "gap", "adjusted_bic", "prediction_strength")
 _N_SPLITS = 5
@@ -89,7 +89,10 @@ def _describe(centered: Tensor, labels: Tensor, tuning: Tuning) -> dict[str, Ten
         parts["n_selected"].append(kept.sum(-1))
         parts["bic"].append(deviance + freedom.double() * math.log(n_samples))
         if tuning.criterion == "adjusted_bic":
-            values = [[_adjusted(x, *one, n_clusters) for one in zip(*own)] for x, *own in zip(centered, labels[:, part], kept)]
+            values = [
+                [_adjusted(x, found, mask, n_clusters) for found, mask in zip(*own)]
+                for x, *own in zip(centered, labels[:, part], kept)
+            ]
             parts["adjusted_bic"].append(totals.new_tensor(values))
     return {name: torch.cat(values, 1) for name, values in parts.items() if values}
 
@@ -136,7 +139,9 @@ def _gap(
         return _objectives(_shuffle_columns(single.repeat(count, 1, 1), own), tuning, own).view(count, *objective.shape)
 
     parts = spans(tuning.n_permutations, memory_budget(centered.device) // centered.numel())
-    found = run_tasks(permuted, list(zip(parts, draw_seeds(generator, len(parts)))), "Permutations", progress, distributed)
+    found = run_tasks(
+        permuted, list(zip(parts, draw_seeds(generator, len(parts)))), "Permutations", progress, distributed
+    )
     logs = torch.cat([part.to(centered.device) for part in found]).double().log() + 2 * scale.double().log()
     error = logs.std(0) * math.sqrt(1 + 1 / tuning.n_permutations)
     return {"gap": objective.double().log() - logs.mean(0), "standard_error": error}

@@ -23,7 +23,9 @@ def leading_scores(x: Tensor, count: int) -> Tensor:
     return torch.nn.functional.pad(scores / scores.abs().amax().clamp_min(1e-300), (0, count - scores.shape[1]))
 
 
-def starting_partitions(sample: Chunk, n_clusters: int, strategy: str, n_init: int, generator: torch.Generator) -> Tensor:
+def starting_partitions(
+    sample: Chunk, n_clusters: int, strategy: str, n_init: int, generator: torch.Generator
+) -> Tensor:
     """Return at most `n_init` distinct (S, n) partitions of the sample.
 
     `"auto"` runs k-means on several views. The leading components of x show shifts in the means, and

@@ -12,7 +12,15 @@ from scipy.cluster.hierarchy import linkage
 from torch import Tensor
 
 from .hartigan import Geometry
-from .significance import NullModel, cluster_index, draws_for, monte_carlo_pvalue, observed_split, simulate_indices, two_means_splitter
+from .significance import (
+    NullModel,
+    cluster_index,
+    draws_for,
+    monte_carlo_pvalue,
+    observed_split,
+    simulate_indices,
+    two_means_splitter,
+)
 
 
 @dataclass
@@ -25,6 +33,7 @@ class Node:
         status: Whether the node was tested, and why not.
         cutoff: The level of its test.
         statistic: The cluster index of its split.
+        sides: Which side of the split each of its rows is on.
         indices: The simulated cluster indices.
         pvalue: The p-value, or NaN.
     """
@@ -34,6 +43,7 @@ class Node:
     status: str = ""
     cutoff: float = math.nan
     statistic: float = math.nan
+    sides: Tensor | None = None
     indices: Tensor | None = None
     pvalue: float = math.nan
 
@@ -71,7 +81,6 @@ def split_and_test(
     n_sim: int,
     min_size: int,
     split: str,
-    n_init: int,
     progress: bool | None = False,
     distributed: bool = False,
 ) -> list[Node]:
@@ -85,12 +94,14 @@ def split_and_test(
         if position and torch.equal(points.amax(0), points.amin(0)):
             node.status = "not tested: identical samples"
             continue
-        sides = ward_split(points) if split == "ward" else observed_split(points, generator, n_init)
+        node.sides = sides = ward_split(points) if split == "ward" else observed_split(points, generator)
         node.cutoff, node.statistic = alpha * (len(points) - 1) / (len(x) - 1), float(cluster_index(points, sides))
-        splitter = ward_between if split == "ward" else two_means_splitter(n_init)
+        splitter = ward_between if split == "ward" else two_means_splitter()
         try:
             null = null_for(points).null
-            node.indices = simulate_indices(null, splitter, draws_for(node.cutoff, n_sim), generator, progress, distributed)
+            node.indices = simulate_indices(
+                null, splitter, draws_for(node.cutoff, n_sim), generator, progress, distributed
+            )
         except ValueError as error:
             if not position:
                 raise

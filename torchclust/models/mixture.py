@@ -209,7 +209,9 @@ class Mixture(nn.Module):
 
     def mean_support(self, parameters: Parameters | None = None) -> Tensor:
         """Return (..., p) booleans: whether a feature's mean differs between clusters."""
-        return self._differs((parameters or self.current())["means"] / self.reference_variances.sqrt(), self.mean_penalty)
+        return self._differs(
+            (parameters or self.current())["means"] / self.reference_variances.sqrt(), self.mean_penalty
+        )
 
     def degrees_of_freedom(self, parameters: Parameters) -> Tensor:
         """Return the (...,) number of free parameters, as BIC counts them."""

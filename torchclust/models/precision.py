@@ -82,7 +82,9 @@ class PrecisionMixture(Mixture):
         whitened_means = parameters["means"][..., None, :] @ factor
         linear = (whitened_means @ factor.mT).squeeze(-2)
         log_determinant = factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-        constant = log_weights + log_determinant - 0.5 * (whitened_means.square().sum((-2, -1)) + self.n_features * LOG_TWO_PI)
+        constant = (
+            log_weights + log_determinant - 0.5 * (whitened_means.square().sum((-2, -1)) + self.n_features * LOG_TWO_PI)
+        )
         stacked = factor.mT.flatten(0, -2)
 
         def density(chunk: Chunk) -> Tensor:

@@ -1,0 +1,17 @@
+"""Plots. Each takes an `ax`, makes one if there is none, and returns it."""
+
+from .clusters import components, confidence, feature_weights, heatmap, network, tuning_curve
+from .significance import dendrogram, eigenvalues, noise, null_distribution
+
+__all__ = [
+    "components",
+    "confidence",
+    "dendrogram",
+    "eigenvalues",
+    "feature_weights",
+    "heatmap",
+    "network",
+    "noise",
+    "null_distribution",
+    "tuning_curve",
+]

@@ -1,0 +1,5 @@
+"""`python -m torchclust`."""
+
+from .cli import main
+
+raise SystemExit(main())

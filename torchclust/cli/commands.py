@@ -1,0 +1,164 @@
+"""The commands' arguments and help. `jobs` does the work."""
+
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Annotated, Any
+
+import typer
+
+from .. import __version__
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+
+def _option(text: str, metavar: str | None = None, **limits: Any) -> Any:
+    return typer.Option(help=text, metavar=metavar, **limits)
+
+
+def _flag(name: str, text: str) -> Any:
+    return typer.Option(name, help=text)
+
+
+Source = Annotated[
+    str,
+    typer.Argument(
+        metavar="FILE", help="A matrix (text, .xlsx, .gct, GEO, .npy, .h5ad), or 'golub' for the bundled data."
+    ),
+]
+SamplesIn = Annotated[str | None, _option("Where the samples are. Otherwise a guess is reported.", "rows|columns")]
+Decimal = Annotated[str | None, _option("The decimal mark, where the numbers leave it open.", ".|,")]
+Encoding = Annotated[str | None, _option("The text encoding, if it is not UTF-8 or marked.", "NAME")]
+Sheet = Annotated[str | None, _option("The workbook's sheet; by default the first.", "NAME")]
+Megabytes = Annotated[int, _option("Refuse input larger than this once unpacked.", "N", min=1)]
+LabelColumn = Annotated[str | None, _option("The column of the label file that holds the labels.", "NAME")]
+Impute = Annotated[str | None, _option("Fill missing cells, feature by feature.", "median|mean")]
+ClipTo = Annotated[tuple[float, float] | None, _option("Limit the values to this range.", "LOW HIGH")]
+Dudoit = Annotated[bool, _flag("--dudoit", "Drop features with max/min <= 5 or max - min <= 500.")]
+Logarithm = Annotated[bool, _flag("--log", "Take logarithms to base 2.")]
+LogOffset = Annotated[float, _option("Add this before --log; 1 suits counts.", "X")]
+TopFeatures = Annotated[int | None, _option("Keep this many of the most variable features.", "N", min=1)]
+Standardize = Annotated[bool, _flag("--standardize", "Scale each feature to variance 1; for mixed units.")]
+Alpha = Annotated[float, _option("The chance of claiming clusters in one Gaussian.", "X")]
+Draws = Annotated[int, _option("The least number of simulated data sets per test.", "N", min=19)]
+Seed = Annotated[int, _option("The random seed.", "N", min=0)]
+Device = Annotated[str, _option("Where to compute.", "cpu|cuda")]
+Overwrite = Annotated[bool, _flag("--overwrite", "Replace earlier results at --out.")]
+Quiet = Annotated[bool, _flag("--quiet", "Show no progress.")]
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"torchclust {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def torchclust(
+    version: Annotated[
+        bool, typer.Option("--version", help="Show the version.", callback=_show_version, is_eager=True)
+    ] = False,
+) -> None:
+    """Find clusters in wide data, the features behind them, and whether they are real.
+
+    Try: torchclust analyze golub --out results
+    """
+
+
+def _run(job: str, arguments: dict[str, Any]) -> None:
+    from . import jobs
+
+    getattr(jobs, job)(SimpleNamespace(**arguments))
+
+
+@app.command()
+def analyze(
+    file: Source,
+    out: Annotated[Path, _option("The folder for the report, the tables and the model.", "DIR")] = Path("results"),
+    clusters: Annotated[
+        int | None, _option("The number of clusters. By default, significance decides.", "K", min=1)
+    ] = None,
+    method: Annotated[str | None, _option("The default is sparse-kmeans.", "sparse-kmeans|mixture")] = None,
+    covariance: Annotated[
+        str | None, _option("Use a mixture of this type: tied_diag, diag, tied, full or factor.", "TYPE")
+    ] = None,
+    known_labels: Annotated[Path | None, _option("Use a mixture, with these classes for some samples.", "FILE")] = None,
+    label_column: LabelColumn = None,
+    alpha: Alpha = 0.05,
+    n_sim: Draws = 1000,
+    resamples: Annotated[int, _option("The subsamples behind each sample's confidence.", "N", min=1)] = 100,
+    impute: Impute = None,
+    clip: ClipTo = None,
+    dudoit: Dudoit = False,
+    log: Logarithm = False,
+    log_offset: LogOffset = 0.0,
+    top_features: TopFeatures = None,
+    standardize: Standardize = False,
+    samples_in: SamplesIn = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+    sheet: Sheet = None,
+    max_megabytes: Megabytes = 256,
+    seed: Seed = 0,
+    device: Device = "cpu",
+    overwrite: Overwrite = False,
+    quiet: Quiet = False,
+) -> None:
+    """Cluster the samples, select features, test, and write a report.
+
+    Preparation runs in this order: --impute, --clip, --dudoit, --log, --top-features, --standardize.
+    """
+    _run("run_analyze", locals())
+
+
+@app.command()
+def test(
+    file: Source,
+    labels: Annotated[
+        Path | None, _option("Test every pair of these groups, in place of the best split.", "FILE")
+    ] = None,
+    label_column: LabelColumn = None,
+    method: Annotated[
+        str, _option("The null behind the verdict: rotation, soft, hard or sample.", "NAME")
+    ] = "rotation",
+    out: Annotated[Path | None, _option("Also write the table as CSV.", "FILE")] = None,
+    alpha: Alpha = 0.05,
+    n_sim: Draws = 1000,
+    impute: Impute = None,
+    clip: ClipTo = None,
+    dudoit: Dudoit = False,
+    log: Logarithm = False,
+    log_offset: LogOffset = 0.0,
+    top_features: TopFeatures = None,
+    standardize: Standardize = False,
+    samples_in: SamplesIn = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+    sheet: Sheet = None,
+    max_megabytes: Megabytes = 256,
+    seed: Seed = 0,
+    device: Device = "cpu",
+    overwrite: Overwrite = False,
+    quiet: Quiet = False,
+) -> None:
+    """Test for clusters, or test given groups."""
+    _run("run_test", locals())
+
+
+@app.command()
+def predict(
+    model: Annotated[Path, typer.Argument(metavar="MODEL", help="A saved model, or the folder that analyze wrote.")],
+    file: Source,
+    out: Annotated[Path | None, _option("Write the CSV here, in place of standard output.", "FILE")] = None,
+    samples_in: SamplesIn = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+    sheet: Sheet = None,
+    max_megabytes: Megabytes = 256,
+    device: Device = "cpu",
+    overwrite: Overwrite = False,
+) -> None:
+    """Assign new samples to a saved model's clusters.
+
+    Features are matched by name, and the model's preparation is repeated.
+    """
+    _run("run_predict", locals())

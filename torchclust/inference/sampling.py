@@ -1,0 +1,156 @@
+"""Posterior draws by SVI or NUTS, without touching Pyro's or torch's global state."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import pyro
+import torch
+from pyro.infer import MCMC, NUTS, Trace_ELBO
+from pyro.infer.autoguide import AutoNormal, init_to_value
+from pyro.infer.mcmc.util import initialize_model
+from pyro.ops.stats import effective_sample_size, split_gelman_rubin
+from scipy.optimize import linear_sum_assignment
+from torch import Tensor
+
+from ..models import Chunk, Mixture
+from ..models.statistics import Parameters
+from .runtime import draw_seeds, progress_bar
+
+
+@dataclass(frozen=True)
+class Draws:
+    """A sample from a posterior.
+
+    Attributes:
+        parameters: (S, ...) the module's parameters by name, one chain after another.
+        losses: SVI's loss at each step; empty for NUTS.
+        n_divergences: NUTS's divergent transitions after the warm-up.
+    """
+
+    parameters: Parameters
+    losses: list[float]
+    n_divergences: int = 0
+
+
+@contextlib.contextmanager
+def _isolated(generator: torch.Generator) -> Iterator[None]:
+    """Pyro draws from the global generator and keeps a global store, so borrow both and put them back."""
+    device, seed = generator.device, draw_seeds(generator, 1)[0]
+    on_gpu = device.type == "cuda"
+    elsewhere = torch.get_default_device() != device  # Pyro makes its own tensors on the default device.
+    with (
+        torch.random.fork_rng([device] if on_gpu else []),
+        pyro.get_param_store().scope(),
+        pyro.poutine.block(),
+        torch.enable_grad(),
+        device if elsewhere else contextlib.nullcontext(),
+    ):
+        torch.default_generator.manual_seed(seed)
+        if on_gpu:
+            torch.cuda.default_generators[device.index or 0].manual_seed(seed)
+        yield
+
+
+@torch.no_grad()
+def _as_parameters(program: Any, draws: list[Parameters]) -> Parameters:
+    each = [pyro.poutine.condition(program.sample_parameters, data=sites)() for sites in draws]
+    return {name: torch.stack([one[name] for one in each]) for name in each[0]}
+
+
+def run_svi(
+    program: Any, data: tuple[Any, ...], generator: torch.Generator, n_draws: int, n_steps: int, progress: bool | None
+) -> Draws:
+    """Fit a mean-field Gaussian from the program's start, by Adam with a falling rate."""
+    with _isolated(generator), progress_bar(n_steps, "SVI", progress) as bar:
+        guide = AutoNormal(program, init_loc_fn=init_to_value(values=program.start()), init_scale=0.05)
+        guide(*data)
+        elbo, losses = Trace_ELBO(max_plate_nesting=1), []
+        # Scales travel far on their log axis, while the means start close to where they belong.
+        groups = [{"params": guide.locs.parameters(), "lr": 0.02}, {"params": guide.scales.parameters(), "lr": 0.05}]
+        optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99))
+        schedule = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda step: min(1.0, 0.02 + 2 * (1 - step / n_steps) ** 2)
+        )
+        for _ in range(n_steps):
+            loss = elbo.differentiable_loss(program, guide, *data)
+            if not loss.isfinite():
+                raise ValueError("SVI's loss is not finite. Check that each prior's support holds the fitted values.")
+            optimizer.zero_grad()
+            loss.backward(inputs=list(guide.parameters()))
+            optimizer.step()
+            schedule.step()
+            losses.append(float(loss.detach()))
+            bar.update()
+        with torch.no_grad():
+            return Draws(_as_parameters(program, [guide(*data) for _ in range(n_draws)]), losses)
+
+
+def run_nuts(
+    program: Any,
+    data: tuple[Any, ...],
+    generator: torch.Generator,
+    n_draws: int,
+    n_warmup: int,
+    n_chains: int,
+    progress: bool | None,
+) -> Draws:
+    """Run chains of `n_draws` each, one after another, from small perturbations of the program's start."""
+    with _isolated(generator), progress_bar(n_chains * (n_warmup + n_draws), "NUTS", progress) as bar:
+        strategy = init_to_value(values=program.start())
+        start, potential, maps, _ = initialize_model(program, data, max_plate_nesting=1, init_strategy=strategy)
+        sizes, origin = (
+            [value.numel() for value in start.values()],
+            torch.cat([value.flatten() for value in start.values()]),
+        )
+
+        def by_site(point: Tensor) -> Parameters:
+            # One vector spares the sampler a loop over sites, and a unit of 0.1 suits standardized data.
+            parts = (origin + 0.1 * point).split(sizes)
+            return {name: part.view(value.shape) for (name, value), part in zip(start.items(), parts)}
+
+        def energy(state: Parameters) -> Tensor:
+            try:
+                return potential(by_site(state["point"]))
+            except torch.linalg.LinAlgError:  # A wild step in the warm-up; NaN makes the sampler reject it.
+                return state["point"].sum() * torch.nan
+
+        draws, n_divergences = [], 0
+        for _ in range(n_chains):
+            kernel = NUTS(potential_fn=energy, max_tree_depth=8, target_accept_prob=0.85)
+            first = {"point": 0.3 * torch.randn_like(origin)}
+            chain = MCMC(kernel, n_draws, n_warmup, first, hook_fn=lambda *_: bar.update(), disable_progbar=True)
+            with pyro.validation_enabled(False):
+                chain.run()
+            n_divergences += len(chain._diagnostics[0]["divergences"])
+            for point in chain.get_samples()["point"]:
+                draws.append({name: maps[name].inv(value) for name, value in by_site(point).items()})
+        return Draws(_as_parameters(program, draws), [], n_divergences)
+
+
+def one_draw(draws: Parameters, index: int) -> Parameters:
+    """Return a single draw's parameters."""
+    return {name: value[index] for name, value in draws.items()}
+
+
+@torch.no_grad()
+def undo_label_switching(model: Mixture, draws: Parameters, chunk: Chunk) -> Parameters:
+    """Renumber each draw's clusters so that its memberships overlap most with the model's own."""
+    reference, orders = model.density(model.current())(chunk).softmax(0), []
+    for index in range(len(draws["means"])):
+        overlap = reference @ model.density(one_draw(draws, index))(chunk).softmax(0).T
+        orders.append(linear_sum_assignment(-overlap.cpu().numpy())[1].tolist())
+    order = torch.tensor(orders, device=reference.device)
+    members = torch.arange(len(order), device=order.device)[:, None]
+    own = ("logits", "means") + (() if model.shared else (model.covariance_parameter,))
+    return {name: value[members, order] if name in own else value for name, value in draws.items()}
+
+
+def chain_diagnostics(values: Tensor, n_chains: int) -> tuple[Tensor, Tensor]:
+    """Return the split R-hat and the effective sample size of each column of (S, m) draws."""
+    chains = values.double().cpu().unflatten(0, (n_chains, -1))
+    with torch.device("cpu"):
+        return split_gelman_rubin(chains), effective_sample_size(chains)

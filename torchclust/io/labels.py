@@ -1,0 +1,99 @@
+"""Reading a class for each sample."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from .cells import MAX_BYTES, decode, read_bytes, read_cells, report
+from .layout import listed, rectangle
+from .matrices import naming
+
+_LABEL_COLUMN = re.compile(r"(labels?|class|cluster|group|subtype|type|condition|diagnosis|target|x|y)", re.IGNORECASE)
+_UNKNOWN = ("", "NA", "N/A", "#N/A", "NaN", "nan")
+
+
+def read_labels(
+    path: str | Path,
+    column: str | None = None,
+    *,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    max_bytes: int = MAX_BYTES,
+) -> pd.Series:
+    """Read a sample sheet or a .cls file, and return text labels by sample name. Empty and NA mean unknown.
+
+    A .cls file or a single column names no samples, so it is matched by position, with a warning.
+
+    Args:
+        path: A table with the samples' names in its first column, in any format of text or .xlsx.
+        column: The column of labels. By default, one named like `label` or `class`, or else the second.
+        encoding: As for `read_matrix`.
+        sheet: As for `read_matrix`.
+        max_bytes: As for `read_matrix`.
+    """
+    with naming(path) as file:
+        content = read_bytes(file, max_bytes)
+        if ".cls" in map(str.lower, file.suffixes):
+            return _by_position(_read_cls(decode(content, encoding)))
+        grid, _ = rectangle(read_cells(content, encoding, sheet))
+        first = grid[0].tolist()
+        if grid.shape[1] == 1:
+            return _by_position(grid[int(first[0] == column or bool(_LABEL_COLUMN.fullmatch(first[0]))) :, 0].tolist())
+        position = _label_column(first, column)
+        has_header = column is not None or not first[0] or first[position] not in (*grid[1:, position], *_UNKNOWN)
+        body = grid[int(has_header) :]
+        names = pd.Index(body[:, 0], dtype=object, name="sample")
+        if not names.is_unique:
+            raise ValueError(
+                f"Sample names repeat in its first column: {listed(list(names[names.duplicated()]))}. Keep one row each."
+            )
+        return pd.Series(_known(body[:, position].tolist()), names, object, first[position] if has_header else "label")
+
+
+def _label_column(header: list[str], column: str | None) -> int:
+    if column is not None:
+        if column not in header[1:]:
+            raise ValueError(f"It has no column {column!r}. Choose from {', '.join(header[1:])}.")
+        return header.index(column, 1)
+    position = next((index for index in range(1, len(header)) if _LABEL_COLUMN.fullmatch(header[index])), 1)
+    if len(header) > 2:
+        report(f"Took the labels from the column {header[position]!r}. Choose another with --label-column (column=).")
+    return position
+
+
+def _known(labels: list[str]) -> list[object]:
+    return [np.nan if label in _UNKNOWN else label for label in labels]
+
+
+def _by_position(labels: list[str]) -> pd.Series:
+    report("The label file names no samples, so its labels are matched to the data by position.")
+    series = pd.Series(_known(labels), dtype=object, name="label")
+    series.attrs["by_position"] = True
+    return series
+
+
+def _read_cls(text: str) -> list[str]:
+    lines = [line.strip() for line in text.split("\n") if line.strip()]
+    if len(lines) < 3 or not re.match(r"\d+\s+\d+", lines[0]) or not lines[1].startswith("#"):
+        raise ValueError("A .cls file needs a line of counts, a line of class names after '#', and the labels.")
+    n_samples, n_classes = map(int, lines[0].split()[:2])
+    names, codes = lines[1][1:].split(), " ".join(lines[2:]).split()
+    if len(codes) != n_samples or len(names) != n_classes or len(set(codes)) > n_classes:
+        raise ValueError(
+            f"It declares {n_samples} samples in {n_classes} classes, but has {len(codes)} labels, {len(set(codes))} "
+            f"of them distinct, and {len(names)} names. Mend its first line."
+        )
+    if set(codes) <= set(names):
+        return codes
+    appearance, numbers = list(dict.fromkeys(codes)), [str(number) for number in range(n_classes)]
+    if not set(codes) <= set(numbers):
+        return [names[appearance.index(code)] for code in codes]
+    if appearance != numbers[: len(appearance)]:
+        report(
+            f"Label 0 was taken as {names[0]!r}, as GenePattern does. GSEA would give that name to the first sample."
+        )
+    return [names[int(code)] for code in codes]

@@ -1,0 +1,154 @@
+"""Plots of clusters and of the features behind them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from ..estimators.analysis import feature_importance
+from ..estimators.validation import as_table, encode_labels, per_row, to_numpy
+from ..models.factor import principal_components
+from .style import BLUE, GREY, RED, axes, colour, plain
+
+
+def tuning_curve(estimator: Any, ax: Axes | None = None) -> Axes:
+    """Plot the criterion of a `SparseKMeans` or `MixtureSearch`, or the bounds that resampling chose."""
+    if hasattr(estimator, "l1_bounds_"):
+        ax, counts = axes(ax, "L1 bound", "Subsamples that chose it"), pd.Series(estimator.l1_bounds_).value_counts()
+        ax.bar(counts.index, counts, 0.12 * counts.index, color=BLUE)
+        return ax
+    if not hasattr(estimator, "results_"):
+        raise ValueError("This estimator tuned nothing. Pass a fitted SparseKMeans or MixtureSearch.")
+    table = estimator.results_
+    if "l1_bound" in table:
+        x, y = "l1_bound", estimator.criterion if estimator.criterion in table else "objective"
+        ax = axes(ax, "L1 bound", y.replace("_", " ").replace("bic", "BIC"))
+        ax.errorbar(table[x], table[y], table.get("standard_error"), marker=".", color=BLUE)
+        ax.set_xscale("log")
+    else:
+        x, y = "mean_strength", "held_out" if "held_out" in table else "relaxed_bic"
+        ax = axes(ax, "Strength of the mean penalty", "Held-out log-likelihood" if y == "held_out" else "BIC")
+        for index, (size, part) in enumerate(table[~table["collapsed"] | table["selected"]].groupby("n_components")):
+            best = part.groupby(x)[y].agg("max" if y == "held_out" else "min")
+            ax.plot(best.index, best, marker=".", color=colour(index), label=f"K = {size}")
+    chosen = table[table["selected"]]
+    ax.scatter(chosen[x], chosen[y], s=120, facecolors="none", edgecolors=RED, linewidths=2, label="Chosen", zorder=3)
+    ax.legend(frameon=False)
+    return ax
+
+
+def feature_weights(estimator: Any, ax: Axes | None = None, *, top: int = 20) -> Axes:
+    """Plot the `top` features: sparse k-means' weights, or how much a mixture's clusters differ in each."""
+    weights = feature_importance(estimator)
+    order = np.argsort(-weights, kind="stable")[:top]
+    order = order[weights[order] > 0][::-1]
+    ax = axes(ax, "Weight")
+    ax.barh(range(len(order)), weights[order], color=BLUE)
+    ax.set_yticks(range(len(order)), map(plain, estimator._feature_names()[order]), fontsize=8)
+    ax.locator_params(axis="x", nbins=5)
+    return ax
+
+
+def _labelled(X: Any, labels: Any) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+    table = as_table(X, allow_nan=True)
+    codes, names = encode_labels(per_row(labels, "labels", table.index, len(table.values)))
+    return pd.DataFrame(to_numpy(table.values), table.index, table.columns), codes, names
+
+
+def heatmap(X: Any, estimator: Any, ax: Axes | None = None, *, top: int = 30) -> Axes:
+    """Plot the standardized values of the `top` features in the rows that `estimator` was fitted on."""
+    frame, codes, names = _labelled(estimator._ordered(X), estimator.labels_)
+    weights = feature_importance(estimator)
+    chosen = np.argsort(-weights, kind="stable")[: min(top, max((weights > 0).sum(), 1))]
+    part = frame.iloc[:, chosen]
+    scores = (part - part.mean()) / part.std()
+    scores = scores.iloc[:, np.argsort(scores.groupby(codes).mean().fillna(0).to_numpy().argmax(0), kind="stable")]
+    ax = axes(ax, "Samples, by cluster")
+    image = ax.imshow(
+        scores.iloc[np.argsort(codes, kind="stable")].T,
+        "RdBu_r",
+        vmin=-3,
+        vmax=3,
+        aspect="auto",
+        interpolation="nearest",
+    )
+    sizes = np.bincount(codes)
+    for edge in sizes.cumsum()[:-1]:
+        ax.axvline(edge - 0.5, color="black", linewidth=1)
+    ax.set_xticks(sizes.cumsum() - sizes / 2 - 0.5, map(plain, names))
+    ax.set_yticks(range(len(chosen)), map(plain, scores.columns), fontsize=7)
+    ax.figure.colorbar(image, ax=ax, label="Standard deviations", shrink=0.7)
+    return ax
+
+
+def components(X: Any, labels: Any, ax: Axes | None = None) -> Axes:
+    """Plot the samples on the first two principal components of all features. Missing cells count as the mean."""
+    frame, codes, names = _labelled(X, labels)
+    scores, squares = map(to_numpy, principal_components(as_table((frame - frame.mean()).fillna(0)).values.double()))
+    scores, shares = np.pad(scores, ((0, 0), (0, 1))), np.append(squares / squares.sum(), 0)
+    ax = axes(ax, *(f"Component {index + 1} ({shares[index]:.0%} of variance)" for index in (0, 1)))
+    points = [
+        ax.scatter(
+            scores[codes == code, 0], scores[codes == code, 1], s=28, color=colour(code), marker="os^Dv"[code % 5]
+        )
+        for code in range(len(names))
+    ]
+    ax.legend(points, list(map(plain, names)), title="Cluster", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    return ax
+
+
+def confidence(estimator: Any, X: Any = None, ax: Axes | None = None) -> Axes:
+    """Plot each sample's share in each cluster: from resampling, or a mixture's probabilities for `X`."""
+    if hasattr(estimator, "confidence_"):
+        shares = estimator.confidence_
+    elif X is not None and hasattr(estimator, "predict_proba"):
+        shares = estimator.predict_proba(X)
+    else:
+        raise ValueError("Pass a fitted ResampledSparseKMeans, or a mixture together with X.")
+    names = getattr(getattr(estimator, "best_estimator_", estimator), "classes_", range(shares.shape[1]))
+    shares = shares[np.lexsort((-shares.max(1), shares.argmax(1)))]
+    ax, tops, edges = axes(ax, "Samples, by cluster", "Confidence"), shares.cumsum(1), np.arange(len(shares) + 1)
+    bands = [
+        ax.stairs(top, edges, baseline=top - share, fill=True, color=colour(index), linewidth=0)
+        for index, (top, share) in enumerate(zip(tops.T, shares.T))
+    ]
+    ax.set(xlim=(0, len(shares)), ylim=(0, 1))
+    ax.legend(bands, list(map(plain, names)), title="Cluster", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    return ax
+
+
+def network(estimator: Any, cluster: Any = None, ax: Axes | None = None, *, top: int = 25) -> Axes:
+    """Plot the `top` partial correlations of a cluster, by default the first. Red is positive and blue negative."""
+    model = getattr(estimator, "best_estimator_", estimator)
+    edges, cluster = model.edges(), model.classes_[0] if cluster is None else cluster
+    if cluster not in model.classes_.tolist():
+        raise ValueError(f"There is no cluster {cluster!r}. Choose from {model.classes_.tolist()}.")
+    edges, ax = edges[edges["cluster"] == cluster].head(top), axes(ax)
+    ax.set_axis_off()
+    if edges.empty:
+        ax.text(0.5, 0.5, "No edges at this penalty", ha="center", transform=ax.transAxes)
+        return ax
+    ends, names = pd.factorize(edges[["feature_a", "feature_b"]].to_numpy().ravel())
+    ends, values = ends.reshape(-1, 2), edges["partial_correlation"].to_numpy()
+    graph = coo_array((np.ones(len(ends)), tuple(ends.T)), shape=(len(names),) * 2).tocsr()
+    angles = 2 * np.pi * np.argsort(reverse_cuthill_mckee(graph)) / len(names)  # Neighbours sit close together.
+    points = np.stack([np.cos(angles), np.sin(angles)], 1)
+    middles = points[ends].mean(1, keepdims=True) * 0.3
+    along = np.linspace(0, 1, 20)[:, None]
+    arcs = (1 - along) ** 2 * points[ends[:, :1]] + 2 * along * (1 - along) * middles + along**2 * points[ends[:, 1:]]
+    widths = 0.5 + 2.5 * abs(values) / abs(values).max()
+    ax.add_collection(
+        LineCollection(list(arcs), colors=[RED if value > 0 else BLUE for value in values], linewidths=widths)
+    )
+    ax.scatter(*points.T, s=18, color=GREY, zorder=3)
+    for name, angle, (x, y) in zip(names, np.degrees(angles), 1.06 * points):
+        side: dict[str, Any] = {"rotation": angle + 180 * (x < 0), "ha": "right" if x < 0 else "left"}
+        ax.text(x, y, plain(name), fontsize=7, va="center", rotation_mode="anchor", **side)
+    ax.set(xlim=(-2, 2), ylim=(-2, 2), aspect="equal")
+    return ax

@@ -1,0 +1,112 @@
+"""Plots of the tests."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from scipy.cluster.hierarchy import leaves_list, to_tree
+from scipy.stats import norm
+
+from ..estimators import SigClustResult, SigClustTree
+from ..estimators.validation import as_table, to_numpy
+from .style import BLUE, GREY, RED, axes, colour
+
+
+def null_distribution(result: SigClustResult | SigClustTree, ax: Axes | None = None) -> Axes:
+    """Plot the simulated cluster indices against the observed one; for a tree, those of its root."""
+    if isinstance(result, SigClustTree):
+        draws, (statistic, pvalue) = result.null_distributions[0], result.table.loc[0, ["statistic", "pvalue"]]
+    else:
+        draws, statistic, pvalue = result.null_distribution, result.statistic, result.pvalue
+    ax = axes(ax, "Cluster index (lower is a clearer split)", "Simulated data sets")
+    ax.hist(draws, bins=40, color=GREY, label="One Gaussian")
+    ax.axvline(statistic, color=RED, linewidth=2, label=f"Observed, p = {pvalue:.2g}")
+    ax.locator_params(axis="x", nbins=5)
+    ax.legend(ncols=2, frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1))
+    return ax
+
+
+def eigenvalues(result: SigClustResult, ax: Axes | None = None) -> Axes:
+    """Plot the sample eigenvalues, those of the null, and the noise floor."""
+    ax = axes(ax, "Component", "Eigenvalue")
+    for values, style in (
+        (result.sample_eigenvalues, {"marker": ".", "linestyle": "", "color": BLUE, "label": "Sample"}),
+        (result.null_eigenvalues, {"color": RED, "label": f"Null ({result.method})"}),
+    ):
+        options: dict[str, Any] = style
+        ax.loglog(np.arange(1, (values > 0).sum() + 1), values[values > 0], **options)
+    if result.noise_variance > 0:
+        ax.axhline(result.noise_variance, color=GREY, linestyle="--", label="Noise variance")
+    ax.legend(frameon=False)
+    return ax
+
+
+def noise(X: Any, result: SigClustResult, ax: Axes | None = None) -> Axes:
+    """Plot the centered entries of `X` against the Gaussian noise that the test assumed."""
+    if not result.noise_variance > 0:
+        raise ValueError("This test has no noise estimate. Plot one with method='soft' or 'hard'.")
+    values = to_numpy(as_table(X, allow_nan=True).values)
+    values = values[:, values.max(0) > values.min(0)]
+    entries, deviation = (values - values.mean(0)).ravel(), result.noise_variance**0.5
+    reach = max(np.quantile(np.abs(entries), 0.99), 3 * deviation)
+    edges, grid = np.linspace(-reach, reach, 61), np.linspace(-reach, reach, 400)
+    ax = axes(ax, "Entry, less its feature's mean", "Density")
+    ax.stairs(
+        np.histogram(entries, edges)[0] / len(entries) / np.diff(edges), edges, fill=True, color=GREY, label="Data"
+    )
+    ax.plot(grid, norm.pdf(grid, scale=deviation), color=RED, label="Assumed noise")
+    ax.legend(frameon=False)
+    return ax
+
+
+def dendrogram(tree: SigClustTree, ax: Axes | None = None) -> Axes:
+    """Plot the tested splits with their p-values. Significant ones are red."""
+    ax = axes(ax, "Samples", "Samples in the node" if tree.linkage is None else "Ward's distance")
+    (_splits if tree.linkage is None else _ward)(tree, ax)
+    ax.set_xticks([])
+    ax.set_ylim(0, 1.1 * ax.get_ylim()[1])
+    return ax
+
+
+def _annotate(ax: Axes, node: Any, x: float, y: float) -> None:
+    if node.tested:
+        style: dict[str, Any] = {"color": RED if node.significant else "#555555", "fontsize": 9, "ha": "center"}
+        box = {"facecolor": "white", "edgecolor": "none", "pad": 1}
+        ax.annotate(f"p = {node.pvalue:.2g}", (x, y), (0, 5), textcoords="offset points", bbox=box, **style)
+
+
+def _splits(tree: SigClustTree, ax: Axes) -> None:
+    nodes = list(tree.table.itertuples())
+
+    def draw(node: Any, left: float) -> None:
+        _annotate(ax, node, left + node.size / 2, node.size)
+        children = [child for child in nodes if child.parent == node.node]
+        if not children:
+            ax.bar(left + node.size / 2, node.size, 0.9 * node.size, color=GREY, alpha=0.5)
+            ax.text(left + node.size / 2, node.size / 2, str(node.size), ha="center", va="center")
+            return
+        first, second = children
+        xs = np.repeat([left + first.size / 2, left + first.size + second.size / 2], 2)
+        ax.plot(xs, [first.size, node.size, node.size, second.size], color=RED)
+        draw(first, left)
+        draw(second, left + first.size)
+
+    draw(nodes[0], 0)
+
+
+def _ward(tree: SigClustTree, ax: Axes) -> None:
+    count = len(tree.labels)
+    places, member = list(np.argsort(leaves_list(tree.linkage)).astype(float)), list(range(count))
+    reached = {(rows.min(), len(rows)): node for rows, node in zip(tree.members, tree.table.itertuples())}
+    for merge in to_tree(tree.linkage, rd=True)[1][count:]:
+        left, right = merge.left, merge.right
+        places.append((places[left.id] + places[right.id]) / 2)
+        member.append(min(member[left.id], member[right.id]))
+        node = reached.get((member[-1], merge.count))
+        shade = RED if node is not None and node.significant else colour(tree.labels[member[-1]])
+        xs = np.repeat([places[left.id], places[right.id]], 2)
+        ax.plot(xs, [left.dist, merge.dist, merge.dist, right.dist], color=shade, linewidth=1.2)
+        if node is not None:
+            _annotate(ax, node, places[-1], merge.dist)
