@@ -177,7 +177,8 @@ def run_test(options: SimpleNamespace) -> None:
         print(f"{finding} ({method} test: {describe_pvalue(table['pvalue'][0], table['n_sim'][0])}).")
     else:
         print(
-            f"{table['significant'].sum()} of {len(table)} pairs are separate clusters at level {alpha} ({method} test, Holm's adjustment)."
+            f"{table['significant'].sum()} of {len(table)} pairs are separate clusters at level {alpha} "
+            f"({method} test, Holm's adjustment)."
         )
 
 

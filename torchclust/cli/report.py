@@ -85,7 +85,7 @@ def _plots(result: Analysis, data: pd.DataFrame) -> Iterator[tuple[str, str, Cal
             yield "features", caption, partial(plot.network, model, name)
     caption = "The rotation test: the best split of the data, against those of Gaussian data with the same eigenvalues."
     yield "tests", caption, partial(plot.null_distribution, result.tree)
-    caption = "The tested splits. Their leaves set the number of clusters, unless it was given; the model then assigns the samples."
+    caption = "The tested splits. They count the clusters, unless a number was given; the model assigns the samples."
     yield "tests", caption, partial(plot.dendrogram, result.tree)
     if result.soft is not None:
         yield "tests", "The eigenvalues behind soft SigClust.", partial(plot.eigenvalues, result.soft)

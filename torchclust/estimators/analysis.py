@@ -100,7 +100,11 @@ def analyze(
     table = as_table(X, device, allow_nan=method == "mixture" and covariance_type in DIAGONAL, min_rows=3)
     data = pd.DataFrame(to_numpy(table.values), table.index, table.columns, copy=False)
     generator, complete = as_generator(random_state, table.values.device), _complete(data)
-    options = {"random_state": generator.initial_seed(), "device": table.values.device, "progress": progress}
+    options: dict[str, Any] = {
+        "random_state": generator.initial_seed(),
+        "device": table.values.device,
+        "progress": progress,
+    }
     min_size = 10 if n_clusters is None else _NEVER
     tree = sigclust_tree(complete, alpha, "rotation", n_sim, split="kmeans", min_size=min_size, **options)
     size = n_clusters or max(tree.n_clusters, _count_classes(known_labels, data))
@@ -165,7 +169,7 @@ def feature_importance(model: Any) -> np.ndarray:
     varying = [module.means / module.reference_variances.sqrt()]
     if model.covariance_type == "diag":
         varying.append(module.variances.log() / 2**0.5)
-    spread = sum(module.weights @ (part - module.weights @ part).square() for part in varying)
+    spread: Any = sum(module.weights @ (part - module.weights @ part).square() for part in varying)
     weights[to_numpy(model._scaling.kept)] = to_numpy(spread) ** 0.5
     return weights * model.support_
 
@@ -256,12 +260,12 @@ def _summary(root: pd.Series, clusters: pd.DataFrame, features: pd.DataFrame, si
     if size == 1:
         return lines
     sizes = ", ".join(
-        f"{name}: {count}"
+        f"cluster {name} has {count}"
         for name, count in clusters["cluster"].value_counts().sort_index(key=lambda names: names.astype(str)).items()
     )
     reason = "as asked" if given else "chosen by significance"
     caution = "" if root["significant"] else " They describe the data and may be noise."
-    lines.append(f"{size} clusters, {reason}. Samples in each: {sizes}.{caution}")
+    lines.append(f"{size} clusters, {reason}: {sizes} samples.{caution}")
     lines.append(
         f"{(clusters['confidence'] >= 0.9).sum()} of {len(clusters)} samples have a confidence of at least 90%."
     )

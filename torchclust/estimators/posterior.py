@@ -198,7 +198,9 @@ def fit_posterior(
         chunk = Chunk(chunk.x, chunk.weights, codes, chunk.observed)
     used = chunk if chunk.weights is None else chunk[chunk.weights > 0]
     x = used.x if used.observed is None else used.x.masked_fill(used.observed == 0, torch.nan)
-    program = module.program(priors=priors, subsample_size=subsample_size, free_center=True, improper=improper)
+    program = module.requires_grad_(False).program(
+        priors=priors, subsample_size=subsample_size, free_center=True, improper=improper
+    )
     generator = as_generator(fitted.random_state if random_state is None else random_state, x.device)
     counts = {"n_draws": n_draws, "n_steps": n_steps, "n_warmup": n_warmup, "n_chains": n_chains}
     found = _draw(program, (x, used.labels, used.weights), method, counts, generator, progress)
@@ -240,6 +242,8 @@ def posterior_eigenvalues(
     model = FactorModel.from_data(x, variance, penalty)
     fit_factor_model(model)
     counts = {"n_draws": n_draws, "n_steps": n_steps, "n_warmup": n_warmup, "n_chains": 1}
-    found = _draw(model.program(), (x,), method, counts, as_generator(random_state, x.device), progress)
+    found = _draw(
+        model.requires_grad_(False).program(), (x,), method, counts, as_generator(random_state, x.device), progress
+    )
     eigenvalues = model.to_eigenvalues(found.parameters["spectrum"]).sort(1, descending=True).values
     return np.pad(to_numpy(eigenvalues), ((0, 0), (0, int((~varying).sum()))))

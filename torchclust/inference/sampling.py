@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -112,10 +113,15 @@ def run_nuts(
             parts = (origin + 0.1 * point).split(sizes)
             return {name: part.view(value.shape) for (name, value), part in zip(start.items(), parts)}
 
+        evaluate = _compiled(lambda point: potential(by_site(point)), origin, _is_traceable(program))
+
         def energy(state: Parameters) -> Tensor:
             try:
-                return potential(by_site(state["point"]))
-            except torch.linalg.LinAlgError:  # A wild step in the warm-up; NaN makes the sampler reject it.
+                return evaluate(state["point"])
+            except RuntimeError as error:
+                if "cholesky" not in str(error):
+                    raise
+                # A wild step in the warm-up; NaN makes the sampler reject it.
                 return state["point"].sum() * torch.nan
 
         draws, n_divergences = [], 0
@@ -129,6 +135,31 @@ def run_nuts(
             for point in chain.get_samples()["point"]:
                 draws.append({name: maps[name].inv(value) for name, value in by_site(point).items()})
         return Draws(_as_parameters(program, draws), [], n_divergences)
+
+
+def _is_traceable(program: Any) -> bool:
+    """A trace freezes branches on values, so only code that is known to have none may be traced."""
+    parts = [*program.model.modules(), *program.priors.values()]
+    return all(type(part).__module__.split(".")[0] in ("torchclust", "torch", "pyro") for part in parts)
+
+
+def _compiled(function: Callable[[Tensor], Tensor], like: Tensor, traceable: bool) -> Callable[[Tensor], Tensor]:
+    """Return `function` as a trace, which skips Pyro's handlers and is several times faster, if the two agree."""
+    first, second = 0.3 * torch.randn_like(like), torch.randn_like(like)
+    if not traceable:
+        return function
+    with warnings.catch_warnings(), pyro.validation_enabled(False):
+        warnings.simplefilter("ignore")
+        try:
+            traced = torch.jit.trace(function, first, check_trace=False)
+        except (RuntimeError, AttributeError, TypeError):
+            return function
+
+        def run(point: Tensor) -> Tensor:
+            with torch.jit.optimized_execution(False):
+                return traced(point)
+
+        return run if torch.allclose(run(second), function(second)) else function
 
 
 def one_draw(draws: Parameters, index: int) -> Parameters:

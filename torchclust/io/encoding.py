@@ -31,7 +31,7 @@ _SPLITTERS = (
 _CLASSES: dict[str, type] = {
     kind.__name__: kind
     for kind in (
-        *(each for name in estimators.__all__ if hasattr(each := getattr(estimators, name), "get_params")),
+        *(each for each in vars(estimators).values() if hasattr(each, "get_params")),
         *(getattr(penalties, name) for name in penalties.__all__),
         *(
             getattr(model_selection, name)

@@ -48,9 +48,7 @@ def read_labels(
         body = grid[int(has_header) :]
         names = pd.Index(body[:, 0], dtype=object, name="sample")
         if not names.is_unique:
-            raise ValueError(
-                f"Sample names repeat in its first column: {listed(list(names[names.duplicated()]))}. Keep one row each."
-            )
+            raise ValueError(f"Sample names repeat: {listed(list(names[names.duplicated()]))}. Keep one row for each.")
         return pd.Series(_known(body[:, position].tolist()), names, object, first[position] if has_header else "label")
 
 

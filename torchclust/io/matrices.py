@@ -70,7 +70,8 @@ def read_matrix(
     for kind, names in (("sample", frame.index), ("feature", frame.columns)):
         if not names.is_unique:
             report(
-                f"{names.duplicated().sum()} {kind} names repeat, and all were kept: {listed(list(names[names.duplicated()]))}."
+                f"{names.duplicated().sum()} {kind} names repeat, and all were kept: "
+                f"{listed(list(names[names.duplicated()]))}."
             )
     return frame.rename_axis(index="sample", columns=None)
 

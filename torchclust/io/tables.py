@@ -12,7 +12,8 @@ from .layout import listed
 
 MISSING = frozenset(["", "na", "n/a", "nan", "null", "none", "#n/a", "<na>"])
 _NAME_COLUMN = re.compile(
-    r"|#|unnamed: 0|index|row\.?names|id_ref|(entrez[ _.]?)?(sample|gene|probe|probeset|feature|patient|subject|cell|row)?"
+    r"|#|unnamed: 0|index|row\.?names|id_ref|"
+    r"(entrez[ _.]?)?(sample|gene|probe|probeset|feature|patient|subject|cell|row)?"
     r"s?[ _.]?(id|name|symbol)?",
     re.IGNORECASE,
 )
@@ -34,7 +35,9 @@ def named_numbers(grid: np.ndarray, lines: list[int], separator: str, decimal: s
     values, words = _parse(body, mark)
     counts = (~np.isnan(values)).sum(0)
     text = [
-        column for column in np.flatnonzero(words.any(0)) if _is_text(body[words[:, column], column], counts[column])
+        column
+        for column in np.flatnonzero(words.any(0)).tolist()
+        if _is_text(body[words[:, column], column], counts[column])
     ]
     names = 0 if named else _name_column(header, body, values, words, text)
     index = pd.Index([f"row_{row + 1}" for row in range(len(body))] if names is None else body[:, names], dtype=object)
@@ -43,9 +46,9 @@ def named_numbers(grid: np.ndarray, lines: list[int], separator: str, decimal: s
     if words[:, kept].any():
         row, column = np.argwhere(words[:, kept])[0]
         raise ValueError(
-            f"Line {lines[row]} (row {index[row]!r}), column {header[kept[column]]!r}: {body[row, kept[column]][:40]!r} "
-            f"is not a number, and {words[:, kept].sum()} cells are like that. Write plain numbers with one decimal mark "
-            "(--decimal), leave missing cells empty or NA, and remove rows of text."
+            f"Line {lines[row]} (row {index[row]!r}), column {header[kept[column]]!r}: "
+            f"{body[row, kept[column]][:40]!r} is not a number ({words[:, kept].sum()} such cells in all). Write plain "
+            "numbers with one decimal mark (--decimal), leave missing cells empty or NA, and remove rows of text."
         )
     if not counts[kept].any():
         raise ValueError("It has no column of numbers. Give a table of values, divided by commas, tabs or semicolons.")

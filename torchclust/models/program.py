@@ -37,7 +37,7 @@ class _Program:
 
     def start(self) -> Parameters:
         """Return the module's values by site, for `init_to_value`. Start there: at zero, clusters are identical."""
-        sites = {}
+        sites: Parameters = {}
         for name, value in self.values.items():
             prior = self.priors.get(name)
             sites |= prior.start(name, value) if prior is not None and hasattr(prior, "start") else {name: value}
@@ -189,7 +189,7 @@ class MixtureProgram(_Program):
 
 
 class FactorProgram(_Program):
-    """A factor model as a Pyro model, with the sites `spectrum` and `obs`. Its bounded support makes any penalty proper.
+    """A factor model as a Pyro model, with the sites `spectrum` and `obs`. Any penalty is proper on its support.
 
     Args:
         model: The model. Only the spectrum along its `directions` is sampled; the rest stays at zero.

@@ -146,7 +146,7 @@ def network(estimator: Any, cluster: Any = None, ax: Axes | None = None, *, top:
     ax.add_collection(
         LineCollection(list(arcs), colors=[RED if value > 0 else BLUE for value in values], linewidths=widths)
     )
-    ax.scatter(*points.T, s=18, color=GREY, zorder=3)
+    ax.scatter(points[:, 0], points[:, 1], s=18, color=GREY, zorder=3)
     for name, angle, (x, y) in zip(names, np.degrees(angles), 1.06 * points):
         side: dict[str, Any] = {"rotation": angle + 180 * (x < 0), "ha": "right" if x < 0 else "left"}
         ax.text(x, y, plain(name), fontsize=7, va="center", rotation_mode="anchor", **side)

@@ -1,0 +1,1 @@
+"""Speed, scale and accuracy benchmarks. Run each from the checkout as `python -m benchmarks.NAME`."""

@@ -1,0 +1,78 @@
+"""Bi (2012), tables 2 to 4: sparse k-means under the gap statistic, with our default beside it."""
+
+import itertools
+from argparse import Namespace
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.metrics import rand_score
+
+import torchclust as tc
+
+from .common import run
+
+SHIFTS, WIDTHS = (0.6, 0.7, 0.8, 0.9, 1.0), (50, 200, 500, 1000)
+HARD = [(shift, width) for shift in SHIFTS[:2] for width in WIDTHS[2:]]
+PAPER = {
+    "cer": "133 137 197 252 67 56 87 136 40 17 25 45 15 9 6 8 8 1 1 2",  # In thousandths.
+    "kept": "20.1 57.9 79.2 54.8 20.4 53.2 80.3 66.8 21 51.8 67.7 58.5 21.3 50.8 64.5 73.9 20.6 50 60.8 83.4",
+    "tight_cer": "32 16 8 4 9 6 3 15 3 0 1 2 1 3 2 2 0 0 0 0",
+    "left_out": "21 36 47 50 13 13 33 40 7 4 9 20 4 2 0 4 3 1 1 0",
+    "resampled_kept": "20.8 51 63.9 102 21.2 52.4 59 62.7 20.8 51.5 55.5 56.8 21 50.6 55.8 55.6 20.9 50 54.8 51.8",
+}
+
+
+def _paper(cell: int, *names: str) -> dict[str, float]:
+    return {f"paper_{name}": float(PAPER[name].split()[cell]) / (1000 if "cer" in name else 1) for name in names}
+
+
+def _pool(width: int) -> np.ndarray:
+    return np.geomspace(3.5, 0.7 * width**0.5, 15)
+
+
+def single(options: Namespace) -> list[dict[str, Any]]:
+    """One fit per data set. The paper counts a feature when its weight over the bound exceeds 1 / p."""
+    rows = []
+    for cell, (shift, width) in enumerate(itertools.product(SHIFTS, WIDTHS)):
+        found = []
+        for seed in range(options.repeats):
+            data = tc.datasets.make_bi(shift, width, random_state=1000 * cell + seed)
+            gap = tc.SparseKMeans(3, _pool(width), "gap", random_state=seed).fit(data.data)
+            default = tc.SparseKMeans(3, random_state=seed).fit(data.data)
+            found.append(
+                {
+                    "gap_cer": 1 - rand_score(data.target, gap.labels_),
+                    "default_cer": 1 - rand_score(data.target, default.labels_),
+                    "gap_kept": (gap.feature_weights_ / gap.l1_bound_ > 1 / width).sum(),
+                    "default_nonzero": default.support_.sum(),
+                }
+            )
+        rows.append({"shift": shift, "p": width} | _paper(cell, "cer", "kept") | dict(pd.DataFrame(found).mean()))
+    hard = pd.DataFrame([row for row in rows if (row["shift"], row["p"]) in HARD]).mean()
+    return [*rows, dict(hard) | {"shift": "hard cells", "p": np.nan}]
+
+
+def resampled(options: Namespace) -> Iterator[dict[str, Any]]:
+    """Tight clusters at 90%. Tuning each resample by the gap is dear, so this takes a fifth of the data sets."""
+    for cell, (shift, width) in enumerate(itertools.product(SHIFTS, WIDTHS)):
+        found = []
+        for seed in range(max(options.repeats // 5, 1)):
+            data, row = tc.datasets.make_bi(shift, width, random_state=1000 * cell + seed), {}
+            gap = {"l1_bound": _pool(width)[::2], "criterion": "gap", "n_permutations": 5}
+            for name, settings in (("gap", gap), ("default", {})):
+                model = tc.ResampledSparseKMeans(3, 50, random_state=seed, **settings).fit(data.data)
+                tight = model.tight_labels(0.9) >= 0
+                row[f"{name}_tight_cer"] = 1 - rand_score(data.target[tight], model.labels_[tight])
+                row[f"{name}_left_out"], row[f"{name}_kept"] = (
+                    (~tight).sum(),
+                    (model.feature_weights_ > 1 / width).sum(),
+                )
+            found.append(row)
+        paper = _paper(cell, "tight_cer", "left_out", "resampled_kept")
+        yield {"shift": shift, "p": width} | paper | dict(pd.DataFrame(found).mean())
+
+
+if __name__ == "__main__":
+    run(__doc__, {"bi_single": single, "bi_resampled": resampled}, repeats=25)

@@ -1,0 +1,72 @@
+"""What the benchmarks share: arguments, timing, R peers and tables."""
+
+import argparse
+import shutil
+import subprocess
+import tempfile
+import time
+import warnings
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+RESULTS = Path("benchmark-results")
+
+
+def run(description: str | None, parts: Mapping[str, Callable[[argparse.Namespace], Any]], repeats: int = 1) -> None:
+    """Run the parts that the command line names, or all, and print and store each one's table."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(parts)}")
+    parser.add_argument("--repeats", type=int, default=repeats, help="data sets, seeds or timings per row")
+    parser.add_argument("--data", type=Path, help="a folder with NAME.csv.gz and NAME_labels.csv for the public data")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(parts):
+        parser.error(f"unknown parts: {', '.join(unknown)}")
+    warnings.simplefilter("ignore")
+    RESULTS.mkdir(exist_ok=True)
+    for name in options.parts or parts:
+        start = time.perf_counter()
+        table = pd.DataFrame(parts[name](options))
+        print(f"\n{name} ({time.perf_counter() - start:.0f} s)")
+        print(table.to_string(index=False, float_format="{:.4g}".format, na_rep="-"), flush=True)
+        table.to_csv(RESULTS / f"{name}.csv", index=False)
+
+
+def timed(function: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
+    """Return the least of `repeats` wall times, and the last result."""
+    best, result = np.inf, None
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = function()
+        best = min(best, time.perf_counter() - start)
+    return best, result
+
+
+def in_r(package: str, x: np.ndarray, code: str, value: str = "0") -> tuple[float, float]:
+    """Time `code` on the matrix `x` in R, and return the seconds and `value`. Without the package both are NaN."""
+    check = ["Rscript", "-e", f"library({package})"]
+    if not shutil.which("Rscript") or subprocess.run(check, capture_output=True).returncode:
+        print(f"R's {package} is not installed, so it is not compared.")
+        return np.nan, np.nan
+    with tempfile.TemporaryDirectory() as folder:
+        np.asarray(x, float).T.tofile(Path(folder, "x"))
+        script = (
+            f"library({package}); x <- matrix(readBin('x', 'double', {x.size}), {len(x)}); set.seed(0);"
+            f"took <- system.time({{ {code} }})[['elapsed']]; cat('\\n', took, sprintf('%.15g', {value}))"
+        )
+        output = subprocess.run(["Rscript", "-e", script], cwd=folder, capture_output=True, text=True, check=True)
+    seconds, result = map(float, output.stdout.split()[-2:])
+    return seconds, result
+
+
+def public_data(folder: Path | None, name: str) -> tuple[pd.DataFrame, pd.Series] | None:
+    """Return a public matrix and its study's labels, or say that they are absent."""
+    if folder is None or not (folder / f"{name}.csv.gz").exists():
+        print(f"{name} is skipped: give its folder with --data.")
+        return None
+    data = pd.read_csv(folder / f"{name}.csv.gz", index_col=0)
+    labels = pd.read_csv(folder / f"{name}_labels.csv", index_col=0)["label"].loc[data.index]
+    return data[labels != "Normal"], labels[labels != "Normal"]

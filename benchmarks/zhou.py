@@ -1,0 +1,67 @@
+"""Zhou, Pan and Shen (2009): their simulations, with K = 1 to 3 and both strengths chosen on a tuning set."""
+
+from argparse import Namespace
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.metrics import adjusted_rand_score
+
+import torchclust as tc
+
+from .common import run
+
+SETUPS = {
+    "diagonal, one class": (("identity", "identity"), 0.0),
+    "diagonal": (("identity", "identity"), 1.5),
+    "diagonal, variance 2": (("identity", "double"), 1.5),
+    "AR(1), one class": (("ar1", "ar1"), 0.0),
+    "compound": (("compound", "compound"), 1.5),
+    "AR(1)": (("ar1", "ar1"), 1.5),
+    "compound and AR(1)": (("compound", "ar1"), 1.5),
+}
+
+
+def simulations(options: Namespace) -> Iterator[dict[str, Any]]:
+    for name, setup in SETUPS.items():
+        for kind in ("tied_diag", "diag", "tied", "full"):
+            found = []
+            for seed in range(options.repeats):
+                data, tuning, test = (tc.datasets.make_zhou(*setup, random_state=3 * seed + i) for i in range(3))
+                search = tc.MixtureSearch((1, 2, 3), covariance_type=kind, random_state=seed)
+                search.fit(data.data, tuning_set=tuning.data)
+                found.append(
+                    {
+                        "right_k": search.n_components_ == len(set(data.target)),
+                        "mean_k": search.n_components_,
+                        "adjusted_rand": adjusted_rand_score(data.target, search.labels_),
+                        "test_log_likelihood": search.score(test.data),
+                    }
+                )
+            yield {"setup": name, "model": kind} | dict(pd.DataFrame(found).mean())
+
+
+def held_back_class(options: Namespace) -> Iterator[dict[str, Any]]:
+    """Golub's 300 most variable genes, with half of two subtypes labelled and none of the third."""
+    golub = tc.datasets.load_golub()
+    x = tc.MostVariable(300).fit_transform(golub.data)
+    for hidden in golub.target.unique():
+        known = golub.target.where((golub.target != hidden) & (np.arange(38) % 2 == 0))
+        for kind in ("diag", "tied", "full", "factor"):
+            new = (
+                tc.PenalizedGaussianMixture(3, covariance_type=kind, random_state=0).fit(x, known_labels=known).labels_
+                == "new_1"
+            )
+            members = (golub.target == hidden).to_numpy()
+            yield {
+                "held_back": hidden,
+                "model": kind,
+                "size": members.sum(),
+                "found": new[members].sum(),
+                "others": new[~members].sum(),
+            }
+
+
+if __name__ == "__main__":
+    run(__doc__, {"zhou_simulations": simulations, "zhou_held_back": held_back_class}, repeats=10)
