@@ -45,7 +45,7 @@ def _measure(make: Callable[[], Any], job: Callable[[Any], Any], warm_up: bool) 
 
 
 def measure(make: Callable[[], Any], job: Callable[[Any], Any], warm_up: bool = False) -> dict[str, float]:
-    """Run a job in a fresh process. `peak_mb` counts the interpreter and the data; `added_mb` only the data and the job."""
+    """Run a job in a fresh process. `peak_mb` counts everything, and `added_mb` only the data and the job."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_measure, make, job, warm_up).result()
 

@@ -30,10 +30,10 @@ class PenalizedGaussianMixture(ClusterMixin, FittedMixture):
         covariance_type: `"tied_diag"` or `"diag"` (diagonal, shared or not), `"tied"` or `"full"` (sparse
             precision matrices, shared or not), or `"factor"` (shared, low rank plus diagonal).
         mean_penalty: A number for L1 at that strength, 0 for none, or a `Penalty`. The default is
-            sqrt(n (K - 1) log p) / K, and none for `factor`.
+            sqrt(n (K - 1) log p) / K; 0.4 of that for `tied` and `full`; and none for `factor`.
         covariance_penalty: The same for the variances' departures from 1, the precisions or the loadings.
-            The default is the means' over sqrt(2) for `diag`, sqrt(N log p) / 2 for `tied` (N = n) and
-            `full` (N = n / K), and none otherwise.
+            The default is the means' over sqrt(2) for `diag`, 0.75 sqrt(n log p) for `tied`,
+            0.3 sqrt(n log p / K) for `full`, and none otherwise.
         variance_scheme: Whether a departure is log v (`"log"`) or v - 1 (`"linear"`).
         n_factors: The number of shared factors for `factor`. By default it is read from the data's spectrum.
         adaptive: Whether to fit again with the L1 penalties divided by the first fit's estimates.

@@ -92,9 +92,8 @@ def smallest_cluster(model: Mixture, rows: Rows) -> float:
 def chunk_rows(model: Mixture, n_members: int = 1) -> int:
     """Return the rows per chunk: few enough for the cache, and enough to pay for adding up their statistics."""
     per_row, fixed = model.elements()
-    return max(
-        2 * cache_budget(model.means.device) // max(n_members * per_row, model.n_features), 512, fixed // per_row
-    )
+    budget = (5 if isinstance(model, PrecisionMixture) else 2) * cache_budget(model.means.device)
+    return max(budget // max(n_members * per_row, model.n_features), 512, fixed // per_row)
 
 
 @torch.no_grad()

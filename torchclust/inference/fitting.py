@@ -53,14 +53,20 @@ def default_strengths(
 ) -> tuple[float, float]:
     """Return L1 strengths for the means and the covariance parameter of standardized data.
 
-    Each is sqrt(log p) standard deviations of the score of a noise coordinate in a cluster of n / K
-    rows, so that a share of the noise that shrinks with p gets through. A factor model has none: a free
-    factor would take over the job of penalized means, and the clusters would dissolve.
+    The unit is sqrt(log p) standard deviations of the score of a noise coordinate in a cluster of n / K
+    rows, so that a share of the noise that shrinks with p gets through. A rich covariance takes over the job
+    of penalized means, and the clusters dissolve, so the precision models get less and a factor model none.
+    Under `full` every cluster pays for a matrix, and a strong penalty empties all but one.
     """
     size, level = n_samples / n_components, math.sqrt(math.log(n_features))
-    means = level * math.sqrt(size * max(n_components - 1, 1) / n_components)
-    by_type = {"diag": means / math.sqrt(2), "tied": level * n_samples**0.5 / 2, "full": level * size**0.5 / 2}
-    return means * (covariance_type != "factor"), by_type.get(covariance_type, 0.0)
+    unit = level * math.sqrt(size * max(n_components - 1, 1) / n_components)
+    return {
+        "tied_diag": (unit, 0.0),
+        "diag": (unit, unit / math.sqrt(2)),
+        "tied": (0.4 * unit, 0.75 * level * math.sqrt(n_samples)),
+        "full": (0.4 * unit, 0.3 * level * math.sqrt(size)),
+        "factor": (0.0, 0.0),
+    }[covariance_type]
 
 
 def batch_limit(model: Mixture, rows: Rows) -> int:

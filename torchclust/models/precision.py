@@ -85,12 +85,15 @@ class PrecisionMixture(Mixture):
         constant = (
             log_weights + log_determinant - 0.5 * (whitened_means.square().sum((-2, -1)) + self.n_features * LOG_TWO_PI)
         )
-        stacked = factor.mT.flatten(0, -2)
+        # The factor is triangular, so each band of its columns needs only the features from there on.
+        bands = [(band.start, factor[..., band.start :, band].mT.flatten(0, -2)) for band in _bands(self.n_features)]
 
         def density(chunk: Chunk) -> Tensor:
-            whitened = (chunk.x @ stacked.T).view(len(chunk), *factor.shape[:-1])
-            quadratic = torch.linalg.vector_norm(whitened, dim=-1).square().movedim(0, -1)
-            return linear @ chunk.x.T - 0.5 * quadratic + constant[..., None]
+            value = linear @ chunk.x.T + constant[..., None]
+            for start, stacked in bands:
+                whitened = (chunk.x[:, start:] @ stacked.T).view(len(chunk), *factor.shape[:-2], -1)
+                value = value - 0.5 * torch.linalg.vector_norm(whitened, dim=-1).square().movedim(0, -1)
+            return value
 
         return density
 
@@ -98,8 +101,12 @@ class PrecisionMixture(Mixture):
         if self.shared:
             rows = chunk.x if chunk.weights is None else chunk.x * chunk.weights[:, None]
             return {"products": (rows.T @ chunk.x).expand(*weighted.shape[:-2], 1, -1, -1)}
-        scaled = weighted.flatten(0, -2).T.contiguous()[:, :, None] * chunk.x[:, None]
-        products = scaled.flatten(1).T @ chunk.x
+        shares = weighted.flatten(0, -2).T.contiguous()[:, :, None]
+        products = shares.new_empty(shares.shape[1], self.n_features, self.n_features)
+        for band in _bands(self.n_features):  # Symmetry gives the other triangle.
+            block = (shares * chunk.x[:, None, band]).flatten(1).T @ chunk.x[:, band.start :]
+            products[:, band, band.start :] = block.view(len(products), -1, block.shape[1])
+            products[:, band.stop :, band] = products[:, band, band.stop :].mT
         return {"products": products.view(*weighted.shape[:-1], self.n_features, self.n_features)}
 
     def _draw_noise(self, parameters: Parameters, labels: Tensor, generator: torch.Generator | None) -> Tensor:
@@ -121,3 +128,8 @@ class PrecisionMixture(Mixture):
 def _factor(precisions: Tensor) -> Tensor:
     # Averaging with the transpose makes the gradient symmetric, whatever the optimizer.
     return torch.linalg.cholesky((precisions + precisions.mT) / 2)
+
+
+def _bands(width: int) -> list[slice]:
+    count = min(max(width // 25, 1), 4)
+    return [slice(width * index // count, width * (index + 1) // count) for index in range(count)]
