@@ -1,0 +1,28 @@
+import json
+from pathlib import Path
+
+import pytest
+import torch
+
+import torchclust as tc
+
+torch.set_num_threads(1)  # The tests run in two processes, and their tensors are small.
+
+
+@pytest.fixture(scope="session")
+def golub():
+    return tc.datasets.load_golub()
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """What R's sigclust 1.1.0.1, sparcl 1.0.4, glasso 1.11 and mclust 6.0.0 compute on the bundled Golub matrix."""
+    return json.loads((Path(__file__).parent / "data/golub_reference.json").read_text())
+
+
+@pytest.fixture(scope="session")
+def shared():
+    folder = Path(__file__).parents[2] / "shared/data"
+    if not folder.is_dir():
+        pytest.skip("the public data sets are not in ../shared/data")
+    return folder

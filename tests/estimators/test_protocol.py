@@ -1,0 +1,27 @@
+import pytest
+from sklearn.utils.estimator_checks import check_estimator
+
+import torchclust as tc
+from tests.helpers import KINDS
+
+ESTIMATORS = [
+    *(tc.PenalizedGaussianMixture(covariance_type=kind, n_init=2, max_iter=30) for kind in KINDS),
+    tc.MixtureSearch((1, 2, 3), mean_strengths=3, covariance_strengths=2, n_init=2, max_iter=30),
+    tc.SparseKMeans(n_bounds=4),
+    tc.ResampledSparseKMeans(n_resamples=4, n_bounds=3),
+    tc.Clip(-1, 2),
+    tc.Log(offset=1),
+    tc.DudoitFilter(1, 0),
+    tc.MostVariable(2),
+    tc.Preparation(impute="median", top_features=2, standardize=True),
+]
+
+
+@pytest.mark.filterwarnings("ignore")  # The checks fit noise, and draw our warnings on purpose.
+@pytest.mark.parametrize(
+    "estimator", ESTIMATORS, ids=lambda each: getattr(each, "covariance_type", "") + type(each).__name__
+)
+def test_scikit_learns_checks(estimator):
+    results = check_estimator(estimator, on_fail=None)
+    assert len(results) > 30
+    assert {each["check_name"]: repr(each["exception"])[:300] for each in results if each["status"] == "failed"} == {}

@@ -1,0 +1,60 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from sklearn.metrics import adjusted_rand_score
+
+import torchclust as tc
+from torchclust.models import DiagonalMixture, FactorMixture, PrecisionMixture
+
+ROOT = Path(__file__).parents[1]
+KINDS = ("tied_diag", "diag", "tied", "full", "factor")
+every_kind = pytest.mark.parametrize("kind", KINDS)
+# For tests that feed noise to an estimator, which then rightly says that it found nothing.
+noisy = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+def blobs(n=60, p=8, k=2, gap=4.0, seed=0):
+    """Clusters that lie `gap` apart on each of the first three features, under one shared factor."""
+    rng = np.random.default_rng(seed)
+    labels = np.arange(n) % k
+    x = rng.normal(size=(n, p)) + rng.normal(size=(n, 1)) * np.linspace(0.4, 0.9, p) * (-1) ** np.arange(p)
+    x[:, :3] += gap * labels[:, None]
+    return x, labels
+
+
+def standardized(x):
+    return torch.from_numpy((x - x.mean(0)) / x.std(0))
+
+
+def same(first, second):
+    return adjusted_rand_score(first, second) == 1
+
+
+def mixture(kind="diag", k=2, **settings):
+    defaults = {"random_state": 0} | ({"n_factors": 1} if kind == "factor" else {})
+    return tc.PenalizedGaussianMixture(k, covariance_type=kind, **(defaults | settings))
+
+
+def module(kind, k=2, p=4, seed=0, **options):
+    """A module with random parameters."""
+    options["dtype"] = torch.float64
+    if kind == "factor":
+        model = FactorMixture(k, p, 2, **options)
+    else:
+        model = (PrecisionMixture if kind in ("tied", "full") else DiagonalMixture)(
+            k, p, shared="tied" in kind, **options
+        )
+    rng = np.random.default_rng(seed)
+    for name, value in model.current().items():
+        draw = torch.from_numpy(rng.normal(size=value.shape))
+        model.assign(
+            {name: draw @ draw.mT / p + value if name == "precisions" else draw * (1 if name == "means" else 0.3)}
+        )
+    return model
+
+
+def dense_covariances(model):
+    each = torch.diag_embed(model.variances) if isinstance(model, DiagonalMixture) else model.covariances
+    return each.detach().expand(model.n_components, -1, -1).numpy()

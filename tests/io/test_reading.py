@@ -1,0 +1,167 @@
+import gzip
+import zipfile
+
+import anndata
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from scipy import sparse
+
+import torchclust as tc
+from tests.helpers import noisy
+
+VALUES = [[1.5, -2.25, 1200.5], [0.125, np.nan, 7.0], [3.0, 4.5, 1e-7], [8.5, 0.0, -1.0]]
+FRAME = pd.DataFrame(VALUES, pd.Index(["NA", "007", "Zo\u00eb B", "=1+1"], name="sample"), ["1e5", "null", "g, 3"])
+CSV = FRAME.to_csv()
+TEXTS = {
+    "plain": CSV,
+    "tabs": FRAME.to_csv(sep="\t", na_rep="NA"),
+    "bars": FRAME.to_csv(sep="|"),
+    "spaces": FRAME.to_csv(sep=" ", quoting=2, na_rep="NA"),
+    "decimal comma": FRAME.to_csv(sep=";", decimal=","),
+    "quoted decimal comma": FRAME.to_csv(decimal=","),
+    "thousands": CSV.replace("1200.5", '"1,200.5"'),
+    "declared separator": "sep=;\n" + FRAME.to_csv(sep=";"),
+    "crlf": CSV.replace("\n", "\r\n"),
+    "cr": CSV.replace("\n", "\r"),
+    "titles": "My study, run 2\n# exported,,,\n\n" + CSV,
+    "empty rows": CSV.replace("\n", "\n,,,\n\n"),
+    "footer": CSV + "\nSource: a study,,,\n",
+    "short header": FRAME.to_csv(index_label=False),
+    "trailing separators": CSV.replace("\n", ",\n"),
+    "text column": FRAME.assign(call=list("PAPA"))[["1e5", "call", "null", "g, 3"]].to_csv(),
+}
+FILES = {name: text.encode() for name, text in TEXTS.items()} | {"gzip": gzip.compress(CSV.encode())}
+FILES |= {name: CSV.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252")}
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(content, name="data.csv"):
+        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+        return tmp_path / name
+
+    return write
+
+
+@noisy
+@pytest.mark.parametrize("name", FILES)
+def test_every_way_of_saving_gives_the_same_table(write, name):
+    pd.testing.assert_frame_equal(tc.read_matrix(write(FILES[name])), FRAME)
+
+
+@noisy
+def test_other_formats(write, tmp_path):
+    book = openpyxl.Workbook()
+    for row in [
+        ["A title"],
+        [],
+        ["sample", *FRAME],
+        *([name, *row.dropna().reindex(row.index).replace(np.nan, None)] for name, row in FRAME.iterrows()),
+    ]:
+        book.active.append(row)
+    book.active["A7"].data_type = "s"
+    book.save(tmp_path / "x.xlsx")
+    anndata.AnnData(sparse.csr_matrix(FRAME), FRAME[[]], FRAME.T[[]]).write_h5ad(tmp_path / "x.h5ad")
+    table = FRAME.T.to_csv(sep="\t", index_label="ID_REF")
+    geo = write(f'!Series_title\t"x"\n!series_matrix_table_begin\n{table}!series_matrix_table_end\n', "geo.txt")
+    described = FRAME.T.assign(Description=["7", "na", "x"])[["Description", *FRAME.index]]
+    gct = write("#1.2\n3\t4\n" + described.to_csv(sep="\t", index_label="Name"), "x.gct")
+    for path in (tmp_path / "x.xlsx", tmp_path / "x.h5ad", geo, gct):
+        pd.testing.assert_frame_equal(tc.read_matrix(path), FRAME)
+    np.save(tmp_path / "x.npy", FRAME.T)
+    np.testing.assert_array_equal(tc.read_matrix(tmp_path / "x.npy", "columns"), FRAME)
+    np.testing.assert_array_equal(tc.read_matrix(write(FRAME.to_csv(header=False, index=False))), FRAME)
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("titles", "2 lines above"),
+        ("footer", "below"),
+        ("empty rows", "8 empty"),
+        ("text column", "'call'"),
+        ("cp1252", "cp1252"),
+    ],
+)
+def test_what_is_dropped_or_assumed_is_reported(write, name, message):
+    with pytest.warns(UserWarning) as caught:
+        tc.read_matrix(write(FILES[name]))
+    assert any(message in str(each.message) for each in caught)
+    assert "--samples-in" in str(caught[-1].message)
+
+
+@noisy
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (CSV.replace("4.5", "oops"), "Line 4.*Zo.*'null'.*'oops'"),
+        ("id,a,b\nx,<LOD,1\ny,<LOD,2\nz,3,3\n", "Line 2.*'a'"),
+        ("id,a,b\nx,5%,1\ny,6%,2\n", "'5%'"),
+        ('id,a,b\nx,"1,234",1\ny,"2,345",2\n', "--decimal"),
+        (CSV + "late,1\n", "Line 6 has 2 fields"),
+        ("", "empty"),
+        ("a,b\n", "single row"),
+        (bytes(range(256)), "binary"),
+        (gzip.compress(CSV.encode())[:-12], "damaged"),
+        ("#1.2\n5\t1\nName\tDescription\ts\ng\td\t1\n", "declares 5"),
+        ("!series_matrix_table_begin\nID_REF\ta\n1\t2\n", "cut short"),
+    ],
+)
+def test_bad_files_name_the_cause(write, content, message):
+    with pytest.raises(ValueError, match=f"Cannot read data.csv.*{message}"):
+        tc.read_matrix(write(content))
+
+
+def test_size_limits_hold_after_unpacking(write, tmp_path):
+    with zipfile.ZipFile(tmp_path / "x.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("sheet", b"0" * 10**6)
+    anndata.AnnData(sparse.eye(1000, format="csr")).write_h5ad(tmp_path / "x.h5ad")
+    for path in (
+        write(b"0" * 10**6),
+        write(gzip.compress(b"0" * 10**6), "x.gz"),
+        tmp_path / "x.xlsx",
+        tmp_path / "x.h5ad",
+    ):
+        with pytest.raises(ValueError, match="more than the limit"):
+            tc.read_matrix(path, max_bytes=10**5)
+
+
+@noisy
+@pytest.mark.parametrize(
+    "text",
+    [
+        "sample,label\n007,a b\nNA,01\nz,\ny,a b\n",
+        "007\ta b\nNA\t01\nz\tNA\ny\ta b\n",
+        "age;class\n007;5;a b\nNA;6;01\nz;7;\ny;8;a b\n",
+    ],
+)
+def test_labels_are_text_by_sample_name(write, text):
+    assert tc.read_labels(write(text)).fillna("?").to_dict() == {"007": "a b", "NA": "01", "z": "?", "y": "a b"}
+
+
+def test_files_without_names_match_by_position_and_say_so(write):
+    for path in (write("4 2 1\n# x y\n0 1 1 0\n", "a.cls"), write("label\nx\ny\ny\nx\n")):
+        with pytest.warns(UserWarning, match="by position"):
+            labels = tc.read_labels(path)
+        assert labels.tolist() == list("xyyx")
+        assert tc.sigclust(FRAME.fillna(0), labels, "rotation", 20).labels.tolist() == [0, 1, 1, 0]
+
+
+@noisy
+def test_real_files(shared):
+    formats = shared / "formats"
+    gct, geo = tc.read_matrix(formats / "all_aml_train.gct"), tc.read_matrix(formats / "GSE51280_series_matrix.txt")
+    assert (gct.shape, gct.to_numpy().sum()) == ((38, 7129), 172_776_501)
+    assert tc.read_labels(formats / "all_aml_train.cls").value_counts().to_dict() == {"ALL": 27, "AML": 11}
+    assert (geo.shape, geo.isna().to_numpy().sum(), geo.columns[0]) == ((24, 123), 29, "20")
+    raw, clean = tc.read_matrix(formats / "data_set_ALL_AML_train.csv"), tc.read_matrix(shared / "golub_train.csv.gz")
+    np.testing.assert_array_equal(raw.sort_index(key=lambda names: names.astype(int)), clean)
+    assert raw.columns.equals(clean.columns)
+    counts, sheet = (
+        tc.read_matrix(formats / "combined.counts"),
+        tc.read_labels(formats / "mouse_exp_design.csv", "celltype"),
+    )
+    assert counts.shape == (12, 39017)
+    assert sheet[counts.index].tolist() == ["typeA"] * 6 + ["typeB"] * 6

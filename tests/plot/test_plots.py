@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import torchclust as tc
+from tests.helpers import blobs, mixture, noisy
+
+X, LABELS = blobs(60, 20, gap=8)
+
+
+@pytest.fixture
+def ax():
+    figure = Figure()
+    yield figure.subplots()
+    figure.draw_without_rendering()
+
+
+def test_the_null_and_the_observed_index(ax):
+    result = tc.sigclust(X, n_sim=50, random_state=0)
+    assert tc.plot.null_distribution(result, ax=ax) is ax
+    assert ax.lines[0].get_xdata()[0] == result.statistic
+    assert sum(bar.get_height() for bar in ax.patches) == 50
+
+
+def test_eigenvalues_and_noise(ax):
+    result = tc.sigclust(X, n_sim=20, random_state=0)
+    np.testing.assert_allclose(
+        tc.plot.eigenvalues(result, ax).lines[0].get_ydata(), np.linalg.eigvalsh(np.cov(X.T))[::-1]
+    )
+    peak = tc.plot.noise(X, result, Figure().subplots()).lines[0].get_ydata().max()
+    assert peak == pytest.approx((2 * np.pi * result.noise_variance) ** -0.5, rel=0.01)
+
+
+@pytest.mark.parametrize("split", ["ward", "kmeans"])
+def test_the_dendrogram_labels_each_tested_node(ax, split):
+    tree = tc.sigclust_tree(X, n_sim=50, split=split, random_state=0)
+    shown = sorted(text.get_text() for text in tc.plot.dendrogram(tree, ax).texts if "p =" in text.get_text())
+    assert shown == sorted(f"p = {value:.2g}" for value in tree.table["pvalue"].dropna())
+
+
+@noisy
+@pytest.mark.parametrize("estimator", [tc.SparseKMeans(random_state=0), tc.MixtureSearch((1, 2), random_state=0)])
+def test_features_and_tuning(ax, estimator):
+    estimator.fit(X)
+    assert {label.get_text() for label in tc.plot.feature_weights(estimator, ax, top=3).get_yticklabels()} == set("012")
+    assert tc.plot.heatmap(X, estimator, Figure().subplots(), top=3).images[0].get_array().shape == (3, 60)
+    marked = tc.plot.tuning_curve(estimator, Figure().subplots()).collections[-1].get_offsets()[0, 0]
+    assert marked == getattr(estimator, "l1_bound_", None) or marked == estimator.best_params_["mean_strength"]
+
+
+def test_samples(ax):
+    first, second = (points.get_offsets()[:, 0] for points in tc.plot.components(X, LABELS, ax).collections)
+    assert first.max() < second.min() or second.max() < first.min()
+    bands = tc.plot.confidence(mixture().fit(X), X, Figure().subplots()).patches
+    assert bands[0].get_data().values.sum() == pytest.approx(30)
+
+
+def test_the_network_draws_the_strongest_edges(ax):
+    fit = mixture("full").fit(X)
+    assert len(tc.plot.network(fit, 1, ax, top=7).collections[0].get_segments()) == 7
+    with pytest.raises(ValueError, match="no cluster 5"):
+        tc.plot.network(fit, 5)

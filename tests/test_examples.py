@@ -1,0 +1,26 @@
+import inspect
+
+from examples import encoder, golub_pyro_posterior, new_penalty, pyro_batch_effect, training_loop
+
+
+def test_the_new_penalty_is_short_and_works_everywhere():
+    assert len(inspect.getsourcelines(new_penalty.LogSum)[0]) <= 12
+    for name, fit in new_penalty.main().items():
+        assert fit.support_[:21].sum() >= 19, name
+        assert fit.support_[21:].sum() <= 15, name
+
+
+def test_the_training_loop_selects_the_real_features():
+    assert training_loop.main().nonzero().flatten().tolist() == [0, 1, 2, 3, 4]
+
+
+def test_the_encoder_finds_the_clusters():
+    assert encoder.main() > 0.95
+
+
+def test_golubs_leading_genes_are_certain():
+    assert golub_pyro_posterior.main()["probability"].head(10).min() > 0.95
+
+
+def test_the_larger_model_recovers_the_batch_effect():
+    assert pyro_batch_effect.main() < 0.25
