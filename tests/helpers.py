@@ -15,11 +15,11 @@ every_kind = pytest.mark.parametrize("kind", KINDS)
 noisy = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
-def blobs(n=60, p=8, k=2, gap=4.0, seed=0):
+def blobs(n=60, p=8, k=2, gap=4.0, seed=0, shared=1.0):
     """Clusters that lie `gap` apart on each of the first three features, under one shared factor."""
     rng = np.random.default_rng(seed)
     labels = np.arange(n) % k
-    x = rng.normal(size=(n, p)) + rng.normal(size=(n, 1)) * np.linspace(0.4, 0.9, p) * (-1) ** np.arange(p)
+    x = rng.normal(size=(n, p)) + shared * rng.normal(size=(n, 1)) * np.linspace(0.4, 0.9, p) * (-1) ** np.arange(p)
     x[:, :3] += gap * labels[:, None]
     return x, labels
 

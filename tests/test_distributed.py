@@ -7,6 +7,7 @@ import sys
 import numpy as np
 import pytest
 
+import torchclust as tc
 from tests.distributed_worker import results
 from tests.helpers import ROOT, mixture, noisy
 
@@ -50,7 +51,8 @@ def test_the_example_runs_under_torchrun():
     options = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
     ((output, status),) = launch([["-m", "torch.distributed.run", *options, "examples/distributed.py"]])
     assert status == 0, output
-    assert "Weights [0.2, 0.8], p = 0.001" in output
+    alone = mixture().fit(tc.datasets.make_xie(2, random_state=0).data)
+    assert f"Weights {sorted(alone.weights_.round(2).tolist())}, p = 0.001" in output
 
 
 def test_no_process_group_is_a_clear_error():

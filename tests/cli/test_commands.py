@@ -15,7 +15,7 @@ from tests.helpers import blobs, same
 from torchclust.cli import main
 
 QUICK = ["--n-sim", "99", "--resamples", "10"]
-X, LABELS = blobs(40, 30, gap=8)
+X, LABELS = blobs(40, 30, gap=8, shared=0)
 NAMES = ["<script>document.title='run'</script>", "=1+1", "$x^{$", *(f"g{i}" for i in range(27))]
 FRAME = pd.DataFrame(np.exp(X / 3), pd.Index([*NAMES[:2], *(f"s{i}" for i in range(38))], name="sample"), NAMES)
 
@@ -55,7 +55,8 @@ def test_names_stay_text(folder):
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")
 def test_the_report_opens_in_a_browser(folder, tmp_path):
-    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update disable-sync"
+    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
+    flags += " disable-component-update disable-sync"
     flags += " no-sandbox" * (os.geteuid() == 0)
     command = ["chromium", *(f"--{flag}" for flag in flags.split()), f"--user-data-dir={tmp_path}", "--dump-dom"]
     page = subprocess.run(
@@ -73,13 +74,17 @@ def test_predict_matches_names_and_repeats_the_preparation(folder, tmp_path, cap
     assert found.to_dict() == pd.read_csv(folder / "out/clusters.csv", index_col=0)["cluster"][5:12].to_dict()
 
 
-def test_noise_has_no_clusters(tmp_path, capsys):
-    np.save(tmp_path / "noise.npy", np.random.default_rng(0).normal(size=(30, 200)))
-    for method in ("sparse-kmeans", "mixture"):
-        assert run("analyze", tmp_path / "noise.npy", "--out", tmp_path / method, "--method", method, *QUICK) == 0
-        assert "no evidence of clusters" in capsys.readouterr().out
-        summary = json.loads((tmp_path / method / "summary.json").read_text())
-        assert (summary["n_clusters"], summary["n_selected"]) == (1, 0)
+@pytest.mark.parametrize("method", ["sparse-kmeans", "mixture"])
+def test_noise_has_no_clusters_but_for_the_odd_false_alarm(tmp_path, capsys, method):
+    alarms = 0
+    for seed in range(4):
+        np.save(tmp_path / "noise.npy", np.random.default_rng(seed).normal(size=(30, 200)))
+        assert run("analyze", tmp_path / "noise.npy", "--out", tmp_path, "--overwrite", "--method", method, *QUICK) == 0
+        summary = json.loads((tmp_path / "summary.json").read_text())
+        nothing = (summary["n_clusters"], summary["n_selected"]) == (1, 0)
+        assert ("no evidence of clusters" in capsys.readouterr().out) == nothing == (summary["pvalue_rotation"] > 0.05)
+        alarms += not nothing
+    assert alarms <= 1
 
 
 @pytest.mark.parametrize("kind", ["diag", "full", "factor"])

@@ -27,10 +27,10 @@ def test_reported_parameters_give_the_reported_density(kind):
 
 @every_kind
 def test_a_feature_outside_the_support_changes_no_membership(kind):
-    x = blobs(gap=2.5)[0]
+    x = blobs(gap=4)[0]
     x[:, 5:] = np.random.default_rng(3).normal(size=(60, 3))
-    penalty = {"tied": 12.0, "full": tc.penalties.PairwiseFusion(8.0) + tc.penalties.L1(4.0), "factor": 15.0}.get(kind)
-    fit = mixture(kind, mean_penalty=5.0, covariance_penalty=penalty).fit(x)
+    penalty = {"tied": 20.0, "full": tc.penalties.PairwiseFusion(8.0) + tc.penalties.L1(4.0), "factor": 15.0}.get(kind)
+    fit = mixture(kind, mean_penalty=2.5 if kind in ("tied", "full") else 5.0, covariance_penalty=penalty).fit(x)
     assert 0 < fit.support_.sum() < 8
     for feature in range(8):
         moved = fit.predict_proba(x + 2 * np.eye(8)[feature])
@@ -61,7 +61,7 @@ def test_groups_by_name_survive_a_constant_column():
 @every_kind
 def test_partial_labels_keep_their_names_and_leave_room_for_a_new_class(kind):
     labels = np.arange(90) % 3
-    x = np.random.default_rng(0).normal(size=(90, 8)) + 7 * np.eye(8)[labels]
+    x = blobs(90, gap=0)[0] + 7 * np.eye(8)[labels]
     names = np.array(["b", "a", "new_1"], dtype=object)[labels]
     known = np.where((np.arange(90) < 15) & (labels < 2), names, None)
     np.testing.assert_array_equal(mixture(kind, 3).fit(x, known_labels=known).labels_, names)

@@ -51,8 +51,9 @@ def test_nuts_with_weights_labels_and_missing_cells(kind):
     x, labels = blobs(40, 3, gap=6)
     x[0, 0] = np.nan if kind == "diag" else x[0, 0]
     extra = {"sample_weight": 1 + labels, "known_labels": np.where(np.arange(40) < 6, 1 - labels, -1)}
-    found = mixture(kind).fit(x, **extra).posterior(x, "nuts", n_draws=20, n_warmup=20, n_chains=1, **extra)
+    found = mixture(kind).fit(x, **extra).posterior(x, "nuts", n_draws=30, n_warmup=60, n_chains=1, **extra)
     np.testing.assert_array_equal(found.membership.argmax(1), 1 - labels)
+    assert found.r_hat < 1.6
     assert found.draws["weights"][:, 0].mean() == pytest.approx(2 / 3, abs=0.08)
 
 

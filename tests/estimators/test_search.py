@@ -61,6 +61,6 @@ def test_row_18_an_edge_names_the_argument_to_widen():
     with pytest.warns(UserWarning, match="Widen n_components"):
         tc.MixtureSearch((1, 2), random_state=0).fit(x)
     with pytest.warns(UserWarning, match="Widen mean_strengths"):
-        tc.MixtureSearch(3, covariance_type="tied_diag", mean_strengths=[150, 100, 40], random_state=0).fit(x)
+        tc.MixtureSearch(3, covariance_type="tied_diag", mean_strengths=[30, 20, 15], random_state=0).fit(x)
     with pytest.warns(UserWarning, match="Widen l1_bound"):
         tc.SparseKMeans(3, [1.2, 1.5, 2], random_state=0).fit(tc.datasets.make_bi(1.5, random_state=0).data)

@@ -19,14 +19,14 @@ def noise(n, p, seed=0):
 @pytest.mark.parametrize("method", ["soft", "hard", "sample"])
 def test_matches_r(golub, reference, method):
     expected = reference["sigclust_all_vs_aml_centered_columns_2000_draws"][method]
-    result = tc.sigclust(golub.data - golub.data.mean(), golub.target == "AML", method, 2000, "mad", random_state=0)
+    result = tc.sigclust(golub.data - golub.data.mean(), golub.target == "AML", method, 2000, "mad", n_init=1, random_state=0)
     assert result.statistic == pytest.approx(expected["statistic"])
     assert result.noise_variance == pytest.approx(expected["noise_variance"], rel=1e-5)
     # R searches its threshold on a grid, which moves every eigenvalue by one small amount.
     slack = 0.01 * expected["first_38_null_eigenvalues"][0] if method == "soft" else 1e-5
     np.testing.assert_allclose(result.null_eigenvalues[:38], expected["first_38_null_eigenvalues"], atol=slack)
     assert result.null_eigenvalues.sum() == pytest.approx(expected["sum_of_null_eigenvalues"], rel=0.01)
-    # R stops at one start, so its null is a little less clustered than ours.
+    # One start, as in R. Ours is spectral and R's is random, so R's null is a little less clustered.
     assert -0.005 < result.null_distribution.mean() - expected["null_mean"] < 0.002
     assert result.null_distribution.std() == pytest.approx(expected["null_sd"], rel=0.1)
 
@@ -150,11 +150,12 @@ def test_the_tree_counts_separated_clusters(k, split):
         assert same(tree.splits[0], fcluster(linkage(x, "ward"), 2, "maxclust"))
 
 
-def test_brca_subtypes_as_in_huang(shared):
+@pytest.mark.parametrize("method", ["soft", "rotation"])
+def test_brca_subtypes_as_in_huang(shared, method):
     x = tc.read_matrix(shared / "tcga_brca.csv.gz", "rows")
     labels = tc.read_labels(shared / "tcga_brca_labels.csv")
-    table = tc.sigclust_pairs(x[labels != "Normal"], labels, n_sim=200, random_state=0).set_index(
+    table = tc.sigclust_pairs(x[labels != "Normal"], labels, method, random_state=0).set_index(
         ["group_a", "group_b"]
     )
-    assert table.loc["Basal", "significant"].all()
+    assert (table.loc["Basal", "pvalue"] < 0.05).all()
     assert table.loc[("LumA", "LumB"), "pvalue"] > 0.05

@@ -157,7 +157,7 @@ def test_real_files(shared):
     assert tc.read_labels(formats / "all_aml_train.cls").value_counts().to_dict() == {"ALL": 27, "AML": 11}
     assert (geo.shape, geo.isna().to_numpy().sum(), geo.columns[0]) == ((24, 123), 29, "20")
     raw, clean = tc.read_matrix(formats / "data_set_ALL_AML_train.csv"), tc.read_matrix(shared / "golub_train.csv.gz")
-    np.testing.assert_array_equal(raw.sort_index(key=lambda names: names.astype(int)), clean)
+    np.testing.assert_array_equal(raw, clean)
     assert raw.columns.equals(clean.columns)
     counts, sheet = (
         tc.read_matrix(formats / "combined.counts"),

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 import torchclust as tc
 from tests.helpers import blobs, mixture, noisy
 
-X, LABELS = blobs(60, 20, gap=8)
+X, LABELS = blobs(60, 20, gap=8, shared=0)
 
 
 @pytest.fixture

@@ -57,7 +57,7 @@ class Posterior:
             r_hat, sizes = chain_diagnostics(
                 torch.cat([weights[:, 1:], means.flatten(1), variances.flatten(1)], 1), n_chains
             )
-            self.r_hat, self.effective_sample_size = float(r_hat.max()), float(sizes[sizes > 0].min())
+            self.r_hat, self.effective_sample_size = float(r_hat.max()), float(sizes.min())
 
     def intervals(self, level: float = 0.9, parameter: str = "means") -> pd.DataFrame:
         """Return `mean`, `lower` and `upper` of central credible intervals, indexed by feature and cluster."""

@@ -12,7 +12,6 @@ from .runtime import CHECK_EVERY
 
 # A step moves every point whose gain is at least this share of the best gain.
 _CROWD = 0.2
-_MAX_STEPS = 10_000
 
 
 @dataclass(frozen=True)
@@ -140,7 +139,7 @@ def spectral_halves(geometry: Geometry, n_init: int, generator: torch.Generator,
     return (vectors > 0).long()
 
 
-def hartigan(geometry: Geometry, labels: Tensor, n_clusters: int) -> tuple[Tensor, Tensor]:
+def hartigan(geometry: Geometry, labels: Tensor, n_clusters: int, max_steps: int = 10_000) -> tuple[Tensor, Tensor]:
     """Improve (B, S, n) labels to local optima. Return them and their (B, S) between-cluster sums of squares.
 
     A step moves a crowd of points at once. When that fails to improve a start, the start goes back
@@ -151,14 +150,15 @@ def hartigan(geometry: Geometry, labels: Tensor, n_clusters: int) -> tuple[Tenso
     active = torch.arange(len(labels), device=labels.device)
     fallback, previous = labels, torch.full_like(labels[..., :1], -math.inf)
     eps = torch.finfo(labels.dtype).eps
-    for step in range(1, _MAX_STEPS + 1):
+    share = _CROWD if labels.shape[-1] < 20 * geometry.data.shape[-1] else 0  # In tall data moves barely interact.
+    for step in range(1, max_steps + 1):
         between, gains, targets = _best_moves(geometry, labels, n_clusters)
         best, mover = gains.max(-1, keepdim=True)
         tolerance = eps * (between.clamp_min(0) + 16 * geometry.norms.amax(-1)[:, None, None])
         failed = (between <= previous) & (previous > -math.inf)
         settled = ~failed & (best <= tolerance)
         current = labels
-        crowd = torch.gt(gains, torch.maximum(_CROWD * best, tolerance), out=gains)
+        crowd = torch.gt(gains, torch.maximum(share * best, tolerance), out=gains)
         labels = torch.lerp(torch.lerp(current, targets, crowd), fallback, failed.to(labels.dtype))
         fallback = current.scatter(-1, mover, targets.gather(-1, mover))
         previous = between.masked_fill(failed | settled, -math.inf)

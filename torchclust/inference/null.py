@@ -12,6 +12,8 @@ from torch import Tensor
 
 from .hartigan import Geometry
 
+_REFLECTIONS_AT_ONCE = 20
+
 
 @dataclass(frozen=True)
 class Null:
@@ -87,14 +89,20 @@ def rotation_null(eigenvalues: Tensor, n_samples: int) -> Null:
     width = len(scales) + 1
 
     def draw(count: int, generator: torch.Generator) -> Geometry:
-        # Reflections are rows here, so that the transpose has the column-major layout that LAPACK wants.
-        below = _normals((count, width, n_samples), generator).triu_(1)
-        heads = scales.new_empty(count, width).normal_(generator=generator)
-        below[:, 0, 1:], heads[:, 0] = 1.0, 1.0
-        lengths = (torch.linalg.vector_norm(below, dim=2).square() + heads.square()).sqrt()
-        lengths, sizes = lengths.clamp_min(1e-20), heads.abs()
-        below.div_(torch.copysign(sizes + lengths, heads)[:, :, None])
-        frame = torch.linalg.householder_product(below.mT, 1 + sizes / lengths)
+        frame = torch.eye(n_samples, width, dtype=scales.dtype, device=scales.device).repeat(count, 1, 1)
+        for start in reversed(range(0, width, _REFLECTIONS_AT_ONCE)):
+            mirrors = _normals((count, min(_REFLECTIONS_AT_ONCE, width - start), n_samples - start), generator).triu_()
+            if start == 0:
+                mirrors[:, 0] = 1.0
+            heads = mirrors.diagonal(dim1=1, dim2=2)
+            heads += torch.copysign(torch.linalg.vector_norm(mirrors, dim=2), heads)
+            # Several reflections make I - V' inverse(T) V, where T is the upper half of V V'.
+            triangle = mirrors @ mirrors.mT
+            triangle.diagonal(dim1=1, dim2=2).mul_(0.5)
+            identity = torch.eye(len(heads[0]), dtype=scales.dtype, device=scales.device)
+            inverse = torch.linalg.solve_triangular(triangle, identity, upper=True)
+            corner = frame[:, start:, start:]
+            corner -= mirrors.mT @ (inverse @ (mirrors @ corner))
         return Geometry.of(frame[:, :, 1:] * scales)
 
     return Null(draw, n_samples * max(width, 8))

@@ -184,4 +184,6 @@ def chain_diagnostics(values: Tensor, n_chains: int) -> tuple[Tensor, Tensor]:
     """Return the split R-hat and the effective sample size of each column of (S, m) draws."""
     chains = values.double().cpu().unflatten(0, (n_chains, -1))
     with torch.device("cpu"):
-        return split_gelman_rubin(chains), effective_sample_size(chains)
+        r_hat, sizes = split_gelman_rubin(chains), effective_sample_size(chains)
+    # A chain that never moved gives NaN. Negative autocorrelation can give a negative size, which means a large one.
+    return r_hat.nan_to_num(torch.inf), sizes.masked_fill(sizes < 0, len(values)).nan_to_num(0.0)

@@ -107,7 +107,9 @@ def two_means(geometry: Geometry, generator: torch.Generator, n_init: int | None
     By default few rows get more starts: they are cheap, and there a missed optimum moves the p-value most.
     """
     n_init = n_init or min(max(round(2 * (100 / geometry.norms.shape[-1]) ** 2), 2), 20)
-    return best_start(*hartigan(geometry, spectral_halves(geometry, n_init, generator), 2))
+    # Real clusters settle in a few steps. In thousands of rows without any, the boundary drifts for hundreds.
+    max_steps = 32 if geometry.norms.shape[-1] > 2000 else 10_000
+    return best_start(*hartigan(geometry, spectral_halves(geometry, n_init, generator), 2, max_steps))
 
 
 def two_means_splitter(n_init: int | None = None) -> Splitter:

@@ -26,7 +26,12 @@ def rectangle(cells: Cells) -> tuple[np.ndarray, list[int]]:
         return comment or (filled[index] == 1 < usual and bool(row[0] or usual > 2))
 
     start, stop = 0, len(rows)
-    while start < stop - 2 and (aside(start) or filled[start] < usual / 2 or _is_comment_above_header(rows, start)):
+    while start < stop - 2 and (
+        aside(start)
+        or filled[start] < usual / 2
+        or len(rows[start]) < usual - 1
+        or _is_comment_above_header(rows, start)
+    ):
         if len(rows[start]) == 1 == len(rows[start + 1]) - 1 and NUMBER.fullmatch(rows[start + 1][1]):
             break  # The short header of a single column.
         start += 1
