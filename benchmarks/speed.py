@@ -140,7 +140,8 @@ def proximal(options: Namespace) -> Table:
     hidden = tc.datasets.make_hidden_clusters(n_clusters=2, random_state=0)
     for kind, data in (("tied_diag", xie), ("diag", xie), ("tied", zhou), ("full", zhou), ("factor", hidden)):
         models = [
-            tc.PenalizedGaussianMixture(covariance_type=kind, solver=s, init=data.target) for s in ("proximal", "em")
+            tc.PenalizedGaussianMixture(covariance_type=kind, solver=s, init=data.target, tol=1e-8)
+            for s in ("proximal", "em")
         ]
         ours, theirs = (timed(partial(model.fit, data.data), options.repeats)[0] for model in models)
         gap = (models[1].objective_ - models[0].objective_) / abs(models[1].objective_)

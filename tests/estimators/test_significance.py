@@ -19,7 +19,9 @@ def noise(n, p, seed=0):
 @pytest.mark.parametrize("method", ["soft", "hard", "sample"])
 def test_matches_r(golub, reference, method):
     expected = reference["sigclust_all_vs_aml_centered_columns_2000_draws"][method]
-    result = tc.sigclust(golub.data - golub.data.mean(), golub.target == "AML", method, 2000, "mad", n_init=1, random_state=0)
+    result = tc.sigclust(
+        golub.data - golub.data.mean(), golub.target == "AML", method, 2000, "mad", n_init=1, random_state=0
+    )
     assert result.statistic == pytest.approx(expected["statistic"])
     assert result.noise_variance == pytest.approx(expected["noise_variance"], rel=1e-5)
     # R searches its threshold on a grid, which moves every eigenvalue by one small amount.
@@ -154,8 +156,6 @@ def test_the_tree_counts_separated_clusters(k, split):
 def test_brca_subtypes_as_in_huang(shared, method):
     x = tc.read_matrix(shared / "tcga_brca.csv.gz", "rows")
     labels = tc.read_labels(shared / "tcga_brca_labels.csv")
-    table = tc.sigclust_pairs(x[labels != "Normal"], labels, method, random_state=0).set_index(
-        ["group_a", "group_b"]
-    )
+    table = tc.sigclust_pairs(x[labels != "Normal"], labels, method, random_state=0).set_index(["group_a", "group_b"])
     assert (table.loc["Basal", "pvalue"] < 0.05).all()
     assert table.loc[("LumA", "LumB"), "pvalue"] > 0.05

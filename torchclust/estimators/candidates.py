@@ -16,12 +16,12 @@ from torch import Tensor
 
 from ..inference.fitting import at_strengths, default_strengths, fit_starts, resume
 from ..inference.grids import strength_grid
-from ..inference.search import Candidates, Grid, bic, search_strengths
+from ..inference.search import Candidates, Grid, bic, probe_starts, score_grid, search_strengths
 from ..models import Mixture
 from ..models.statistics import Parameters
 from ..penalties import L1, Penalty
 from .mixture import PenalizedGaussianMixture
-from .problem import DENSE, Problem, solver_for
+from .problem import DENSE, Problem, default_tol, solver_for
 from .streams import Data
 from .validation import check_distinct, check_integer, check_number, to_numpy
 
@@ -51,7 +51,7 @@ class Explorer:
         distributed: bool,
     ) -> None:
         self.problem, self.generator, self.distributed = problem, generator, distributed
-        self.settings, self.solver, self.n_fits = settings, solver_for(settings, generator), 0
+        self.settings, self.solver, self.n_fits = settings, solver_for(settings, problem, generator, candidate=True), 0
         self.axes = [self._axis(side, given) for side, given in zip(_SIDES, strengths)]
         self.sizes: dict[int, _Size] = {}
 
@@ -130,28 +130,53 @@ class Explorer:
                 partitions = found.partitions[found.ranking()[:1]]
                 settings = copy.copy(settings).set_params(**self.problem.adaptive_penalties(model))
 
-    def cross_validate(self, size: int, folds: list[tuple[Problem, Data]], on_fold: Callable[[], object]) -> None:
+    def cross_validate(self, size: int, folds: list[tuple[Problem, Data]]) -> None:
         """Score the strengths at K = `size` on the held-out rows of each fold."""
         settings = copy.copy(self.settings).set_params(n_components=size)
         _, partitions, grid = self._prepare(settings)
-        tables, weight = [], 0.0
-        for training, data in folds:
-            raw, model = next(data.chunks()).unlabelled(), training.model(settings)
-            starts = partitions if training is self.problem else training.partitions(model, settings, self.generator)
-            held_out = training.scaling.transformer(training.dtype)(raw)
-            found = search_strengths(
-                model, training.rows, starts, grid, self.solver, held_out=held_out, distributed=self.distributed
-            )
-            tables.append(self._table(found, size))
-            tables[-1]["held_out"] += float(raw.total(training.scaling.log_density_shift(raw)))
-            weight += float(raw.total(raw.x.new_ones(len(raw))))
-            on_fold()
+        scorers = [self._fold_scorer(settings, training, data, partitions, grid) for training, data in folds]
+        weight = sum(float(chunk.total(chunk.x.new_ones(len(chunk)))) for _, data in folds for chunk in data.chunks())
         rules = {"held_out": "sum", "n_selected": "mean", "converged": "all", "collapsed": "any"}
         keys = ["n_components", "mean_strength", "covariance_strength"]
-        table = pd.concat(tables).groupby(keys, sort=False, as_index=False).agg(rules)
-        table["held_out"] /= weight
-        kept = found.parameters if len(folds) == 1 and folds[0][0] is self.problem else None
-        self.sizes[size] = _Size(settings, grid, table, partitions, kept)
+        # Weak penalties on precisions are the dear ones, so a derived grid stops once the score has turned.
+        stepwise = settings.covariance_type in DENSE and isinstance(self.axes[1], int)
+        tables, fits, best = [], [], -np.inf
+        for strengths in [[each] for each in grid[1]] if stepwise else [grid[1]]:
+            found = [score((grid[0], strengths)) for score in scorers]
+            table = (
+                pd.concat([self._table(each, size) for each in found])
+                .groupby(keys, sort=False, as_index=False)
+                .agg(rules)
+            )
+            tables.append(table.assign(held_out=table["held_out"] / weight))
+            fits.append(found[0])
+            reached = table["held_out"][~table["collapsed"] & ((table["n_selected"] > 0) | (size == 1))].max()
+            if reached < best:
+                break
+            best = max(best, reached)
+        on_all_rows = len(folds) == 1 and folds[0][0] is self.problem
+        kept = Candidates.join(fits, self.problem.device).parameters if on_all_rows else None
+        self.sizes[size] = _Size(settings, grid, pd.concat(tables), partitions, kept)
+
+    def _fold_scorer(
+        self, settings: PenalizedGaussianMixture, training: Problem, data: Data, partitions: Tensor, grid: Grid
+    ) -> Callable[[Grid], Candidates]:
+        """Find one fold's starts, and return a function that scores part of the grid on the data's own scale."""
+        raw, model, rows = next(data.chunks()).unlabelled(), training.model(settings), training.rows
+        starts = partitions if training is self.problem else training.partitions(model, settings, self.generator)
+        starts, n_probes = probe_starts(model, rows, starts, grid, self.solver, self.distributed)
+        held_out, shift = (
+            training.scaling.transformer(training.dtype)(raw),
+            raw.total(training.scaling.log_density_shift(raw)),
+        )
+        self.n_fits += n_probes
+
+        def score(part: Grid) -> Candidates:
+            found = score_grid(model, rows, starts, part, self.solver, held_out, self.distributed)
+            found.columns["held_out"] += shift
+            return found
+
+        return score
 
     def finish(self, criterion: str) -> tuple[PenalizedGaussianMixture, pd.DataFrame]:
         """Return the winner, fitted to all rows at full precision, and the table of candidates."""
@@ -165,12 +190,14 @@ class Explorer:
         table = table.drop_duplicates(list(table.columns[:3])).assign(selected=False)
         winner = table.index[0]
         size, strengths = self.sizes[int(table["n_components"].iloc[0])], table.iloc[0, 1:3].astype(float).tolist()
-        best = copy.copy(size.settings).set_params(tol=min(self.settings.tol, PenalizedGaussianMixture().tol))
+        best = copy.copy(size.settings).set_params(
+            tol=None if self.settings.tol is None else min(self.settings.tol, default_tol(self.settings, problem))
+        )
         for side, strength in zip(_SIDES, strengths):
             penalty = getattr(best, f"{side}_penalty")
             plain = not isinstance(penalty, Penalty) or (type(penalty) is L1 and penalty.weights is None)
             setattr(best, f"{side}_penalty", strength if plain else penalty.with_strength(strength))
-        model, solver = problem.model(size.settings), solver_for(best, self.generator)
+        model, solver = problem.model(size.settings), solver_for(best, problem, self.generator)
         model = at_strengths(model, problem.scaling.scale.new_tensor(strengths))
         if size.parameters is None:
             fits = fit_starts(model, problem.rows, size.partitions, solver)
@@ -201,8 +228,10 @@ class Explorer:
         if len(sizes) > 1 and (sizes[-1] == size != self.limits[1] or sizes[0] == size > self.limits[0]):
             edges.append("n_components")
         for side, given, axis, strength, name in zip(_SIDES, self.axes, grid, strengths, best.module_.penalties()):
-            value = getattr(best.module_, name)
-            could_shrink = bool((value.triu(1) if name == "precisions" else value).any()) and not isinstance(given, int)
+            # A derived grid starts where all estimates are erased, but a precision keeps its diagonal.
+            could_shrink = name == "precisions" or (
+                bool(getattr(best.module_, name).any()) and not isinstance(given, int)
+            )
             lowest = 0 < strength <= axis[-1]
             if len(axis) > 1 and (lowest or (strength >= axis[0] and could_shrink)):
                 edges.append(f"{side}_strengths")

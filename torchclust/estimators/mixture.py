@@ -42,7 +42,8 @@ class PenalizedGaussianMixture(ClusterMixin, FittedMixture):
             The default penalties assume it.
         init: `"auto"`, `"kmeans"`, `"random"`, or a starting label for each row.
         n_init: The most starts. Starts that coincide are run once.
-        tol: Stop when the objective has less than `tol * n * p` left to gain.
+        tol: Stop when the objective has less than `tol * n * p` left to gain. The default is 1e-8, or 1e-5
+            for `tied` and `full` from 50 features on, where each step solves graphical lassos.
         max_iter: The most steps.
         batch_size: Rows per minibatch of the proximal solver. A `DataLoader` that shuffles gives its own.
         distributed: Whether each process of `torch.distributed` holds a different share of the rows.
@@ -78,7 +79,7 @@ class PenalizedGaussianMixture(ClusterMixin, FittedMixture):
         standardize: bool = True,
         init: Any = "auto",
         n_init: int = 10,
-        tol: float = 1e-8,
+        tol: float | None = None,
         max_iter: int = 1000,
         batch_size: int | None = None,
         distributed: bool = False,
@@ -117,7 +118,7 @@ class PenalizedGaussianMixture(ClusterMixin, FittedMixture):
         problem = Problem(read(self, X, sample_weight, known_labels), self.standardize, self.distributed)
         generator = as_generator(self.random_state, problem.device, self.distributed)
         with progress_bar(None, "Mixture", self.progress) as bar:
-            solver = solver_for(self, generator, bar.update)
+            solver = solver_for(self, problem, generator, bar.update)
             model = problem.model(self)
             fits = self._from_starts(problem, model, solver, generator)
             if self.adaptive:

@@ -39,7 +39,8 @@ def read(settings: PenalizedGaussianMixture, X: Any, sample_weight: Any, known_l
     check_choice("solver", settings.solver, ("em", "proximal"))
     check_integer("n_init", settings.n_init, 1)
     check_integer("max_iter", settings.max_iter, 1)
-    check_number("tol", settings.tol, 0, closed=True)
+    if settings.tol is not None:
+        check_number("tol", settings.tol, 0, closed=True)
     if isinstance(settings.init, str):
         check_choice("init", settings.init, STRATEGIES)
     if (
@@ -182,9 +183,23 @@ def widen(values: Tensor, kept: Tensor, fill: float, square: bool = False) -> Te
     return wide
 
 
-def solver_for(settings: PenalizedGaussianMixture, generator: torch.Generator, on_step: Any = None) -> Solver:
+def default_tol(settings: PenalizedGaussianMixture, problem: Problem, candidate: bool = False) -> float:
+    """Return the tolerance of a final fit, or of a search's candidate."""
+    if settings.covariance_type in DENSE and len(problem.variances) >= 50:
+        return 2e-4 if candidate else 1e-5
+    return 1e-5 if candidate else 1e-8
+
+
+def solver_for(
+    settings: PenalizedGaussianMixture,
+    problem: Problem,
+    generator: torch.Generator,
+    on_step: Any = None,
+    candidate: bool = False,
+) -> Solver:
     """Return the solver that the settings describe."""
-    return Solver(settings.solver, settings.tol, settings.max_iter, settings.batch_size, generator, on_step)
+    tol = default_tol(settings, problem, candidate) if settings.tol is None else settings.tol
+    return Solver(settings.solver, tol, settings.max_iter, settings.batch_size, generator, on_step)
 
 
 def cluster_names(classes: np.ndarray | None, n_components: int) -> np.ndarray:

@@ -31,7 +31,8 @@ class MixtureSearch(ClusterMixin, Estimator):
         covariance_penalty: The same. By default `tied_diag` and `factor` have none.
         mean_strengths: The strengths to try, or how many to derive from the data. Under BIC a derived
             grid is refined around its best point.
-        covariance_strengths: The same.
+        covariance_strengths: The same. For `tied` and `full` a derived grid is followed downward only while
+            the held-out score rises.
         cv: The number of folds, or a scikit-learn splitter.
         variance_scheme: As for the mixture.
         n_factors: As for the mixture. By default it falls as K rises, so that all span equally many directions.
@@ -40,7 +41,8 @@ class MixtureSearch(ClusterMixin, Estimator):
         standardize: As for the mixture. Under `"cv"` the scaling is learnt on the training rows.
         init: `"auto"`, `"kmeans"` or `"random"`.
         n_init: As for the mixture.
-        tol: The tolerance of the candidates. The winner is finished at the mixture's default, if that is lower.
+        tol: The tolerance of the candidates: by default 1e-5, or 2e-4 for `tied` and `full` from 50 features
+            on. The winner is finished at the mixture's default, if that is lower.
         max_iter: As for the mixture.
         distributed: Whether to divide the candidates among processes that all hold the same rows.
         random_state: A seed or a generator.
@@ -76,7 +78,7 @@ class MixtureSearch(ClusterMixin, Estimator):
         standardize: bool = True,
         init: str = "auto",
         n_init: int = 10,
-        tol: float = 1e-5,
+        tol: float | None = None,
         max_iter: int = 1000,
         distributed: bool = False,
         random_state: Any = None,
@@ -151,13 +153,13 @@ class MixtureSearch(ClusterMixin, Estimator):
         )
         sizes = explorer.feasible(sizes)
         folds = [] if criterion == "bic" else self._folds(problem, tuning_set, strata, groups, generator)
-        with progress_bar(len(sizes) * max(len(folds), 1) + 1, "Search", self.progress) as bar:
+        with progress_bar(len(sizes) + 1, "Search", self.progress) as bar:
             for size in sizes:
                 if folds:
-                    explorer.cross_validate(size, folds, bar.update)
+                    explorer.cross_validate(size, folds)
                 else:
                     explorer.by_bic(size, self.adaptive)
-                    bar.update()
+                bar.update()
             self.best_estimator_, self.results_ = explorer.finish(criterion)
             bar.update()
         best, row = self.best_estimator_, self.results_[self.results_["selected"]].iloc[0]

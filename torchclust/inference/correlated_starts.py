@@ -71,15 +71,17 @@ def _diagonal_fits(sample: Chunk, n_clusters: int, found: Tensor) -> Tensor:
 
 
 def _consensus_over_ranks(sample: Chunk, n_clusters: int, generator: torch.Generator) -> Tensor:
-    """Return a (1, m) partition on which clusterings of the leading r components agree, for r near K to K + 10.
+    """Return a (1, m) partition on which clusterings of the leading r components agree.
 
+    r runs from K - 1 to K + 10, or further if more components stand above noise: clusters can lie under them all.
     The components are whitened, so a strong factor counts no more than a faint split. Too few of them
     miss the clusters and too many invent some, but wrong answers change with r and the right one does not.
     A clustering's vote grows with its place in the order of evidence.
     """
     n_samples = len(sample)
-    directions = _whitened_components(sample.x)[0]
-    highest = min(max(min(n_clusters + 10, n_samples // 4), n_clusters - 1), directions.shape[1])
+    directions, n_real = _whitened_components(sample.x)
+    reach = min(max(n_clusters + 10, n_real), n_clusters + 20, n_samples // 4)
+    highest = min(max(reach, n_clusters - 1), directions.shape[1])
     smallest = max(3, min(5, n_samples // (3 * n_clusters)), n_samples // (10 * n_clusters))
     n_starts = min(max(15_000 // n_samples, 20), 200)  # Few rows have many spurious optima, and are cheap.
     votes, evidence = [], []

@@ -137,6 +137,29 @@ def _relaxed_bic(model: Mixture, rows: Rows, fits: Fits, freedom: Tensor, n_sele
     return bic(relaxed.log_likelihood, freedom.double(), rows.weight) + math.log(model.n_features) / 2 * n_selected
 
 
+def _leaders(model: Mixture, rows: Rows, found: Candidates, partitions: Tensor, count: int) -> Tensor:
+    order = found.ranking()
+    reached = found.partitions[order[(found.columns["n_selected"][order] > 0) & ~found.columns["collapsed"][order]]]
+    # A fit that has shrunk a cluster out of sight makes a poor start.
+    smallest = memberships(reached, model.n_components, torch.float32).sum(-1).amin(-1)
+    return distinct(torch.cat([reached[smallest > 2], partitions]), rows.sample, model.n_components)[:count]
+
+
+def probe_starts(
+    model: Mixture, rows: Rows, partitions: Tensor, grid: Grid, solver: Solver, distributed: bool
+) -> tuple[Tensor, int]:
+    """Try all starts at a few central strengths. Return the best partitions that they reach, and the number of fits.
+
+    Those partitions are far better than the starts, so a few of them serve the whole grid.
+    """
+    if len(partitions) == 1 or len(grid[0]) * len(grid[1]) == 1:
+        return partitions, 0
+    cheap = isinstance(model, DiagonalMixture)
+    first, second = ((axis[2:-2:2] if cheap else []) or [axis[len(axis) // 2]] for axis in grid)
+    probes = score_grid(model, rows, partitions, (first, second), solver, None, distributed)
+    return _leaders(model, rows, probes, partitions, 3 if cheap else 1), probes.n_fits
+
+
 def search_strengths(
     model: Mixture,
     rows: Rows,
@@ -145,35 +168,15 @@ def search_strengths(
     solver: Solver,
     *,
     refine: tuple[bool, bool] = (False, False),
-    held_out: Chunk | None = None,
     distributed: bool = False,
 ) -> Candidates:
-    """Score a grid, and then a finer one around the lowest BIC along the axes that `refine` marks.
-
-    All starts are tried at a few central strengths only. The partitions that they reach, which are far
-    better than the starts, then start the whole grid.
-    """
-
-    device = model.means.device
-
-    def score(starts: Tensor, own: Grid, test: Chunk | None = None) -> Candidates:
-        return score_grid(model, rows, starts, own, solver, test, distributed)
-
-    def leaders(found: Candidates, count: int) -> Tensor:
-        order = found.ranking()
-        reached = found.partitions[order[(found.columns["n_selected"][order] > 0) & ~found.columns["collapsed"][order]]]
-        # A fit that has shrunk a cluster out of sight makes a poor start.
-        smallest = memberships(reached, model.n_components, torch.float32).sum(-1).amin(-1)
-        return distinct(torch.cat([reached[smallest > 2], partitions]), rows.sample, model.n_components)[:count]
-
-    cheap, starts, n_probes = isinstance(model, DiagonalMixture), partitions, 0
-    if len(partitions) > 1 and len(grid[0]) * len(grid[1]) > 1:
-        first, second = ((axis[2:-2:2] if cheap else []) or [axis[len(axis) // 2]] for axis in grid)
-        probes = score(partitions, (first, second))
-        starts, n_probes = leaders(probes, 3 if cheap else 1), probes.n_fits
-    found = score(starts, grid, held_out)
+    """Score a grid, and then a finer one around the lowest BIC along the axes that `refine` marks."""
+    starts, n_probes = probe_starts(model, rows, partitions, grid, solver, distributed)
+    found = score_grid(model, rows, starts, grid, solver, None, distributed)
     if any(refine) and model.n_components > 1:
         best = found.strengths[found.ranking()[0]].tolist()
         first, second = (around(*each) if free else [each[0]] for each, free in zip(zip(best, grid), refine))
-        found = Candidates.join([found, score(leaders(found, 2), (first, second))], device)
+        starts = _leaders(model, rows, found, partitions, 2)
+        finer = score_grid(model, rows, starts, (first, second), solver, None, distributed)
+        found = Candidates.join([found, finer], model.means.device)
     return replace(found, n_fits=found.n_fits + n_probes)

@@ -21,8 +21,9 @@ from typing import Any
 MAX_BYTES = 2**28
 """The most that a file may hold once unpacked: 256 MiB."""
 
-NUMBER = re.compile(r"[-+\u2212]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
+NUMBER = re.compile(r"[-+\u2212]?(\d[\d.,]*(?<!,)|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
 _PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_LEGACY = ["cp1252", "cp1250", "cp1251", "cp1253", "gb18030", "cp932", "cp949", "big5", "koi8_r"]
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -110,11 +111,14 @@ def decode(content: bytes, encoding: str | None) -> str:
 def _legacy(content: bytes) -> str:
     from charset_normalizer import from_bytes
 
-    words = b" ".join(re.findall(rb"[^\n\t,;]*", content[: 2**20]))
-    words = b" ".join(word for word in words.split() if not word.isascii())[:20000]
+    lenient = content.decode("utf-8", "replace")
+    if len(re.findall(r"[^\x00-\x7f\ufffd]", lenient)) > lenient.count("\ufffd") * 1.5:
+        line = lenient.count("\n", 0, lenient.index("\ufffd")) + 1
+        raise ValueError(f"It is UTF-8 with a stray byte in line {line}. Retype that line, or give --encoding.")
+    words = b" ".join(word for word in re.split(rb"[\s,;]+", content[: 2**20]) if not word.isascii())[:20000]
     # A few accents among ASCII letters are too little to go on, and are nearly always Western.
     western = sum(byte > 127 for byte in words) <= len(words) / 2
-    guess = None if western else from_bytes(words).best()
+    guess = None if western else from_bytes(words, cp_isolation=_LEGACY).best()
     for encoding in ([guess.encoding] if guess else []) + ["cp1252", "latin-1"]:
         try:
             text = content.decode(encoding)

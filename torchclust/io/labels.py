@@ -11,6 +11,7 @@ import pandas as pd
 from .cells import MAX_BYTES, decode, read_bytes, read_cells, report
 from .layout import listed, rectangle
 from .matrices import naming
+from .tables import NAME_COLUMN
 
 _LABEL_COLUMN = re.compile(r"(labels?|class|cluster|group|subtype|type|condition|diagnosis|target|x|y)", re.IGNORECASE)
 _UNKNOWN = ("", "NA", "N/A", "#N/A", "NaN", "nan")
@@ -29,7 +30,7 @@ def read_labels(
     A .cls file or a single column names no samples, so it is matched by position, with a warning.
 
     Args:
-        path: A table with the samples' names in its first column, in any format of text or .xlsx.
+        path: A table with the samples' names in a column like `sample` or else the first; text or .xlsx.
         column: The column of labels. By default, one named like `label` or `class`, or else the second.
         encoding: As for `read_matrix`.
         sheet: As for `read_matrix`.
@@ -40,6 +41,8 @@ def read_labels(
         if ".cls" in map(str.lower, file.suffixes):
             return _by_position(_read_cls(decode(content, encoding)))
         grid, _ = rectangle(read_cells(content, encoding, sheet))
+        named = [index for index, cell in enumerate(grid[0]) if (cell or not index) and NAME_COLUMN.fullmatch(cell)][:1]
+        grid = grid[:, [*named, *(index for index in range(grid.shape[1]) if index not in named)]]
         first = grid[0].tolist()
         if grid.shape[1] == 1:
             return _by_position(grid[int(first[0] == column or bool(_LABEL_COLUMN.fullmatch(first[0]))) :, 0].tolist())

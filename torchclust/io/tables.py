@@ -11,7 +11,7 @@ from .cells import NUMBER, report
 from .layout import listed
 
 MISSING = frozenset(["", "na", "n/a", "nan", "null", "none", "#n/a", "<na>"])
-_NAME_COLUMN = re.compile(
+NAME_COLUMN = re.compile(
     r"|#|unnamed: 0|index|row\.?names|id_ref|"
     r"(entrez[ _.]?)?(sample|gene|probe|probeset|feature|patient|subject|cell|row)?"
     r"s?[ _.]?(id|name|symbol)?",
@@ -20,6 +20,7 @@ _NAME_COLUMN = re.compile(
 _LIKE_A_NUMBER = re.compile(
     r"[<>=~($\u20ac\u00a3 ]*[-+\u2212]?[$\u20ac\u00a3]?\d[\d.,' \u00a0\u202f\u2019]*[%)$\u20ac\u00a3 \u00a0-]*"
 )
+_SPACED = re.compile(r"(?<=\d)[ \u00a0\u202f\u2019'](?=\d{3}(?!\d))")  # Thousands, as in 1 200,5.
 _GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
     ",": re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
@@ -70,7 +71,7 @@ def _has_header(grid: np.ndarray) -> bool:
     if sum(not _is_number(cell) for cell in cells) >= len(cells) / 2:
         return True
     # The first row is numbers. Numbers can be names too, as sample numbers and gene identifiers are.
-    if _NAME_COLUMN.fullmatch(first[0]) and (first[0] or 0 not in numeric or len(set(first)) == len(first)):
+    if NAME_COLUMN.fullmatch(first[0]) and (first[0] or 0 not in numeric or len(set(first)) == len(first)):
         return True
     whole = all(cell.isdigit() for cell in cells) and len(set(cells)) == len(cells) > 1
     counting = whole and sorted(map(int, cells)) in (list(range(start, start + len(cells))) for start in (0, 1))
@@ -84,6 +85,7 @@ def _has_header(grid: np.ndarray) -> bool:
 
 def _decimal_mark(body: np.ndarray, separator: str) -> str:
     joined = "\n".join(body.flat)
+    joined = _SPACED.sub("", joined) if "," in joined else joined
     commas = (
         re.findall(r"^[-+\u2212]?[\d.]*,[\d.,]*\d(?:[eE][-+]?\d+)?$", joined, re.MULTILINE) if "," in joined else []
     )
@@ -109,6 +111,7 @@ def _parse(body: np.ndarray, mark: str) -> tuple[np.ndarray, np.ndarray]:
     def one(cell: str) -> float | None:
         if cell.lower() in MISSING:
             return np.nan
+        cell = _SPACED.sub("", cell)
         cell, thousands = cell.replace("\u2212", "-"), "." if mark == "," else ","
         if thousands in cell and not _GROUPED[mark].fullmatch(cell):
             return None
@@ -141,7 +144,10 @@ def _name_column(
     header: np.ndarray, body: np.ndarray, values: np.ndarray, words: np.ndarray, text: list[int]
 ) -> int | None:
     first = body[:, 0]
-    if _NAME_COLUMN.fullmatch(header[0]) and (header[0] or words[:, 0].any() or all(map(str.isdigit, first))):
+    for column in np.flatnonzero(words.any(0)).tolist():
+        if header[column] and NAME_COLUMN.fullmatch(header[column]) and len(set(body[:, column])) == len(body):
+            return 0 if header[0] and NAME_COLUMN.fullmatch(header[0]) and len(set(first)) == len(first) else column
+    if NAME_COLUMN.fullmatch(header[0]) and (header[0] or words[:, 0].any() or all(map(str.isdigit, first))):
         return 0
     unique = [column for column in text if len(set(body[:, column])) == len(body)]
     if unique or 0 in text:
