@@ -3,6 +3,7 @@
 import argparse
 import shutil
 import subprocess
+import sys
 import tempfile
 import time
 import warnings
@@ -29,10 +30,16 @@ def run(description: str | None, parts: Mapping[str, Callable[[argparse.Namespac
     RESULTS.mkdir(exist_ok=True)
     for name in options.parts or parts:
         start = time.perf_counter()
-        table = pd.DataFrame(parts[name](options))
+        found = parts[name](options)
+        table = found if isinstance(found, pd.DataFrame) else pd.DataFrame(map(_announced, found))
         print(f"\n{name} ({time.perf_counter() - start:.0f} s)")
         print(table.to_string(index=False, float_format="{:.4g}".format, na_rep="-"), flush=True)
         table.to_csv(RESULTS / f"{name}.csv", index=False)
+
+
+def _announced(row: Mapping[str, Any]) -> Mapping[str, Any]:
+    print(".", *(f"{value:.4g}" if isinstance(value, float) else value for value in row.values()), file=sys.stderr)
+    return row
 
 
 def timed(function: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:

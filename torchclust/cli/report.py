@@ -53,7 +53,8 @@ def render(result: Analysis, data: pd.DataFrame, record: dict[str, Any]) -> str:
     environment = Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters["cell"] = _cell
     template = environment.from_string(files(__package__).joinpath("report.html").read_text("utf-8"))
-    tests = result.tests if result.tests["note"].any() else result.tests.drop(columns="note")
+    columns = ["test", "pvalue_rotation", "pvalue_soft", "cutoff", "significant", "kind", "n_samples", "statistic"]
+    tests = result.tests[columns + ["n_sim"] + ["note"] * bool(result.tests["note"].any())]
     return template.render(
         record=record,
         name=Path(record["settings"]["file"]).name,

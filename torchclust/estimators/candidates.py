@@ -138,11 +138,10 @@ class Explorer:
         weight = sum(float(chunk.total(chunk.x.new_ones(len(chunk)))) for _, data in folds for chunk in data.chunks())
         rules = {"held_out": "sum", "n_selected": "mean", "converged": "all", "collapsed": "any"}
         keys = ["n_components", "mean_strength", "covariance_strength"]
-        # Weak penalties on precisions are the dear ones, so a derived grid stops once the score has turned.
-        stepwise = settings.covariance_type in DENSE and isinstance(self.axes[1], int)
-        tables, fits, best = [], [], -np.inf
-        for strengths in [[each] for each in grid[1]] if stepwise else [grid[1]]:
-            found = [score((grid[0], strengths)) for score in scorers]
+        tables, fits = [], []
+
+        def evaluate(part: Grid) -> float:
+            found = [score(part) for score in scorers]
             table = (
                 pd.concat([self._table(each, size) for each in found])
                 .groupby(keys, sort=False, as_index=False)
@@ -150,10 +149,19 @@ class Explorer:
             )
             tables.append(table.assign(held_out=table["held_out"] / weight))
             fits.append(found[0])
-            reached = table["held_out"][~table["collapsed"] & ((table["n_selected"] > 0) | (size == 1))].max()
-            if reached < best:
-                break
-            best = max(best, reached)
+            return table["held_out"][~table["collapsed"]].max()
+
+        if settings.covariance_type in DENSE and isinstance(self.axes[1], int):
+            # Weak penalties on precisions are the dear ones. Scout each with free means, until the score turns.
+            best = -np.inf
+            for strength in grid[1]:
+                if (reached := evaluate((grid[0][-1:], [strength]))) < best:
+                    break
+                best = max(best, reached)
+                if len(grid[0]) > 1:
+                    evaluate((grid[0][:-1], [strength]))
+        else:
+            evaluate(grid)
         on_all_rows = len(folds) == 1 and folds[0][0] is self.problem
         kept = Candidates.join(fits, self.problem.device).parameters if on_all_rows else None
         self.sizes[size] = _Size(settings, grid, pd.concat(tables), partitions, kept)

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..models import Chunk, DiagonalMixture, Mixture
+from ..models import Chunk, DiagonalMixture, Mixture, PrecisionMixture
 from ..models.statistics import Parameters
 from ..penalties.batch import PenaltyBatch
 from .em import REASONS, Fits, chunk_rows
@@ -156,6 +156,7 @@ def probe_starts(
         return partitions, 0
     cheap = isinstance(model, DiagonalMixture)
     first, second = ((axis[2:-2:2] if cheap else []) or [axis[len(axis) // 2]] for axis in grid)
+    first = first if not isinstance(model, PrecisionMixture) else grid[0][-1:]  # Free means settle at once.
     probes = score_grid(model, rows, partitions, (first, second), solver, None, distributed)
     return _leaders(model, rows, probes, partitions, 3 if cheap else 1), probes.n_fits
 

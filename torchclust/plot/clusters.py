@@ -30,13 +30,17 @@ def tuning_curve(estimator: Any, ax: Axes | None = None) -> Axes:
         x, y = "l1_bound", estimator.criterion if estimator.criterion in table else "objective"
         ax = axes(ax, "L1 bound", y.replace("_", " ").replace("bic", "BIC"))
         ax.errorbar(table[x], table[y], table.get("standard_error"), marker=".", color=BLUE)
-        ax.set_xscale("log")
+        ax.set_xscale("log", base=2)
+        ax.xaxis.set_major_formatter("{x:g}")
     else:
         x, y = "mean_strength", "held_out" if "held_out" in table else "relaxed_bic"
         ax = axes(ax, "Strength of the mean penalty", "Held-out log-likelihood" if y == "held_out" else "BIC")
         for index, (size, part) in enumerate(table[~table["collapsed"] | table["selected"]].groupby("n_components")):
             best = part.groupby(x)[y].agg("max" if y == "held_out" else "min")
-            ax.plot(best.index, best, marker=".", color=colour(index), label=f"K = {size}")
+            if len(best) == 1:  # One cluster is the same at every strength.
+                ax.axhline(best.iloc[0], linestyle="--", color=colour(index), label=f"K = {size}")
+            else:
+                ax.plot(best.index, best, marker=".", color=colour(index), label=f"K = {size}")
     chosen = table[table["selected"]]
     ax.scatter(chosen[x], chosen[y], s=120, facecolors="none", edgecolors=RED, linewidths=2, label="Chosen", zorder=3)
     ax.legend(frameon=False)

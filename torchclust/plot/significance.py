@@ -57,6 +57,7 @@ def noise(X: Any, result: SigClustResult, ax: Axes | None = None) -> Axes:
         np.histogram(entries, edges)[0] / len(entries) / np.diff(edges), edges, fill=True, color=GREY, label="Data"
     )
     ax.plot(grid, norm.pdf(grid, scale=deviation), color=RED, label="Assumed noise")
+    ax.set_ylim(top=1.25 * ax.get_ylim()[1])
     ax.legend(frameon=False)
     return ax
 
