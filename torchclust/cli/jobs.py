@@ -113,6 +113,8 @@ def run_analyze(options: SimpleNamespace) -> None:
             n_resamples=options.resamples,
             **_shared(options),
         )
+        if result.n_clusters == 1 and options.clusters is None:
+            warnings.warn("To form clusters without evidence for them, give --clusters.", stacklevel=1)
     _step(options, "Writing the report...")
     from .report import describe, render
 
