@@ -93,7 +93,7 @@ def chunk_rows(model: Mixture, n_members: int = 1) -> int:
     """Return the rows per chunk: few enough for the cache, and enough to pay for adding up their statistics."""
     per_row, fixed = model.elements()
     budget = (5 if isinstance(model, PrecisionMixture) else 2) * cache_budget(model.means.device)
-    return max(budget // max(n_members * per_row, model.n_features), 512, fixed // per_row)
+    return max(budget // max(n_members * per_row, model.n_features // 2), 512, fixed // per_row)
 
 
 @torch.no_grad()
@@ -118,7 +118,8 @@ def expectation_maximization(
         statistics = rows.total(model.accumulator(parameters), size)
         objective = statistics.log_likelihood - penalties.value(model, parameters)
         history.append(history[-1].index_copy(0, active, objective))
-        if step == max_iter or (step >= 2 and step % interval == 0):
+        # In wide data the responsibilities harden at once, and half of a search's members are done by step 2.
+        if step in (2, max_iter) or (step > 2 and step % interval == 0):
             converged = torch.zeros_like(active, dtype=torch.bool)
             if step >= 2:
                 converged = remaining_gain(history[-3][active], history[-2][active], objective) <= tolerance

@@ -90,12 +90,9 @@ def fit_starts(model: Mixture, rows: Rows, partitions: Tensor, solver: Solver, s
     neutral = neutral_parameters(model, sample, partitions) if n_starts <= limit else None
 
     def fit(points: slice, starts: slice) -> Fits:
-        n_points = points.stop - points.start
         own = neutral or neutral_parameters(model, sample, partitions[starts])
-        own = {name: value.repeat(n_points, *[1] * (value.ndim - 1)) for name, value in own.items()}
         spread = None if strengths is None else strengths[points].repeat_interleave(starts.stop - starts.start, 0)
-        responsibilities = members[starts].repeat(n_points, 1, 1)
-        return _solve(model, rows, own, lambda at: model.statistics(stand_in, responsibilities, at), spread, solver)
+        return _solve(model, rows, own, lambda at: model.statistics(stand_in, members[starts], at), spread, solver)
 
     winners = []
     for points in spans(1 if strengths is None else len(strengths), limit // n_starts):
@@ -150,7 +147,9 @@ def _solve(
     solver: Solver,
 ) -> Fits:
     penalties, tolerance = Penalties.of(model, strengths), solver.tolerance(model, rows)
-    return resume(model, rows, initial_parameters(model, neutral, statistics, penalties, tolerance), solver, strengths)
+    copies = 1 if strengths is None else len(strengths) // len(neutral["logits"])
+    start = initial_parameters(model, neutral, statistics, penalties, tolerance, copies)
+    return resume(model, rows, start, solver, strengths)
 
 
 @torch.no_grad()

@@ -68,26 +68,26 @@ def _diagonal(
     cells, sums = statistics.moments["cells"].clamp_min(_EMPTY), statistics.sums
     steps = model.to_variances(parameters["departures"]) / cells
     means = nearest(sums / cells, steps, parameters["means"], penalties.means, tolerance)
-    scatter = torch.addcmul(
-        statistics.moments["squares"], means, torch.addcmul(sums, means, cells, value=-0.5), value=-2
-    )
+    scatter = torch.addcmul(sums, means, cells, value=-0.5)
+    torch.addcmul(statistics.moments["squares"], means, scatter, value=-2, out=scatter)
     if model.shared:
         scatter, cells = scatter.sum(-2, keepdim=True), cells.sum(-2, keepdim=True)
-    departures = _departures(
-        model, cells / 2, scatter.mul_(0.5).clamp_min_(0), parameters["departures"], penalties.covariance, tolerance
-    )
+    departures = _departures(model, cells, scatter, parameters["departures"], penalties.covariance, tolerance)
     return {"logits": _logits(statistics), "means": means, "departures": departures}
 
 
 def _departures(
-    model: DiagonalMixture, size: Tensor, spread: Tensor, start: Tensor, penalty: PenaltyBatch, tolerance: float
+    model: DiagonalMixture, cells: Tensor, scatter: Tensor, start: Tensor, penalty: PenaltyBatch, tolerance: float
 ) -> Tensor:
-    """Minimize size * log v + spread / v + penalty(departure of v), above the floor."""
+    """Minimize (cells * log v + scatter / v) / 2 + penalty(departure of v), above the floor. Overwrites `scatter`."""
     floor, logarithmic = model.variance_floor, model.variance_scheme == "log"
     slopes = penalty.l1_slopes(start)
     if slopes is not None and logarithmic:
-        ceiling = (spread / (size - slopes).clamp_min(0)).nan_to_num_(math.inf).clamp_max_(1)
-        return torch.maximum(spread / (size + slopes), ceiling).clamp_(min=floor).log_()
+        room = cells - 2 * slopes  # Where none is left, no scatter can pull a variance below 1.
+        below = torch.addcmul((room <= 0).to(room.dtype), scatter, torch.where(room > 0, 1 / room, 0)).clamp_max_(1)
+        above = scatter.mul_(1 / (cells + 2 * slopes))
+        return torch.maximum(torch.maximum(above, below, out=above), floor, out=above).log_()
+    size, spread = cells / 2, scatter.mul_(0.5).clamp_min_(0)
 
     def cost(variances: Tensor) -> Tensor:
         return size * variances.log() + spread / variances

@@ -160,21 +160,16 @@ class Rows:
         shuffled: Callable[[torch.Generator], Iterable[Chunk]] | None = None,
     ) -> None:
         self.data, self.distributed, self.shuffled = data, distributed, shuffled
-        self._pieces: tuple[int, list[Chunk]] = (0, [])
         census = census or Census.of(self.chunks, distributed)
         self.n_rows, self.weight, self.whole = census.n_rows, census.weight, census.whole
 
     def chunks(self, size: int = 2**62) -> Iterator[Chunk]:
         """Yield this process's rows in order, at most `size` at a time."""
-        if not isinstance(self.data, Chunk):
-            for chunk in self.data():
-                yield from (chunk[part] for part in spans(len(chunk), size))
-        elif len(self.data) <= size:
-            yield self.data
-        else:
-            if self._pieces[0] != size:  # Pieces remember their squares, so keep them between passes.
-                self._pieces = size, [self.data[part] for part in spans(len(self.data), size)]
-            yield from self._pieces[1]
+        if isinstance(self.data, Chunk) and len(self.data) <= size:
+            yield self.data  # It remembers its squares. For more rows, squaring again is faster than reading them.
+            return
+        for chunk in [self.data] if isinstance(self.data, Chunk) else self.data():
+            yield from (chunk[part] for part in spans(len(chunk), size))
 
     def minibatches(self, size: int | None, generator: torch.Generator) -> Iterable[Chunk]:
         """Yield one epoch: random batches of `size` from memory, or a stream's own batches."""

@@ -99,19 +99,26 @@ def initial_parameters(
     statistics: Callable[[Parameters], Statistics],
     penalties: Penalties,
     tolerance: float,
+    copies: int = 1,
 ) -> Parameters:
     """Return the parameters that partitions imply, given a function from parameters to their statistics.
 
     The means are not shrunk yet: a threshold that is set by the pooled variances would erase differences
-    that survive once the variances within clusters are known.
+    that survive once the variances within clusters are known. The result holds the S starts `copies` times,
+    once for each strength, and they share the work that no penalty enters.
     """
-    on_covariance = penalties.covariance if "precisions" in neutral else UNPENALIZED.covariance
-    own = statistics(neutral)
-    parameters = maximize(model, own, neutral, Penalties(UNPENALIZED.means, on_covariance), tolerance)
+    parameters, own = neutral, statistics(neutral)
+    if "precisions" in neutral:
+        penalties = Penalties(UNPENALIZED.means, penalties.covariance)
+    else:
+        parameters = maximize(model, own, neutral, UNPENALIZED, tolerance)
     if isinstance(model, FactorMixture):
         for _ in range(2):
             parameters = maximize(model, statistics(parameters), parameters, UNPENALIZED, tolerance)
         own = statistics(parameters)
-    if "precisions" in neutral or (penalties.means.penalty is None and penalties.covariance.penalty is None):
+    if copies > 1:
+        starts = torch.arange(len(own.counts), device=own.counts.device).repeat(copies)
+        parameters, own = {name: value[starts] for name, value in parameters.items()}, own[starts]
+    if "precisions" not in neutral and penalties.means.penalty is None and penalties.covariance.penalty is None:
         return parameters
     return maximize(model, own, parameters, penalties, tolerance)

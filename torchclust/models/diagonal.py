@@ -14,15 +14,15 @@ from .statistics import Chunk, Parameters
 
 def diagonal_density(means: Tensor, log_variances: Tensor, offset: Tensor) -> Density:
     """Return offset + log N(x; means, diag(variances)) as two matrix products. Missing cells drop out."""
-    precisions = (-log_variances).exp()
-    linear, quadratic = means * precisions, -0.5 * precisions
+    precisions = (-log_variances).exp_()
+    linear = means * precisions
     by_feature = torch.addcmul(log_variances, means, linear)
     constant = offset - 0.5 * (by_feature.sum(-1) + means.shape[-1] * LOG_TWO_PI)
 
     def density(chunk: Chunk) -> Tensor:
-        value = _product(linear, chunk.x) + _product(quadratic, chunk.squares)
+        value = _product(linear, chunk.x).sub_(_product(precisions, chunk.squares), alpha=0.5)
         if chunk.observed is None:
-            return value + constant[..., None]
+            return value.add_(constant[..., None])
         return value - 0.5 * _product(by_feature + LOG_TWO_PI, chunk.observed) + offset[..., None]
 
     return density

@@ -181,7 +181,7 @@ class Mixture(nn.Module):
             joint = density(chunk)
             peak = joint.amax(-2, keepdim=True)
             # Subnormal numbers slow exp and matrix products tenfold, so stop short of them.
-            responsibilities = (joint - peak).clamp_min_(3 * math.log(torch.finfo(joint.dtype).eps)).exp_()
+            responsibilities = joint.sub_(peak).clamp_min_(3 * math.log(torch.finfo(joint.dtype).eps)).exp_()
             total = responsibilities.sum(-2, keepdim=True)
             log_likelihood = chunk.total((peak + total.log()).squeeze(-2))
             return self.statistics(chunk, responsibilities.div_(total), parameters, log_likelihood)

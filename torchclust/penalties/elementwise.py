@@ -47,6 +47,8 @@ class L1(BuiltIn):
         return strength * self.weights.to(x)
 
     def _terms(self, x: Tensor, strength: Tensor) -> Tensor:
+        if self.weights is None:
+            return strength.flatten(1) * x.abs().flatten(1).sum(1, keepdim=True)
         return self._weighted(x, strength) * x.abs()
 
     def _solve(self, x: Tensor, step: Tensor, strength: Tensor) -> Tensor:
