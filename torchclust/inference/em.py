@@ -123,6 +123,8 @@ def expectation_maximization(
             converged = torch.zeros_like(active, dtype=torch.bool)
             if step >= 2:
                 converged = remaining_gain(history[-3][active], history[-2][active], objective) <= tolerance
+            if "unfinished" in parameters:  # An inner solver that ran out of steps gains nothing either.
+                converged &= ~parameters["unfinished"]
             collapsed = ~(statistics.counts.amin(-1) >= smallest) | ~objective.isfinite()
             reasons = converged.long().masked_fill_(collapsed, REASONS.index("collapsed"))
             leaving = ((reasons > 0) | (step == max_iter)).nonzero()[:, 0]

@@ -56,15 +56,18 @@ def default_strengths(
     The unit is sqrt(log p) standard deviations of the score of a noise coordinate in a cluster of n / K
     rows, so that a share of the noise that shrinks with p gets through. A rich covariance takes over the job
     of penalized means, and the clusters dissolve, so the precision models get less and a factor model none.
+    Beyond about (n / K) / sqrt(p) that feeds itself: the shrinkage of all p means adds up to one direction
+    of large variance, along which shrinking further is nearly free.
     Under `full` every cluster pays for a matrix, and a strong penalty empties all but one.
     """
     size, level = n_samples / n_components, math.sqrt(math.log(n_features))
     unit = level * math.sqrt(size * max(n_components - 1, 1) / n_components)
+    gentle = min(0.4 * unit, size / math.sqrt(n_features))
     return {
         "tied_diag": (unit, 0.0),
         "diag": (unit, unit / math.sqrt(2)),
-        "tied": (0.4 * unit, 0.75 * level * math.sqrt(n_samples)),
-        "full": (0.4 * unit, 0.3 * level * math.sqrt(size)),
+        "tied": (gentle, 0.75 * level * math.sqrt(n_samples)),
+        "full": (gentle, 0.3 * level * math.sqrt(size)),
         "factor": (0.0, 0.0),
     }[covariance_type]
 

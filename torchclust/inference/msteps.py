@@ -163,10 +163,14 @@ def _precisions(
         # The dual rides along with the parameters, so the next step starts from this one's solution.
         dual = parameters["dual"].flatten(0, 1) if "dual" in parameters else None
         tol = max(200 * tolerance / float(sizes[0].sum()) / model.n_features, 20 * torch.finfo(old.dtype).eps)
-        new, dual, _ = sparse_precisions(scatter.flatten(0, 1), alphas, dual, tol, 1000)
+        new, dual, gaps = sparse_precisions(scatter.flatten(0, 1), alphas, dual, tol, 1000)
         new = new.view(old.shape)
         better = loss(new) + penalty.value(new) <= loss(old) + penalty.value(old)
-        return {"precisions": torch.where(per_member(better, old), new, old), "dual": dual.view(old.shape)}
+        return {
+            "precisions": torch.where(per_member(better, old), new, old),
+            "dual": dual.view(old.shape),
+            "unfinished": (gaps.view(len(old), -1) > max(10 * tol, 1e-3) * model.n_features).any(1),
+        }
 
     def slope(precisions: Tensor) -> tuple[Tensor, Tensor]:
         covariances = torch.linalg.inv_ex(precisions).inverse.nan_to_num_(1.0, 1.0, 1.0)
