@@ -14,7 +14,7 @@ from ..models.factor import principal_components
 from ..models.mixture import LOG_TWO_PI
 from .em import REASONS
 from .fitting import Solver, default_strengths, fit_each, partitions_of
-from .hartigan import Geometry, hartigan, kmeans, memberships, seed_labels
+from .hartigan import Geometry, consensus, hartigan, memberships, seed_labels
 from .rows import Rows
 from .starts import distinct
 
@@ -105,9 +105,7 @@ def _consensus_over_ranks(sample: Chunk, n_clusters: int, generator: torch.Gener
         evidence += [gains[0], gains[0], gains[merit.argmax()]]
     values = torch.stack(evidence).nan_to_num(-1e12)
     standing = (values[:, None] >= values).sum(1)
-    members = memberships(torch.stack(votes), n_clusters, directions.dtype)
-    members = standing[:, None, None] * members / members.sum(-1, keepdim=True).clamp_min(1).sqrt()
-    return kmeans(members.flatten(0, 1).T, n_clusters, generator=generator).labels[None]
+    return consensus(torch.stack(votes), n_clusters, generator, standing)[None]
 
 
 def _whitened_components(x: Tensor) -> tuple[Tensor, int]:

@@ -139,6 +139,14 @@ def spectral_halves(geometry: Geometry, n_init: int, generator: torch.Generator,
     return (vectors > 0).long()
 
 
+def consensus(partitions: Tensor, n_clusters: int, generator: torch.Generator, say: Tensor | None = None) -> Tensor:
+    """Return the (..., n) k-means of the memberships in (..., S, n) partitions, each scaled by its (S,) `say`."""
+    members = memberships(partitions, n_clusters, torch.float64)
+    sizes = members.sum(-1, keepdim=True).clamp_min(1)
+    members = (members if say is None else say[:, None, None] * members) / sizes.sqrt()
+    return kmeans(members.flatten(-3, -2).mT, n_clusters, generator=generator).labels
+
+
 def hartigan(geometry: Geometry, labels: Tensor, n_clusters: int, max_steps: int = 10_000) -> tuple[Tensor, Tensor]:
     """Improve (B, S, n) labels to local optima. Return them and their (B, S) between-cluster sums of squares.
 

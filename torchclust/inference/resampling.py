@@ -56,7 +56,7 @@ def resample_sparse_kmeans(
         # Centering twice makes a column that is constant in the subset exactly zero.
         origin = subsets[:, :1].clone()
         origin += (shift := subsets.sub_(origin).mean(1, keepdim=True))
-        chosen, labels, _ = tune(subsets.sub_(shift), tuning, own)
+        chosen, labels, _ = tune(subsets.sub_(shift), tuning, own, one_path=True)  # The votes do the rest.
         if (chosen < 0).any():
             raise ValueError("adjusted_bic is undefined at every bound in a resample. Use criterion='bic'.")
         labels = labels[torch.arange(len(rows), device=device), chosen]

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .feature_weights import centered_between, sparse_weights
-from .hartigan import Geometry, best_start, canonical, hartigan, seed_labels
+from .hartigan import Geometry, best_start, canonical, consensus, hartigan, seed_labels
 from .runtime import memory_budget, spans
 
 _MAX_ROUNDS = 50
@@ -55,7 +55,7 @@ def best_partitions(
     if n_paths < 2:
         return bound_path(centered, n_clusters, bounds, generator, n_init)
     wider = [max(1.0, bounds[0] / 2.5), *bounds, 2.5 * bounds[-1]]
-    labels, objective = bound_path(centered, n_clusters, wider, generator, n_init, n_paths)
+    labels, objective = bound_path(centered, n_clusters, wider, generator, n_init, n_paths, explore=True)
     return labels[:, 1:-1], objective[:, 1:-1]
 
 
@@ -67,27 +67,33 @@ def bound_path(
     generator: torch.Generator,
     n_init: int,
     n_paths: int = 1,
+    explore: bool = False,
 ) -> tuple[Tensor, Tensor]:
     """Return (D, M, n) labels and (D, M) objectives for D centered data sets and M rising bounds.
 
     A path starts from k-means at the loosest bound and tightens it, each solution starting the next.
-    With several paths, half start from the most variable features instead, every round also tries
-    fresh starts, and the best partition at any bound is offered to all the others.
+    Several paths give, at each bound, the local optimum that their consensus leads to, since each alone
+    has fitted some noise of its own. With `explore` the best objective wins instead: half of the paths start
+    from the most variable features, every round also tries fresh starts, and the best partition at any bound
+    is offered to all the others.
     """
-    starts = _kmeans_starts(Geometry.of(centered), n_clusters, n_init, -(-n_paths // 2), generator)
-    n_fresh = 0 if n_paths == 1 else 3
-    spreads = torch.linalg.vector_norm(centered, dim=1).square()[:, None] if n_paths > 1 else None
+    n_kept, n_fresh = (-(-n_paths // 2), 3) if explore else (n_paths, 0)
+    starts = _kmeans_starts(Geometry.of(centered), n_clusters, n_init, n_kept, generator)
+    spreads = torch.linalg.vector_norm(centered, dim=1).square()[:, None] if explore else None
     solutions = []
     for bound in reversed(bounds):
         if spreads is not None:
             geometry = weighted_geometry(centered, sparse_weights(spreads, bound))
             narrow = _kmeans_starts(geometry, n_clusters, n_init, n_paths // 2, generator)
-            starts = torch.cat([starts[:, : -(-n_paths // 2)], narrow], 1)
+            starts = torch.cat([starts[:, :n_kept], narrow], 1)
         labels, objective = _alternate(centered, starts, n_clusters, bound, generator, n_fresh)
-        solutions.append(best_start(labels, objective))
         starts = _leading_distinct(labels, objective, n_clusters)
+        if n_paths > 1 and not explore and (starts != starts[:, :1]).any():
+            agreed = consensus(labels, n_clusters, generator)[:, None]
+            labels, objective = _alternate(centered, agreed, n_clusters, bound, generator, 0)
+        solutions.append(best_start(labels, objective))
     labels, objective = (torch.stack(part[::-1], 1) for part in zip(*solutions))
-    if n_paths > 1 and len(bounds) > 1:
+    if explore and len(bounds) > 1:
         offered = _leading_distinct(labels, objective, n_clusters)
         offered = offered[:, : max(len(each.unique(dim=0)) for each in offered)]
         between = centered_between(centered, offered, n_clusters)

@@ -42,18 +42,21 @@ def tune(
     generator: torch.Generator,
     progress: bool | None = False,
     distributed: bool = False,
+    one_path: bool = False,
 ) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
     """Tune D centered (D, n, p) data sets.
 
-    A pool of bounds is followed along one path down from k-means, as is each permutation. A wider search
-    at tight bounds finds partitions that fit the noise, and the criteria then choose worse.
+    A pool of bounds is followed down from the better half of the k-means starts, or fewer in large data. Under
+    `gap` there is one path, since the data must get the effort that each permutation gets. Fresh starts at
+    tight bounds find partitions that fit the noise, and the criteria then choose worse.
 
     Returns:
         The (D,) position of the chosen bound, the (D, M, n) labels at every bound, and (D, M) curves by
         name. The choice is -1 where the criterion is undefined at every bound.
     """
-    search = best_partitions if len(tuning.bounds) == 1 else bound_path
-    labels, objective = search(centered, tuning.n_clusters, tuning.bounds, generator, tuning.n_init)
+    problem = centered, tuning.n_clusters, tuning.bounds, generator, tuning.n_init
+    n_paths = 1 if one_path or tuning.criterion == "gap" else min(tuning.n_init // 2, 2**21 // centered.numel())
+    labels, objective = best_partitions(*problem) if len(tuning.bounds) == 1 else bound_path(*problem, max(n_paths, 1))
     curves = {"objective": objective} | _describe(centered, labels, tuning)
     if len(tuning.bounds) == 1:
         return labels.new_zeros(len(labels)), labels, curves
