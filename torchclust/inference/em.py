@@ -93,7 +93,9 @@ def chunk_rows(model: Mixture, n_members: int = 1) -> int:
     """Return the rows per chunk: few enough for the cache, and enough to pay for adding up their statistics."""
     per_row, fixed = model.elements()
     budget = (5 if isinstance(model, PrecisionMixture) else 2) * cache_budget(model.means.device)
-    return max(budget // max(n_members * per_row, model.n_features // 2), 512, fixed // per_row)
+    # A chunk's squares are a temporary too. Past a few megabytes each one costs fresh pages from the system.
+    squares = model.n_features * model.means.element_size() // 8
+    return max(budget // max(n_members * per_row, squares), 512, fixed // per_row)
 
 
 @torch.no_grad()
