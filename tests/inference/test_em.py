@@ -8,7 +8,7 @@ import torchclust as tc
 from examples.new_penalty import LogSum, LogSumWithoutProx
 from tests.helpers import blobs, every_kind, mixture, module, noisy, standardized
 from torchclust import penalties as P
-from torchclust.inference import ProximalSGD
+from torchclust.inference import ProximalSGD, fitting, msteps
 from torchclust.inference.msteps import Penalties, maximize
 from torchclust.models import Chunk
 
@@ -168,3 +168,29 @@ def test_minibatches_reach_the_same_fit_with_exact_zeros(kind):
             assert (fit.module_.variances == 1).any()
             assert torch.equal(fit.module_.variances == 1, em.module_.variances == 1)
             assert torch.equal(fit.module_.means == 0, em.module_.means == 0)
+
+
+def test_a_stalled_graphical_lasso_is_not_called_convergence(monkeypatch):
+    x, labels = blobs()
+    assert mixture("full", init=labels, max_iter=100).fit(x).converged_
+    solve = msteps.sparse_precisions
+
+    def stalled(*arguments):
+        precisions, duals, gaps = solve(*arguments)
+        return precisions, duals, gaps + 1
+
+    monkeypatch.setattr(msteps, "sparse_precisions", stalled)
+    with pytest.warns(UserWarning, match="max_iter"):
+        assert not mixture("full", init=labels, max_iter=100).fit(x).converged_
+
+
+@pytest.mark.parametrize("penalty", [None, 0, P.GroupLasso(50.0) + P.L1(20.0), LogSumWithoutProx(20.0)], ids=str)
+def test_starts_that_are_rehearsed_on_tall_data_reach_the_fit_from_the_true_labels(penalty, monkeypatch):
+    rng = np.random.default_rng(0)
+    labels = rng.choice(4, 20_000, p=[0.5, 0.3, 0.15, 0.05])
+    x = 3 * np.eye(4, 6)[labels] + rng.normal(size=(20_000, 6))
+    rehearse, calls = fitting._rehearse, []
+    monkeypatch.setattr(fitting, "_rehearse", lambda *arguments: calls.append(1) or rehearse(*arguments))
+    found, truth = (mixture("diag", 4, mean_penalty=penalty, init=init).fit(x) for init in ("auto", labels))
+    assert len(calls) == 1
+    assert found.objective_ == pytest.approx(truth.objective_, rel=1e-6)

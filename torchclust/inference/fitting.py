@@ -5,13 +5,13 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..models import Chunk, Mixture, Statistics
+from ..models import Chunk, DiagonalMixture, Mixture, Statistics
 from ..models.statistics import Parameters
 from .em import REASONS, Fits, chunk_rows, expectation_maximization
 from .hartigan import memberships
@@ -88,8 +88,11 @@ def fit_starts(model: Mixture, rows: Rows, partitions: Tensor, solver: Solver, s
     Without `strengths` the model's own penalties apply, and the result has one member.
     """
     sample, n_starts, limit = rows.sample, len(partitions), batch_limit(model, rows)
+    tall = isinstance(model, DiagonalMixture) and rows.weight > 8 * len(sample)
+    if tall and strengths is None and 1 < n_starts <= limit:
+        return resume(model, rows, _rehearse(model, rows, partitions, solver), solver)
     members = memberships(partitions, model.n_components, sample.x.dtype)
-    stand_in = Chunk(sample.x, sample.x.new_full((len(sample),), rows.weight / len(sample)), None, sample.observed)
+    stand_in = _stand_in(rows)
     neutral = neutral_parameters(model, sample, partitions) if n_starts <= limit else None
 
     def fit(points: slice, starts: slice) -> Fits:
@@ -107,6 +110,22 @@ def fit_starts(model: Mixture, rows: Rows, partitions: Tensor, solver: Solver, s
         assert best is not None
         winners.append(best)
     return Fits.join(winners)
+
+
+def _stand_in(rows: Rows) -> Chunk:
+    """Return the sample with the weight of all rows, so that the penalties keep their scale."""
+    sample = rows.sample
+    return replace(sample, weights=sample.x.new_full((len(sample),), rows.weight / len(sample)))
+
+
+def _rehearse(model: Mixture, rows: Rows, partitions: Tensor, solver: Solver) -> Parameters:
+    """Fit every start to the sample alone, and return the (1, ...) parameters that score best on all rows.
+
+    Poor starts crawl for hundreds of steps, and on tall data they would take nearly all of the passes.
+    """
+    fits = fit_each(model, _stand_in(rows), partitions, replace(solver, name="em", on_step=None))
+    scored = resume(model, rows, fits.parameters, Solver(max_iter=0))
+    return scored[scored.best(len(partitions))].parameters
 
 
 @torch.no_grad()
