@@ -158,7 +158,9 @@ class Explorer:
                 if (reached := evaluate((grid[0][-1:], [strength]))) < best:
                     break
                 best = max(best, reached)
-                if len(grid[0]) > 1:
+                # Shrinking the means does not make up half a nat per cell, and EM crawls in fits that are so overfitted.
+                scores = [table["held_out"].max() for table in tables]
+                if len(grid[0]) > 1 and not scores[-1] < max(scores) - len(self.problem.variances) / 2:
                     evaluate((grid[0][:-1], [strength]))
         else:
             evaluate(grid)
