@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,15 +21,21 @@ SETUPS = {
     "compound": (("compound", "compound"), 1.5),
     "AR(1)": (("ar1", "ar1"), 1.5),
     "compound and AR(1)": (("compound", "ar1"), 1.5),
+    # Not in the paper. Its shift lies along the correlated direction, where one Gaussian predicts about as well.
+    "compound, shift 3": (("compound", "compound"), 3.0),
+    "AR(1), shift 3": (("ar1", "ar1"), 3.0),
 }
+# With little noise a weak penalty suffices, and the correlations survive it.
+NARROW = {"compound, shift 3, p = 15": SETUPS["compound, shift 3"], "AR(1), shift 3, p = 15": SETUPS["AR(1), shift 3"]}
 
 
 def simulations(options: Namespace) -> Iterator[dict[str, Any]]:
-    for name, setup in SETUPS.items():
+    for name, setup in (SETUPS | NARROW).items():
+        make = partial(tc.datasets.make_zhou, *setup, n_features=15 if name in NARROW else 100)
         for kind in ("tied_diag", "diag", "tied", "full"):
             found = []
             for seed in range(options.repeats):
-                data, tuning, test = (tc.datasets.make_zhou(*setup, random_state=3 * seed + i) for i in range(3))
+                data, tuning, test = (make(random_state=3 * seed + i) for i in range(3))
                 search = tc.MixtureSearch((1, 2, 3), covariance_type=kind, random_state=seed)
                 search.fit(data.data, tuning_set=tuning.data)
                 found.append(

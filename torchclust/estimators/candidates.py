@@ -158,7 +158,7 @@ class Explorer:
                 if (reached := evaluate((grid[0][-1:], [strength]))) < best:
                     break
                 best = max(best, reached)
-                # Shrinking the means does not make up half a nat per cell, and EM crawls in fits that are so overfitted.
+                # Shrinking the means does not make up half a nat per cell, and EM crawls in such overfitted models.
                 scores = [table["held_out"].max() for table in tables]
                 if len(grid[0]) > 1 and not scores[-1] < max(scores) - len(self.problem.variances) / 2:
                     evaluate((grid[0][:-1], [strength]))
