@@ -23,7 +23,9 @@ def coverage(options: Namespace) -> Iterator[dict[str, Any]]:
     for name, (settings, prior) in PRIORS.items():
         for method in ("nuts", "svi"):
             hits, collapsed = [], 0
-            for seed in range(options.repeats):
+            # The horseshoe's funnel takes NUTS minutes for each data set.
+            count = max(options.repeats // 4, 1) if prior and method == "nuts" else options.repeats
+            for seed in range(count):
                 rng = np.random.default_rng(seed)
                 x = truth[rng.integers(2, size=100)] + rng.standard_normal((100, 12))
                 model = tc.PenalizedGaussianMixture(covariance_type="tied_diag", random_state=seed, **settings).fit(x)
@@ -34,7 +36,7 @@ def coverage(options: Namespace) -> Iterator[dict[str, Any]]:
                 collapsed += (means[:, 1, :4] - means[:, 0, :4]).mean(1).min() < 0.5
             shares = np.mean(hits, (0, 1))
             figures = {"all": shares.mean(), "real": shares[:4].mean(), "noise": shares[4:].mean()}
-            yield {"prior": name, "method": method} | figures | {"collapsed": collapsed}
+            yield {"prior": name, "method": method, "data_sets": count} | figures | {"collapsed": collapsed}
 
 
 if __name__ == "__main__":

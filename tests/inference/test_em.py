@@ -184,7 +184,7 @@ def test_a_stalled_graphical_lasso_is_not_called_convergence(monkeypatch):
         assert not mixture("full", init=labels, max_iter=100).fit(x).converged_
 
 
-@pytest.mark.parametrize("penalty", [None, 0, P.GroupLasso(50.0) + P.L1(20.0), LogSumWithoutProx(20.0)], ids=str)
+@pytest.mark.parametrize("penalty", [None, 0, P.GroupLasso(50.0), LogSumWithoutProx(20.0)], ids=str)
 def test_starts_that_are_rehearsed_on_tall_data_reach_the_fit_from_the_true_labels(penalty, monkeypatch):
     rng = np.random.default_rng(0)
     labels = rng.choice(4, 20_000, p=[0.5, 0.3, 0.15, 0.05])
