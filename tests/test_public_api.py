@@ -20,6 +20,9 @@ def members(kind):
     for parent in kind.__mro__:
         if parent.__module__.startswith("torchclust"):
             for name, value in vars(parent).items():
+                # Torch copies its own step() onto an optimizer's class when the first instance is made.
+                if inspect.isfunction(value) and value.__module__.startswith("torch."):
+                    continue
                 if inspect.isfunction(value) and (name in ("__init__", "__call__") or name[0] != "_"):
                     yield name + signature(getattr(kind, name))
                 elif isinstance(value, (property, classmethod)) and name[0] != "_":
