@@ -10,8 +10,8 @@ import pandas as pd
 from sklearn.base import TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from .base import Estimator
-from .validation import as_table, check_choice, check_integer, check_number, to_numpy
+from ..base import Estimator
+from ..validation import as_table, check_choice, check_integer, check_number, to_numpy
 
 
 class _ByFeature(TransformerMixin, Estimator):

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..inference.significance import draws_for
-from .mixture import PenalizedGaussianMixture
-from .problem import COVARIANCE_TYPES, DIAGONAL
-from .search import MixtureSearch
-from .significance import SigClustResult, sigclust, sigclust_pairs
-from .sparse import ResampledSparseKMeans, SparseKMeans
-from .tree import SigClustTree, sigclust_tree
-from .validation import as_generator, as_table, check_choice, check_integer, encode_labels, per_row, to_numpy
+from ...inference.significance import draws_for
+from ..mixture import PenalizedGaussianMixture
+from ..problem import COVARIANCE_TYPES, DIAGONAL
+from ..search import MixtureSearch
+from ..significance import SigClustResult, sigclust, sigclust_pairs
+from ..sparse import ResampledSparseKMeans, SparseKMeans
+from ..tree import SigClustTree, sigclust_tree
+from ..validation import as_generator, as_table, check_choice, check_integer, encode_labels, per_row, to_numpy
 
 METHODS = ("sparse-kmeans", "mixture")
 _MOST_PAIRED = 8
