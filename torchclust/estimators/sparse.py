@@ -26,12 +26,11 @@ from .validation import (
     check_integer,
     check_number,
     count_distinct,
-    from_numpy,
     to_numpy,
 )
 
 
-class _Centered:
+class Centered:
     """A table about its column means, in units of a power of two that keeps float32 squares in range."""
 
     def __init__(self, X: Any, device: Any) -> None:
@@ -48,6 +47,28 @@ class _Centered:
 
     def unscaled(self, centers: Tensor) -> np.ndarray:
         return to_numpy(centers.double() * self.unit + self.origin)
+
+
+def weighted_distances(values: Tensor, centers: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the (n, K) distances of (n, p) rows to (K, p) centers under (p,) feature weights."""
+    kept = np.flatnonzero(weights)
+    own, scale, columns = (
+        torch.tensor(part, device=values.device) for part in (centers[:, kept], np.sqrt(weights[kept]), kept)
+    )
+    points = (values[:, columns] - own[0]).mul_(scale)
+    return to_numpy(torch.cdist(points, (own - own[0]) * scale, compute_mode="donot_use_mm_for_euclid_dist"))
+
+
+def own_confidence(estimator: Any) -> np.ndarray:
+    """Return each sample's (n,) confidence in the cluster that it was given."""
+    return np.take_along_axis(estimator.confidence_, estimator.labels_[:, None], 1)[:, 0]
+
+
+def tight_labels(estimator: Any, threshold: float) -> np.ndarray:
+    """Return an estimator's `labels_`, with -1 for the samples whose confidence is below `threshold`."""
+    check_is_fitted(estimator, "confidence_")
+    threshold = check_number("threshold", threshold, 0, 1, closed=True)
+    return np.where(own_confidence(estimator) >= threshold - 1e-12, estimator.labels_, -1)
 
 
 class _WeightedCenters(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Estimator):
@@ -71,22 +92,13 @@ class _WeightedCenters(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluste
         return self._distances(X)
 
     def _distances(self, X: Any) -> np.ndarray:
-        values = self._new_rows(X, self.device).values
-        kept = np.flatnonzero(self.feature_weights_)
-        centers, scale, columns = (
-            from_numpy(part).to(values.device)
-            for part in (self.cluster_centers_[:, kept], np.sqrt(self.feature_weights_[kept]), kept)
-        )
-        points = (values[:, columns] - centers[0]).mul_(scale)
-        return to_numpy(
-            torch.cdist(points, (centers - centers[0]) * scale, compute_mode="donot_use_mm_for_euclid_dist")
-        )
+        return weighted_distances(self._new_rows(X, self.device).values, self.cluster_centers_, self.feature_weights_)
 
     @property
     def _n_features_out(self) -> int:
         return len(self.cluster_centers_)
 
-    def _tuning(self, data: _Centered, n_rows: int) -> Tuning:
+    def _tuning(self, data: Centered, n_rows: int) -> Tuning:
         n_clusters = check_integer("n_clusters", self.n_clusters, 1)
         check_choice("criterion", self.criterion, CRITERIA)
         check_distinct(count_distinct([data.table.values], max(n_clusters, 2)), max(n_clusters, 2), "n_clusters")
@@ -165,7 +177,7 @@ class SparseKMeans(_WeightedCenters):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Cluster the (n, p) rows of `X`. `y` is ignored."""
-        data = _Centered(X, self.device)
+        data = Centered(X, self.device)
         x, tuning = data.values, self._tuning(data, len(data.values))
         generator = as_generator(self.random_state, x.device, self.distributed)
         choice, partitions, curves = tune(x[None], tuning, generator, self.progress, self.distributed)
@@ -230,8 +242,8 @@ class ResampledSparseKMeans(_WeightedCenters):
         progress: Whether to show a bar.
 
     Attributes:
-        labels_: (n,) each sample's most frequent cluster. `predict` uses the centers, and may differ
-            for samples of low confidence.
+        labels_: (n,) each sample's most frequent cluster. A cluster that is no sample's most frequent keeps
+            its own, so none is empty. `predict` uses the centers, and may differ for samples of low confidence.
         confidence_: (n, K) the share of runs that put a sample in a cluster.
         feature_weights_: (p,) the mean of each run's weights divided by its bound.
         selection_frequency_: (p,) the share of runs that kept a feature.
@@ -275,13 +287,13 @@ class ResampledSparseKMeans(_WeightedCenters):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Cluster the (n, p) rows of `X`. `y` is ignored."""
-        data = _Centered(X, self.device)
+        data = Centered(X, self.device)
         x, count = data.values, check_integer("n_resamples", self.n_resamples, 1)
         n_rows = round(check_number("subsample", self.subsample, 0, 1, closed=True) * len(x))
         threshold = check_number("threshold", self.threshold, 0, 1, closed=True)
         tuning, generator = self._tuning(data, n_rows), as_generator(self.random_state, x.device, self.distributed)
         runs = resample_sparse_kmeans(x, tuning, count, n_rows, generator, self.progress, self.distributed)
-        top, labels = runs.confidence.max(1)
+        labels, top = runs.labels, runs.confidence.gather(1, runs.labels[:, None])[:, 0]
         tight = memberships(labels.masked_fill(top < threshold - 1e-12, -1), tuning.n_clusters, x.dtype)
         loose = ~tight.any(1, keepdim=True)
         if loose.any():
@@ -300,6 +312,4 @@ class ResampledSparseKMeans(_WeightedCenters):
 
     def tight_labels(self, threshold: float = 0.9) -> np.ndarray:
         """Return `labels_`, with -1 for the samples whose confidence is below `threshold`."""
-        check_is_fitted(self, "confidence_")
-        threshold = check_number("threshold", threshold, 0, 1, closed=True)
-        return np.where(self.confidence_.max(1) >= threshold - 1e-12, self.labels_, -1)
+        return tight_labels(self, threshold)

@@ -111,9 +111,20 @@ def in_fitted_order(X: Any, columns: pd.Index | None) -> Any:
             f"The data lacks {len(absent)} of the {len(columns)} fitted features, such as {absent[0]!r}. Add or "
             "rename them; or pass an array, to match by position."
         )
-    if not columns.is_unique or not X.columns[X.columns.isin(columns)].is_unique:
-        raise ValueError("Feature names repeat, so they cannot be matched. Keep the fitted order, or make them unique.")
-    return X[columns]
+    if columns.is_unique and X.columns[X.columns.isin(columns)].is_unique:
+        return X[columns]
+    # Features that share a name are told apart by their order, so each name must occur as often as in the fit.
+    wanted, given = (
+        pd.MultiIndex.from_arrays([codes, pd.Series(codes).groupby(codes).cumcount()])
+        for codes in (columns.unique().get_indexer(names) for names in (columns, X.columns))
+    )
+    positions = given.get_indexer(wanted)
+    if (positions < 0).any() or X.columns.isin(columns).sum() != len(columns):
+        raise ValueError(
+            "Feature names repeat, and not as often as in the fit, so they cannot be matched. Give each name as "
+            "many columns as it had, or make the names unique."
+        )
+    return X.iloc[:, positions]
 
 
 def per_row(values: Any, name: str, index: pd.Index | None, n_rows: int, *, partial: bool = False) -> np.ndarray:

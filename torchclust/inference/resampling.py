@@ -5,11 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import torch
-from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from .feature_weights import centered_between, sparse_weights
 from .hartigan import canonical, cluster_means, memberships
+from .hartigan import consensus as kmeans_consensus
+from .partition.matching import majority, matched, vote_shares
 from .runtime import draw_seeds, memory_budget, run_tasks, seeded, spans
 from .sparse_paths import nearest_centers
 from .sparse_tuning import Tuning, rand_index, tune
@@ -20,12 +21,14 @@ class Resampled:
     """What the runs agree on.
 
     Attributes:
+        labels: (n,) the clusters, none of them empty.
         confidence: (n, K) the share of runs that put each row in each cluster.
         weights: (p,) the mean of each run's weights divided by its bound.
         frequency: (p,) the share of runs that kept each feature.
         bounds: (R,) each run's bound.
     """
 
+    labels: Tensor
     confidence: Tensor
     weights: Tensor
     frequency: Tensor
@@ -72,7 +75,14 @@ def resample_sparse_kmeans(
     weights, kept = (
         sum((each[index].to(centered) for each in runs), centered.new_zeros(())) / n_resamples for index in (2, 3)
     )
-    return Resampled(consensus(labels, n_clusters), weights, kept, bounds)
+    confidence = consensus(labels, n_clusters)
+    winners = confidence.argmax(1)
+    if len(winners.unique()) < n_clusters:
+        # With more groups than K the runs split them in different ways, and one cluster can win every row.
+        even = confidence.new_full((n_resamples,), 1 / n_resamples)
+        winners, votes = majority(labels, even, kmeans_consensus(labels, n_clusters, generator), n_clusters)
+        confidence = vote_shares(votes, even, n_clusters)
+    return Resampled(winners, confidence, weights, kept, bounds)
 
 
 def consensus(labels: Tensor, n_clusters: int) -> Tensor:
@@ -81,12 +91,9 @@ def consensus(labels: Tensor, n_clusters: int) -> Tensor:
     The first reference is the run that agrees most with the others; after that it is the vote itself.
     """
     agreement = torch.stack([rand_index(run, labels, n_clusters).sum() for run in labels[:100]])
-    members = memberships(labels, n_clusters, torch.float64)
-    shares = members[agreement.argmax()]
+    shares = memberships(labels[agreement.argmax()], n_clusters, torch.float64)
     for _ in range(20):
-        overlaps = (shares @ members.mT).cpu().numpy()
-        order = labels.new_tensor([linear_sum_assignment(-each)[1].tolist() for each in overlaps])
-        previous, shares = shares, members.take_along_dim(order[..., None], 1).mean(0)
+        previous, shares = shares, memberships(matched(labels, shares), n_clusters, torch.float64).mean(0)
         if torch.equal(previous, shares):
             break
     every = torch.cat([shares.argmax(0), torch.arange(n_clusters, device=labels.device)])

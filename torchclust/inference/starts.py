@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import torch
-from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from ..models import Chunk, FactorMixture, Mixture, Statistics
@@ -13,6 +12,7 @@ from ..models.factor import principal_components
 from ..models.statistics import Parameters
 from .hartigan import Geometry, best_start, canonical, first_occurrences, hartigan, memberships, seed_labels
 from .msteps import UNPENALIZED, Penalties, maximize
+from .partition.matching import matched
 
 STRATEGIES = ("auto", "kmeans", "random")
 
@@ -70,9 +70,7 @@ def distinct(partitions: Tensor, sample: Chunk, n_clusters: int) -> Tensor:
     partitions = canonical(partitions, n_clusters)
     if sample.labels is not None:
         known = memberships(sample.labels, n_clusters, sample.x.dtype)
-        overlaps = (memberships(partitions, n_clusters, sample.x.dtype) @ known.T).cpu().numpy()
-        matches = partitions.new_tensor([linear_sum_assignment(-each)[1].tolist() for each in overlaps])
-        partitions = torch.where(sample.labels >= 0, sample.labels, matches.gather(1, partitions))
+        partitions = torch.where(sample.labels >= 0, sample.labels, matched(partitions, known))
     return partitions[first_occurrences(partitions)]
 
 

@@ -14,8 +14,8 @@ from ..base import Estimator
 from ..validation import as_table, check_choice, check_integer, check_number, to_numpy
 
 
-class _ByFeature(TransformerMixin, Estimator):
-    """Keeps some features, and maps each of them on its own."""
+class FeatureTransformer(TransformerMixin, Estimator):
+    """Keeps some features, and maps each row on its own."""
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn from the (n, p) rows of `X`. `y` is ignored."""
@@ -32,7 +32,9 @@ class _ByFeature(TransformerMixin, Estimator):
         check_is_fitted(self, "support_")
         kept = self._feature_names()[self.support_]
         if isinstance(X, pd.DataFrame) and self._columns is not None and not X.columns.equals(self._columns):
-            values = to_numpy(as_table(self._ordered(X, kept), allow_nan=True).values)
+            needed = self._columns.isin(kept)  # With a dropped feature that shares the name of a kept one.
+            values = to_numpy(as_table(self._ordered(X, self._columns[needed]), allow_nan=True).values)
+            values = values[:, self.support_[needed]]
         else:
             values = to_numpy(self._new_rows(X, allow_nan=True).values)[:, self.support_]
         values = np.array(self._apply(values), dtype=values.dtype)
@@ -63,7 +65,7 @@ class _ByFeature(TransformerMixin, Estimator):
         return tags
 
 
-class Clip(_ByFeature):
+class Clip(FeatureTransformer):
     """Limits every value to [`low`, `high`]. None leaves that side open."""
 
     def __init__(self, low: float | None = None, high: float | None = None) -> None:
@@ -77,7 +79,7 @@ class Clip(_ByFeature):
         return np.clip(values, low, high)
 
 
-class Log(_ByFeature):
+class Log(FeatureTransformer):
     """Takes log(value + `offset`) to `base`. Use an offset of 1 for counts."""
 
     def __init__(self, base: float = 2.0, offset: float = 0.0) -> None:
@@ -99,7 +101,7 @@ class Log(_ByFeature):
         return tags
 
 
-class DudoitFilter(_ByFeature):
+class DudoitFilter(FeatureTransformer):
     """Drops a feature when max / min <= `ratio` or max - min <= `difference` (Dudoit, Fridlyand and Speed 2002).
 
     It is meant for raw intensities that have been clipped to a positive floor.
@@ -132,7 +134,7 @@ class DudoitFilter(_ByFeature):
         return tags
 
 
-class MostVariable(_ByFeature):
+class MostVariable(FeatureTransformer):
     """Keeps the `n_features` of largest variance, in their original order. The rotation test stays exact."""
 
     def __init__(self, n_features: int = 2000) -> None:
@@ -143,7 +145,7 @@ class MostVariable(_ByFeature):
         return order.argsort() < check_integer("n_features", self.n_features, 1)
 
 
-class Preparation(_ByFeature):
+class Preparation(FeatureTransformer):
     """The command line's preparation, in the order of the arguments. It can be saved with a model.
 
     Args:

@@ -1,0 +1,1 @@
+"""Consensus clustering, and the features and the rule that describe a partition."""

@@ -1,0 +1,47 @@
+"""Comparing partitions, and matching their clusters."""
+
+from __future__ import annotations
+
+import torch
+from scipy.optimize import linear_sum_assignment
+from torch import Tensor
+
+from ..hartigan import canonical, memberships
+
+
+def matched(partitions: Tensor, reference: Tensor) -> Tensor:
+    """Renumber (R, n) partitions, by optimal assignment, to overlap most with (K, n) memberships or shares."""
+    overlaps = (memberships(partitions, len(reference), reference.dtype) @ reference.T).cpu().numpy()
+    return partitions.new_tensor([linear_sum_assignment(-each)[1].tolist() for each in overlaps]).gather(1, partitions)
+
+
+def vote_shares(votes: Tensor, weights: Tensor, n_clusters: int) -> Tensor:
+    """Return the (n, K) share of the vote that puts each row in each cluster, for (V, n) matched votes."""
+    return torch.einsum("v,vkn->nk", weights, memberships(votes, n_clusters, weights.dtype))
+
+
+def majority(votes: Tensor, weights: Tensor, reference: Tensor, n_clusters: int) -> tuple[Tensor, Tensor]:
+    """Match (V, n) votes to an (n,) reference, and return each row's most voted cluster and the matched votes.
+
+    A cluster that would win no row keeps those that the reference gave it, so none is ever empty.
+    """
+    members = memberships(reference, n_clusters, weights.dtype)
+    votes = matched(votes, members)
+    labels = vote_shares(votes, weights, n_clusters).argmax(1)
+    while (empty := memberships(labels, n_clusters, weights.dtype).sum(1) == 0)[reference].any():
+        labels = torch.where(empty[reference], reference, labels)
+    every = torch.cat([labels, torch.arange(n_clusters, device=labels.device)])
+    numbers = canonical(every, n_clusters)[-n_clusters:]
+    return numbers[labels], numbers[votes]
+
+
+def adjusted_rand(first: Tensor, second: Tensor, n_clusters: int) -> Tensor:
+    """Return the (...,) adjusted Rand index of two (..., n) partitions (Hubert and Arabie 1985)."""
+    table = memberships(first, n_clusters, torch.float64) @ memberships(second, n_clusters, torch.float64).mT
+    n_samples = first.shape[-1]
+    both, rows, columns = (
+        (counts * (counts - 1)).sum(-1) for counts in (table.flatten(-2), table.sum(-1), table.sum(-2))
+    )
+    expected = rows * columns / (n_samples * (n_samples - 1))
+    span = (rows + columns) / 2 - expected
+    return torch.where(span > 0, (both - expected) / span, 1.0)
