@@ -8,7 +8,9 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from . import datasets, inference, models, penalties, plot, testing
     from .estimators import (
+        AutoPreparation,
         Clip,
+        ConsensusClustering,
         DudoitFilter,
         Log,
         MixtureSearch,
@@ -26,7 +28,9 @@ if TYPE_CHECKING:
     from .io import load, read_labels, read_matrix, save
 
 __all__ = [
+    "AutoPreparation",
     "Clip",
+    "ConsensusClustering",
     "DudoitFilter",
     "Log",
     "MixtureSearch",

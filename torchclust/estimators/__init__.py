@@ -2,8 +2,9 @@
 
 from .analysis import Analysis, analyze
 from .mixture import PenalizedGaussianMixture
+from .partition import ConsensusClustering, PreparedClustering
 from .posterior import Posterior, fit_posterior, posterior_eigenvalues
-from .preparation import Clip, DudoitFilter, Log, MostVariable, Preparation
+from .preparation import AutoPreparation, Clip, DudoitFilter, Log, MostVariable, Preparation
 from .search import MixtureSearch
 from .significance import SigClustResult, sigclust, sigclust_pairs
 from .sparse import ResampledSparseKMeans, SparseKMeans
@@ -11,7 +12,9 @@ from .tree import SigClustTree, sigclust_tree
 
 __all__ = [
     "Analysis",
+    "AutoPreparation",
     "Clip",
+    "ConsensusClustering",
     "DudoitFilter",
     "Log",
     "MixtureSearch",
@@ -19,6 +22,7 @@ __all__ = [
     "PenalizedGaussianMixture",
     "Posterior",
     "Preparation",
+    "PreparedClustering",
     "ResampledSparseKMeans",
     "SigClustResult",
     "SigClustTree",

@@ -1,0 +1,211 @@
+"""Consensus clustering."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixin
+from sklearn.utils.validation import check_is_fitted
+from torch import Tensor
+
+from ...inference.feature_weights import centered_between
+from ...inference.hartigan import cluster_means
+from ...inference.partition import interpolation, markers
+from ...inference.partition.consensus import Consensus, consensus_by_k
+from ...inference.partition.matching import vote_shares
+from ..base import Estimator
+from ..sparse import Centered, tight_labels, weighted_distances
+from ..validation import as_generator, check_distinct, check_integer, check_number, count_distinct, from_numpy, to_numpy
+from .markers import marker_table
+
+ROWS_PER_CLUSTER = 3
+"""K is chosen up to the samples over this: a triplicate is the smallest group that can be told from chance."""
+
+MOST_ROWS = 1000
+"""The votes are taken on a random sample of at most this many rows, and the other rows are predicted."""
+
+
+class ConsensusClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Estimator):
+    """The clusters on which many views of the data agree, at every K, with the features behind them.
+
+    Half of the vote goes to k-means on principal components and on neighbour graphs, and half to mixtures
+    whose clusters share factors. Each sees all features, and the 2000 and the 500 most variable. It works on the
+    data's own scale, so prepare raw values with `AutoPreparation`. It finds clusters in any data; `analyze`
+    also tests whether there are any.
+
+    Args:
+        n_clusters: K. By default, the K from 2 to `max_clusters` with the best product of silhouette and agreement.
+        max_clusters: The largest K that is tried, or a third of the samples if that is less.
+        n_init: The k-means starts on each view.
+        n_resamples: The subsamples behind `selection_frequency_`.
+        subsample: The share of each cluster in such a subsample.
+        random_state: A seed or a generator.
+        device: Where to compute; by default, where `X` is.
+        progress: Whether to show a bar.
+
+    Attributes:
+        n_clusters_: The K in use. No cluster is empty.
+        labels_: (n,) clusters. `predict` returns them for the fitted rows.
+        confidence_: (n, K) the share of the vote that puts a sample in a cluster. It is no probability.
+        results_: A row per K: `k`, `silhouette`, `agreement`, their product `score`, the `smallest` cluster's
+            size, and `selected`.
+        markers_: A row per cluster and marker: `cluster`, `feature`, `direction`, `effect_size`, `in_signature`.
+        signature_: The names of the fewest features that reproduce the clusters.
+        signature_accuracy_: The share of samples that so many features assign rightly, out of fold.
+        support_: (p,) whether a feature is a marker of some cluster.
+        feature_weights_: (p,) each marker's largest effect size, scaled to a sum of squares of 1.
+        selection_frequency_: (p,) the share of subsamples in which a feature is a marker.
+        l1_bounds_: Each subsample's sum of feature weights, which grows with the number of markers.
+        cluster_centers_: (K, p) the clusters' means.
+    """
+
+    def __init__(
+        self,
+        n_clusters: int | None = None,
+        *,
+        max_clusters: int = 16,
+        n_init: int = 10,
+        n_resamples: int = 100,
+        subsample: float = 0.7,
+        random_state: Any = None,
+        device: Any = None,
+        progress: bool | None = None,
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.max_clusters = max_clusters
+        self.n_init = n_init
+        self.n_resamples = n_resamples
+        self.subsample = subsample
+        self.random_state = random_state
+        self.device = device
+        self.progress = progress
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Cluster the (n, p) rows of `X`. `y` is ignored."""
+        check_integer("n_resamples", self.n_resamples, 1)
+        check_number("subsample", self.subsample, 0.1, 1, closed=True)
+        data = Centered(X, self.device)
+        x, generator = data.values, as_generator(self.random_state, data.values.device)
+        rows = torch.randperm(len(x), generator=generator, device=x.device)[:MOST_ROWS].sort().values
+        sample = x if len(rows) == len(x) else x[rows] - x[rows].mean(0)
+        sizes = self._sizes(sample)
+        varying = (sample.amax(0) > sample.amin(0)).nonzero()[:, 0]
+        sample = sample if len(varying) == x.shape[1] else sample[:, varying]
+        by_k = consensus_by_k(sample, sizes, check_integer("n_init", self.n_init, 1), generator, self.progress)
+        self.n_clusters_ = size = int(self.n_clusters or max(sizes, key=lambda k: by_k[k].score))
+        if self.n_clusters is None and size == self.max_clusters > 2:
+            message = (
+                f"The best K, {size}, is the largest that was tried, so there may be more clusters. Raise "
+                "max_clusters, or give n_clusters (--clusters)."
+            )
+            warnings.warn(message, stacklevel=2)
+        self._remember_features(data.table.columns, x.shape[1])
+        by_k[1] = Consensus.of_one_cluster(by_k[2])
+        labels = self._learn_rule(data, rows, varying, by_k[size].labels)
+        self._adopt(by_k, self._stand_ins(data, rows, labels))
+        self.labels_, self.cluster_centers_ = to_numpy(labels), data.unscaled(cluster_means(x, labels, size))
+        self._describe(sample if len(rows) == len(x) else x[:, varying], varying, labels, generator)
+        return self
+
+    def _sizes(self, x: Tensor) -> list[int]:
+        given = 2 if self.n_clusters is None else max(check_integer("n_clusters", self.n_clusters, 1), 2)
+        most = max(min(check_integer("max_clusters", self.max_clusters, 2), len(x) // ROWS_PER_CLUSTER), 2)
+        distinct = count_distinct([x], max(most, given))
+        check_distinct(distinct, given, "n_clusters")
+        return sorted({*range(2, min(most, distinct) + 1), given})
+
+    def _learn_rule(self, data: Centered, rows: Tensor, varying: Tensor, labels: Tensor) -> Tensor:
+        """Learn the rule of `predict` from the rows that were voted on, and return its labels for all rows."""
+        between = centered_between(data.values[rows], labels[None], self.n_clusters_)[0, varying]
+        columns = varying[between.argsort(descending=True, stable=True)[: interpolation.N_FEATURES]]
+        self._rule_columns, self._rule_origin, self._rule_unit = (
+            *map(to_numpy, (columns, data.origin[columns])),
+            data.unit,
+        )
+        anchors = self._rule_points(data.table.values)[rows]
+        self._anchors = to_numpy(anchors)
+        self._coefficients = to_numpy(interpolation.fit_interpolant(anchors, labels, self.n_clusters_))
+        return self._predicted(data.table.values)
+
+    def _rule_points(self, values: Tensor) -> Tensor:
+        columns, origin = (from_numpy(part).to(values.device) for part in (self._rule_columns, self._rule_origin))
+        return (values[:, columns] - origin) / self._rule_unit
+
+    def _predicted(self, values: Tensor) -> Tensor:
+        anchors, coefficients = (from_numpy(part).to(values.device) for part in (self._anchors, self._coefficients))
+        return interpolation.interpolate(self._rule_points(values), anchors, coefficients)
+
+    def _stand_ins(self, data: Centered, rows: Tensor, labels: Tensor) -> Tensor:
+        """Return, for each row, the voted row whose votes it takes: itself, or the nearest one in its cluster."""
+        own = torch.arange(len(rows), device=rows.device)
+        if len(rows) == len(labels):
+            return own
+        points = self._rule_points(data.table.values)
+        return interpolation.nearest_in_cluster(points, labels, points[rows], labels[rows]).index_copy(0, rows, own)
+
+    def _adopt(self, by_k: dict[int, Consensus], stand_ins: Tensor) -> None:
+        chosen = by_k[self.n_clusters_]
+        self._partitions = {size: to_numpy(each.labels[stand_ins].short()) for size, each in by_k.items()}
+        self._votes, self._vote_weights = to_numpy(chosen.votes[:, stand_ins].short()), to_numpy(chosen.weights)
+        shares = vote_shares(chosen.votes, chosen.weights, self.n_clusters_)
+        self.confidence_ = to_numpy((shares / shares.sum(1, keepdim=True))[stand_ins])
+        self.results_ = pd.DataFrame(
+            {
+                "k": size,
+                "silhouette": each.silhouette,
+                "agreement": each.agreement,
+                "score": each.score,
+                "smallest": np.bincount(self._partitions[size]).min(),
+                "selected": size == self.n_clusters_,
+            }
+            for size, each in sorted(by_k.items())
+            if size > 1 or self.n_clusters_ == 1
+        )
+
+    def _describe(self, x: Tensor, varying: Tensor, labels: Tensor, generator: torch.Generator) -> None:
+        found = markers.describe(x, labels, self.n_clusters_, generator)
+        frequency, sums = markers.marker_stability(
+            x, labels, self.n_clusters_, self.n_resamples, self.subsample, generator
+        )
+        columns = to_numpy(varying)
+        self.feature_weights_, self.selection_frequency_ = np.zeros((2, self.n_features_in_))
+        self.feature_weights_[columns] = to_numpy(markers.weights(found.effects, found.markers))
+        self.selection_frequency_[columns], self.l1_bounds_ = to_numpy(frequency), to_numpy(sums.double())
+        self.support_, names = self.feature_weights_ > 0, self._feature_names()[columns]
+        self.markers_ = marker_table(found, names, np.arange(self.n_clusters_))
+        self._signature_columns = columns[to_numpy(found.signature)]
+        self.signature_, self.signature_accuracy_ = names[to_numpy(found.signature)].tolist(), found.accuracy
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Return the (n,) clusters of new rows, by interpolating between the fitted ones."""
+        return to_numpy(self._predicted(self._new_rows(X, self.device).values))
+
+    def transform(self, X: Any) -> np.ndarray:
+        """Return the (n, K) distances to the centers, on the weighted markers. `predict` looks at more than these."""
+        return weighted_distances(self._new_rows(X, self.device).values, self.cluster_centers_, self.feature_weights_)
+
+    def labels_at(self, k: int) -> np.ndarray:
+        """Return the (n,) consensus at another K of `results_`."""
+        check_is_fitted(self, "labels_")
+        if check_integer("k", k, 1) not in self._partitions:
+            raise ValueError(f"K = {k} was not fitted. Choose from {sorted(self._partitions)}, or fit n_clusters={k}.")
+        return self.labels_.copy() if k == self.n_clusters_ else self._partitions[k].astype(np.int64)
+
+    def tight_labels(self, threshold: float = 0.9) -> np.ndarray:
+        """Return `labels_`, with -1 for the samples whose confidence is below `threshold`."""
+        return tight_labels(self, threshold)
+
+    @property
+    def consensus_matrix_(self) -> np.ndarray:
+        """(n, n) the share of the vote that puts two samples together. It is computed on each use."""
+        check_is_fitted(self, "labels_")
+        members = (self._votes[:, None] == np.arange(self.n_clusters_)[:, None]).reshape(-1, len(self.labels_))
+        return np.minimum((members.T * self._vote_weights.repeat(self.n_clusters_)) @ members, 1)
+
+    @property
+    def _n_features_out(self) -> int:
+        return self.n_clusters_

@@ -1,0 +1,127 @@
+"""A preparation and a clustering as one estimator, which takes raw rows."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import ClusterMixin, clone
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import check_is_fitted
+
+from ..base import Estimator
+from ..validation import as_table, to_numpy
+
+_ON_ROWS = ("predict_proba", "score", "score_samples", "bic", "posterior")
+
+# What the sparse k-means that `analyze` can also return has, with the value that is true of a consensus.
+_SPARSE_KMEANS = dict.fromkeys(("l1_bound", "criterion", "n_bounds", "n_permutations")) | {
+    "one_standard_error": False,
+    "distributed": False,
+    "threshold": 0.0,
+}
+
+
+class PreparedClustering(ClusterMixin, Estimator):
+    """Prepares raw rows and clusters them. It is the `model` of what `analyze` returns.
+
+    Unlike a `Pipeline` it has all of its clustering's attributes and methods, with an entry for every raw
+    feature: one that the preparation dropped is a constant to the clustering, and is never selected.
+
+    Args:
+        preparation: A transformer of this library, such as `AutoPreparation()`; or None.
+        clustering: A clustering estimator of this library.
+
+    Attributes:
+        preparation_: The fitted preparation, or None.
+        clustering_: The fitted clustering. Its own centers and means are on the prepared scale.
+        cluster_centers_: (K, p) the clusters' means, on the raw scale.
+    """
+
+    def __init__(self, preparation: Any = None, clustering: Any = None) -> None:
+        self.preparation = preparation
+        self.clustering = clustering
+
+    def fit(self, X: Any, y: Any = None, **arguments: Any) -> Self:
+        """Fit both steps to the (n, p) raw rows of `X`. `y` is ignored, and `arguments` go to the clustering."""
+        if not hasattr(self.clustering, "fit"):
+            raise TypeError(f"clustering must be an estimator, such as ConsensusClustering(); got {self.clustering!r}.")
+        preparation = None if self.preparation is None else clone(self.preparation).fit(X)
+        return self._adopt(X, preparation, clone(self.clustering).fit(full_width(preparation, X), **arguments))
+
+    def _adopt(self, X: Any, preparation: Any, clustering: Any) -> Self:
+        table = as_table(X, "cpu", allow_nan=True)
+        self.preparation_, self.clustering_ = preparation, clustering
+        self._remember_features(table.columns, table.values.shape[1])
+        names = getattr(getattr(clustering, "best_estimator_", clustering), "classes_", np.unique(clustering.labels_))
+        with warnings.catch_warnings():  # A feature that a cluster never shows has no mean there.
+            warnings.simplefilter("ignore", RuntimeWarning)
+            means = [np.nanmean(to_numpy(table.values)[clustering.labels_ == name], 0, np.float64) for name in names]
+        self.cluster_centers_ = np.stack(means)
+        return self
+
+    def prepare(self, X: Any) -> Any:
+        """Return raw rows as the clustering sees them: (n, p), with zeros for the features that were dropped."""
+        check_is_fitted(self, "clustering_")
+        return full_width(self.preparation_, X)
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Return the (n,) clusters of raw rows."""
+        prepared = self.prepare(X)
+        return self.clustering_.predict(prepared)
+
+    @available_if(lambda self: hasattr(self.clustering, "transform"))
+    def transform(self, X: Any) -> np.ndarray:
+        """Return the (n, K) distances of raw rows to the centers, on the prepared scale."""
+        prepared = self.prepare(X)
+        return self.clustering_.transform(prepared)
+
+    @available_if(lambda self: hasattr(self.clustering, "transform"))
+    def fit_transform(self, X: Any, y: Any = None) -> np.ndarray:
+        """Fit, and return `transform(X)`."""
+        return self.fit(X).transform(X)
+
+    def set_params(self, **parameters: Any) -> Self:
+        """Set parameters. The clustering's can be named directly, as in `n_clusters=3`."""
+        own = ("preparation", "clustering")
+        return super().set_params(
+            **{name if name.startswith(own) else f"clustering__{name}": value for name, value in parameters.items()}
+        )
+
+    def __getattr__(self, name: str) -> Any:
+        inner = vars(self).get("clustering_")
+        if inner is None or name.startswith("_"):
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        if name in _ON_ROWS:
+            method = getattr(inner, name)
+            return lambda X, *rest, **named: method(self.prepare(X), *rest, **named)
+        if hasattr(inner, "n_clusters_"):
+            if name == "n_clusters":
+                return inner.n_clusters_
+            if name in _SPARSE_KMEANS:
+                return _SPARSE_KMEANS[name]
+            if name == "l1_bound_":
+                return float(inner.feature_weights_.sum())
+            if name == "objective_":  # The weighted between-cluster sum of squares.
+                sizes = np.bincount(inner.labels_)
+                offsets = inner.cluster_centers_ - sizes @ inner.cluster_centers_ / sizes.sum()
+                return float(sizes @ offsets**2 @ inner.feature_weights_)
+        return getattr(inner, name)
+
+    def __dir__(self) -> list[str]:
+        inner = [name for name in dir(vars(self).get("clustering_")) if not name.startswith("_")]
+        return sorted({*super().__dir__(), *inner})
+
+
+def full_width(preparation: Any, X: Any) -> Any:
+    """Return what a fitted preparation makes of `X`, with zeros in place of the features that it drops."""
+    if preparation is None:
+        return X
+    prepared = preparation.transform(X)
+    values = np.zeros((len(prepared), len(preparation.support_)), np.asarray(prepared).dtype)
+    values[:, preparation.support_] = prepared
+    if not isinstance(prepared, pd.DataFrame):
+        return values
+    return pd.DataFrame(values, prepared.index, preparation._feature_names(), copy=False)

@@ -1,0 +1,214 @@
+"""A preparation that is chosen from the values."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy.stats import skew
+
+from ..validation import as_table, check_choice, to_numpy
+from .kinds import KINDS, WIDE, Profile, detect_kind, is_composition, zeros_are_undetected
+from .manual import FeatureTransformer
+from .strays import find_strays
+
+MOST_MISSING = 0.5
+"""A feature that lacks more than this share of its values is dropped, and the others are filled."""
+
+SKEWED_FEATURE = 1.5
+"""In a table of mixed units, a positive feature with more skewness than this is logged."""
+
+LINEAR_SHARE = 0.75
+"""The share of signed intensities that stay in the nearly linear part of asinh. Most are background noise."""
+
+_FINDINGS = {
+    "counts": "counts: they are whole, not negative, and noisier where they are larger",
+    "intensities": "raw intensities: a few are far larger than most",
+    "logged": "logged, or on another even scale that needs no transform",
+    "standardized": "already standardized, so they need no transform",
+    "proportions": "proportions",
+    "binary": "binary, so they need no transform",
+    "mixed units": "a short table of mixed units: the features' spreads differ widely",
+}
+
+
+class AutoPreparation(FeatureTransformer):
+    """Finds what kind of values a table holds, and prepares them for clustering as their field would.
+
+    Everything is learnt in `fit`, so a new row is prepared by itself exactly as it would have been there.
+    Labels play no part. The manual's page on preparation has each kind's rule and transform.
+
+    Args:
+        kind: One of `"counts"`, `"intensities"`, `"logged"`, `"standardized"`, `"proportions"`, `"binary"`
+            and `"mixed units"`, for when you know better. By default the values decide.
+
+    Attributes:
+        kind_: The kind in use.
+        steps_: What was found and done, in sentences.
+        support_: (p,) the features that are kept.
+        set_aside_: The names, or positions, of the columns that seem to describe the samples.
+    """
+
+    def __init__(self, kind: str | None = None) -> None:
+        self.kind = kind
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Learn from the (n, p) rows of `X`, which may hold NaN. `y` is ignored."""
+        check_choice("kind", self.kind, (None, *KINDS))
+        table = as_table(X, "cpu", allow_nan=True, min_rows=2)
+        values, steps = to_numpy(table.values).astype(np.float64, copy=False), list[str]()
+        with warnings.catch_warnings():  # A row or a feature with no observed value has NaN for every summary.
+            warnings.simplefilter("ignore", RuntimeWarning)
+            self.support_ = self._choose_features(values, table.columns, steps)
+            values = values[:, self.support_]
+            _refuse_empty_rows(values, table.index)
+            profile = Profile.of(values)
+            self.kind_ = self.kind or detect_kind(profile)
+            finding = f"{self.kind_}, as asked" if self.kind else _FINDINGS[self.kind_]
+            self.steps_ = [f"The values were taken to be {finding}.", *steps]
+            self._learn_transform(values, profile)
+            self._learn_centering(self._transformed(values))
+        self._remember_features(table.columns, len(self.support_))
+        return self
+
+    def _choose_features(self, values: np.ndarray, names: pd.Index | None, steps: list[str]) -> np.ndarray:
+        sparse = np.isnan(values).mean(0) > MOST_MISSING
+        constant = ~sparse & (np.fmax.reduce(values) == np.fmin.reduce(values))
+        kept = ~sparse & ~constant
+        if not kept.any():
+            raise ValueError(
+                f"No feature can be used: {constant.sum()} are constant and {sparse.sum()} lack over half of their "
+                "values. Check the data, and that the samples are in rows."
+            )
+        columns = np.flatnonzero(kept)
+        strays = find_strays(values[:, kept], None if names is None else names[kept])
+        kept[columns[list(strays)]] = False
+        self.set_aside_ = (pd.RangeIndex(len(kept)) if names is None else names)[columns[list(strays)]].tolist()
+        steps += [f"Set aside the column {name!r}: {why}." for name, why in zip(self.set_aside_, strays.values())]
+        for dropped, which in ((constant, "are the same in every sample"), (sparse, "lack over half of their values")):
+            if dropped.any():
+                steps.append(f"Dropped {dropped.sum()} of the {len(kept)} features, which {which}.")
+        return kept
+
+    def _learn_transform(self, values: np.ndarray, profile: Profile) -> None:
+        kind, low = self.kind_, float(np.nanmin(values))
+        self._undetected: np.ndarray | None = None
+        self._typical: np.ndarray | None = None
+        self._function, self._pseudocount, self._constant = "none", 0.0, 0.0
+        self._logged = np.zeros(values.shape[1], dtype=bool)
+        if kind in ("counts", "proportions") and low < 0:
+            raise ValueError(f"The data has negative values, down to {low:g}, so it holds no {kind}. Leave kind out.")
+        if zeros_are_undetected(profile, kind):
+            self._learn_undetected(values)
+        if kind == "counts" and low == 1 and profile.heaped_at(1):
+            self._pseudocount = 1.0
+            self.steps_.append("Took 1 off every count: none is 0 and many are 1, so 1 seems to have been added.")
+        if kind == "counts" or (kind == "proportions" and is_composition(profile)):
+            self._learn_depths(values - self._pseudocount)
+        elif kind == "proportions":
+            if np.nanmax(values) > 1:
+                raise ValueError(
+                    "Proportions must lie between 0 and 1, or add up to 100. Divide them, or leave kind out."
+                )
+            self._function = "arcsine"
+            self.steps_.append("Took the arcsine of each value's root, which evens out the noise of a proportion.")
+        elif kind == "intensities" and low < 0:
+            self._function, self._constant = "asinh", float(np.quantile(abs(values[abs(values) > 0]), LINEAR_SHARE))
+            self.steps_.append(f"Took asinh(x / {self._constant:.4g}), a logarithm that allows negative values.")
+        elif kind == "intensities":
+            self._learn_logarithm(values, 0.0)
+        elif kind == "mixed units":
+            self._logged = (np.nanmin(values, 0) > 0) & (skew(values, nan_policy="omit") > SKEWED_FEATURE)
+            if self._logged.any():
+                self._function = "log by feature"
+                self.steps_.append(f"Took the logarithm of {self._logged.sum()} features that are positive and skewed.")
+
+    def _learn_undetected(self, values: np.ndarray) -> None:
+        least = np.fmin.reduce(np.where(values > 0, values, np.nan))
+        self._undetected = least / 2 if self.kind_ == "intensities" else least
+        self.steps_.append(
+            f'A gap lies between zero and the measured values, so {(values == 0).sum()} zeros were taken as "not seen" '
+            f"and filled with {'half of ' * (self.kind_ == 'intensities')}their feature's least value."
+        )
+
+    def _learn_depths(self, values: np.ndarray) -> None:
+        totals = np.nansum(values, 1)
+        depth = float(np.median(totals[totals > 0]))
+        shares = np.nanmean(values / np.where(totals > 0, totals, np.nan)[:, None], 0)
+        self._typical = depth * np.nan_to_num(shares) / np.nansum(shares)
+        self.steps_.append(
+            f"Scaled each sample to a total of {depth:.4g}, the median of totals from {totals.min():.4g} to "
+            f"{totals.max():.4g}."
+        )
+        self._learn_logarithm(self._at_one_depth(values), float(self.kind_ == "counts"))
+
+    def _learn_logarithm(self, values: np.ndarray, least_offset: float) -> None:
+        self._function, self._constant = "log", max(float(np.median(values[values > 0])), least_offset)
+        self.steps_.append(
+            f"Took log2(x + {self._constant:.4g}). The offset, a typical positive value, damps the noise of small ones."
+        )
+
+    def _learn_centering(self, values: np.ndarray) -> None:
+        self._means, self._spreads = np.nanmean(values, 0), np.ones(values.shape[1])
+        self._center_rows = values.shape[1] >= WIDE and self._function != "arcsine"
+        self._center_rows &= self.kind_ not in ("binary", "mixed units")
+        if self.kind_ == "mixed units":
+            self._spreads = np.nanstd(values, 0)
+            self.steps_.append("Gave each feature a mean of 0 and a variance of 1, so that no unit counts for more.")
+        if self._center_rows:
+            self.steps_.append(
+                "Centered each sample on its own mean. That removes differences in loading or brightness, and also "
+                "any real shift that all features share."
+            )
+        if missing := int(np.isnan(values).sum()):
+            self.steps_.append(f"Filled {missing} missing cells with their feature's mean, on the prepared scale.")
+
+    def _at_one_depth(self, values: np.ndarray) -> np.ndarray:
+        if self._typical is None:
+            return values
+        totals, expected = np.nansum(values, 1), ~np.isnan(values) @ self._typical
+        return values * np.divide(expected, totals, out=np.ones_like(totals), where=totals > 0)[:, None]
+
+    def _transformed(self, values: np.ndarray) -> np.ndarray:
+        self._check_range(values)
+        if self._undetected is not None:
+            values = np.where(values == 0, self._undetected, values)
+        if self._function == "log":
+            values = self._at_one_depth(np.maximum(values - self._pseudocount, 0))
+            return np.log2(values + self._constant)
+        if self._function == "asinh":
+            return np.arcsinh(values / self._constant)
+        if self._function == "arcsine":
+            return np.arcsin(np.sqrt(values))
+        return np.log2(values, out=values.copy(), where=self._logged)
+
+    def _check_range(self, values: np.ndarray) -> None:
+        outside = {
+            "log": lambda: values < 0,
+            "arcsine": lambda: (values < 0) | (values > 1),
+            "log by feature": lambda: (values <= 0) & self._logged,
+        }.get(self._function, lambda: np.zeros(0, dtype=bool))()
+        if outside.any():
+            raise ValueError(
+                f"{outside.sum()} values, such as {values[outside][0]:g}, are outside the range of the {self.kind_} "
+                "that the preparation was fitted on. Pass rows on the same raw scale."
+            )
+
+    def _apply(self, values: np.ndarray) -> np.ndarray:
+        _refuse_empty_rows(values, None)
+        departures = self._transformed(values.astype(np.float64, copy=False)) - self._means
+        if self._center_rows:
+            departures -= np.nanmean(departures, 1, keepdims=True)
+        departures[np.isnan(departures)] = 0
+        if self.kind_ == "mixed units":
+            return departures / self._spreads
+        return departures + (self._means - self._means.mean() * self._center_rows)
+
+
+def _refuse_empty_rows(values: np.ndarray, index: pd.Index | None) -> None:
+    empty = np.flatnonzero(np.isnan(values).all(1))
+    if len(empty):
+        name = int(empty[0]) if index is None else index.tolist()[empty[0]]
+        raise ValueError(f"{len(empty)} samples have no value in any usable feature, such as row {name!r}. Drop them.")

@@ -1,0 +1,116 @@
+"""The views of the data that a consensus clusters. One decomposition per feature set serves every view and every K."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ...models.factor import principal_components
+
+FEATURE_COUNTS = (2000, 500)
+"""The sizes of the sets of most variable features, which are clustered beside the set of all features."""
+
+MOST_COMPONENTS = 256
+"""Later principal components are nearly pure noise, and would only slow k-means."""
+
+SHARED_NEIGHBOURS, NEAREST_NEIGHBOURS = 7, 10
+"""The neighbours per sample in the two graphs. Small values let a cluster of under ten samples stand apart."""
+
+SHARED_COMPONENTS, NEAREST_COMPONENTS = 30, 20
+"""The leading components in which those neighbours are found; the usual choices in single-cell work."""
+
+GRAPH_FLOOR = 1e-3
+"""The weight added to every pair, as a share of the mean weight. It keeps a graph connected."""
+
+LIFT = 4.0
+"""The squared height of the coordinate that `directions` adds, in variances of an average dimension."""
+
+RANK_TOLERANCE = 1e-10
+"""A component with less than this share of the first one's variance is rounding error."""
+
+
+def directions(points: Tensor, rank: int) -> Tensor:
+    """Return (n, d + 1) unit rows for (n, d) points that come from data of the given rank.
+
+    In many dimensions a row's length mostly measures its noise, and its direction says which cluster it is in.
+    In one or two the length matters as much. An added constant coordinate keeps it, and fades as the rank grows.
+    """
+    height = (LIFT * points.square().sum(1).mean() / rank).sqrt()
+    return torch.nn.functional.normalize(torch.cat([points, height.expand(len(points), 1)], 1), dim=1)
+
+
+@dataclass(frozen=True)
+class FeatureSet:
+    """Some features, and what every view of them needs.
+
+    Attributes:
+        scores: (n, m) principal component scores, scaled so that the first has length 1.
+        whitened: (n, m) the same with every column at length 1.
+        balanced: (n, m + 1) the `directions` of components scaled by the root of their singular values,
+            halfway between `scores` and `whitened`.
+        embeddings: Two (n, n) spectral embeddings of neighbour graphs, with the smoothest column first.
+    """
+
+    scores: Tensor
+    whitened: Tensor
+    balanced: Tensor
+    embeddings: tuple[Tensor, Tensor]
+
+    @classmethod
+    def of(cls, centered: Tensor) -> FeatureSet:
+        """Decompose (n, p) centered rows."""
+        scores, squares = principal_components(centered.double())
+        rank = min(int((squares > RANK_TOLERANCE * squares[0]).sum()), MOST_COMPONENTS)
+        whitened, singular = scores[:, :rank] / squares[:rank].sqrt(), (squares[:rank] / squares[0]).sqrt()
+        scores, halfway = whitened * singular, whitened * singular.sqrt()
+        graphs = (
+            shared_neighbour_graph(directions(scores[:, :SHARED_COMPONENTS], rank)),
+            nearest_neighbour_graph(directions(halfway[:, :NEAREST_COMPONENTS], rank)),
+        )
+        return cls(scores, whitened, directions(halfway, rank), (spectral(graphs[0]), spectral(graphs[1])))
+
+    def narrow_views(self, n_clusters: int) -> list[Tensor]:
+        """Return the views whose width follows K: the leading whitened components, and the two embeddings."""
+        embedded = [torch.nn.functional.normalize(each[:, :n_clusters], dim=1) for each in self.embeddings]
+        return [directions(self.whitened[:, :n_clusters], self.whitened.shape[1]), *embedded]
+
+
+def feature_sets(centered: Tensor) -> list[FeatureSet]:
+    """Return all the features of (n, p) centered rows, and each smaller set of the most variable ones."""
+    return [FeatureSet.of(centered)] + [
+        FeatureSet.of(most_variable(centered, count)) for count in FEATURE_COUNTS if count < centered.shape[1]
+    ]
+
+
+def most_variable(centered: Tensor, count: int) -> Tensor:
+    """Return the `count` columns of largest variance."""
+    return centered[:, torch.linalg.vector_norm(centered, dim=0).argsort(descending=True, stable=True)[:count]]
+
+
+def shared_neighbour_graph(points: Tensor) -> Tensor:
+    """Return the (n, n) Jaccard overlaps of the rows' neighbourhoods (Jarvis and Patrick 1973)."""
+    count = max(min(SHARED_NEIGHBOURS, len(points) // 2), 1)
+    nearest = torch.cdist(points, points).topk(count, largest=False).indices
+    links = points.new_zeros(len(points), len(points)).scatter_(1, nearest, 1.0)
+    shared = links @ links.T
+    return shared / (2 * count - shared)
+
+
+def nearest_neighbour_graph(points: Tensor) -> Tensor:
+    """Return (n, n) weights that decay with distance on each row's own scale, after McInnes et al. (2018)."""
+    count = max(min(NEAREST_NEIGHBOURS, len(points) // 2), 1)
+    distances = torch.cdist(points, points).fill_diagonal_(torch.inf)
+    nearest, neighbours = distances.topk(count, largest=False)
+    excess = nearest - nearest[:, :1]
+    scale = excess.mean(1, keepdim=True).clamp_min(torch.finfo(points.dtype).eps)
+    weights = torch.zeros_like(distances).scatter_(1, neighbours, (-excess / scale).exp())
+    return weights + weights.T - weights * weights.T
+
+
+def spectral(weights: Tensor) -> Tensor:
+    """Return the eigenvectors of a normalized (n, n) graph, largest eigenvalue first (Ng, Jordan and Weiss 2002)."""
+    weights = weights + GRAPH_FLOOR * weights.mean()
+    scale = weights.sum(1).rsqrt()
+    return torch.linalg.eigh(scale[:, None] * weights * scale).eigenvectors.flip(1)
