@@ -1,7 +1,8 @@
-"""How often `analyze` and `sigclust_tree` claim clusters in one Gaussian, and whether they count real ones."""
+"""How often `analyze` and `sigclust_tree` claim clusters in one population, and whether they count real ones."""
 
 from argparse import Namespace
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,41 @@ def false_claims(options: Namespace) -> Iterator[dict[str, Any]]:
     yield {"data_sets": len(counts)} | dict(zip(("analyze", "sigclust_tree"), (np.array(counts) > 1).sum(0)))
 
 
+def _count_tables(rng: np.random.Generator) -> dict[str, np.ndarray]:
+    def counts(depths: np.ndarray, n_genes: int, level: float, shape: float, n_factors: int = 0) -> np.ndarray:
+        shared = 0.2 * rng.standard_normal((len(depths), n_factors)) @ rng.standard_normal((n_factors, n_genes))
+        rates = depths[:, None] * rng.lognormal(level, 1.5, n_genes) * np.exp(shared)
+        return rng.poisson(rates * rng.gamma(shape, 1 / shape, rates.shape))
+
+    return {
+        "20 x 400, half at 3 times the depth": counts(np.repeat([1, 3], 10), 400, 4, 20),
+        "60 x 1000, depths 10-fold apart, 3 factors": counts(10 ** rng.uniform(-0.5, 0.5, 60), 1000, 3, 5, 3),
+        "100 x 1000, two thirds zeros, lognormal depths": counts(rng.lognormal(0, 0.5, 100), 1000, -1.5, 2),
+    }
+
+
+def _other_tables(rng: np.random.Generator) -> dict[str, np.ndarray]:
+    def gaussian(n_samples: int, n_features: int) -> np.ndarray:
+        shared = rng.standard_normal((n_samples, 3)) @ rng.standard_normal((3, n_features))
+        return 0.4 * shared + rng.standard_normal((n_samples, n_features))
+
+    return {
+        "Gaussian, 12 x 400": 8 + gaussian(12, 400),
+        "Gaussian, 100 x 10, mixed units": gaussian(100, 10) * 10 ** rng.uniform(-1, 2, 10),
+        "lognormal intensities, 40 x 500": np.exp(rng.normal(6, 1.5, 500) + 0.5 * gaussian(40, 500)),
+        "proportions, 40 x 500": 1 / (1 + np.exp(rng.normal(0, 2, 500) + 0.5 * gaussian(40, 500))),
+        "binary, 40 x 500": gaussian(40, 500) > rng.normal(0.5, 0.5, 500),
+    }
+
+
+def _claims(tables: Callable[[np.random.Generator], dict[str, np.ndarray]], repeats: int) -> Iterator[dict[str, Any]]:
+    claims = Counter[str]()
+    for seed in range(repeats):
+        for name, x in tables(np.random.default_rng(seed)).items():
+            claims[name] += tc.analyze(x, 1, n_resamples=1, random_state=seed).significant
+    return ({"one population": name, "data_sets": repeats, "claims": count} for name, count in claims.items())
+
+
 def separated(options: Namespace) -> Iterator[dict[str, Any]]:
     for size in range(2, 7):
         counts = []
@@ -42,4 +78,10 @@ def separated(options: Namespace) -> Iterator[dict[str, Any]]:
 
 
 if __name__ == "__main__":
-    run(__doc__, {"false_claims": false_claims, "right_count": separated}, repeats=200)
+    parts = {
+        "false_claims": false_claims,
+        "false_claims_in_counts": lambda options: _claims(_count_tables, options.repeats),
+        "false_claims_in_other_kinds": lambda options: _claims(_other_tables, options.repeats),
+        "right_count": separated,
+    }
+    run(__doc__, parts, repeats=200)

@@ -74,10 +74,11 @@ def _run(job: str, arguments: dict[str, Any]) -> None:
 def analyze(
     file: Source,
     out: Annotated[Path, _option("The folder for the report, the tables and the model.", "DIR")] = Path("results"),
-    clusters: Annotated[
-        int | None, _option("The number of clusters. By default, significance decides.", "K", min=1)
+    clusters: Annotated[int | None, _option("The number of clusters. By default the data decides.", "K", min=1)] = None,
+    prepare: Annotated[
+        str | None, _option("Prepare the values as their kind needs, or take them as they are.", "auto|none")
     ] = None,
-    method: Annotated[str | None, _option("The default is sparse-kmeans.", "sparse-kmeans|mixture")] = None,
+    method: Annotated[str | None, _option("consensus (the default), sparse-kmeans or mixture.", "NAME")] = None,
     covariance: Annotated[
         str | None, _option("Use a mixture of this type: tied_diag, diag, tied, full or factor.", "TYPE")
     ] = None,
@@ -85,7 +86,7 @@ def analyze(
     label_column: LabelColumn = None,
     alpha: Alpha = 0.05,
     n_sim: Draws = 1000,
-    resamples: Annotated[int, _option("The subsamples behind each sample's confidence.", "N", min=1)] = 100,
+    resamples: Annotated[int, _option("The subsamples behind the selection frequencies.", "N", min=1)] = 100,
     impute: Impute = None,
     clip: ClipTo = None,
     dudoit: Dudoit = False,
@@ -103,9 +104,13 @@ def analyze(
     overwrite: Overwrite = False,
     quiet: Quiet = False,
 ) -> None:
-    """Cluster the samples, select features, test, and write a report.
+    """Prepare the values, test, cluster the samples, find their markers, and write a report.
 
-    Preparation runs in this order: --impute, --clip, --dudoit, --log, --top-features, --standardize.
+    With no options the values choose their own preparation, and a consensus finds the clusters.
+
+    Your own preparation runs in this order: --impute, --clip, --dudoit, --log, --top-features, --standardize.
+    Naming one of these, or a method other than the consensus, turns the automatic one off. Without --prepare
+    or --method, it also makes sparse-kmeans the method.
     """
     _run("run_analyze", locals())
 

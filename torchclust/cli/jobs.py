@@ -18,13 +18,14 @@ from ..datasets import load_golub
 from ..estimators import Preparation, analyze, sigclust, sigclust_pairs
 from ..estimators.analysis import describe_pvalue, membership
 from ..estimators.problem import DENSE, DIAGONAL
-from ..estimators.validation import check_number, per_row
+from ..estimators.validation import check_choice, check_number, per_row
 from ..inference.significance import draws_for
 from ..io import load, read_labels, read_matrix, save
 from ..io.writing import check_folder, csv_text, staged, write_atomically
 
 MODEL = "model.safetensors"
-_OUTPUTS = ("clusters.csv", "features.csv", "tests.csv", "edges.csv", MODEL, "report.html", "summary.json")
+_TABLES = ("clusters", "features", "markers", "signature", "by_k", "tests", "edges")
+_OUTPUTS = (*(f"{name}.csv" for name in _TABLES), MODEL, "report.html", "summary.json")
 
 
 @contextmanager
@@ -58,9 +59,16 @@ def _read(options: SimpleNamespace, samples_in: str | None = None) -> pd.DataFra
     )
 
 
-def _prepared(options: SimpleNamespace, allow_missing: bool) -> tuple[Preparation, pd.DataFrame]:
-    raw = _read(options)
-    preparation = Preparation(**{name: getattr(options, name) for name in Preparation().get_params()}).fit(raw)
+def _preparation(options: SimpleNamespace) -> Preparation:
+    return Preparation(**{name: getattr(options, name) for name in Preparation().get_params()})
+
+
+def _does_nothing(step: Any) -> bool:
+    return isinstance(step, Preparation) and step.get_params() == Preparation().get_params()
+
+
+def _prepared(options: SimpleNamespace, raw: pd.DataFrame, allow_missing: bool) -> tuple[Preparation, pd.DataFrame]:
+    preparation = _preparation(options).fit(raw)
     data = preparation.transform(raw)
     if data.shape[1] < raw.shape[1]:
         warnings.warn(f"The preparation kept {data.shape[1]} of {raw.shape[1]} features.", stacklevel=1)
@@ -70,7 +78,8 @@ def _prepared(options: SimpleNamespace, allow_missing: bool) -> tuple[Preparatio
     if len(rows) and not allow_missing:
         raise ValueError(
             f"The data has {len(rows)} missing values; the first is for sample {data.index[rows[0]]!r}, feature "
-            f"{data.columns[columns[0]]!r}. Add --impute median, or let analyze --method mixture integrate them out."
+            f"{data.columns[columns[0]]!r}. Add --impute median; or let analyze fill them (--prepare auto) or "
+            "integrate them out (--method mixture)."
         )
     return preparation, data
 
@@ -94,18 +103,36 @@ def _check_file(options: SimpleNamespace) -> None:
         raise ValueError(f"{str(options.out)!r} exists. Choose another file as --out, or add --overwrite.")
 
 
+def _plan(options: SimpleNamespace) -> tuple[str | None, str | None]:
+    """Return the `prepare` and the `method` of `analyze`."""
+    if options.prepare is not None:
+        check_choice("--prepare", options.prepare, ("auto", "none"))
+        return None if options.prepare == "none" else "auto", options.method
+    if options.covariance or options.known_labels:
+        return None, options.method
+    if not _does_nothing(_preparation(options)):
+        return None, options.method or "sparse-kmeans"
+    return "auto" if options.method in (None, "consensus") else None, options.method
+
+
 def run_analyze(options: SimpleNamespace) -> None:
     """Run `torchclust analyze`."""
     check_folder(options.out, options.overwrite)
     mixture = options.method == "mixture" or options.covariance or options.known_labels
+    prepare, method = _plan(options)
     with _noting() as notes:
-        preparation, data = _prepared(options, bool(mixture) and options.covariance in (None, *DIAGONAL))
+        raw = _read(options)
+        reading = [f"Read {len(raw)} samples of {raw.shape[1]} features.", *notes]
+        allow_missing = prepare == "auto" or (bool(mixture) and options.covariance in (None, *DIAGONAL))
+        preparation, data = _prepared(options, raw, allow_missing)
+        del raw
         known = _labels(options, options.known_labels, data)
         _step(options, f"Testing and clustering {len(data)} samples of {data.shape[1]} features...")
         result = analyze(
             data,
             options.clusters,
-            method=options.method,
+            prepare=prepare,
+            method=method,
             covariance_type=options.covariance,
             known_labels=known,
             alpha=options.alpha,
@@ -119,8 +146,10 @@ def run_analyze(options: SimpleNamespace) -> None:
     from .report import describe, render
 
     settings = {name: str(value) if isinstance(value, Path) else value for name, value in vars(options).items()}
-    record = describe(result, data, settings, notes)
-    tables = {"clusters": result.clusters, "features": result.features, "tests": result.tests}
+    record = describe(result, data, settings, notes, reading)
+    tables = {name: getattr(result, name) for name in ("clusters", "features", "markers", "by_k", "tests")}
+    means = data.iloc[:, result.signature_columns].groupby(result.labels).mean()
+    tables["signature"] = means.T.add_prefix("mean_").rename_axis("feature")
     if options.covariance in DENSE:
         tables["edges"] = result.model.edges()
     check_folder(options.out, options.overwrite)
@@ -131,6 +160,7 @@ def run_analyze(options: SimpleNamespace) -> None:
             write_atomically(folder / name, text.encode())
         save(Pipeline([("prepare", preparation), ("cluster", result.model)]), folder / MODEL)
     print(
+        *result.preparation,
         *result.summary,
         f"The report is {options.out / 'report.html'}, with the tables and the model beside it.",
         sep="\n",
@@ -142,7 +172,7 @@ def run_test(options: SimpleNamespace) -> None:
     _check_file(options)
     alpha, method = check_number("--alpha", options.alpha, 0, 1), options.method
     with _noting():
-        data = _prepared(options, False)[1]
+        data = _prepared(options, _read(options), False)[1]
         labels = _labels(options, options.labels, data)
         if labels is not None and (unknown := pd.isna(labels)).any():
             warnings.warn(
@@ -201,7 +231,8 @@ def run_predict(options: SimpleNamespace) -> None:
                 data = data.T
             data = data.rename(columns=names.to_dict())
         for step in steps[:-1]:
-            data = step.transform(data)
+            if not (_does_nothing(step) and hasattr(steps[-1], "prepare")):  # It would ask for the dropped features.
+                data = step.transform(data)
         text = csv_text(membership(steps[-1], data))
     if options.out is None:
         sys.stdout.write(text)

@@ -22,87 +22,130 @@ from .. import __version__, plot
 from ..estimators import Analysis
 from ..estimators.problem import DENSE
 
-_MOST_SAMPLES = 500
+MOST_SAMPLES, MOST_FEATURES = 500, 20
+"""The rows of the report's tables of samples and of features. The CSV files have all."""
+
+MARKERS_PER_CLUSTER, MOST_IN_HEAT_MAP, N_BEST_K = 5, 50, 4
+"""The markers that are listed for each cluster, the signature's features that are drawn, and the Ks that are listed."""
+
+PICTURE_INCHES, DOTS_PER_INCH = (5.2, 3.9), 160
+"""The size of a picture. The heat map is as wide as two, and as tall as its features need."""
 
 
-def describe(result: Analysis, data: pd.DataFrame, settings: dict[str, Any], notes: list[str]) -> dict[str, Any]:
+def describe(
+    result: Analysis, data: pd.DataFrame, settings: dict[str, Any], notes: list[str], reading: list[str]
+) -> dict[str, Any]:
     """Return the record of a run, as JSON data."""
     packages = {name: version(name) for name in ("torch", "numpy", "scikit-learn", "pandas")}
     return {
         "summary": result.summary,
+        "reading": reading,
+        "preparation": [*_own_preparation(settings), *result.preparation],
         "significant": result.significant,
-        "pvalue_rotation": result.pvalue,
+        "test": "rotation" if result.scan is None else "scan",
+        "pvalue": result.pvalue,
+        "pvalue_rotation": float(result.tests["pvalue_rotation"].iloc[0]),
         "pvalue_soft": None if math.isnan(result.pvalue_soft) else result.pvalue_soft,
         "n_clusters": result.n_clusters,
         "cluster_sizes": {str(name): int(size) for name, size in result.clusters["cluster"].value_counts().items()},
         "n_samples": len(data),
         "n_features": data.shape[1],
         "n_selected": int(result.features["selected"].sum()),
-        "model": type(result.model).__name__,
+        "signature": list(map(str, result.signature)),
+        "signature_accuracy": None if math.isnan(result.signature_accuracy) else result.signature_accuracy,
+        "model": type(getattr(result.model, "clustering_", result.model)).__name__,
         "notes": notes,
         "settings": settings | {"clip": settings["clip"] and [str(limit) for limit in settings["clip"]]},
         "versions": {"torchclust": __version__, "python": platform.python_version()} | packages,
     }
 
 
+def _own_preparation(settings: dict[str, Any]) -> list[str]:
+    steps = {
+        "impute": "filled missing cells with their feature's {impute}",
+        "clip": "limited the values to {clip}",
+        "dudoit": "dropped the features that fail Dudoit's filter",
+        "log": "took log2(x + {log_offset:g})",
+        "top_features": "kept the {top_features} most variable features",
+        "standardize": "scaled each feature to a variance of 1",
+    }
+    done = [text.format(**settings) for name, text in steps.items() if settings[name]]
+    return [f"As asked, {'; '.join(done)}."] if done else []
+
+
 def render(result: Analysis, data: pd.DataFrame, record: dict[str, Any]) -> str:
     """Return the report. Every name is escaped, and every picture is inside it."""
-    figures: dict[str, list[tuple[str, str]]] = {"clusters": [], "features": [], "tests": []}
+    figures: dict[str, list[tuple[str, str]]] = {
+        name: [] for name in ("k", "signature", "clusters", "features", "tests")
+    }
     for section, caption, draw in _plots(result, data):
-        figures[section].append((caption, _picture(draw)))
+        height = 2.2 + 0.13 * min(len(result.signature), MOST_IN_HEAT_MAP)
+        inches = (2 * PICTURE_INCHES[0], height) if section == "signature" else PICTURE_INCHES
+        figures[section].append((caption, _picture(draw, inches)))
     environment = Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters["cell"] = _cell
     template = environment.from_string(files(__package__).joinpath("report.html").read_text("utf-8"))
-    columns = ["test", "pvalue_rotation", "pvalue_soft", "cutoff", "significant", "kind", "n_samples", "statistic"]
-    tests = result.tests[columns + ["n_sim"] + ["note"] * bool(result.tests["note"].any())]
+    columns = ["test", *["pvalue_scan"] * (result.scan is not None), "pvalue_rotation", "pvalue_soft", "cutoff"]
+    columns += ["significant", "kind", "n_samples", "statistic", "n_sim"] + ["note"] * bool(result.tests["note"].any())
+    best = result.by_k.sort_values(["selected", "score"], ascending=False).head(N_BEST_K)
     return template.render(
         record=record,
         name=Path(record["settings"]["file"]).name,
         figures=figures,
-        samples=result.clusters.sort_values("confidence", kind="stable").head(_MOST_SAMPLES).reset_index(),
-        features=result.features[result.features["selected"]].head(20).drop(columns="selected").reset_index(),
-        tests=tests,
+        by_k=best.rename(columns={"k": "K", "smallest": "smallest cluster", "selected": "chosen"}),
+        samples=result.clusters.sort_values("confidence", kind="stable").head(MOST_SAMPLES).reset_index(),
+        markers=result.markers.groupby("cluster", sort=False).head(MARKERS_PER_CLUSTER),
+        features=result.features[result.features["selected"]]
+        .head(MOST_FEATURES)
+        .drop(columns="selected")
+        .reset_index(),
+        tests=result.tests[columns],
     )
 
 
 def _plots(result: Analysis, data: pd.DataFrame) -> Iterator[tuple[str, str, Callable[..., Any]]]:
-    model = result.model
-    yield (
-        "clusters",
-        "The samples on the two leading components of all features.",
-        partial(plot.components, data, result.labels),
-    )
+    model, by_consensus = result.model, result.scan is not None
+    prepared = model.prepare(data) if hasattr(model, "prepare") else data
+    caption = "The samples on the two leading components of all features."
+    yield "clusters", caption, partial(plot.components, prepared, result.labels)
     if result.n_clusters > 1:
+        shown = f"The first {MOST_IN_HEAT_MAP} features of the" if len(result.signature) > MOST_IN_HEAT_MAP else "The"
+        caption = f"{shown} signature in each sample, after the preparation. Red is above a feature's mean."
+        draw = partial(plot.heatmap, data, model, top=MOST_IN_HEAT_MAP, columns=result.signature_columns)
+        yield "signature", caption, draw
         caption = "How firmly each sample belongs. A column of one colour is certain."
         yield "clusters", caption, partial(plot.confidence, model, data)
         if result.features["weight"].any():
             yield "features", "The features that count most.", partial(plot.feature_weights, model)
-            yield "features", "Their values in each sample.", partial(plot.heatmap, data, model)
-        if hasattr(model, "results_") or hasattr(model, "l1_bounds_"):
+        if by_consensus:
+            yield "k", "The score of every K. The one in use is ringed.", partial(plot.tuning_curve, model)
+        elif hasattr(model, "results_") or hasattr(model, "l1_bounds_"):
             yield "features", "How the amount of selection was chosen.", partial(plot.tuning_curve, model)
     if getattr(model, "covariance_type", None) in DENSE:
         for name in model.classes_[: 1 if model.covariance_type == "tied" else 6]:
             caption = f"The strongest partial correlations in cluster {name}: red positive, blue negative."
             yield "features", caption, partial(plot.network, model, name)
+    if result.scan is not None:
+        caption = "The scan test: the clearest grouping of the leading components, against those of one Gaussian."
+        yield "tests", caption, partial(plot.null_distribution, result.scan)
     caption = "The rotation test: the best split of the data, against those of Gaussian data with the same eigenvalues."
     yield "tests", caption, partial(plot.null_distribution, result.tree)
+    if by_consensus:
+        return
     caption = "The tested splits. They count the clusters, unless a number was given; the model assigns the samples."
     yield "tests", caption, partial(plot.dendrogram, result.tree)
     if result.soft is not None:
         yield "tests", "The eigenvalues behind soft SigClust.", partial(plot.eigenvalues, result.soft)
-        yield (
-            "tests",
-            "The noise that soft SigClust assumes. The rotation test assumes none.",
-            partial(plot.noise, data, result.soft),
-        )
+        caption = "The noise that soft SigClust assumes. The rotation test assumes none."
+        yield "tests", caption, partial(plot.noise, prepared, result.soft)
 
 
-def _picture(draw: Callable[..., Any]) -> str:
-    figure, buffer = Figure(figsize=(5.2, 3.9), layout="constrained"), io.BytesIO()
+def _picture(draw: Callable[..., Any], inches: tuple[float, float]) -> str:
+    figure, buffer = Figure(figsize=inches, layout="constrained"), io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # The tables show such names in full.
         draw(ax=figure.subplots())
-        figure.savefig(buffer, format="png", dpi=160, metadata={"Software": None})
+        figure.savefig(buffer, format="png", dpi=DOTS_PER_INCH, metadata={"Software": None})
     return base64.b64encode(buffer.getvalue()).decode()
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,9 +17,14 @@ from ..estimators.validation import as_table, encode_labels, per_row, to_numpy
 from ..models.factor import principal_components
 from .style import BLUE, GREY, RED, axes, colour, plain
 
+MOST_NAMED = 30
+"""A heat map names its samples if there are at most this many."""
+
 
 def tuning_curve(estimator: Any, ax: Axes | None = None) -> Axes:
-    """Plot the criterion of a `SparseKMeans` or `MixtureSearch`, or the bounds that resampling chose."""
+    """Plot the criterion of a consensus, a `SparseKMeans` or a `MixtureSearch`, or the bounds that resampling chose."""
+    if "agreement" in getattr(estimator, "results_", ()):
+        return _scores_by_k(estimator.results_, axes(ax, "Number of clusters", "Higher is better"))
     if hasattr(estimator, "l1_bounds_"):
         ax, counts = axes(ax, "L1 bound", "Subsamples that chose it"), pd.Series(estimator.l1_bounds_).value_counts()
         ax.bar(counts.index, counts, 0.12 * counts.index, color=BLUE)
@@ -47,8 +53,19 @@ def tuning_curve(estimator: Any, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def _scores_by_k(table: pd.DataFrame, ax: Axes) -> Axes:
+    for name, style in (("agreement", "--"), ("silhouette", ":")):
+        ax.plot(table["k"], table[name], style, marker=".", color=GREY, label=name.capitalize())
+    ax.plot(table["k"], table["score"], marker="o", color=BLUE, label="Score, their product")
+    chosen = table[table["selected"]]
+    ax.scatter(chosen["k"], chosen["score"], s=160, facecolors="none", edgecolors=RED, linewidths=2, zorder=3)
+    ax.set_xticks(table["k"][table["k"] > 1])
+    ax.legend(ncols=3, frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), fontsize=8, columnspacing=1)
+    return ax
+
+
 def feature_weights(estimator: Any, ax: Axes | None = None, *, top: int = 20) -> Axes:
-    """Plot the `top` features: sparse k-means' weights, or how much a mixture's clusters differ in each."""
+    """Plot the `top` features: their weights, or how much a mixture's clusters differ in each."""
     weights = feature_importance(estimator)
     order = np.argsort(-weights, kind="stable")[:top]
     order = order[weights[order] > 0][::-1]
@@ -65,11 +82,21 @@ def _labelled(X: Any, labels: Any) -> tuple[pd.DataFrame, np.ndarray, np.ndarray
     return pd.DataFrame(to_numpy(table.values), table.index, table.columns), codes, names
 
 
-def heatmap(X: Any, estimator: Any, ax: Axes | None = None, *, top: int = 30) -> Axes:
-    """Plot the standardized values of the `top` features in the rows that `estimator` was fitted on."""
-    frame, codes, names = _labelled(estimator._ordered(X), estimator.labels_)
+def heatmap(
+    X: Any, estimator: Any, ax: Axes | None = None, *, top: int = 30, columns: Sequence[int] | None = None
+) -> Axes:
+    """Plot the standardized values of the `top` features in the rows that `estimator` was fitted on.
+
+    Features are ranked by weight, or in the order of the positions in `columns`, such as an analysis'
+    `signature_columns`. A model that prepares its rows is shown on the prepared scale.
+    """
+    rows = estimator.prepare(X) if hasattr(estimator, "prepare") else X
+    frame, codes, names = _labelled(estimator._ordered(rows), estimator.labels_)
     weights = feature_importance(estimator)
-    chosen = np.argsort(-weights, kind="stable")[: min(top, max((weights > 0).sum(), 1))]
+    ranked = np.argsort(-weights, kind="stable")[: max((weights > 0).sum(), 1)] if columns is None else columns
+    chosen = np.asarray(ranked)[:top]
+    if not len(chosen):
+        raise ValueError("columns is empty, as is the signature of one cluster. Leave it out.")
     part = frame.iloc[:, chosen]
     scores = (part - part.mean()) / part.std()
     scores = scores.iloc[:, np.argsort(scores.groupby(codes).mean().fillna(0).to_numpy().argmax(0), kind="stable")]
@@ -87,6 +114,9 @@ def heatmap(X: Any, estimator: Any, ax: Axes | None = None, *, top: int = 30) ->
         ax.axvline(edge - 0.5, color="black", linewidth=1)
     ax.set_xticks(sizes.cumsum() - sizes / 2 - 0.5, map(plain, names))
     ax.set_yticks(range(len(chosen)), map(plain, scores.columns), fontsize=7)
+    if len(frame) <= MOST_NAMED and not isinstance(frame.index, pd.RangeIndex):
+        samples = frame.index[np.argsort(codes, kind="stable")]
+        ax.secondary_xaxis("top").set_xticks(range(len(frame)), map(plain, samples), fontsize=7, rotation=90)
     ax.figure.colorbar(image, ax=ax, label="Standard deviations", shrink=0.7)
     return ax
 
@@ -108,13 +138,13 @@ def components(X: Any, labels: Any, ax: Axes | None = None) -> Axes:
 
 
 def confidence(estimator: Any, X: Any = None, ax: Axes | None = None) -> Axes:
-    """Plot each sample's share in each cluster: from resampling, or a mixture's probabilities for `X`."""
+    """Plot each sample's share in each cluster: from a vote, or a mixture's probabilities for `X`."""
     if hasattr(estimator, "confidence_"):
         shares = estimator.confidence_
     elif X is not None and hasattr(estimator, "predict_proba"):
         shares = estimator.predict_proba(X)
     else:
-        raise ValueError("Pass a fitted ResampledSparseKMeans, or a mixture together with X.")
+        raise ValueError("Pass a fitted ConsensusClustering or ResampledSparseKMeans, or a mixture together with X.")
     names = getattr(getattr(estimator, "best_estimator_", estimator), "classes_", range(shares.shape[1]))
     shares = shares[np.lexsort((-shares.max(1), shares.argmax(1)))]
     ax, tops, edges = axes(ax, "Samples, by cluster", "Confidence"), shares.cumsum(1), np.arange(len(shares) + 1)

@@ -11,16 +11,19 @@ from scipy.stats import norm
 
 from ..estimators import SigClustResult, SigClustTree
 from ..estimators.validation import as_table, to_numpy
+from ..inference.significance.scan import ScanResult
 from .style import BLUE, GREY, RED, axes, colour
 
 
-def null_distribution(result: SigClustResult | SigClustTree, ax: Axes | None = None) -> Axes:
-    """Plot the simulated cluster indices against the observed one; for a tree, those of its root."""
+def null_distribution(result: SigClustResult | SigClustTree | ScanResult, ax: Axes | None = None) -> Axes:
+    """Plot the simulated statistics against the observed one; for a tree, those of its root."""
     if isinstance(result, SigClustTree):
         draws, (statistic, pvalue) = result.null_distributions[0], result.table.loc[0, ["statistic", "pvalue"]]
     else:
-        draws, statistic, pvalue = result.null_distribution, result.statistic, result.pvalue
-    ax = axes(ax, "Cluster index (lower is a clearer split)", "Simulated data sets")
+        draws, statistic, pvalue = np.asarray(result.null_distribution), result.statistic, result.pvalue
+    scan = isinstance(result, ScanResult)
+    name = "Scan statistic (higher is clearer)" if scan else "Cluster index (lower is a clearer split)"
+    ax = axes(ax, name, "Simulated data sets")
     ax.hist(draws, bins=40, color=GREY, label="One Gaussian")
     ax.axvline(statistic, color=RED, linewidth=2, label=f"Observed, p = {pvalue:.2g}")
     ax.locator_params(axis="x", nbins=5)

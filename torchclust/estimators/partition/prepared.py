@@ -51,6 +51,11 @@ class PreparedClustering(ClusterMixin, Estimator):
         preparation = None if self.preparation is None else clone(self.preparation).fit(X)
         return self._adopt(X, preparation, clone(self.clustering).fit(full_width(preparation, X), **arguments))
 
+    @classmethod
+    def of_fitted(cls, X: Any, preparation: Any, clustering: Any) -> Self:
+        """Join a preparation that was fitted on the raw rows `X` and a clustering of its `full_width` rows."""
+        return cls(clone(preparation, safe=False), clone(clustering))._adopt(X, preparation, clustering)
+
     def _adopt(self, X: Any, preparation: Any, clustering: Any) -> Self:
         table = as_table(X, "cpu", allow_nan=True)
         self.preparation_, self.clustering_ = preparation, clustering

@@ -1,0 +1,66 @@
+"""What each rule of the default analysis is worth: the corpus with the rule, and with its plainer alternative.
+
+A rule wins a set if the mean adjusted Rand index over the seeds falls by more than `TIE` without it.
+"""
+
+from argparse import Namespace
+from collections.abc import Iterator
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+import pandas as pd
+from sklearn.metrics import adjusted_rand_score
+
+import torchclust as tc
+
+from .common import run
+from .corpus import TIE, read_index, read_set
+
+PARTITION = "torchclust.inference.partition"
+
+
+def _scores(x: np.ndarray, labels: np.ndarray, seed: int) -> dict[str, float]:
+    """One fit holds every K, so it scores the true K and each way to choose one."""
+    true_k = len(np.unique(labels))
+    model = tc.ConsensusClustering(true_k, n_resamples=1, random_state=seed).fit(x)
+    table = model.results_.set_index("k").loc[: min(model.max_clusters, len(x) // 3)]
+    choices = {name: table[name].idxmax() for name in ("score", "silhouette", "agreement")} | {"given": true_k}
+    choices["nearly best silhouette"] = table.index[table["silhouette"] >= 0.95 * table["silhouette"].max()].max()
+    return {name: adjusted_rand_score(labels, model.labels_at(int(size))) for name, size in choices.items()}
+
+
+def _comparisons(x: np.ndarray, labels: np.ndarray, seed: int) -> Iterator[tuple[str, str, float, float]]:
+    prepared = tc.AutoPreparation().fit_transform(x)
+    ours, without = _scores(prepared, labels, seed), {"the preparation": _scores(x, labels, seed)}
+    with patch("torchclust.estimators.preparation.auto.WIDE", np.inf):
+        without["centering each sample"] = _scores(tc.AutoPreparation().fit_transform(x), labels, seed)
+    with patch(f"{PARTITION}.consensus.FACTOR_SHARE", 0.0):
+        without["the factor mixtures' votes"] = _scores(prepared, labels, seed)
+    with patch(f"{PARTITION}.views.FEATURE_COUNTS", ()):
+        without["the sets of most variable features"] = _scores(prepared, labels, seed)
+    for rule, scores in without.items():
+        yield rule, "unknown", ours["score"], scores["score"]
+        yield rule, "given", ours["given"], scores["given"]
+    for rule in ("silhouette", "agreement", "nearly best silhouette"):
+        yield f"K by the score, not by {rule}", "unknown", ours["score"], ours[rule]
+    root = tc.analyze(x, 1, n_resamples=1, random_state=seed).tests.iloc[0]
+    found = [ours["score"] * (root[name] <= root["cutoff"]) for name in ("pvalue_scan", "pvalue_rotation")]
+    yield "the scan test, not the rotation test", "unknown", *found
+
+
+def rules(options: Namespace) -> pd.DataFrame:
+    rows: list[tuple[Any, ...]] = []
+    for name in read_index(options.data).index:
+        x, labels = read_set(options.data, name)
+        rows += [(name, *row) for seed in range(options.repeats) for row in _comparisons(x, labels, seed)]
+        print(".", name, flush=True)
+    table = pd.DataFrame(rows, columns=["set", "rule", "k", "with", "without"])
+    by_set = table.groupby(["rule", "k", "set"], sort=False).mean()
+    gain = by_set["with"] - by_set["without"]
+    by_set = by_set.assign(wins=gain > TIE, losses=gain < -TIE).groupby(["rule", "k"], sort=False)
+    return by_set.agg({"with": "mean", "without": "mean", "wins": "sum", "losses": "sum"}).reset_index()
+
+
+if __name__ == "__main__":
+    run(__doc__, {"rules": rules})

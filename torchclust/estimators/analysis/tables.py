@@ -1,0 +1,80 @@
+"""The tables of an analysis, for any of its models."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ...inference.partition.markers import describe
+from ..partition import ConsensusClustering
+from ..partition.markers import marker_table
+from ..sparse import Centered, own_confidence
+from ..validation import as_generator, encode_labels, from_numpy, to_numpy
+
+
+class Description(NamedTuple):
+    """The fields of `Analysis` that describe its clusters."""
+
+    markers: pd.DataFrame
+    signature: list[Any]
+    signature_columns: list[int]
+    signature_accuracy: float
+    by_k: pd.DataFrame
+
+
+def membership(model: Any, data: pd.DataFrame, fitted: bool = False) -> pd.DataFrame:
+    """Return each row's cluster, with a confidence or else the distance to its center."""
+    columns = {"cluster": model.labels_ if fitted else model.predict(data)}
+    if hasattr(model, "predict_proba"):
+        columns["confidence"] = model.predict_proba(data).max(1)
+    elif not fitted:
+        columns["distance"] = np.asarray(model.transform(data))[np.arange(len(data)), columns["cluster"]]
+    else:
+        columns["confidence"] = own_confidence(model) if hasattr(model, "confidence_") else np.ones(len(data))
+    return pd.DataFrame(columns, data.index).rename_axis("sample")
+
+
+def feature_importance(model: Any) -> np.ndarray:
+    """Return (p,) weights: the model's own, or the spread of a mixture's standardized means and log variances."""
+    model = getattr(model, "clustering_", model)
+    model = getattr(model, "best_estimator_", model)
+    if hasattr(model, "feature_weights_"):
+        return model.feature_weights_
+    module, weights = model.module_, np.zeros(model.n_features_in_)
+    varying = [module.means / module.reference_variances.sqrt()]
+    if model.covariance_type == "diag":
+        varying.append(module.variances.log() / 2**0.5)
+    spread: Any = sum(module.weights @ (part - module.weights @ part).square() for part in varying)
+    weights[to_numpy(model._scaling.kept)] = to_numpy(spread) ** 0.5
+    return weights * model.support_
+
+
+def feature_table(model: Any, data: pd.DataFrame) -> pd.DataFrame:
+    """Return a row per feature, most important first, with each cluster's mean in `data`."""
+    table = pd.DataFrame({"selected": model.support_, "weight": feature_importance(model)})
+    if hasattr(model, "selection_frequency_"):
+        table["selection_frequency"] = model.selection_frequency_
+    for name in pd.unique(pd.Series(model.labels_).sort_values(key=lambda names: names.astype(str))):
+        table[f"mean_{name}"] = data[model.labels_ == name].mean().to_numpy()
+    table.index = data.columns.rename("feature")
+    return table.sort_values(["selected", "weight"], ascending=False, kind="stable")
+
+
+def description(model: Any, data: pd.DataFrame, options: dict[str, Any]) -> Description:
+    """Return a consensus' own description, or make one for another model's clusters in the rows that it saw."""
+    if isinstance(model, ConsensusClustering):
+        signature = [*model.signature_], model._signature_columns.tolist(), model.signature_accuracy_
+        return Description(model.markers_.copy(), *signature, model.results_.copy())
+    values = data.to_numpy()
+    varying = np.fmax.reduce(values) > np.fmin.reduce(values)
+    values = values[:, varying]
+    x = Centered(np.where(np.isnan(values), np.nanmean(values, 0), values), options["device"]).values
+    codes, names = encode_labels(model.labels_)
+    found = describe(x, from_numpy(codes).to(x.device), len(names), as_generator(options["random_state"], x.device))
+    features, unscored = data.columns[varying], dict.fromkeys(("silhouette", "agreement", "score"), np.nan)
+    by_k = pd.DataFrame([{"k": len(names), **unscored, "smallest": np.bincount(codes).min(), "selected": True}])
+    columns = np.flatnonzero(varying)[to_numpy(found.signature)]
+    signature = data.columns[columns].tolist(), columns.tolist(), found.accuracy
+    return Description(marker_table(found, features, names), *signature, by_k)

@@ -1,0 +1,50 @@
+"""What a test of one Gaussian needs beyond the preparation, so that one population is not taken for clusters."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+import torch
+
+from ...inference.significance.exchangeable import SHALLOW, normal_scores, thinned
+from ..validation import from_numpy, to_numpy
+from .auto import AutoPreparation
+from .kinds import FEWEST_COUNTED
+
+SKEWED_KINDS = ("counts", "intensities", "proportions")
+"""The kinds whose features stay skewed after their transform."""
+
+
+def rows_for_test(
+    raw: pd.DataFrame, prepared: np.ndarray, preparation: AutoPreparation | None, generator: torch.Generator
+) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """Return (n, q) rows, an (n,) mask of those that should be tested, and what was done in sentences.
+
+    Normal scores would erase clusters that lie in a single feature, so a short table is left as it is.
+    """
+    kept, steps = np.ones(len(raw), dtype=bool), []
+    if preparation is None:
+        return prepared, kept, []
+    wide = preparation.support_.sum() >= FEWEST_COUNTED
+    if preparation.kind_ != "binary" and not (wide and preparation.kind_ in SKEWED_KINDS):
+        return prepared, kept, []
+    values = raw.to_numpy()[:, preparation.support_].astype(np.float64, copy=False)
+    if preparation.kind_ == "counts":
+        counts = from_numpy(values - preparation._pseudocount).to(generator.device)
+        drawn, kept = map(to_numpy, thinned(counts, generator))
+        values[kept] = drawn + preparation._pseudocount
+        steps.append(
+            "For the test alone, thinned the counts at random to one depth, since shallow samples are noisier."
+        )
+        if not kept.all():
+            steps.append(
+                f"Left {(~kept).sum()} samples out of the test, such as {raw.index[~kept].tolist()[0]!r}: they have "
+                f"under {SHALLOW:.0%} of the median depth. They are still clustered."
+            )
+    even = pd.DataFrame(preparation._transformed(values), copy=False)
+    even = even.fillna(even.mean()) if even.isna().any(axis=None) else even
+    scores = normal_scores(from_numpy(even.to_numpy()).to(generator.device), generator)
+    if preparation._center_rows:
+        scores -= scores.mean(1, keepdim=True)
+    steps.append("For the test alone, gave each feature normal scores, so that skew is not taken for clusters.")
+    return to_numpy(scores), kept, steps
