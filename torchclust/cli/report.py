@@ -118,6 +118,7 @@ def _plots(result: Analysis, data: pd.DataFrame) -> Iterator[tuple[str, str, Cal
         if result.features["weight"].any():
             yield "features", "The features that count most.", partial(plot.feature_weights, model)
         if by_consensus:
+            yield "features", "The leading markers in each sample.", partial(plot.heatmap, data, model)
             yield "k", "The score of every K. The one in use is ringed.", partial(plot.tuning_curve, model)
         elif hasattr(model, "results_") or hasattr(model, "l1_bounds_"):
             yield "features", "How the amount of selection was chosen.", partial(plot.tuning_curve, model)

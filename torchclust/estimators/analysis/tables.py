@@ -33,7 +33,7 @@ def membership(model: Any, data: pd.DataFrame, fitted: bool = False) -> pd.DataF
         columns["distance"] = np.asarray(model.transform(data))[np.arange(len(data)), columns["cluster"]]
     else:
         columns["confidence"] = own_confidence(model) if hasattr(model, "confidence_") else np.ones(len(data))
-    return pd.DataFrame(columns, data.index).rename_axis("sample")
+    return pd.DataFrame(columns, data.index.to_flat_index()).rename_axis("sample")
 
 
 def feature_importance(model: Any) -> np.ndarray:
@@ -58,7 +58,7 @@ def feature_table(model: Any, data: pd.DataFrame) -> pd.DataFrame:
         table["selection_frequency"] = model.selection_frequency_
     for name in pd.unique(pd.Series(model.labels_).sort_values(key=lambda names: names.astype(str))):
         table[f"mean_{name}"] = data[model.labels_ == name].mean().to_numpy()
-    table.index = data.columns.rename("feature")
+    table.index = data.columns.to_flat_index().rename("feature")
     return table.sort_values(["selected", "weight"], ascending=False, kind="stable")
 
 

@@ -32,17 +32,20 @@ def rows_for_test(
     if preparation.kind_ == "counts":
         counts = from_numpy(values - preparation._pseudocount).to(generator.device)
         drawn, kept = map(to_numpy, thinned(counts, generator))
-        values[kept] = drawn + preparation._pseudocount
-        steps.append(
-            "For the test alone, thinned the counts at random to one depth, since shallow samples are noisier."
-        )
+        # One factor restores the scale. Dividing by each total again would break ties alike in every feature.
+        values = np.full_like(values, np.nan)
+        values[kept] = np.log2(drawn * (float(counts.nanmean()) / np.nanmean(drawn)) + preparation._constant)
+        steps.append("For the test alone, thinned the counts at random to one depth: shallow samples are noisier.")
         if not kept.all():
             steps.append(
-                f"Left {(~kept).sum()} samples out of the test, such as {raw.index[~kept].tolist()[0]!r}: they have "
-                f"under {SHALLOW:.0%} of the median depth. They are still clustered."
+                f"Left {(~kept).sum()} of the {len(kept)} samples out of the test, such as "
+                f"{raw.index[~kept].tolist()[0]!r}, for having under {SHALLOW:.0%} of the median depth. They are "
+                "still clustered."
             )
-    even = pd.DataFrame(preparation._transformed(values), copy=False)
-    even = even.fillna(even.mean()) if even.isna().any(axis=None) else even
+    else:
+        values = preparation._transformed(values)
+    even = pd.DataFrame(values, copy=False)
+    even = even.fillna(even.mean()).fillna(0) if even.isna().any(axis=None) else even
     scores = normal_scores(from_numpy(even.to_numpy()).to(generator.device), generator)
     if preparation._center_rows:
         scores -= scores.mean(1, keepdim=True)

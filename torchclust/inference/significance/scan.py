@@ -37,6 +37,9 @@ N_RESCALINGS = 4
 UNEVEN = 5.0
 """Rows are rescaled only if their scales vary more than a Gaussian's by this many standard errors."""
 
+FEW_ROWS, N_ROTATIONS = 100, 200
+"""With so few rows that bar is passed by chance, so the scales must also vary more than in this many rotations."""
+
 RANK_TOLERANCE = 1e-10
 """A component with less than this share of the first one's variance is rounding error."""
 
@@ -66,14 +69,13 @@ def scan_test(x: Tensor, n_sim: int, generator: torch.Generator, progress: bool 
     """Test whether (n, p) rows come from one Gaussian, against `n_sim` rotations of them."""
     if len(x) > MOST_ROWS:
         x = x[torch.randperm(len(x), generator=generator, device=x.device)[:MOST_ROWS]]
-    scores, rescaled = evenly_scaled(x.double())
+    scores, rescaled = evenly_scaled(x.double(), generator)
     lengths = torch.linalg.vector_norm(scores[:, :CLASSIC_RANK], dim=0)
     frame, singular = (scores[:, :CLASSIC_RANK] / lengths).float(), (lengths / lengths[0]).float()
 
     def simulate(task: tuple[slice, int]) -> Tensor:
         own = seeded(task[1], x.device)
-        normals = frame.new_empty(task[0].stop - task[0].start, *frame.shape).normal_(generator=own)
-        return _members(torch.linalg.qr(normals - normals.mean(1, keepdim=True)).Q, singular, own)
+        return _members(_random_frames(frame, task[0].stop - task[0].start, own), singular, own)
 
     parts = spans(n_sim, 4 * cache_budget(x.device) // (len(x) * CLASSIC_RANK))
     draws = run_tasks(simulate, list(zip(parts, draw_seeds(generator, len(parts)))), "Scan test", progress)
@@ -81,6 +83,11 @@ def scan_test(x: Tensor, n_sim: int, generator: torch.Generator, progress: bool 
     evidence = _standardized(torch.cat([_members(frame[None], singular, generator), *draws]).double())
     best = torch.maximum(evidence[:, 0], _standardized(evidence[:, 1:].amax(1)))
     return ScanResult(float(best[0]), float((best >= best[0] - 1e-6).double().mean()), best[1:], len(x), rescaled)
+
+
+def _random_frames(like: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    normals = like.new_empty(count, *like.shape).normal_(generator=generator)
+    return torch.linalg.qr(normals - normals.mean(1, keepdim=True)).Q
 
 
 def _standardized(values: Tensor) -> Tensor:
@@ -112,7 +119,7 @@ def _highest_rank(n_samples: int, width: int) -> int:
     return max(min(RANKS[-1], n_samples // ROWS_PER_RANK, width), 1)
 
 
-def evenly_scaled(x: Tensor) -> tuple[Tensor, bool]:
+def evenly_scaled(x: Tensor, generator: torch.Generator) -> tuple[Tensor, bool]:
     """Return the principal component scores of (n, p) rows, and whether the rows were first brought to one scale.
 
     Whitening turns a noisy row into a component of its own, which looks like a cluster. A row's scale is the
@@ -121,15 +128,10 @@ def evenly_scaled(x: Tensor) -> tuple[Tensor, bool]:
     """
     original = scores = _scores(x - x.mean(0))
     rank, weights = _highest_rank(*scores.shape), x.new_ones(len(x), 1)
-    if scores.shape[1] <= rank + 1:
+    if scores.shape[1] <= rank + 1 or not _uneven(scores, rank, generator):
         return scores, False
-    for step in range(N_RESCALINGS):
-        shares = weights.square() / weights.square().sum()
-        squares = scores.square()
-        leverage = (squares[:, :rank] / squares[:, :rank].sum(0)).sum(1, keepdim=True) + shares
-        variances = squares[:, rank:].sum(1, keepdim=True) / (1 - leverage).clamp_min(1e-6).square()
-        if step == 0 and not _uneven(variances, squares[:, rank:].sum(0), rank):
-            return scores, False
+    for _ in range(N_RESCALINGS):
+        variances = _row_variances(scores, rank, weights.square() / weights.square().sum())
         weights = weights * variances.clamp_min(1e-6 * variances.mean()).rsqrt()
         weights = weights / weights.mean()
         scores = _scores(weights * (original - (weights.square() * original).sum(0) / weights.square().sum()))
@@ -141,10 +143,25 @@ def _scores(centered: Tensor) -> Tensor:
     return scores[:, : max(int((squares > RANK_TOLERANCE * squares[0]).sum()), 1)]
 
 
-def _uneven(variances: Tensor, remaining: Tensor, rank: int) -> bool:
-    """Say whether the (n, 1) estimates vary more than they would under one Gaussian with these later eigenvalues."""
-    n_samples, freedom = len(variances), len(variances) - 1 - rank
-    from_residuals = 2 * (remaining.square().sum() / remaining.sum().square() - 1 / freedom)
-    trigamma = torch.special.polygamma(1, variances.new_tensor([freedom, n_samples - 1]) / 2)
+def _row_variances(scores: Tensor, rank: int, shares: Tensor | float) -> Tensor:
+    """Return the (..., n, 1) squared scales of rows that have these shares in the mean."""
+    squares = scores.square()
+    leverage = (squares[..., :rank] / squares[..., :rank].sum(-2, keepdim=True)).sum(-1, keepdim=True) + shares
+    return squares[..., rank:].sum(-1, keepdim=True) / (1 - leverage).clamp_min(1e-6).square()
+
+
+def _uneven(scores: Tensor, rank: int, generator: torch.Generator) -> bool:
+    """Say whether the rows' scales vary more than they would under one Gaussian with these eigenvalues."""
+    n_samples, freedom, squares = len(scores), len(scores) - 1 - rank, scores.square().sum(0)
+
+    def variation(each: Tensor) -> Tensor:
+        variances = _row_variances(each, rank, 1 / n_samples)[..., 0]
+        return (variances / variances.mean(-1, keepdim=True)).var(-1)
+
+    from_residuals = 2 * (squares[rank:].square().sum() / squares[rank:].sum().square() - 1 / freedom)
+    trigamma = torch.special.polygamma(1, scores.new_tensor([freedom, n_samples - 1]) / 2)
     expected = from_residuals + trigamma[0] - trigamma[1]  # The leverage has a beta distribution.
-    return bool((variances / variances.mean()).var() > expected * (1 + UNEVEN * (2 / n_samples) ** 0.5))
+    bar = expected * (1 + UNEVEN * (2 / n_samples) ** 0.5)
+    if n_samples <= FEW_ROWS and variation(scores) > bar:
+        bar = variation(_random_frames(scores, N_ROTATIONS, generator) * squares.sqrt()).amax()
+    return bool(variation(scores) > bar)
