@@ -13,6 +13,7 @@ import pandas as pd
 from sklearn.metrics import adjusted_rand_score
 
 import torchclust as tc
+from torchclust.inference.partition.separation import DISTINCT
 
 from .common import run
 from .corpus import TIE, read_index, read_set
@@ -26,6 +27,7 @@ def _scores(x: np.ndarray, labels: np.ndarray, seed: int) -> dict[str, float]:
     model = tc.ConsensusClustering(true_k, n_resamples=1, random_state=seed).fit(x)
     table = model.results_.set_index("k").loc[: min(model.max_clusters, len(x) // 3)]
     choices = {name: table[name].idxmax() for name in ("score", "silhouette", "agreement")} | {"given": true_k}
+    choices["unknown"] = max([choices["score"], *table.index[table["separation"] > DISTINCT]])
     choices["nearly best silhouette"] = table.index[table["silhouette"] >= 0.95 * table["silhouette"].max()].max()
     return {name: adjusted_rand_score(labels, model.labels_at(int(size))) for name, size in choices.items()}
 
@@ -40,12 +42,12 @@ def _comparisons(x: np.ndarray, labels: np.ndarray, seed: int) -> Iterator[tuple
     with patch(f"{PARTITION}.views.FEATURE_COUNTS", ()):
         without["the sets of most variable features"] = _scores(prepared, labels, seed)
     for rule, scores in without.items():
-        yield rule, "unknown", ours["score"], scores["score"]
-        yield rule, "given", ours["given"], scores["given"]
+        yield from ((rule, k, ours[k], scores[k]) for k in ("unknown", "given"))
+    yield "a finer K where gaps part all clusters", "unknown", ours["unknown"], ours["score"]
     for rule in ("silhouette", "agreement", "nearly best silhouette"):
         yield f"K by the score, not by {rule}", "unknown", ours["score"], ours[rule]
     root = tc.analyze(x, 1, n_resamples=1, random_state=seed).tests.iloc[0]
-    found = [ours["score"] * (root[name] <= root["cutoff"]) for name in ("pvalue_scan", "pvalue_rotation")]
+    found = [ours["unknown"] * (root[name] <= root["cutoff"]) for name in ("pvalue_scan", "pvalue_rotation")]
     yield "the scan test, not the rotation test", "unknown", *found
 
 

@@ -33,7 +33,7 @@ def summarize(
     caution = "" if root["significant"] else " They describe the data and may be noise."
     lines.append(f"{len(counts)} clusters, {reason}: {sizes} samples.{caution}")
     if by_consensus:
-        lines += _runners_up(description.by_k)
+        lines += _runners_up(description.by_k, given)
     firm = (clusters["confidence"] >= CONFIDENT).sum()
     lines.append(f"{firm} of {len(clusters)} samples have a confidence of at least {CONFIDENT:.0%}.")
     if by_consensus:
@@ -55,13 +55,14 @@ def _verdict(root: pd.Series, by_scan: bool) -> str:
     return f"There is no evidence of clusters: one Gaussian could give these samples ({evidence}{beside})."
 
 
-def _runners_up(by_k: pd.DataFrame) -> list[str]:
+def _runners_up(by_k: pd.DataFrame, given: bool) -> list[str]:
     others = by_k[~by_k["selected"]].nlargest(N_RUNNERS_UP, "score")
     if others.empty:
         return []
-    scores = " and ".join(f"K = {row.k} ({row.score:.2f})" for row in others.itertuples())
+    scores = " and ".join(f"K = {row.k} ({row.score:.3f})" for row in others.itertuples())
     own = by_k["score"][by_k["selected"]].iloc[0]
-    return [f"This K scores {own:.2f}. The best of the others {'is' if len(others) == 1 else 'are'} {scores}."]
+    why = "" if given or own >= others["score"].max() else ", and was preferred because a gap parts all of its clusters"
+    return [f"This K scores {own:.3f}{why}. The best of the others {'is' if len(others) == 1 else 'are'} {scores}."]
 
 
 def _signature(description: Description, n_features: int) -> str:

@@ -15,7 +15,7 @@ from torch import Tensor
 from ...inference.feature_weights import centered_between
 from ...inference.hartigan import cluster_means
 from ...inference.partition import interpolation, markers
-from ...inference.partition.consensus import Consensus, consensus_by_k
+from ...inference.partition.consensus import Consensus, best_k, consensus_by_k
 from ...inference.partition.matching import vote_shares
 from ..base import Estimator
 from ..sparse import Centered, tight_labels, weighted_distances
@@ -38,7 +38,8 @@ class ConsensusClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clu
     also tests whether there are any.
 
     Args:
-        n_clusters: K. By default, the K from 2 to `max_clusters` with the best product of silhouette and agreement.
+        n_clusters: K. By default, the K from 2 to `max_clusters` with the best product of silhouette and agreement,
+            or a larger one if a gap parts every two of its clusters.
         max_clusters: The largest K that is tried, or a third of the samples if that is less.
         n_init: The k-means starts on each view.
         n_resamples: The subsamples behind `selection_frequency_`.
@@ -51,8 +52,8 @@ class ConsensusClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clu
         n_clusters_: The K in use. No cluster is empty.
         labels_: (n,) clusters. `predict` returns them for the fitted rows.
         confidence_: (n, K) the share of the vote that puts a sample in a cluster. It is no probability.
-        results_: A row per K: `k`, `silhouette`, `agreement`, their product `score`, the `smallest` cluster's
-            size, and `selected`.
+        results_: A row per K: `k`, `silhouette`, `agreement`, their product `score`, the closest clusters'
+            `separation` in standard deviations, the `smallest` cluster's size, and `selected`.
         markers_: A row per cluster and marker: `cluster`, `feature`, `direction`, `effect_size`, `in_signature`.
         signature_: The names of the fewest features that reproduce the clusters.
         signature_accuracy_: The share of samples that so many features assign rightly, out of fold.
@@ -96,7 +97,7 @@ class ConsensusClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clu
         varying = (sample.amax(0) > sample.amin(0)).nonzero()[:, 0]
         sample = sample if len(varying) == x.shape[1] else sample[:, varying]
         by_k = consensus_by_k(sample, sizes, check_integer("n_init", self.n_init, 1), generator, self.progress)
-        self.n_clusters_ = size = int(self.n_clusters or max(sizes, key=lambda k: by_k[k].score))
+        self.n_clusters_ = size = int(self.n_clusters or best_k(by_k))
         if self.n_clusters is None and size == self.max_clusters > 2:
             message = (
                 f"The best K, {size}, is the largest that was tried, so there may be more clusters. Raise "
@@ -159,6 +160,7 @@ class ConsensusClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clu
                 "silhouette": each.silhouette,
                 "agreement": each.agreement,
                 "score": each.score,
+                "separation": each.separation,
                 "smallest": np.bincount(self._partitions[size]).min(),
                 "selected": size == self.n_clusters_,
             }

@@ -32,6 +32,9 @@ FEWEST_COUNTING = 8
 WIDER = 3.0
 """A column beyond the others' range is set aside if its spread is also this many times that of nearly all of them."""
 
+TOGETHER = 0.8
+"""Such columns that correlate this strongly with one another are taken for markers, and kept."""
+
 
 def find_strays(values: np.ndarray, names: pd.Index | None) -> dict[int, str]:
     """Return the reason for each column of (n, p) varying values that should not be clustered."""
@@ -82,5 +85,6 @@ def _beyond_the_others(values: np.ndarray) -> np.ndarray:
     if detect_kind(others) in ("counts", "intensities", "mixed units") or others.skew > 2 * WIDER:
         return np.zeros_like(odd)
     lower, upper = np.nanquantile(values[:, odd], [0.25, 0.75], axis=0)
-    odd[odd] = (lower > others.cells.max()) | (upper < others.cells.min())
+    together = (pd.DataFrame(values[:, odd]).corr().abs().to_numpy() > TOGETHER).sum(1) > 1
+    odd[odd] = ((lower > others.cells.max()) | (upper < others.cells.min())) & ~together
     return odd

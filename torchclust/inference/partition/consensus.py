@@ -12,6 +12,7 @@ from torch import Tensor
 from ..hartigan import consensus, memberships
 from ..runtime import draw_seeds, run_tasks, seeded
 from .matching import adjusted_rand, majority
+from .separation import DISTINCT, separations
 from .views import FEATURE_COUNTS, feature_sets, most_variable
 from .votes import factor_votes, kmeans_votes, shared_covariance_vote, stacked
 
@@ -29,6 +30,7 @@ class Consensus:
         weights: (V,) each voter's share of the vote.
         silhouette: The mean cosine silhouette, averaged over the feature sets.
         agreement: The weighted mean adjusted Rand index between the votes and `labels`.
+        separation: The least of the clusters' `separations`, on the 2000 most variable features.
     """
 
     labels: Tensor
@@ -36,11 +38,12 @@ class Consensus:
     weights: Tensor
     silhouette: float
     agreement: float
+    separation: float
 
     @classmethod
     def of_one_cluster(cls, like: Consensus) -> Consensus:
         """Return K = 1 for the same rows and voters. It has no score."""
-        return cls(0 * like.labels, 0 * like.votes, like.weights, math.nan, math.nan)
+        return cls(0 * like.labels, 0 * like.votes, like.weights, math.nan, math.nan, math.nan)
 
     @property
     def score(self) -> float:
@@ -56,6 +59,7 @@ def consensus_by_k(
     sets, seed = feature_sets(centered), draw_seeds(generator, 1)[0]
     wide = stacked([view for each in sets for view in (each.scores, each.balanced)])
     leading = most_variable(centered, FEATURE_COUNTS[-1])
+    variable = sets[1] if centered.shape[1] > FEATURE_COUNTS[0] else sets[0]
 
     def at(size: int) -> Consensus:
         own = seeded(seed + size, centered.device)
@@ -67,9 +71,19 @@ def consensus_by_k(
         votes, weights = torch.cat([plain, factor]), centered.new_tensor(shares, dtype=torch.float64)
         labels, votes = majority(votes, weights, consensus(votes, size, own, weights.sqrt()), size)
         silhouette = sum(float(cosine_silhouette(each.balanced, labels, size)) for each in sets) / len(sets)
-        return Consensus(labels, votes, weights, silhouette, float(weights @ adjusted_rand(votes, labels, size)))
+        agreement, gaps = weights @ adjusted_rand(votes, labels, size), separations(variable.scores, labels, size)
+        return Consensus(labels, votes, weights, silhouette, float(agreement), float(gaps.amin()))
 
     return dict(zip(sizes, run_tasks(at, sizes, "Consensus", progress)))
+
+
+def best_k(by_k: dict[int, Consensus]) -> int:
+    """Return the K with the best score, or the largest K above it at which a gap parts every two clusters.
+
+    Where groups nest or lie in a line, the score prefers the coarse split, however clear the fine one is.
+    """
+    distinct = [size for size, each in by_k.items() if each.separation > DISTINCT]
+    return max([max(by_k, key=lambda size: by_k[size].score), *distinct])
 
 
 def cosine_silhouette(unit_rows: Tensor, labels: Tensor, n_clusters: int) -> Tensor:
