@@ -1,6 +1,7 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from sklearn.metrics import adjusted_rand_score
@@ -58,3 +59,19 @@ def module(kind, k=2, p=4, seed=0, **options):
 def dense_covariances(model):
     each = torch.diag_embed(model.variances) if isinstance(model, DiagonalMixture) else model.covariances
     return each.detach().expand(model.n_components, -1, -1).numpy()
+
+
+def expression(seed=0, shift=2.0):
+    """20 x 400 logged values, with the first 40 features raised in every second sample."""
+    x = np.random.default_rng(seed).normal(8, 1, (20, 400))
+    x[::2, :40] += shift
+    return pd.DataFrame(x).add_prefix("g").add_prefix("s", axis=0), np.arange(20) % 2
+
+
+def counts(seed=0, fold=1.0, depth=3.0):
+    """20 x 400 counts: the last ten samples at `depth`, and 40 genes at `fold` in every second sample."""
+    rng = np.random.default_rng(seed)
+    rates = rng.lognormal(4, 1.5, 400) * rng.gamma(20, 1 / 20, (20, 400))
+    rates[10:] *= depth
+    rates[::2, :40] *= fold
+    return rng.poisson(rates), np.arange(20) % 2

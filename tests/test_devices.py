@@ -61,6 +61,13 @@ CALLS |= {
     "wishart": lambda x: tc.sigclust(x.repeat(1, 20), noise=1.0, n_sim=20, random_state=0).labels,
     "tree": lambda x: tc.sigclust_tree(x, n_sim=20, min_size=40, random_state=0).labels,
     "analyze": lambda x: tc.analyze(x, 2, n_sim=20, n_resamples=3, random_state=0).labels,
+    "analyze counts": lambda x: (
+        tc.analyze((x / 4).exp().repeat(1, 4).mul(30).round(), 2, n_sim=20, n_resamples=3, random_state=0).labels
+    ),
+    "analyze sparse": lambda x: (
+        tc.analyze(x, 2, method="sparse-kmeans", n_sim=20, n_resamples=3, random_state=0).labels
+    ),
+    "consensus": lambda x: fitted(tc.ConsensusClustering(max_clusters=3, n_resamples=3, random_state=0), x),
     "svi": lambda x: posterior(x, "svi"),
     "nuts": lambda x: posterior(x, "nuts"),
     "eigenvalues": lambda x: (

@@ -38,8 +38,9 @@ def test_golub_with_no_options(golub, tmp_path, capsys):
     clusters, tests = (pd.read_csv(tmp_path / "out" / name) for name in ("clusters.csv", "tests.csv"))
     assert list(clusters) == ["sample", "cluster", "confidence"]
     assert adjusted_rand_score(golub.target, clusters["cluster"]) >= 0.65
+    assert tests["pvalue_scan"][0] < 0.05
     assert tests["pvalue_rotation"][0] < 0.05 < tests["pvalue_soft"][0]
-    assert "rotation test" in capsys.readouterr().out
+    assert "scan test" in capsys.readouterr().out
 
 
 def test_names_stay_text(folder):
@@ -118,7 +119,8 @@ def test_overwrite_replaces_only_our_files(folder, tmp_path):
     ("arguments", "message"),
     [
         ("analyze absent.csv", "no file"),
-        ("analyze holes.csv", "--impute"),
+        ("analyze holes.csv --prepare none", "--impute"),
+        ("analyze golub --prepare log", "'auto', 'none'"),
         ("analyze golub --clusters 0", "--clusters"),
         ("analyze golub --clusters 99", "38 distinct rows"),
         ("analyze golub --method magic", "sparse-kmeans"),

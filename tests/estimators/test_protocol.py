@@ -9,6 +9,8 @@ ESTIMATORS = [
     tc.MixtureSearch((1, 2, 3), mean_strengths=3, covariance_strengths=2, n_init=2, max_iter=30),
     tc.SparseKMeans(n_bounds=4),
     tc.ResampledSparseKMeans(n_resamples=4, n_bounds=3),
+    tc.ConsensusClustering(max_clusters=3, n_init=2, n_resamples=2),
+    tc.AutoPreparation(),
     tc.Clip(-1, 2),
     tc.Log(offset=1),
     tc.DudoitFilter(1, 0),

@@ -36,6 +36,8 @@ ESTIMATORS = {kind: mixture(kind) for kind in KINDS} | {
         tc.ResampledSparseKMeans(2, 5, random_state=0),
     ),
 }
+# The first release did not have these.
+LATER = {"auto": tc.AutoPreparation(), "consensus": tc.ConsensusClustering(max_clusters=3, random_state=0)}
 
 
 def outputs(estimator):
@@ -43,9 +45,9 @@ def outputs(estimator):
 
 
 @noisy
-@pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.parametrize("name", ESTIMATORS | LATER)
 def test_a_round_trip_keeps_everything(name, tmp_path):
-    fitted = clone(ESTIMATORS[name]).fit(FRAME)
+    fitted = clone((ESTIMATORS | LATER)[name]).fit(FRAME)
     tc.save(fitted, tmp_path / "m")
     loaded = tc.load(tmp_path / "m")
     assert vars(loaded).keys() == vars(fitted).keys()

@@ -3,7 +3,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import torchclust as tc
-from tests.helpers import blobs, mixture, noisy
+from tests.helpers import blobs, counts, mixture, noisy
 
 X, LABELS = blobs(60, 20, gap=8, shared=0)
 
@@ -60,3 +60,13 @@ def test_the_network_draws_the_strongest_edges(ax):
     assert len(tc.plot.network(fit, 1, ax, top=7).collections[0].get_segments()) == 7
     with pytest.raises(ValueError, match="no cluster 5"):
         tc.plot.network(fit, 5)
+
+
+def test_a_consensus_shows_its_scores_and_its_signature_on_the_prepared_scale(ax):
+    x = counts(fold=4)[0]
+    result = tc.analyze(x, n_sim=99, n_resamples=2, random_state=0)
+    np.testing.assert_allclose(tc.plot.tuning_curve(result.model, ax).lines[0].get_ydata(), result.by_k["score"])
+    image = tc.plot.heatmap(x, result.model, Figure().subplots(), columns=[399]).images[0].get_array()[0]
+    values = result.model.prepare(x)[np.argsort(result.labels, kind="stable"), 399]
+    np.testing.assert_allclose(image, (values - values.mean()) / values.std(ddof=1))
+    assert tc.plot.null_distribution(result.scan, Figure().subplots()).lines[0].get_xdata()[0] == result.scan.statistic

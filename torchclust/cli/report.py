@@ -92,7 +92,7 @@ def render(result: Analysis, data: pd.DataFrame, record: dict[str, Any]) -> str:
         record=record,
         name=Path(record["settings"]["file"]).name,
         figures=figures,
-        by_k=best.rename(columns={"k": "K", "smallest": "smallest cluster", "selected": "chosen"}),
+        by_k=best.drop(columns="selected").rename(columns={"k": "K"}),
         samples=result.clusters.sort_values("confidence", kind="stable").head(MOST_SAMPLES).reset_index(),
         markers=result.markers.groupby("cluster", sort=False).head(MARKERS_PER_CLUSTER),
         features=result.features[result.features["selected"]]
@@ -117,10 +117,12 @@ def _plots(result: Analysis, data: pd.DataFrame) -> Iterator[tuple[str, str, Cal
         yield "clusters", caption, partial(plot.confidence, model, data)
         if result.features["weight"].any():
             yield "features", "The features that count most.", partial(plot.feature_weights, model)
-        if by_consensus:
-            yield "features", "The leading markers in each sample.", partial(plot.heatmap, data, model)
+        if by_consensus and len(result.signature) < MOST_FEATURES:
+            draw = partial(plot.heatmap, data, model, top=MOST_FEATURES)
+            yield "features", "The leading markers in each sample.", draw
+        if len(result.by_k) > 1:
             yield "k", "The score of every K. The one in use is ringed.", partial(plot.tuning_curve, model)
-        elif hasattr(model, "results_") or hasattr(model, "l1_bounds_"):
+        if not by_consensus and (hasattr(model, "results_") or hasattr(model, "l1_bounds_")):
             yield "features", "How the amount of selection was chosen.", partial(plot.tuning_curve, model)
     if getattr(model, "covariance_type", None) in DENSE:
         for name in model.classes_[: 1 if model.covariance_type == "tied" else 6]:

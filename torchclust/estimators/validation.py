@@ -58,6 +58,8 @@ def _as_array(X: Any, min_rows: int) -> np.ndarray:
             column = X.iloc[:, position]
             if column.dtype.kind in "mM" or (pd.to_numeric(column, errors="coerce").isna() & column.notna()).any():
                 raise ValueError(f"Column {column.name!r} is not numeric. Drop it, or make it the index.")
+        if not X.columns.is_unique:  # scikit-learn refuses repeated names, and needs none here.
+            X = X.set_axis(range(X.shape[1]), axis=1)
     return check_array(X, dtype=[np.float64, np.float32], ensure_all_finite=False, ensure_min_samples=min_rows)
 
 

@@ -24,7 +24,7 @@ MOST_NAMED = 30
 def tuning_curve(estimator: Any, ax: Axes | None = None) -> Axes:
     """Plot the criterion of a consensus, a `SparseKMeans` or a `MixtureSearch`, or the bounds that resampling chose."""
     if "agreement" in getattr(estimator, "results_", ()):
-        return _scores_by_k(estimator.results_, axes(ax, "Number of clusters", "Higher is better"))
+        return _scores_by_k(estimator.results_, axes(ax, "Number of clusters", "Score (higher is better)"))
     if hasattr(estimator, "l1_bounds_"):
         ax, counts = axes(ax, "L1 bound", "Subsamples that chose it"), pd.Series(estimator.l1_bounds_).value_counts()
         ax.bar(counts.index, counts, 0.12 * counts.index, color=BLUE)
@@ -54,13 +54,10 @@ def tuning_curve(estimator: Any, ax: Axes | None = None) -> Axes:
 
 
 def _scores_by_k(table: pd.DataFrame, ax: Axes) -> Axes:
-    for name, style in (("agreement", "--"), ("silhouette", ":")):
-        ax.plot(table["k"], table[name], style, marker=".", color=GREY, label=name.capitalize())
-    ax.plot(table["k"], table["score"], marker="o", color=BLUE, label="Score, their product")
+    ax.plot(table["k"], table["score"], marker="o", color=BLUE)
     chosen = table[table["selected"]]
     ax.scatter(chosen["k"], chosen["score"], s=160, facecolors="none", edgecolors=RED, linewidths=2, zorder=3)
     ax.set_xticks(table["k"][table["k"] > 1])
-    ax.legend(ncols=3, frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), fontsize=8, columnspacing=1)
     return ax
 
 
@@ -117,7 +114,7 @@ def heatmap(
     if len(frame) <= MOST_NAMED and not isinstance(frame.index, pd.RangeIndex):
         samples = frame.index[np.argsort(codes, kind="stable")]
         ax.secondary_xaxis("top").set_xticks(range(len(frame)), map(plain, samples), fontsize=7, rotation=90)
-    ax.figure.colorbar(image, ax=ax, label="Standard deviations", shrink=0.7)
+    ax.figure.colorbar(image, ax=ax, label="Z-score", shrink=0.7)
     return ax
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.stats import f as f_distribution
 
 from ..preparation import AutoPreparation
+from ..preparation.auto import plain_number
 from ..preparation.kinds import FEWEST_COUNTED
 
 EXPLAINED, CHANCE = 0.5, 0.01
@@ -49,8 +50,8 @@ def _totals(values: np.ndarray, codes: np.ndarray, names: np.ndarray) -> str | N
     if not shared and not (amounts and means[high] >= TOTAL_RATIO * means[low]):
         return None
     return (
-        f"the sample totals, which average {means[low]:.3g} in cluster {names[low]} and {means[high]:.3g} in "
-        f"cluster {names[high]}, so they may reflect depth or loading"
+        f"the sample totals, which average {plain_number(means[low])} in cluster {names[low]} and "
+        f"{plain_number(means[high])} in cluster {names[high]}, so they may reflect depth or loading"
     )
 
 

@@ -11,7 +11,7 @@ CONFIDENT = 0.9
 """The confidence from which a sample counts as firmly placed."""
 
 N_LEADERS, N_RUNNERS_UP = 5, 2
-"""The features, and the other numbers of clusters, that are named."""
+"""The features or clusters, and the other numbers of clusters, that are named."""
 
 
 def describe_pvalue(pvalue: float, n_sim: int) -> str:
@@ -29,6 +29,8 @@ def summarize(
         return lines
     order = counts.sort_index() if by_consensus else counts.sort_index(key=lambda names: names.astype(str))
     sizes = ", ".join(f"cluster {name} has {count}" for name, count in order.items())
+    if by_consensus and len(counts) > N_LEADERS:
+        sizes = f"they have from {counts.min()} to {counts.max()}"
     reason = "as asked" if given else "chosen by consensus" if by_consensus else "chosen by significance"
     caution = "" if root["significant"] else " They describe the data and may be noise."
     lines.append(f"{len(counts)} clusters, {reason}: {sizes} samples.{caution}")

@@ -98,9 +98,9 @@ class ConsensusClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clu
         sample = sample if len(varying) == x.shape[1] else sample[:, varying]
         by_k = consensus_by_k(sample, sizes, check_integer("n_init", self.n_init, 1), generator, self.progress)
         self.n_clusters_ = size = int(self.n_clusters or best_k(by_k))
-        if self.n_clusters is None and size == self.max_clusters > 2:
+        if self.n_clusters is None and size >= self.max_clusters - 1 > 2:
             message = (
-                f"The best K, {size}, is the largest that was tried, so there may be more clusters. Raise "
+                f"The best K, {size}, is at the top of those tried, so there may be more clusters. Raise "
                 "max_clusters, or give n_clusters (--clusters)."
             )
             warnings.warn(message, stacklevel=2)

@@ -139,8 +139,8 @@ class AutoPreparation(FeatureTransformer):
         shares = np.nanmean(values / np.where(totals > 0, totals, np.nan)[:, None], 0)
         self._typical = depth * np.nan_to_num(shares) / np.nansum(shares)
         self.steps_.append(
-            f"Scaled each sample to a total of {depth:.4g}, the median of totals from {totals.min():.4g} to "
-            f"{totals.max():.4g}."
+            f"Scaled each sample to a total of {plain_number(depth)}, the median of totals from "
+            f"{plain_number(totals.min())} to {plain_number(totals.max())}."
         )
         self._learn_logarithm(self._at_one_depth(values), float(self.kind_ == "counts"))
 
@@ -205,6 +205,11 @@ class AutoPreparation(FeatureTransformer):
         if self.kind_ == "mixed units":
             return departures / self._spreads
         return departures + (self._means - self._means.mean() * self._center_rows)
+
+
+def plain_number(value: float) -> str:
+    """Return a number for a sentence: 20,900,000 in place of 2.09e+07."""
+    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e15 else f"{value:.4g}"
 
 
 def _refuse_empty_rows(values: np.ndarray, index: pd.Index | None) -> None:

@@ -16,8 +16,11 @@ from .separation import DISTINCT, separations
 from .views import FEATURE_COUNTS, feature_sets, most_variable
 from .votes import factor_votes, kmeans_votes, shared_covariance_vote, stacked
 
-FACTOR_SHARE = 0.5
-"""The share of the vote that the factor mixtures hold. The k-means views divide the rest equally."""
+FACTOR_SHARE = 0.501
+"""The share of the vote that the factor mixtures hold: half, and the casting vote. The k-means views divide the rest.
+
+At exactly half, two camps would tie on many rows, and the result would be a blend that neither voted for.
+"""
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ FEWEST_ROWS = 3
 
 
 def separations(points: Tensor, labels: Tensor, n_clusters: int) -> Tensor:
-    """Return the (K, K) distances between clusters of (n, d) points, in their pooled spread along the line between them.
+    """Return the (K, K) distances between clusters of (n, d) points, in units of their pooled spread.
 
     Each row is projected on the line between the two means as they are without that row. Otherwise noise alone
     would part any two groups in many dimensions. The diagonal is infinite.
