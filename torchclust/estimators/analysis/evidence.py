@@ -23,6 +23,7 @@ MOST_PAIRED = 8
 SMALLEST_NODE = 10
 """The fewest samples that are split further when the splits count the clusters."""
 
+_LOOSE_ALPHA = 0.5  # Descriptive p-values meet no cutoff, so they need none of the draws that Holm's would add.
 _NEVER = 2**62  # A node size that is never reached, so that only the root is tested.
 
 
@@ -100,7 +101,7 @@ class Tester:
                 note = "Some samples are noisier than others, so the scan test brought all to one scale."
                 records[0]["note"] = f"{note} {records[0]['note']}".strip()
         if 1 < len(set(labels)) <= MOST_PAIRED:
-            records += self._pairs(labels)
+            records += self._pairs(labels, self.alpha if scan is None else _LOOSE_ALPHA)
         return pd.DataFrame(records), softs[0]
 
     def _tree(self, values: np.ndarray, min_size: int) -> SigClustTree:
@@ -117,15 +118,13 @@ class Tester:
                 return None, f"No soft test: {error}"
         return found, " ".join(str(each.message) for each in caught)
 
-    def _pairs(self, labels: np.ndarray) -> list[dict[str, Any]]:
+    def _pairs(self, labels: np.ndarray, alpha: float) -> list[dict[str, Any]]:
         found = {}
         for method in ("rotation", "soft"):
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # These p-values are only descriptive, and a failure leaves a note.
                 try:
-                    found[method] = sigclust_pairs(
-                        self.values, labels, method, self.n_sim, alpha=self.alpha, **self.options
-                    )
+                    found[method] = sigclust_pairs(self.values, labels, method, self.n_sim, alpha=alpha, **self.options)
                 except ValueError:
                     break
         return [

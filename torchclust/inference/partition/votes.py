@@ -21,8 +21,11 @@ ROWS_PER_RANK = 6
 ROUNDING = 0.2
 """Whitened rows are divided by sqrt(length**2 + `ROUNDING` * rank), so that an outlier cannot take a cluster."""
 
-SMALL_CLUSTER = 5
-"""A mixture fit with a cluster under this size, or under a third of an even share, loses to any fit without one."""
+SMALL_CLUSTER, SMALL_HALF = 4, 5
+"""A mixture fit with a cluster under this size, or under a third of an even share, loses to any fit without one.
+
+The second size is for K = 2, where a few odd samples would leave all the others undivided.
+"""
 
 N_FACTORS = 5
 """The shared factors of the factor mixture."""
@@ -68,7 +71,7 @@ def _best_mixture(scores: Tensor, starts: Tensor, n_clusters: int) -> Tensor:
     model = PrecisionMixture(n_clusters, scores.shape[1], shared=True, device=scores.device, dtype=scores.dtype)
     fits = fit_each(model, Chunk(scores), starts[first_occurrences(starts)], SHORT_EM)
     partitions = partitions_of(model, Chunk(scores), fits)
-    smallest = max(2, min(SMALL_CLUSTER, len(scores) // (3 * n_clusters)))
+    smallest = max(2, min(SMALL_CLUSTER if n_clusters > 2 else SMALL_HALF, len(scores) // (3 * n_clusters)))
     sound = memberships(partitions, n_clusters, scores.dtype).sum(-1).amin(-1) >= smallest
     merit = fits.objective.nan_to_num(-torch.inf).masked_fill(~sound & sound.any(), -torch.inf)
     return partitions[merit.argmax()]
