@@ -9,9 +9,11 @@ nav:
   - Start:
       - Choosing a method: index.md
       - Golub, from the raw file: golub.md
+      - Preparing raw values: preparation.md
       - Files and the command line: files.md
       - Coming from R: from-r.md
   - Methods:
+      - Consensus, K and markers: consensus.md
       - Diagonal mixtures: diagonal.md
       - Sparse precision mixtures: precision.md
       - Mixtures with shared factors: factor.md

@@ -22,7 +22,7 @@ def run(description: str | None, parts: Mapping[str, Callable[[argparse.Namespac
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(parts)}")
     parser.add_argument("--repeats", type=int, default=repeats, help="data sets, seeds or timings per row")
-    parser.add_argument("--data", type=Path, help="a folder with NAME.csv.gz and NAME_labels.csv for the public data")
+    parser.add_argument("--data", type=Path, help="the folder of public data that the benchmark describes")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(parts):
         parser.error(f"unknown parts: {', '.join(unknown)}")
