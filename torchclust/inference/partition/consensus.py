@@ -62,7 +62,7 @@ def consensus_by_k(
     sets, seed = feature_sets(centered), draw_seeds(generator, 1)[0]
     wide = stacked([view for each in sets for view in (each.scores, each.balanced)])
     leading = most_variable(centered, FEATURE_COUNTS[-1])
-    variable = sets[1] if centered.shape[1] > FEATURE_COUNTS[0] else sets[0]
+    variable = sets[max(len(sets) - 2, 0)]  # The 2000 most variable features, or all if there are no more.
 
     def at(size: int) -> Consensus:
         own = seeded(seed + size, centered.device)
