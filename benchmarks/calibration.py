@@ -6,10 +6,16 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import torch
 
 import torchclust as tc
+from torchclust.estimators.analysis.evidence import Tester
 
 from .common import run
+
+N_DRAWS = 199
+"""The draws of each test of counts and other kinds. The level does not depend on them."""
 
 
 def _counts(x: np.ndarray, seed: int) -> tuple[int, int]:
@@ -57,10 +63,14 @@ def _other_tables(rng: np.random.Generator) -> dict[str, np.ndarray]:
 
 
 def _claims(tables: Callable[[np.random.Generator], dict[str, np.ndarray]], repeats: int) -> Iterator[dict[str, Any]]:
+    """Run the steps of `analyze` as far as its verdict. The clustering after it would only cost time."""
     claims = Counter[str]()
     for seed in range(repeats):
         for name, x in tables(np.random.default_rng(seed)).items():
-            claims[name] += tc.analyze(x, 1, n_resamples=1, random_state=seed).significant
+            raw, options = pd.DataFrame(x, dtype=float), {"random_state": seed, "device": torch.device("cpu")}
+            preparation = tc.AutoPreparation().fit(raw)
+            tester = Tester(preparation.transform(raw).to_numpy(), 0.05, N_DRAWS, options | {"progress": False})
+            claims[name] += tester.scan(raw, preparation).significant
     return ({"one population": name, "data_sets": repeats, "claims": count} for name, count in claims.items())
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
 from ...inference.significance import draws_for
 from ...inference.significance.scan import ScanResult, scan_test
@@ -22,6 +23,10 @@ MOST_PAIRED = 8
 
 SMALLEST_NODE = 10
 """The fewest samples that are split further when the splits count the clusters."""
+
+NARROW = 0.1
+"""Thinning and normal scores are random, and leave the test a little liberal. So a rejection with a p-value above this
+share of `alpha` is tried again with fresh ones, and the larger p-value stands."""
 
 _LOOSE_ALPHA = 0.5  # Descriptive p-values meet no cutoff, so they need none of the draws that Holm's would add.
 _NEVER = 2**62  # A node size that is never reached, so that only the root is tested.
@@ -65,12 +70,18 @@ class Tester:
     def scan(self, raw: pd.DataFrame, preparation: AutoPreparation | None) -> Evidence:
         """Let the scan test decide, on rows that the preparation has made as Gaussian as one population can be."""
         generator = as_generator(self.options["random_state"], self.options["device"])
+        values, steps, found = self._scan_once(raw, preparation, generator)
+        if steps and NARROW * self.alpha < found.pvalue <= self.alpha:
+            found = max(found, self._scan_once(raw, preparation, generator)[2], key=lambda each: each.pvalue)
+        return Evidence(found.pvalue <= self.alpha, found.pvalue, values, self._tree(values, _NEVER), found, steps)
+
+    def _scan_once(
+        self, raw: pd.DataFrame, preparation: AutoPreparation | None, generator: torch.Generator
+    ) -> tuple[np.ndarray, list[str], ScanResult]:
         values, kept, steps = rows_for_test(raw, self.values, preparation, generator)
-        tree = self._tree(values, _NEVER)
         x = as_table(values, generator.device).values[from_numpy(kept).to(generator.device)]
         found = scan_test(x, draws_for(self.alpha, self.n_sim), generator, self.options["progress"])
-        found = replace(found, null_distribution=found.null_distribution.cpu())
-        return Evidence(found.pvalue <= self.alpha, found.pvalue, values, tree, found, steps)
+        return values, steps, replace(found, null_distribution=found.null_distribution.cpu())
 
     def table(self, evidence: Evidence, labels: np.ndarray) -> tuple[pd.DataFrame, SigClustResult | None]:
         """Return a row per tested split and per pair of clusters, and the soft test of the first split."""
