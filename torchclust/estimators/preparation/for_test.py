@@ -50,4 +50,6 @@ def rows_for_test(
     if preparation._center_rows:
         scores -= scores.mean(1, keepdim=True)
     steps.append("For the test alone, gave each feature normal scores, so that skew is not taken for clusters.")
+    if preparation.kind_ == "binary":
+        steps.append("Correlated binary features can still pass for clusters, so treat a narrow verdict with doubt.")
     return to_numpy(scores), kept, steps
