@@ -86,7 +86,9 @@ def analyze(
     label_column: LabelColumn = None,
     alpha: Alpha = 0.05,
     n_sim: Draws = 1000,
-    resamples: Annotated[int, _option("The subsamples behind the selection frequencies.", "N", min=1)] = 100,
+    resamples: Annotated[
+        int, _option("The subsamples behind selection and sparse-kmeans' confidence.", "N", min=1)
+    ] = 100,
     impute: Impute = None,
     clip: ClipTo = None,
     dudoit: Dudoit = False,
