@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..models import Chunk, DiagonalMixture, FactorMixture, Mixture, PrecisionMixture
-from ..models.factor import principal_components
+from ..models.factor import RANK_TOLERANCE, principal_components
 from ..models.mixture import LOG_TWO_PI
 from .em import REASONS
 from .fitting import Solver, default_strengths, fit_each, partitions_of
@@ -117,7 +117,7 @@ def _whitened_components(x: Tensor) -> tuple[Tensor, int]:
     multiple = (0.56 * aspect**3 - 0.95 * aspect**2 + 1.82 * aspect + 1.43) ** 2
     for rescalings_left in (2, 1, 0):
         scores, squares = principal_components(x)
-        real = squares > 1e-10 * squares[0]
+        real = squares > RANK_TOLERANCE * squares[0]
         directions = scores[:, real] / squares[real].sqrt()
         rank = int((squares[real] > multiple * squares[real].median()).sum())
         if rescalings_left:

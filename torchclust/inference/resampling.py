@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from .feature_weights import centered_between, sparse_weights
-from .hartigan import canonical, cluster_means, memberships
+from .hartigan import cluster_means, memberships
 from .hartigan import consensus as kmeans_consensus
-from .partition.matching import majority, matched, vote_shares
+from .partition.matching import canonical_numbers, majority, matched, vote_shares
 from .runtime import draw_seeds, memory_budget, run_tasks, seeded, spans
 from .sparse_paths import nearest_centers
 from .sparse_tuning import Tuning, rand_index, tune
@@ -96,5 +96,4 @@ def consensus(labels: Tensor, n_clusters: int) -> Tensor:
         previous, shares = shares, memberships(matched(labels, shares), n_clusters, torch.float64).mean(0)
         if torch.equal(previous, shares):
             break
-    every = torch.cat([shares.argmax(0), torch.arange(n_clusters, device=labels.device)])
-    return shares[canonical(every, n_clusters)[-n_clusters:].argsort()].T
+    return shares[canonical_numbers(shares.argmax(0), n_clusters).argsort()].T

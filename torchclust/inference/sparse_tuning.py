@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .feature_weights import centered_between, sparse_weights
 from .hartigan import cluster_means, memberships
+from .partition.matching import contingency
 from .runtime import draw_seeds, memory_budget, run_tasks, seeded, spans
 from .sparse_paths import best_partitions, bound_path, nearest_centers
 
@@ -188,6 +189,6 @@ def _prediction_strength(
 
 def rand_index(first: Tensor, second: Tensor, n_clusters: int) -> Tensor:
     """Return the (...,) share of pairs on which two (..., n) partitions agree."""
-    table = memberships(first, n_clusters, torch.float64) @ memberships(second, n_clusters, torch.float64).mT
+    table = contingency(first, second, n_clusters)
     apart = table.sum(-1).square().sum(-1) + table.sum(-2).square().sum(-1) - 2 * table.square().sum((-2, -1))
     return 1 - apart / (first.shape[-1] * (first.shape[-1] - 1))

@@ -17,6 +17,10 @@ if TYPE_CHECKING:
     from .program import FactorProgram
 
 
+RANK_TOLERANCE = 1e-10
+"""A component with less than this share of the first one's variance is rounding error."""
+
+
 def principal_components(centered: Tensor) -> tuple[Tensor, Tensor]:
     """Return the (n, m) scores of centered rows, m = min(n - 1, p), and their (m,) sums of squares.
 

@@ -16,7 +16,7 @@ from ..preparation import AutoPreparation
 from ..preparation.for_test import rows_for_test
 from ..significance import SigClustResult, sigclust, sigclust_pairs
 from ..tree import SigClustTree, sigclust_tree
-from ..validation import as_generator, as_table, from_numpy
+from ..validation import as_generator, from_numpy
 
 MOST_PAIRED = 8
 """With more clusters than this, their pairs are not tested."""
@@ -79,7 +79,7 @@ class Tester:
         self, raw: pd.DataFrame, preparation: AutoPreparation | None, generator: torch.Generator
     ) -> tuple[np.ndarray, list[str], ScanResult]:
         values, kept, steps = rows_for_test(raw, self.values, preparation, generator)
-        x = as_table(values, generator.device).values[from_numpy(kept).to(generator.device)]
+        x = from_numpy(values[kept]).to(generator.device)
         found = scan_test(x, draws_for(self.alpha, self.n_sim), generator, self.options["progress"])
         return values, steps, replace(found, null_distribution=found.null_distribution.cpu())
 

@@ -73,11 +73,8 @@ def description(model: Any, data: pd.DataFrame, options: dict[str, Any]) -> Desc
     x = Centered(np.where(np.isnan(values), np.nanmean(values, 0), values), options["device"]).values
     codes, names = encode_labels(model.labels_)
     found = describe(x, from_numpy(codes).to(x.device), len(names), as_generator(options["random_state"], x.device))
-    features, unscored = (
-        data.columns[varying],
-        dict.fromkeys(("silhouette", "agreement", "score", "separation"), np.nan),
-    )
+    unscored = dict.fromkeys(("silhouette", "agreement", "score", "separation"), np.nan)
     by_k = pd.DataFrame([{"k": len(names), **unscored, "smallest": np.bincount(codes).min(), "selected": True}])
     columns = np.flatnonzero(varying)[to_numpy(found.signature)]
     signature = data.columns[columns].tolist(), columns.tolist(), found.accuracy
-    return Description(marker_table(found, features, names), *signature, by_k)
+    return Description(marker_table(found, data.columns[varying], names), *signature, by_k)

@@ -123,10 +123,8 @@ class ConsensusClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clu
         """Learn the rule of `predict` from the rows that were voted on, and return its labels for all rows."""
         between = centered_between(data.values[rows], labels[None], self.n_clusters_)[0, varying]
         columns = varying[between.argsort(descending=True, stable=True)[: interpolation.N_FEATURES]]
-        self._rule_columns, self._rule_origin, self._rule_unit = (
-            *map(to_numpy, (columns, data.origin[columns])),
-            data.unit,
-        )
+        self._rule_columns, self._rule_origin = to_numpy(columns), to_numpy(data.origin[columns])
+        self._rule_unit = data.unit
         anchors = self._rule_points(data.table.values)[rows]
         self._anchors = to_numpy(anchors)
         self._coefficients = to_numpy(interpolation.fit_interpolant(anchors, labels, self.n_clusters_))

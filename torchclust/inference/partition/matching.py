@@ -30,14 +30,24 @@ def majority(votes: Tensor, weights: Tensor, reference: Tensor, n_clusters: int)
     labels = vote_shares(votes, weights, n_clusters).argmax(1)
     while (empty := memberships(labels, n_clusters, weights.dtype).sum(1) == 0)[reference].any():
         labels = torch.where(empty[reference], reference, labels)
-    every = torch.cat([labels, torch.arange(n_clusters, device=labels.device)])
-    numbers = canonical(every, n_clusters)[-n_clusters:]
+    numbers = canonical_numbers(labels, n_clusters)
     return numbers[labels], numbers[votes]
+
+
+def canonical_numbers(labels: Tensor, n_clusters: int) -> Tensor:
+    """Return each cluster's (K,) number by first appearance in (n,) labels. Empty clusters come last."""
+    every = torch.cat([labels, torch.arange(n_clusters, device=labels.device)])
+    return canonical(every, n_clusters)[-n_clusters:]
+
+
+def contingency(first: Tensor, second: Tensor, n_clusters: int) -> Tensor:
+    """Return the (..., K, K) counts of rows by their cluster in each of two (..., n) partitions."""
+    return memberships(first, n_clusters, torch.float64) @ memberships(second, n_clusters, torch.float64).mT
 
 
 def adjusted_rand(first: Tensor, second: Tensor, n_clusters: int) -> Tensor:
     """Return the (...,) adjusted Rand index of two (..., n) partitions (Hubert and Arabie 1985)."""
-    table = memberships(first, n_clusters, torch.float64) @ memberships(second, n_clusters, torch.float64).mT
+    table = contingency(first, second, n_clusters)
     n_samples = first.shape[-1]
     both, rows, columns = (
         (counts * (counts - 1)).sum(-1) for counts in (table.flatten(-2), table.sum(-1), table.sum(-2))

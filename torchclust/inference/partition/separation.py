@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..hartigan import memberships
+from ..hartigan import cluster_means, memberships
 
 DISTINCT = 4.5
 """The separation from which a gap lies between two clusters. Cutting a Gaussian gives 2.65, and a uniform 3.46."""
@@ -22,12 +22,12 @@ def separations(points: Tensor, labels: Tensor, n_clusters: int) -> Tensor:
     """
     members = memberships(labels, n_clusters, points.dtype)
     sizes = members.sum(1, keepdim=True)
-    means = members @ points / sizes.clamp_min(1)
+    means = cluster_means(points, labels, n_clusters)
     own = (sizes[labels] * means[labels] - points) / (sizes[labels] - 1).clamp_min(1)
     to_own = (points - own).square().sum(1, keepdim=True)
     lengths = torch.cdist(own, means).clamp_min(torch.finfo(points.dtype).eps)
     beyond_middle = (torch.cdist(points, means).square() - to_own) / (2 * lengths)
-    offsets = members @ beyond_middle / sizes.clamp_min(1)
+    offsets = cluster_means(beyond_middle, labels, n_clusters)
     squares = members @ (beyond_middle - offsets[labels]).square()
     spread = ((squares + squares.T) / (sizes + sizes.T - 2)).sqrt()
     ratios = ((offsets + offsets.T) / spread.clamp_min(1e-6 * means.abs().amax())).nan_to_num(0)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...models.factor import principal_components
+from ...models.factor import RANK_TOLERANCE, principal_components
 
 FEATURE_COUNTS = (2000, 500)
 """The sizes of the sets of most variable features, which are clustered beside the set of all features."""
@@ -26,9 +26,6 @@ GRAPH_FLOOR = 1e-3
 
 LIFT = 4.0
 """The squared height of the coordinate that `directions` adds, in variances of an average dimension."""
-
-RANK_TOLERANCE = 1e-10
-"""A component with less than this share of the first one's variance is rounding error."""
 
 
 def directions(points: Tensor, rank: int) -> Tensor:

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...models.factor import principal_components
+from ...models.factor import RANK_TOLERANCE, principal_components
 from ..hartigan import Geometry, hartigan, seed_labels, spectral_halves
 from ..runtime import cache_budget, draw_seeds, run_tasks, seeded, spans
 
@@ -39,9 +39,6 @@ UNEVEN = 5.0
 
 FEW_ROWS, N_ROTATIONS = 100, 200
 """With so few rows that bar is passed by chance, so the scales must also vary more than in this many rotations."""
-
-RANK_TOLERANCE = 1e-10
-"""A component with less than this share of the first one's variance is rounding error."""
 
 
 @dataclass(frozen=True)
