@@ -13,7 +13,7 @@ from sklearn.mixture import GaussianMixture
 
 import torchclust as tc
 from torchclust.inference import fit_mixture, graphical_lasso
-from torchclust.inference.rows import Rows
+from torchclust.inference.mixture.rows import Rows
 from torchclust.models import Chunk, DiagonalMixture, PrecisionMixture
 
 from .common import in_r, run, timed

@@ -3,7 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from . import _moved
+from ._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from . import datasets, inference, models, penalties, plot, testing
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
         MixtureSearch,
         MostVariable,
         PenalizedGaussianMixture,
+        PenalizedMixture,
         Preparation,
         ResampledSparseKMeans,
         SparseKMeans,
@@ -36,6 +38,7 @@ __all__ = [
     "MixtureSearch",
     "MostVariable",
     "PenalizedGaussianMixture",
+    "PenalizedMixture",
     "Preparation",
     "ResampledSparseKMeans",
     "SparseKMeans",
@@ -55,6 +58,8 @@ __all__ = [
     "sigclust_tree",
     "testing",
 ]
+
+_moved.install()
 
 _SUBPACKAGES = ("datasets", "estimators", "inference", "io", "models", "penalties", "plot", "testing")
 _FROM_IO = ("load", "read_labels", "read_matrix", "save")

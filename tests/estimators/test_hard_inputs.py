@@ -14,7 +14,7 @@ from sklearn.exceptions import ConvergenceWarning
 import torchclust as tc
 from tests.helpers import KINDS, blobs, every_kind, mixture, noisy, same
 from tests.probes import LargestTensor
-from torchclust.inference import em
+from torchclust.inference import Family
 
 ESTIMATORS = {kind: mixture(kind) for kind in KINDS} | {
     "search": tc.MixtureSearch(2, random_state=0),
@@ -163,7 +163,7 @@ def test_row_10_chunks(monkeypatch):
     with LargestTensor() as probe:
         fits[0].fit(x)
     assert probe.elements <= 2 * x.size
-    monkeypatch.setattr(em, "chunk_rows", lambda *_: 3001)
+    monkeypatch.setattr(Family, "chunk_size", lambda *_: 3001)
     np.testing.assert_allclose(fits[1].fit(x).precisions_, fits[0].precisions_, atol=1e-8)
 
 

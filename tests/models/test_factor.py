@@ -7,7 +7,7 @@ from scipy.stats import multivariate_normal
 import torchclust as tc
 from tests.helpers import blobs
 from torchclust.inference import fit_factor_model
-from torchclust.inference.spectrum import soft_threshold_for
+from torchclust.inference.significance.spectrum import soft_threshold_for
 from torchclust.models import FactorModel, theoretical_cluster_index
 from torchclust.penalties import Ridge, Trace
 

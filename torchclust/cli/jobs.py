@@ -17,7 +17,7 @@ from sklearn.pipeline import Pipeline
 from ..datasets import load_golub
 from ..estimators import Preparation, analyze, sigclust, sigclust_pairs
 from ..estimators.analysis import describe_pvalue, membership
-from ..estimators.problem import DENSE, DIAGONAL
+from ..estimators.mixture.covariance_types import integrates_missing, network_names
 from ..estimators.validation import check_choice, check_number, per_row
 from ..inference.significance import draws_for
 from ..io import load, read_labels, read_matrix, save
@@ -123,7 +123,9 @@ def run_analyze(options: SimpleNamespace) -> None:
     with _noting() as notes:
         raw = _read(options)
         reading = [f"Read {len(raw)} samples of {raw.shape[1]} features.", *notes]
-        allow_missing = prepare == "auto" or (bool(mixture) and options.covariance in (None, *DIAGONAL))
+        allow_missing = prepare == "auto" or (
+            bool(mixture) and (options.covariance is None or integrates_missing(options.covariance))
+        )
         preparation, data = _prepared(options, raw, allow_missing)
         del raw
         known = _labels(options, options.known_labels, data)
@@ -150,7 +152,7 @@ def run_analyze(options: SimpleNamespace) -> None:
     tables = {name: getattr(result, name) for name in ("clusters", "features", "markers", "by_k", "tests")}
     means = data.iloc[:, result.signature_columns].groupby(result.labels).mean()
     tables["signature"] = means.T.add_prefix("mean_").rename_axis("feature")
-    if options.covariance in DENSE:
+    if network_names(result.model):
         tables["edges"] = result.model.edges()
     check_folder(options.out, options.overwrite)
     with staged(options.out, _OUTPUTS) as folder:

@@ -18,9 +18,10 @@ import pandas as pd
 from jinja2 import Environment
 from matplotlib.figure import Figure
 
-from .. import __version__, plot
+from .. import plot
+from .._version import __version__
 from ..estimators import Analysis
-from ..estimators.problem import DENSE
+from ..estimators.mixture.covariance_types import network_names
 
 MOST_SAMPLES, MOST_FEATURES = 500, 20
 """The rows of the report's tables of samples and of features. The CSV files have all."""
@@ -30,6 +31,9 @@ MARKERS_PER_CLUSTER, MOST_IN_HEAT_MAP, N_BEST_K = 5, 50, 4
 
 PICTURE_INCHES, DOTS_PER_INCH = (5.2, 3.9), 160
 """The size of a picture. The heat map is as wide as two, and as tall as its features need."""
+
+MOST_NETWORKS = 6
+"""The most clusters whose networks are drawn."""
 
 
 def describe(
@@ -124,10 +128,9 @@ def _plots(result: Analysis, data: pd.DataFrame) -> Iterator[tuple[str, str, Cal
             yield "k", "The score of every K. The one in use is ringed.", partial(plot.tuning_curve, model)
         if not by_consensus and (hasattr(model, "results_") or hasattr(model, "l1_bounds_")):
             yield "features", "How the amount of selection was chosen.", partial(plot.tuning_curve, model)
-    if getattr(model, "covariance_type", None) in DENSE:
-        for name in model.classes_[: 1 if model.covariance_type == "tied" else 6]:
-            caption = f"The strongest partial correlations in cluster {name}: red positive, blue negative."
-            yield "features", caption, partial(plot.network, model, name)
+    for name in network_names(model)[:MOST_NETWORKS]:
+        caption = f"The strongest partial correlations in cluster {name}: red positive, blue negative."
+        yield "features", caption, partial(plot.network, model, name)
     if result.scan is not None:
         caption = "The scan test: the clearest grouping of the leading components, against those of one Gaussian."
         yield "tests", caption, partial(plot.null_distribution, result.scan)

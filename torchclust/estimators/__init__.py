@@ -1,14 +1,13 @@
 """The analyst's interface: validation, names, scaling and result tables."""
 
+from functools import partial
+
+from .._moved import old_module
 from .analysis import Analysis, analyze
-from .mixture import PenalizedGaussianMixture
-from .partition import ConsensusClustering, PreparedClustering
-from .posterior import Posterior, fit_posterior, posterior_eigenvalues
+from .mixture import MixtureSearch, PenalizedGaussianMixture, PenalizedMixture, Posterior, fit_posterior
+from .partition import ConsensusClustering, PreparedClustering, ResampledSparseKMeans, SparseKMeans
 from .preparation import AutoPreparation, Clip, DudoitFilter, Log, MostVariable, Preparation
-from .search import MixtureSearch
-from .significance import SigClustResult, sigclust, sigclust_pairs
-from .sparse import ResampledSparseKMeans, SparseKMeans
-from .tree import SigClustTree, sigclust_tree
+from .significance import SigClustResult, SigClustTree, posterior_eigenvalues, sigclust, sigclust_pairs, sigclust_tree
 
 __all__ = [
     "Analysis",
@@ -20,6 +19,7 @@ __all__ = [
     "MixtureSearch",
     "MostVariable",
     "PenalizedGaussianMixture",
+    "PenalizedMixture",
     "Posterior",
     "Preparation",
     "PreparedClustering",
@@ -34,3 +34,5 @@ __all__ = [
     "sigclust_pairs",
     "sigclust_tree",
 ]
+
+__getattr__ = partial(old_module, __name__)

@@ -47,6 +47,11 @@ def as_table(X: Any, device: Any = None, *, allow_nan: bool = False, min_rows: i
     return table
 
 
+def refuse_missing(values: Tensor, columns: pd.Index | None, first_row: int) -> None:
+    """Raise if checked values hold NaN, for a caller that could not know beforehand whether it takes them."""
+    _refuse(Table(values, None, columns), values.isnan(), "missing (NaN)", _IMPUTE, first_row)
+
+
 def _as_array(X: Any, min_rows: int) -> np.ndarray:
     if sparse.issparse(X):
         X = _densified(X, X.toarray)

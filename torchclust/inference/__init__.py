@@ -1,33 +1,51 @@
 """How models are fitted and tested. Tensors in, tensors out."""
 
-from .accelerated import AcceleratedProximalGradient
-from .feature_weights import between_cluster_squares, sparse_weights
-from .fitting import fit_mixture
+from functools import partial
+
+from .._moved import old_module
 from .glasso import GraphicalLassoResult, graphical_lasso
-from .hartigan import KMeansResult, kmeans
-from .optimizers import ProximalAdam, ProximalOptimizer, ProximalSGD
+from .mixture.closed_form import ClosedFormFamily
+from .mixture.families import DiagonalFamily, FactorFamily, PrecisionFamily, family_of, register_family
+from .mixture.family import Family
+from .mixture.in_place import fit_mixture
+from .mixture.state import Penalties, State
+from .optim.accelerated import AcceleratedProximalGradient
+from .optim.optimizers import ProximalAdam, ProximalOptimizer, ProximalSGD
+from .optim.stopping import SolverResult
+from .partition.feature_weights import between_cluster_squares, sparse_weights
+from .partition.hartigan import KMeansResult, kmeans
+from .partition.sparse_paths import SparseKMeansResult, sparse_kmeans
+from .partition.sparse_tuning import adjusted_bic
 from .significance import cluster_index
-from .sparse_paths import SparseKMeansResult, sparse_kmeans
-from .sparse_tuning import adjusted_bic
-from .spectrum import fit_factor_model
-from .stopping import SolverResult
+from .significance.spectrum import fit_factor_model
 
 __all__ = [
     "AcceleratedProximalGradient",
+    "ClosedFormFamily",
+    "DiagonalFamily",
+    "FactorFamily",
+    "Family",
     "GraphicalLassoResult",
     "KMeansResult",
+    "Penalties",
+    "PrecisionFamily",
     "ProximalAdam",
     "ProximalOptimizer",
     "ProximalSGD",
     "SolverResult",
     "SparseKMeansResult",
+    "State",
     "adjusted_bic",
     "between_cluster_squares",
     "cluster_index",
+    "family_of",
     "fit_factor_model",
     "fit_mixture",
     "graphical_lasso",
     "kmeans",
+    "register_family",
     "sparse_kmeans",
     "sparse_weights",
 ]
+
+__getattr__ = partial(old_module, __name__)

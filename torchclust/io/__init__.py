@@ -1,7 +1,12 @@
 """Files: matrices and labels in, tables and models out."""
 
-from .labels import read_labels
-from .matrices import read_matrix
-from .models import load, save
+from functools import partial
+
+from .._moved import old_module
+from .readers.labels import read_labels
+from .readers.matrices import read_matrix
+from .saving.files import load, save
 
 __all__ = ["load", "read_labels", "read_matrix", "save"]
+
+__getattr__ = partial(old_module, __name__)

@@ -3,19 +3,20 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from .diagonal import DiagonalMixture
+from .._moved import old_module
+from .base import BaseMixture
 from .factor import FactorModel, theoretical_cluster_index
-from .factor_mixture import FactorMixture
-from .mixture import Mixture
-from .precision import PrecisionMixture
+from .gaussian import DiagonalMixture, FactorMixture, Mixture, PrecisionMixture
 from .statistics import Chunk, Statistics
+from .student import StudentMixture
 
 if TYPE_CHECKING:
-    from .distribution import ModelDistribution
-    from .priors import Horseshoe
-    from .program import FactorProgram, MixtureProgram
+    from .pyro.distribution import ModelDistribution
+    from .pyro.priors import Horseshoe
+    from .pyro.program import FactorProgram, MixtureProgram
 
 __all__ = [
+    "BaseMixture",
     "Chunk",
     "DiagonalMixture",
     "FactorMixture",
@@ -27,6 +28,7 @@ __all__ = [
     "ModelDistribution",
     "PrecisionMixture",
     "Statistics",
+    "StudentMixture",
     "theoretical_cluster_index",
 ]
 
@@ -41,5 +43,5 @@ _WITH_PYRO = {
 
 def __getattr__(name: str) -> Any:
     if name in _WITH_PYRO:
-        return getattr(import_module(f".{_WITH_PYRO[name]}", __name__), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module(f".pyro.{_WITH_PYRO[name]}", __name__), name)
+    return old_module(__name__, name)

@@ -3,22 +3,27 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
 
 from ..penalties import Penalty
-from .mixture import LOG_TWO_PI, as_penalty
+from .gaussian.base import LOG_TWO_PI
+from .penalized import PenalizedModule, Target, as_penalty
 from .statistics import Parameters
 
 if TYPE_CHECKING:
-    from .distribution import ModelDistribution
-    from .program import FactorProgram
+    from .pyro.distribution import ModelDistribution
+    from .pyro.program import FactorProgram
 
 
 RANK_TOLERANCE = 1e-10
 """A component with less than this share of the first one's variance is rounding error."""
+
+_ROUNDINGS = 10
+"""An eigenvalue below this many epsilons of the largest is set to zero."""
 
 
 def principal_components(centered: Tensor) -> tuple[Tensor, Tensor]:
@@ -31,7 +36,7 @@ def principal_components(centered: Tensor) -> tuple[Tensor, Tensor]:
     rank, wide = min(n_samples - 1, n_features), n_samples <= n_features
     values, vectors = torch.linalg.eigh(centered @ centered.T if wide else centered.T @ centered)
     values, vectors = values.flip(0)[:rank], vectors.flip(1)[:, :rank]
-    values = values * (values > values[:1] * 10 * torch.finfo(values.dtype).eps)
+    values = values * (values > values[:1] * _ROUNDINGS * torch.finfo(values.dtype).eps)
     scores = vectors * values.sqrt() if wide else centered @ vectors * (values > 0)
     return torch.where(scores.pow(3).sum(0) < 0, -scores, scores), values
 
@@ -41,7 +46,7 @@ def theoretical_cluster_index(eigenvalues: Tensor) -> Tensor:
     return 1 - 2 / math.pi * eigenvalues.amax(-1) / eigenvalues.sum(-1)
 
 
-class FactorModel(nn.Module):
+class FactorModel(PenalizedModule):
     """One Gaussian with precision I / s - W, where W is positive semi-definite with fixed eigenvectors.
 
     The paper's objective, `eigenvalue_loss`, is -log det(precision) + trace(precision S) + penalty(W).
@@ -62,6 +67,7 @@ class FactorModel(nn.Module):
     sample_eigenvalues: Tensor
     directions: Tensor | None
     center: Tensor
+    _penalty_attributes: Mapping[Target, str] = {"spectrum": "spectrum_penalty"}
 
     def __init__(
         self,
@@ -119,7 +125,7 @@ class FactorModel(nn.Module):
         """Return the paper's objective. Leave the penalty out when an optimizer owns it."""
         precisions = 1 / self.noise_variance - self.spectrum
         value = (precisions * self.sample_eigenvalues - precisions.log()).sum()
-        return value + 2 / self.n_samples * self.penalty() if penalized else value
+        return value + 2 / self.n_samples * self.loss_without_data() if penalized else value
 
     def forward(self, x: Tensor) -> Tensor:
         """The same as `log_prob`."""
@@ -134,41 +140,44 @@ class FactorModel(nn.Module):
         constant = self.n_features * (LOG_TWO_PI + math.log(self.noise_variance))
         return 0.5 * (torch.log1p(-self.noise_variance * spectrum).sum() - constant - quadratic)
 
+    def joint_log_prob(self, x: Tensor) -> Tensor:
+        """Return the (..., 1) log density, as a mixture of one cluster would."""
+        return self.log_prob(x)[..., None]
+
     def penalty(self) -> Tensor:
         """Return the penalty on the scale of a summed log-likelihood."""
-        if self.spectrum_penalty is None:
-            return self.spectrum.new_zeros(())
-        return self.n_samples / 2 * self.spectrum_penalty(self.spectrum)
-
-    def loss(self, x: Tensor) -> Tensor:
-        """Return the penalty minus the summed log-likelihood."""
-        return self.penalty() - self.log_prob(x).sum()
-
-    def current(self) -> Parameters:
-        """Return the module's own parameters by name."""
-        return {"spectrum": self.spectrum}
+        return self.n_samples / 2 * super().penalty()
 
     def parameter_groups(self) -> list[dict[str, Any]]:
         """Return groups for a proximal optimizer that minimizes `eigenvalue_loss(penalized=False)`."""
         return [{"params": [self.spectrum], "penalty": self.spectrum_penalty, "minimum": 0.0}]
 
+    def has_own_penalty(self) -> bool:
+        """Return whether a subclass has changed the penalty, which rules out the closed forms."""
+        return type(self).penalty is not FactorModel.penalty or type(self).loss is not FactorModel.loss
+
     def draw(self, parameters: Parameters, n_samples: int, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
         """Return (n, p) draws and, as a mixture does, their clusters: all zero."""
-        noise = self.center.new_empty(n_samples, self.n_features).normal_(generator=generator)
+        clusters = self.center.new_zeros(n_samples, dtype=torch.long)
+        return self.with_values(parameters).draw_given(clusters, generator), clusters
+
+    def draw_given(self, clusters: Tensor, generator: torch.Generator | None) -> Tensor:
+        """Return an (n, p) draw for each of (n,) clusters, which are all the one."""
+        noise = self.center.new_empty(len(clusters), self.n_features).normal_(generator=generator)
         floor = self.noise_variance**0.5
-        excess = self.to_eigenvalues(parameters["spectrum"]).sqrt() - floor
+        excess = self.eigenvalues.sqrt() - floor
         axes = self.directions
         factors = noise * excess if axes is None else (noise @ axes.T * excess[: len(axes)]) @ axes
-        return self.center + floor * noise + factors, noise.new_zeros(n_samples, dtype=torch.long)
+        return self.center + floor * noise + factors
 
     def distribution(self) -> ModelDistribution:
         """Return a distribution that Pyro can observe. Gradients reach the spectrum."""
-        from .distribution import ModelDistribution
+        from .pyro.distribution import ModelDistribution
 
         return ModelDistribution(self)
 
     def program(self, **options: Any) -> FactorProgram:
         """Return this model as a Pyro program; `FactorProgram` lists the options."""
-        from .program import FactorProgram
+        from .pyro.program import FactorProgram
 
         return FactorProgram(self, **options)

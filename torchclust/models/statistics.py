@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
 Parameters = dict[str, Tensor]
 """A model's parameters by name, each with the same leading batch dimensions, if any."""
+
+_LEAST_RESPONSIBILITY = 3
+"""No responsibility falls below epsilon to this power. Subnormal numbers slow exp and matrix products tenfold."""
 
 
 @dataclass(frozen=True)
@@ -32,15 +35,19 @@ class Chunk:
     @classmethod
     def of(cls, x: Tensor, weights: Tensor | None = None, labels: Tensor | None = None) -> Chunk:
         """Build a chunk from values in which NaN marks a missing cell."""
-        if not x.detach().sum().isnan():
+        if _is_complete(x):
             return cls(x, weights, labels)
         missing = x.isnan()
         return cls(x.masked_fill(missing, 0), weights, labels, (~missing).to(x.dtype))
 
-    @cached_property
+    @property
     def squares(self) -> Tensor:
-        """(n, p) squared values."""
-        return self.x * self.x
+        """(n, p) squared values, computed once."""
+        if torch.compiler.is_compiling():
+            return self.x * self.x
+        if "squares" not in vars(self):
+            vars(self)["squares"] = self.x * self.x
+        return vars(self)["squares"]
 
     def __len__(self) -> int:
         return len(self.x)
@@ -55,7 +62,43 @@ class Chunk:
 
     def total(self, per_row: Tensor) -> Tensor:
         """Return the weighted sum over the last axis, in float64 so that small gains stay visible."""
-        return (per_row if self.weights is None else per_row * self.weights).sum(-1, dtype=torch.float64)
+        return self.weighted(per_row).sum(-1, dtype=torch.float64)
+
+    def weighted(self, per_row: Tensor) -> Tensor:
+        """Multiply the last axis by the rows' weights."""
+        return per_row if self.weights is None else per_row * self.weights
+
+    def with_nan(self) -> Tensor:
+        """Return the (n, p) values with NaN in the missing cells."""
+        return self.x if self.observed is None else self.x.masked_fill(self.observed == 0, math.nan)
+
+    def mask_other_clusters(self, joint: Tensor) -> Tensor:
+        """Put -inf in a (..., K, n) joint log density wherever a row is known to lie in another cluster."""
+        if self.labels is None:
+            return joint
+        clusters = torch.arange(joint.shape[-2], device=joint.device)[:, None]
+        return joint.masked_fill((self.labels >= 0) & (self.labels != clusters), -math.inf)
+
+    def normalize(self, joint: Tensor) -> tuple[Tensor, Tensor]:
+        """Turn a (..., K, n) joint log density into responsibilities, in place. Return them and the log-likelihood."""
+        peak, least = joint.amax(-2, keepdim=True), _LEAST_RESPONSIBILITY * math.log(torch.finfo(joint.dtype).eps)
+        responsibilities = joint.sub_(peak).clamp_min_(least).exp_()
+        total = responsibilities.sum(-2, keepdim=True)
+        return responsibilities.div_(total), self.total((peak + total.log()).squeeze(-2))
+
+
+Density = Callable[[Chunk], Tensor]
+"""A function from a chunk to the (..., K, n) log of each cluster's weight times its density."""
+
+
+def _is_complete(x: Tensor) -> bool:
+    """Return whether no cell is missing. Compiled or vectorized code cannot look, so there the answer is no."""
+    if torch.compiler.is_compiling():
+        return False
+    try:
+        return not x.detach().sum().isnan()
+    except RuntimeError:
+        return False
 
 
 @dataclass(frozen=True)
@@ -73,6 +116,14 @@ class Statistics:
     counts: Tensor
     sums: Tensor
     moments: dict[str, Tensor]
+
+    @classmethod
+    def of(cls, chunk: Chunk, weighted: Tensor, log_likelihood: Tensor | None, moments: Parameters) -> Statistics:
+        """Return the statistics of a chunk under (..., K, n) responsibilities that hold the rows' weights."""
+        counts = weighted.sum(-1)
+        if log_likelihood is None:
+            log_likelihood = counts.new_zeros(counts.shape[:-1], dtype=torch.float64)
+        return cls(log_likelihood, counts, weighted @ chunk.x, moments)
 
     def __add__(self, other: Statistics) -> Statistics:
         moments = {name: value + other.moments[name] for name, value in self.moments.items()}

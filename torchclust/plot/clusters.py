@@ -39,11 +39,16 @@ def tuning_curve(estimator: Any, ax: Axes | None = None) -> Axes:
         ax.set_xscale("log", base=2)
         ax.xaxis.set_major_formatter("{x:g}")
     else:
-        x, y = "mean_strength", "held_out" if "held_out" in table else "relaxed_bic"
-        ax = axes(ax, "Strength of the mean penalty", "Held-out log-likelihood" if y == "held_out" else "BIC")
+        x = next((name for name in table if name.endswith("_strength")), "n_components")
+        y, subject = "held_out" if "held_out" in table else "relaxed_bic", x.removesuffix("_strength")
+        ax = axes(
+            ax,
+            f"Strength of the {subject} penalty" if subject != x else "Number of clusters",
+            "Held-out log-likelihood" if y == "held_out" else "BIC",
+        )
         for index, (size, part) in enumerate(table[~table["collapsed"] | table["selected"]].groupby("n_components")):
             best = part.groupby(x)[y].agg("max" if y == "held_out" else "min")
-            if len(best) == 1:  # One cluster is the same at every strength.
+            if len(best) == 1 and subject != x:  # One cluster is the same at every strength.
                 ax.axhline(best.iloc[0], linestyle="--", color=colour(index), label=f"K = {size}")
             else:
                 ax.plot(best.index, best, marker=".", color=colour(index), label=f"K = {size}")

@@ -14,8 +14,8 @@ from ...inference.significance import draws_for
 from ...inference.significance.scan import ScanResult, scan_test
 from ..preparation import AutoPreparation
 from ..preparation.for_test import rows_for_test
-from ..significance import SigClustResult, sigclust, sigclust_pairs
-from ..tree import SigClustTree, sigclust_tree
+from ..significance.splits import SigClustResult, sigclust, sigclust_pairs
+from ..significance.tree import SigClustTree, sigclust_tree
 from ..validation import as_generator, from_numpy
 
 MOST_PAIRED = 8

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ...inference.significance.scan import ScanResult
-from ..significance import SigClustResult
-from ..tree import SigClustTree
+from ..significance.splits import SigClustResult
+from ..significance.tree import SigClustTree
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..mixture import PenalizedGaussianMixture
-from ..partition import ConsensusClustering, PreparedClustering
+from ..mixture.covariance_types import COVARIANCE_TYPES, integrates_missing
+from ..mixture.gaussian import PenalizedGaussianMixture
+from ..mixture.search import MixtureSearch
+from ..partition import ConsensusClustering, PreparedClustering, ResampledSparseKMeans, SparseKMeans
 from ..partition.prepared import full_width
 from ..preparation import AutoPreparation
-from ..problem import COVARIANCE_TYPES, DIAGONAL
-from ..search import MixtureSearch
-from ..sparse import ResampledSparseKMeans, SparseKMeans
 from ..validation import as_generator, as_table, check_choice, check_integer, encode_labels, per_row, to_numpy
 from . import tables
 from .artefacts import warn_of_artefacts
@@ -77,7 +76,7 @@ def analyze(
     check_choice("prepare", prepare, ("auto", None))
     if n_clusters is not None:
         check_integer("n_clusters", n_clusters, 1)
-    allow_nan = prepare == "auto" or (method == "mixture" and covariance_type in DIAGONAL)
+    allow_nan = prepare == "auto" or (method == "mixture" and integrates_missing(covariance_type))
     table = as_table(X, device, allow_nan=allow_nan, min_rows=3)
     raw = pd.DataFrame(to_numpy(table.values), table.index, table.columns, copy=False)
     seed = as_generator(random_state, table.values.device).initial_seed()
@@ -126,7 +125,7 @@ def analyze(
 def _check_method(method: str | None, covariance_type: str | None, known_labels: Any) -> tuple[str, str]:
     for_mixture = covariance_type is not None or known_labels is not None
     check_choice("method", method := method or ("mixture" if for_mixture else "consensus"), METHODS)
-    check_choice("covariance_type", covariance_type := covariance_type or "diag", COVARIANCE_TYPES)
+    check_choice("covariance_type", covariance_type := covariance_type or "diag", tuple(COVARIANCE_TYPES))
     if for_mixture and method != "mixture":
         raise ValueError("A covariance type and known labels are for the mixture. Leave the method out, or choose it.")
     return method, covariance_type
@@ -153,7 +152,7 @@ def _count_classes(known_labels: Any, data: pd.DataFrame) -> int:
 
 def _fit_mixture(data: pd.DataFrame, size: int, kind: str, known_labels: Any, options: dict[str, Any]) -> Any:
     # A search pays for the diagonal types. For the others it costs minutes, so they take the default strengths.
-    estimator = MixtureSearch if kind in DIAGONAL else PenalizedGaussianMixture
+    estimator = MixtureSearch if COVARIANCE_TYPES[kind].family.searches_quickly else PenalizedGaussianMixture
     return estimator(size, covariance_type=kind, **options).fit(data, known_labels=known_labels)
 
 

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ...inference.partition.centers import Centered
 from ...inference.partition.markers import describe
 from ..partition import ConsensusClustering
 from ..partition.markers import marker_table
-from ..sparse import Centered, own_confidence
-from ..validation import as_generator, encode_labels, from_numpy, to_numpy
+from ..partition.resampled import own_confidence
+from ..validation import as_generator, as_table, encode_labels, from_numpy, to_numpy
 
 
 class Description(NamedTuple):
@@ -37,18 +38,12 @@ def membership(model: Any, data: pd.DataFrame, fitted: bool = False) -> pd.DataF
 
 
 def feature_importance(model: Any) -> np.ndarray:
-    """Return (p,) weights: the model's own, or the spread of a mixture's standardized means and log variances."""
+    """Return (p,) weights: the model's own, or how far a mixture's clusters differ in each feature."""
     model = getattr(model, "clustering_", model)
     model = getattr(model, "best_estimator_", model)
     if hasattr(model, "feature_weights_"):
         return model.feature_weights_
-    module, weights = model.module_, np.zeros(model.n_features_in_)
-    varying = [module.means / module.reference_variances.sqrt()]
-    if model.covariance_type == "diag":
-        varying.append(module.variances.log() / 2**0.5)
-    spread: Any = sum(module.weights @ (part - module.weights @ part).square() for part in varying)
-    weights[to_numpy(model._scaling.kept)] = to_numpy(spread) ** 0.5
-    return weights * model.support_
+    return to_numpy(model._scaling.widen(model.module_.feature_importance().detach().double(), 0.0)) * model.support_
 
 
 def feature_table(model: Any, data: pd.DataFrame) -> pd.DataFrame:
@@ -70,7 +65,7 @@ def description(model: Any, data: pd.DataFrame, options: dict[str, Any]) -> Desc
     values = data.to_numpy()
     varying = np.fmax.reduce(values) > np.fmin.reduce(values)
     values = values[:, varying]
-    x = Centered(np.where(np.isnan(values), np.nanmean(values, 0), values), options["device"]).values
+    x = Centered(as_table(np.where(np.isnan(values), np.nanmean(values, 0), values), options["device"]).values).values
     codes, names = encode_labels(model.labels_)
     found = describe(x, from_numpy(codes).to(x.device), len(names), as_generator(options["random_state"], x.device))
     unscored = dict.fromkeys(("silhouette", "agreement", "score", "separation"), np.nan)

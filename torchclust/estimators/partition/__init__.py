@@ -1,6 +1,8 @@
-"""Estimators that divide the samples into clusters, and the tables that describe the clusters."""
+"""Estimators that partition the rows without a likelihood: sparse k-means and the consensus."""
 
 from .consensus import ConsensusClustering
 from .prepared import PreparedClustering
+from .resampled import ResampledSparseKMeans
+from .sparse import SparseKMeans
 
-__all__ = ["ConsensusClustering", "PreparedClustering"]
+__all__ = ["ConsensusClustering", "PreparedClustering", "ResampledSparseKMeans", "SparseKMeans"]

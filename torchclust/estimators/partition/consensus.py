@@ -12,15 +12,27 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, ClusterMixin, Transfor
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
-from ...inference.feature_weights import centered_between
-from ...inference.hartigan import cluster_means
+from ...inference.mixture.votes import mixture_votes
 from ...inference.partition import interpolation, markers
+from ...inference.partition.centers import Centered
 from ...inference.partition.consensus import Consensus, best_k, consensus_by_k
+from ...inference.partition.feature_weights import centered_between
+from ...inference.partition.hartigan import cluster_means
 from ...inference.partition.matching import vote_shares
 from ..base import Estimator
-from ..sparse import Centered, tight_labels, weighted_distances
-from ..validation import as_generator, check_distinct, check_integer, check_number, count_distinct, from_numpy, to_numpy
+from ..validation import (
+    as_generator,
+    as_table,
+    check_distinct,
+    check_integer,
+    check_number,
+    count_distinct,
+    from_numpy,
+    to_numpy,
+)
 from .markers import marker_table
+from .resampled import tight_labels
+from .sparse import center_distances
 
 ROWS_PER_CLUSTER = 3
 """K is chosen up to the samples over this: a triplicate is the smallest group that can be told from chance."""
@@ -89,14 +101,17 @@ class ConsensusClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clu
         """Cluster the (n, p) rows of `X`. `y` is ignored."""
         check_integer("n_resamples", self.n_resamples, 1)
         check_number("subsample", self.subsample, 0.1, 1, closed=True)
-        data = Centered(X, self.device)
+        table = as_table(X, self.device, min_rows=2)
+        data = Centered(table.values)
         x, generator = data.values, as_generator(self.random_state, data.values.device)
         rows = torch.randperm(len(x), generator=generator, device=x.device)[:MOST_ROWS].sort().values
         sample = x if len(rows) == len(x) else x[rows] - x[rows].mean(0)
         sizes = self._sizes(sample)
         varying = (sample.amax(0) > sample.amin(0)).nonzero()[:, 0]
         sample = sample if len(varying) == x.shape[1] else sample[:, varying]
-        by_k = consensus_by_k(sample, sizes, check_integer("n_init", self.n_init, 1), generator, self.progress)
+        by_k = consensus_by_k(
+            sample, sizes, check_integer("n_init", self.n_init, 1), generator, mixture_votes, self.progress
+        )
         self.n_clusters_ = size = int(self.n_clusters or best_k(by_k))
         if self.n_clusters is None and size >= self.max_clusters - 1 > 2:
             message = (
@@ -104,11 +119,11 @@ class ConsensusClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clu
                 "max_clusters, or give n_clusters (--clusters)."
             )
             warnings.warn(message, stacklevel=2)
-        self._remember_features(data.table.columns, x.shape[1])
+        self._remember_features(table.columns, x.shape[1])
         by_k[1] = Consensus.of_one_cluster(by_k[2])
         labels = self._learn_rule(data, rows, varying, by_k[size].labels)
         self._adopt(by_k, self._stand_ins(data, rows, labels))
-        self.labels_, self.cluster_centers_ = to_numpy(labels), data.unscaled(cluster_means(x, labels, size))
+        self.labels_, self.cluster_centers_ = to_numpy(labels), to_numpy(data.unscaled(cluster_means(x, labels, size)))
         self._describe(sample if len(rows) == len(x) else x[:, varying], varying, labels, generator)
         return self
 
@@ -125,10 +140,10 @@ class ConsensusClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clu
         columns = varying[between.argsort(descending=True, stable=True)[: interpolation.N_FEATURES]]
         self._rule_columns, self._rule_origin = to_numpy(columns), to_numpy(data.origin[columns])
         self._rule_unit = data.unit
-        anchors = self._rule_points(data.table.values)[rows]
+        anchors = self._rule_points(data.raw)[rows]
         self._anchors = to_numpy(anchors)
         self._coefficients = to_numpy(interpolation.fit_interpolant(anchors, labels, self.n_clusters_))
-        return self._predicted(data.table.values)
+        return self._predicted(data.raw)
 
     def _rule_points(self, values: Tensor) -> Tensor:
         columns, origin = (from_numpy(part).to(values.device) for part in (self._rule_columns, self._rule_origin))
@@ -143,7 +158,7 @@ class ConsensusClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clu
         own = torch.arange(len(rows), device=rows.device)
         if len(rows) == len(labels):
             return own
-        points = self._rule_points(data.table.values)
+        points = self._rule_points(data.raw)
         return interpolation.nearest_in_cluster(points, labels, points[rows], labels[rows]).index_copy(0, rows, own)
 
     def _adopt(self, by_k: dict[int, Consensus], stand_ins: Tensor) -> None:
@@ -186,7 +201,7 @@ class ConsensusClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clu
 
     def transform(self, X: Any) -> np.ndarray:
         """Return the (n, K) distances to the centers, on the weighted markers. `predict` looks at more than these."""
-        return weighted_distances(self._new_rows(X, self.device).values, self.cluster_centers_, self.feature_weights_)
+        return center_distances(self, X)
 
     def labels_at(self, k: int) -> np.ndarray:
         """Return the (n,) consensus at another K of `results_`."""

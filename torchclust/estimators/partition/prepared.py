@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from ..base import Estimator
 from ..validation import as_table, to_numpy
 
-_ON_ROWS = ("predict_proba", "score", "score_samples", "bic", "posterior")
+_ON_ROWS = ("predict_proba", "score", "score_samples", "bic", "posterior", "to_module_scale")
 
 # What the sparse k-means that `analyze` can also return has, with the value that is true of a consensus.
 _SPARSE_KMEANS = dict.fromkeys(("l1_bound", "criterion", "n_bounds", "n_permutations")) | {

@@ -3,24 +3,26 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ..hartigan import consensus, memberships
 from ..runtime import draw_seeds, run_tasks, seeded
+from .hartigan import Geometry, best_start, consensus, hartigan, memberships, seed_labels
 from .matching import adjusted_rand, majority
 from .separation import DISTINCT, separations
-from .views import FEATURE_COUNTS, feature_sets, most_variable
-from .votes import factor_votes, kmeans_votes, shared_covariance_vote, stacked
+from .views import FEATURE_COUNTS, FeatureSet, feature_sets, most_variable, stacked
 
 FACTOR_SHARE = 0.501
 """The share of the vote that the factor mixtures hold: half, and the casting vote. The k-means views divide the rest.
 
 At exactly half, two camps would tie on many rows, and the result would be a blend that neither voted for.
 """
+
+ModelVotes = Callable[[Sequence[FeatureSet], Tensor, Tensor, int, int, torch.Generator], Tensor]
+"""From the feature sets, the most variable columns, the k-means votes, K and a number of starts, to (V, n) votes."""
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,12 @@ class Consensus:
 
 @torch.no_grad()
 def consensus_by_k(
-    centered: Tensor, sizes: Sequence[int], n_init: int, generator: torch.Generator, progress: bool | None = False
+    centered: Tensor,
+    sizes: Sequence[int],
+    n_init: int,
+    generator: torch.Generator,
+    model_votes: ModelVotes,
+    progress: bool | None = False,
 ) -> dict[int, Consensus]:
     """Cluster (n, p) centered rows, with no constant column, at each K in `sizes`. Each K has its own seed."""
     sets, seed = feature_sets(centered), draw_seeds(generator, 1)[0]
@@ -68,8 +75,7 @@ def consensus_by_k(
         own = seeded(seed + size, centered.device)
         narrow = stacked([view for each in sets for view in each.narrow_views(size)])
         plain = torch.cat([kmeans_votes(views, size, n_init, own) for views in (wide, narrow)])
-        starts = torch.stack([shared_covariance_vote(each, plain, size, n_init, own) for each in sets])
-        factor = factor_votes(leading, starts, size)
+        factor = model_votes(sets, leading, plain, size, n_init, own)
         shares = [(1 - FACTOR_SHARE) / len(plain)] * len(plain) + [FACTOR_SHARE / len(factor)] * len(factor)
         votes, weights = torch.cat([plain, factor]), centered.new_tensor(shares, dtype=torch.float64)
         labels, votes = majority(votes, weights, consensus(votes, size, own, weights.sqrt()), size)
@@ -78,6 +84,11 @@ def consensus_by_k(
         return Consensus(labels, votes, weights, silhouette, float(agreement), float(gaps.amin()))
 
     return dict(zip(sizes, run_tasks(at, sizes, "Consensus", progress)))
+
+
+def kmeans_votes(views: Geometry, n_clusters: int, n_init: int, generator: torch.Generator) -> Tensor:
+    """Return the (V, n) best k-means partition of each view."""
+    return best_start(*hartigan(views, seed_labels(views, n_clusters, n_init, generator), n_clusters))[0]
 
 
 def best_k(by_k: dict[int, Consensus]) -> int:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..hartigan import memberships
+from .hartigan import memberships
 
 MOST_MARKERS = 200
 """The markers that the clusters share among them: a list that a reader can still go through."""

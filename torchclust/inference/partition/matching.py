@@ -6,7 +6,7 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
-from ..hartigan import canonical, memberships
+from .hartigan import canonical, memberships
 
 
 def matched(partitions: Tensor, reference: Tensor) -> Tensor:

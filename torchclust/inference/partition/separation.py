@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..hartigan import cluster_means, memberships
+from .hartigan import cluster_means, memberships
 
 DISTINCT = 4.5
 """The separation from which a gap lies between two clusters. Cutting a Gaussian gives 2.65, and a uniform 3.46."""

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from ...models.factor import RANK_TOLERANCE, principal_components
+from .hartigan import Geometry
 
 FEATURE_COUNTS = (2000, 500)
 """The sizes of the sets of most variable features, which are clustered beside the set of all features."""
@@ -36,6 +38,10 @@ def directions(points: Tensor, rank: int) -> Tensor:
     """
     height = (LIFT * points.square().sum(1).mean() / rank).sqrt()
     return torch.nn.functional.normalize(torch.cat([points, height.expand(len(points), 1)], 1), dim=1)
+
+
+ROUNDING = 0.2
+"""Whitened rows are divided by sqrt(length**2 + `ROUNDING` * rank), so that an outlier cannot take a cluster."""
 
 
 @dataclass(frozen=True)
@@ -111,3 +117,15 @@ def spectral(weights: Tensor) -> Tensor:
     weights = weights + GRAPH_FLOOR * weights.mean()
     scale = weights.sum(1).rsqrt()
     return torch.linalg.eigh(scale[:, None] * weights * scale).eigenvectors.flip(1)
+
+
+def toward_sphere(whitened: Tensor) -> Tensor:
+    """Pull (n, r) whitened rows toward a sphere, so that an outlier cannot take a cluster."""
+    return whitened / (whitened.square().sum(1, keepdim=True) + ROUNDING * whitened.shape[1]).sqrt()
+
+
+def stacked(views: Sequence[Tensor]) -> Geometry:
+    """Return (n, d) views of any widths as one centered float32 batch."""
+    width = max(view.shape[1] for view in views)
+    points = torch.stack([torch.nn.functional.pad(view - view.mean(0), (0, width - view.shape[1])) for view in views])
+    return Geometry.of(points.float())

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ...models.factor import RANK_TOLERANCE, principal_components
-from ..hartigan import Geometry, hartigan, seed_labels, spectral_halves
+from ..partition.hartigan import Geometry, hartigan, seed_labels, spectral_halves
 from ..runtime import cache_budget, draw_seeds, run_tasks, seeded, spans
 
 RANKS = (1, 2, 3, 5, 8, 12)

@@ -13,10 +13,10 @@ from torch import Tensor
 from ...models import FactorModel
 from ...models.factor import principal_components
 from ...penalties import Penalty, Trace
-from ..hartigan import Geometry, best_start, canonical, cluster_means, hartigan, spectral_halves
-from ..null import Null, gaussian_null, rotation_null
+from ..partition.hartigan import Geometry, best_start, canonical, cluster_means, hartigan, spectral_halves
 from ..runtime import draw_seeds, memory_budget, run_tasks, seeded, spans
-from ..spectrum import fit_factor_model, mad_variance, robust_noise_variance, soft_threshold_for
+from .null import Null, gaussian_null, rotation_null
+from .spectrum import fit_factor_model, mad_variance, robust_noise_variance, soft_threshold_for
 
 METHODS = ("soft", "hard", "sample", "rotation")
 

@@ -1,0 +1,70 @@
+"""Keeps the first release's module paths alive, since pickles and whole saved modules name them."""
+
+from __future__ import annotations
+
+import sys
+from importlib import import_module
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+_ROOT = "torchclust"
+
+
+def _into(old: str, new: str, names: str) -> dict[str, tuple[str, ...]]:
+    return {f"{old}.{name}": (f"{new}.{name}",) for name in names.split()}
+
+
+MOVED: dict[str, tuple[str, ...]] = {
+    **_into("inference", "inference.optim", "accelerated descent optimizers stopping"),
+    **_into("inference", "inference.mixture", "grids proximal search starts"),
+    **_into("inference", "inference.partition", "feature_weights hartigan resampling sparse_paths sparse_tuning"),
+    **_into("inference", "inference.significance", "null spectrum tree"),
+    "inference.correlated_starts": ("inference.mixture.families.correlated_starts",),
+    "inference.em": ("inference.mixture.em", "inference.mixture.state"),
+    "inference.fitting": ("inference.mixture.fitting", "inference.mixture.in_place"),
+    "inference.glasso_dual": ("inference.glasso.dual",),
+    "inference.msteps": ("inference.mixture.families", "inference.mixture.state"),
+    "inference.rows": ("inference.mixture.rows", "inference.mixture.scaling"),
+    "inference.sampling": ("inference.bayes.sampling", "inference.bayes.summaries"),
+    **_into("models", "models.gaussian", "diagonal precision"),
+    **_into("models", "models.pyro", "distribution priors program supports"),
+    "models.factor_mixture": ("models.gaussian.factor",),
+    "models.mixture": ("models.gaussian.base",),
+    **_into("estimators", "estimators.mixture", "candidates search streams"),
+    "estimators.fitted_mixture": ("estimators.mixture.fitted",),
+    "estimators.posterior": ("estimators.mixture.posterior", "estimators.significance.eigenvalues"),
+    "estimators.problem": ("estimators.mixture.training",),
+    "estimators.sparse": ("estimators.partition.sparse", "estimators.partition.resampled"),
+    "estimators.tree": ("estimators.significance.tree",),
+    **_into("io", "io.readers", "cells labels layout matrices tables"),
+    "io.encoding": ("io.saving.encoder", "io.saving.decoder", "io.saving.absent"),
+    "io.models": ("io.saving.files",),
+}
+"""Each old module, and the modules that now hold its names."""
+
+
+class _Finder(MetaPathFinder, Loader):
+    """Makes an old module on demand, and fills it with the names of its new homes."""
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        root, _, rest = name.partition(".")
+        return ModuleSpec(name, self) if root == _ROOT and rest in MOVED else None
+
+    def exec_module(self, module: ModuleType) -> None:
+        homes = [import_module(f"{_ROOT}.{new}") for new in MOVED[module.__name__.partition(".")[2]]]
+        for home in reversed(homes):
+            vars(module).update({name: value for name, value in vars(home).items() if not name.startswith("__")})
+
+
+def install() -> None:
+    """Let `import` and `pickle` find the old paths."""
+    sys.meta_path.append(_Finder())
+
+
+def old_module(package: str, name: str) -> ModuleType:
+    """Return a moved module that is asked for as an attribute of its package, with no import of its own."""
+    if f"{package}.{name}".partition(".")[2] not in MOVED:
+        raise AttributeError(f"module {package!r} has no attribute {name!r}")
+    return import_module(f"{package}.{name}")

@@ -1,0 +1,147 @@
+"""The steps of a fit that every mixture estimator shares."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from sklearn.base import ClusterMixin
+from sklearn.exceptions import ConvergenceWarning
+from torch import Tensor
+
+from ...inference.mixture.family import Family
+from ...inference.mixture.fitting import Solver, fit_labels, fit_starts
+from ...inference.mixture.starts import STRATEGIES
+from ...inference.mixture.state import Fits, select
+from ...inference.runtime import gather, progress_bar
+from ..validation import as_generator, check_choice, check_integer, check_number, to_numpy
+from .fitted import FittedMixture
+from .posterior import Posterior, fit_posterior
+from .streams import Data
+from .training import TrainingSet
+
+_WARNINGS = {
+    "max_iter": "The fit did not converge in {max_iter} steps. Raise max_iter or tol.",
+    "collapsed": (
+        "A cluster collapsed to too few samples in every start, so the fit is not reliable. Lower "
+        "n_components, remove outliers, or share the covariance between clusters."
+    ),
+    "stalled": (
+        "The fit stalled before it could be shown to be an optimum. That happens at a kink in the density, or in "
+        "a penalty that is differentiated. Smooth the kink, or register the penalty on one parameter with a prox."
+    ),
+}
+
+
+class MixtureEstimator(ClusterMixin, FittedMixture):
+    """Reads the data, fits a model from several starts, and reports. A subclass says which model, on what scale."""
+
+    n_components: int
+    solver: str
+    init: Any
+    n_init: int
+    tol: float | None
+    max_iter: int
+    batch_size: int | None
+    distributed: bool
+    device: Any
+    progress: bool | None
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, known_labels: Any = None) -> Self:
+        """Fit the mixture.
+
+        Args:
+            X: (n, p) rows. A `DataLoader` or a memory-mapped array is streamed. NaN marks a missing cell, for the
+                models that integrate it out: the diagonal types and `StudentMixture`.
+            y: Ignored.
+            sample_weight: A weight per row, which counts as that many copies of it.
+            known_labels: A class per row, with None or NaN where unknown (or -1, if there is no NaN).
+        """
+        training = self._training_set(self._read(X, sample_weight, known_labels))
+        generator = as_generator(self.random_state, training.device, self.distributed)
+        with progress_bar(None, "Mixture", self.progress) as bar:
+            family = self._family(training, generator)
+            family, fits = self._fit(training, family, self._solver(family, generator, bar.update), generator)
+        return self._adopt(training, family, fits)
+
+    def posterior(self, X: Any, method: str = "svi", **options: Any) -> Posterior:
+        """Return the posterior given the rows `X`, started at this fit. `fit_posterior` lists the options."""
+        return fit_posterior(self, X, method, **options)
+
+    def _open_for_fit(self, X: Any, min_rows: int) -> Data:
+        """Check the subclass's own settings, and then `X`."""
+        raise NotImplementedError
+
+    def _training_set(self, data: Data) -> TrainingSet:
+        raise NotImplementedError
+
+    def _family(self, training: TrainingSet, generator: torch.Generator) -> Family:
+        """Build the model that the settings describe, and return it with the way to fit it."""
+        raise NotImplementedError
+
+    def _kmeans_partitions(self, training: TrainingSet, generator: torch.Generator) -> Tensor:
+        raise NotImplementedError
+
+    def _read(self, X: Any, sample_weight: Any, known_labels: Any) -> Data:
+        check_integer("n_components", self.n_components, 1)
+        check_choice("solver", self.solver, ("em", "proximal"))
+        check_integer("n_init", self.n_init, 1)
+        check_integer("max_iter", self.max_iter, 1)
+        if self.tol is not None:
+            check_number("tol", self.tol, 0, closed=True)
+        if isinstance(self.init, str):
+            check_choice("init", self.init, STRATEGIES)
+        if self.batch_size is not None and check_integer("batch_size", self.batch_size, 1) and self.solver == "em":
+            raise ValueError("batch_size is for solver='proximal'. EM sizes its own chunks.")
+        data = self._open_for_fit(X, 1 if self.distributed else 2)
+        return data.annotated(sample_weight, known_labels, lambda value: gather(value, self.distributed))
+
+    def _solver(
+        self,
+        family: Family,
+        generator: torch.Generator,
+        on_step: Callable[[], object] | None = None,
+        candidate: bool = False,
+    ) -> Solver:
+        tol = family.default_tolerance(candidate) if self.tol is None else self.tol
+        return Solver(self.solver, tol, self.max_iter, self.batch_size, generator, on_step)
+
+    def _partitions(self, training: TrainingSet, family: Family, generator: torch.Generator) -> Tensor:
+        found = self._kmeans_partitions(training, generator)
+        if self.init == "auto" and self.n_components > 1:
+            found = family.starting_partitions(training.rows, found, generator)
+        return found[: self.n_init]
+
+    def _fit(
+        self, training: TrainingSet, family: Family, solver: Solver, generator: torch.Generator
+    ) -> tuple[Family, Fits]:
+        if isinstance(self.init, str):
+            return family, fit_starts(family, training.rows, self._partitions(training, family, generator), solver)
+        labels = training.starting_clusters(self.init, self.n_components)
+        return family, fit_labels(family, training.rows, labels, solver)
+
+    def _adopt(self, training: TrainingSet, family: Family, fits: Fits) -> Self:
+        model, result = family.model, fits.result(0)
+        if not result.history[-1].isfinite():
+            raise ValueError("The objective is not finite. Check the penalties, standardize the data, or use float64.")
+        model.assign(select(fits.parameters, 0))
+        self._remember_features(training.data.columns, len(training.varying))
+        self.module_, self._scaling = model, training.scaling
+        self.classes_ = training.cluster_names(model.n_components)
+        self.weights_ = to_numpy(model.logits.double().softmax(0))
+        self.support_ = to_numpy(self._scaling.widen(model.support(), False) & training.varying)
+        self.history_, self.objective_ = to_numpy(result.history), float(result.history[-1])
+        self.n_iter_, self.converged_ = result.n_iter, result.converged
+        self.labels_ = self._labels(training.data)
+        if not result.converged:
+            warnings.warn(_WARNINGS[result.reason].format(max_iter=self.max_iter), ConvergenceWarning, stacklevel=3)
+        elif model.n_components > 1 and not self.support_.any():
+            message = "The penalties removed every feature, so the clusters are identical. Lower them, or n_components."
+            warnings.warn(message, stacklevel=3)
+        self._describe(training, family, result.reason)
+        return self
+
+    def _describe(self, training: TrainingSet, family: Any, reason: str) -> None:
+        """Add the subclass's own results and warnings."""

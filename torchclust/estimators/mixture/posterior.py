@@ -1,0 +1,174 @@
+"""Posterior uncertainty for a fitted mixture, and for SigClust's null eigenvalues."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import torch
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted
+
+from ...inference.bayes import summaries
+from ...models import Chunk
+from ..draws import draw_from
+from ..validation import as_generator, check_choice, check_integer, check_number, from_numpy, to_numpy
+
+if TYPE_CHECKING:
+    from ...inference.bayes.sampling import Draws
+
+LARGEST_R_HAT = 1.1
+"""Chains whose split R-hat exceeds this have not mixed (Gelman and Rubin 1992)."""
+
+
+class Posterior:
+    """Draws from a mixture's posterior, on the data's own scale and with the fit's cluster names.
+
+    Attributes:
+        draws: `weights` (S, K), `means` (S, K, p) and marginal `variances` (S, K, p). For
+            `PenalizedMixture` the last two need a density that has them, and the model's parameters follow by name.
+        membership: (n, K) the rows' membership probabilities, averaged over the draws.
+        r_hat: For NUTS, the largest split R-hat among those draws; else None.
+        effective_sample_size: For NUTS, the smallest among them; else None.
+        n_divergences: For NUTS, the divergent transitions; else None.
+        losses: SVI's loss at each step.
+    """
+
+    def __init__(self, estimator: Any, found: Draws, chunk: Chunk, n_chains: int | None) -> None:
+        from ...inference.bayes.sampling import chain_diagnostics
+
+        self._estimator, module, scaling = estimator, estimator.module_, estimator._scaling
+        self._parameters = summaries.undo_label_switching(module, found.parameters, chunk)
+        moments = summaries.moments_by_draw(module, self._parameters)
+        own = {name: value for name, value in self._parameters.items() if name != "logits"}
+        unscale = {"means": scaling.unscaled, "variances": lambda values: scaling.unscaled_variances(values, 0.0)}
+        self.draws = {name: to_numpy(unscale.get(name, torch.Tensor.double)(value)) for name, value in moments.items()}
+        if estimator._takes_raw_values:
+            self.draws |= {name: to_numpy(value.double()) for name, value in own.items() if name not in self.draws}
+        self.membership, self.losses = self._average(chunk), np.array(found.losses)
+        self.r_hat: float | None = None
+        self.effective_sample_size: float | None = None
+        self.n_divergences = None if n_chains is None else found.n_divergences
+        if n_chains is not None:
+            r_hat, sizes = chain_diagnostics(summaries.monitored(moments, own), n_chains)
+            self.r_hat, self.effective_sample_size = float(r_hat.max()), float(sizes.min())
+
+    def intervals(self, level: float = 0.9, parameter: str = "means") -> pd.DataFrame:
+        """Return `mean`, `lower` and `upper` of central credible intervals, indexed by feature and cluster."""
+        check_choice("parameter", parameter, tuple(self.draws))
+        level, values, classes = check_number("level", level, 0, 1), self.draws[parameter], self._estimator.classes_
+        names = self._estimator._feature_names()
+        if values.shape[1:] == (len(classes), len(names)):
+            index = pd.MultiIndex.from_product([names, classes], names=["feature", "cluster"])
+            values = values.transpose(0, 2, 1)
+        elif parameter in ("weights", *self._estimator.module_.cluster_parameters()) and values.ndim == 2:
+            index = pd.Index(classes, name="cluster")
+        else:
+            index = names.rename("feature") if values.shape[1:] == names.shape else None
+        values = values.reshape(len(values), -1)
+        lower, upper = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        return pd.DataFrame({"mean": values.mean(0), "lower": lower, "upper": upper}, index)
+
+    def relevance(self, margin: float = 0.5) -> pd.DataFrame:
+        """Return, by feature, the `probability` that two clusters differ by more than `margin`, and the mean `effect`.
+
+        The effect is the larger of two ranges over clusters: of the means, in standard deviations within
+        clusters, and of the log standard deviations. A continuous prior never gives an exact zero.
+        """
+        if not self.draws.keys() >= set(summaries.MOMENTS):
+            raise ValueError("relevance needs components with a finite mean and variance. Use intervals or draws.")
+        effects = summaries.effect_sizes(*(self.draws[name] for name in ("weights", *summaries.MOMENTS)))
+        columns = {"probability": (effects > check_number("margin", margin, 0)).mean(0), "effect": effects.mean(0)}
+        return pd.DataFrame(columns, self._estimator._feature_names().rename("feature"))
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """Return the (n, K) membership probabilities of new rows, averaged over the draws."""
+        chunks = self._estimator._scaled_chunks(self._estimator._open(X))
+        return np.concatenate([self._average(chunk) for chunk in chunks])
+
+    def sample(self, n_samples: int = 1, random_state: Any = None) -> tuple[np.ndarray, np.ndarray]:
+        """Return (n, p) posterior predictive rows and their clusters. Each row has a draw of its own."""
+        estimator, count = self._estimator, check_integer("n_samples", n_samples, 1)
+        generator = as_generator(random_state, estimator.module_.logits.device)
+        rows, clusters = summaries.predictive_rows(estimator.module_, self._parameters, count, generator)
+        return to_numpy(estimator._scaling.unscaled(rows)), estimator.classes_[to_numpy(clusters)]
+
+    def _average(self, chunk: Chunk) -> np.ndarray:
+        return to_numpy(summaries.mean_memberships(self._estimator.module_, self._parameters, chunk))
+
+
+def fit_posterior(
+    estimator: Any,
+    X: Any,
+    method: str = "svi",
+    *,
+    priors: Mapping[str, Any] | None = None,
+    sample_weight: Any = None,
+    known_labels: Any = None,
+    n_draws: int = 500,
+    n_steps: int = 600,
+    n_warmup: int = 300,
+    n_chains: int = 2,
+    subsample_size: int | None = None,
+    improper: str = "widen",
+    random_state: Any = None,
+    device: Any = None,
+    progress: bool | None = None,
+) -> Posterior:
+    """Return the posterior of a fitted mixture's parameters, started at the fit. Its penalties are the priors.
+
+    Args:
+        estimator: A fitted mixture or `MixtureSearch`. It is not changed.
+        X: The rows that it was fitted on.
+        method: `"svi"` is quick and treats the parameters as independent. `"nuts"` is exact in the long run.
+        priors: Replacements by site, on the module's scale, such as `{"means": Horseshoe()}`.
+        sample_weight: As for `fit`.
+        known_labels: As for `fit`.
+        n_draws: The draws, per chain for NUTS.
+        n_steps: SVI's steps.
+        n_warmup: NUTS's warm-up, per chain.
+        n_chains: NUTS's chains.
+        subsample_size: SVI's rows per step.
+        improper: As for `torchclust.models.MixtureProgram`.
+        random_state: A seed or a generator; by default, the estimator's.
+        device: Where to compute; by default, where the estimator is.
+        progress: Whether to show a bar.
+    """
+    fitted = copy.deepcopy(getattr(estimator, "best_estimator_", estimator))
+    if not hasattr(type(fitted), "to_module_scale"):
+        raise TypeError(f"A posterior needs a fitted mixture, got a {type(fitted).__name__}.")
+    check_is_fitted(fitted, "module_")
+    if device is not None:
+        fitted._move(device)
+    module, data = fitted.module_, fitted._open(X).annotated(sample_weight, known_labels, lambda value: [value])
+    if data.streamed:
+        raise ValueError("A posterior needs the rows in memory. Pass an array, and subsample_size for speed.")
+    chunk = next(fitted._scaled_chunks(data))
+    if data.classes is not None and chunk.labels is not None:
+        places = pd.Index(fitted.classes_).get_indexer(data.classes)
+        if (places < 0).any():
+            raise ValueError(f"known_labels has classes that the fit lacks. Use those of {fitted.classes_.tolist()}.")
+        codes = from_numpy(np.append(places, -1)).to(chunk.labels)[chunk.labels]
+        chunk = Chunk(chunk.x, chunk.weights, codes, chunk.observed)
+    used = chunk if chunk.weights is None else chunk[chunk.weights > 0]
+    x, raw = used.with_nan(), fitted._takes_raw_values
+    # Centering estimates a mean, which `free_center` allows for. Raw values have no unit that samplers could assume.
+    scale = {"units": summaries.sampling_units(module, used)} if raw else {"free_center": True}
+    program = module.program(priors=priors, subsample_size=subsample_size, improper=improper, **scale)
+    module.requires_grad_(False)
+    generator = as_generator(fitted.random_state if random_state is None else random_state, x.device)
+    counts = {"n_draws": n_draws, "n_steps": n_steps, "n_warmup": n_warmup, "n_chains": n_chains}
+    found = draw_from(program, (x, used.labels, used.weights), method, counts, generator, progress)
+    posterior = Posterior(fitted, found, chunk, n_chains if method == "nuts" else None)
+    if posterior.r_hat is not None and (not posterior.r_hat <= LARGEST_R_HAT or posterior.n_divergences):
+        warnings.warn(
+            f"NUTS may not have explored the posterior: R-hat reaches {posterior.r_hat:.2f}, with "
+            f"{posterior.n_divergences} divergences. Raise n_warmup and n_draws, or use a smoother prior.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return posterior

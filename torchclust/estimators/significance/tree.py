@@ -1,0 +1,119 @@
+"""How many clusters: a hierarchy of splits, tested from the root down."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...inference import significance as core
+from ...inference.partition.hartigan import Geometry
+from ...inference.significance.tree import split_and_test, ward_linkages
+from ..validation import as_generator, check_choice, check_integer, check_number, to_numpy
+from .splits import check_null_options, open_for_test
+
+MAX_WARD_ROWS = 3000
+
+
+@dataclass(frozen=True)
+class SigClustTree:
+    """A tested hierarchy.
+
+    Attributes:
+        n_clusters: The number of leaves that the significant splits make.
+        labels: (n,) each sample's leaf.
+        table: A row per node that was reached: `node`, `parent` (-1 at the root), `size`, `statistic`,
+            `z_score`, `pvalue`, `cutoff`, `n_sim`, `tested`, `significant`, `status` (why not, if not) and
+            `cluster` (a leaf's label, else -1).
+        members: Each node's row positions.
+        splits: The side, 0 or 1, of each of those rows; empty if no split was tried.
+        null_distributions: Each node's simulated cluster indices; empty if it was not tested.
+        linkage: Ward's whole dendrogram in SciPy's format, or None for `split="kmeans"`.
+    """
+
+    n_clusters: int
+    labels: np.ndarray = field(repr=False)
+    table: pd.DataFrame = field(repr=False)
+    members: list[np.ndarray] = field(repr=False)
+    splits: list[np.ndarray] = field(repr=False)
+    null_distributions: list[np.ndarray] = field(repr=False)
+    linkage: np.ndarray | None = field(repr=False)
+
+
+def sigclust_tree(
+    X: Any,
+    alpha: float = 0.05,
+    method: str = "rotation",
+    n_sim: int = 1000,
+    noise: str | float = "robust",
+    *,
+    split: str = "ward",
+    min_size: int = 10,
+    distributed: bool = False,
+    random_state: Any = None,
+    device: Any = None,
+    progress: bool | None = None,
+) -> SigClustTree:
+    """Split the samples for as long as the splits are significant (Kimes et al. 2017).
+
+    A node of m samples is tested at alpha (m - 1) / (n - 1), and only below a rejection, which holds the
+    chance of any false split to `alpha`. Null data sets are split by the same rule as the data.
+
+    Args:
+        X: (n, p) rows.
+        alpha: The family-wise level.
+        method: As for `sigclust`.
+        n_sim: The least number of draws. A node gets more if its cutoff needs them.
+        noise: As for `sigclust`.
+        split: `"ward"` follows Ward's dendrogram. `"kmeans"` splits by 2-means, and suits any number of rows.
+        min_size: The fewest samples in a node that is tested, the root aside.
+        distributed: Whether to divide the draws among processes that all hold the same rows.
+        random_state: A seed or a generator.
+        device: Where to compute; by default, where `X` is. Ward's linkage itself runs on the CPU.
+        progress: Whether to show a bar.
+    """
+    check_null_options(method, n_sim, noise)
+    check_choice("split", split, ("ward", "kmeans"))
+    x = open_for_test(X, device).values.double()
+    if split == "ward" and len(x) > MAX_WARD_ROWS:
+        raise ValueError(f"Ward's rule takes at most {MAX_WARD_ROWS} rows, and there are {len(x)}. Use split='kmeans'.")
+    nodes = split_and_test(
+        x,
+        lambda points: core.null_model(points, method, noise),
+        as_generator(random_state, x.device, distributed),
+        alpha=check_number("alpha", alpha, 0, 1),
+        n_sim=n_sim,
+        min_size=check_integer("min_size", min_size, 3),
+        split=split,
+        progress=progress,
+        distributed=distributed,
+    )
+    labels, clusters = np.zeros(len(x), dtype=np.int64), np.full(len(nodes), -1)
+    leaves = sorted((node.rows[0], position) for position, node in enumerate(nodes) if node.status != "significant")
+    for label, (_, position) in enumerate(leaves):
+        labels[nodes[position].rows] = clusters[position] = label
+    records = [
+        {
+            "node": position,
+            "parent": node.parent,
+            "size": len(node.rows),
+            "statistic": node.statistic,
+            "z_score": np.nan if node.indices is None else core.z_score(node.statistic, node.indices),
+            "pvalue": node.pvalue,
+            "cutoff": node.cutoff,
+            "n_sim": 0 if node.indices is None else len(node.indices),
+            "tested": node.indices is not None,
+            "significant": node.status == "significant",
+            "status": node.status,
+            "cluster": clusters[position],
+        }
+        for position, node in enumerate(nodes)
+    ]
+    splits = [np.empty(0, int) if node.sides is None else to_numpy(node.sides) for node in nodes]
+    nulls = [np.empty(0) if node.indices is None else to_numpy(node.indices) for node in nodes]
+    linkage = ward_linkages(Geometry.of((x - x.mean(0))[None]))[0] if split == "ward" else None
+    return SigClustTree(
+        len(leaves), labels, pd.DataFrame(records), [node.rows for node in nodes], splits, nulls, linkage
+    )

@@ -1,0 +1,1 @@
+"""Posterior draws by SVI and NUTS, and what is computed from them."""

@@ -1,0 +1,134 @@
+"""Fitting mixtures with diagonal covariances (Pan and Shen 2007; Xie, Pan and Shen 2008)."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ....models import DiagonalMixture, Statistics
+from ....models.statistics import Parameters
+from ....penalties.batch import PenaltyBatch
+from ...optim.descent import descend, nearest
+from ..closed_form import EMPTY
+from ..family import Grid
+from ..rows import Rows
+from ..state import Fits, Penalties, State, batch_size
+from .gaussian import N_GRID_STARTS, GaussianFamily
+from .registry import register_family
+
+VARIANCE_STEPS = 8
+"""The inner steps on the variances under a penalty with no closed form. EM's next step takes them further."""
+
+
+@register_family(DiagonalMixture)
+class DiagonalFamily(GaussianFamily):
+    """`tied_diag` and `diag`. Under L1 the means and the variances both have closed forms."""
+
+    model_class = DiagonalMixture
+    updated = penalized = ("means", "departures")
+    screens_starts = True
+    searches_quickly = True
+    n_search_starts = 3
+
+    @classmethod
+    def default_strengths(cls, shared: bool, n_samples: float, n_features: int, n_components: int) -> list[float]:
+        unit = DiagonalMixture.lasso_strength(n_samples, n_features, n_components)
+        return [unit, 0.0 if shared else unit / math.sqrt(2)]
+
+    @classmethod
+    def build(cls, rows: Rows, n_components: int, shared: bool, settings: Any, **options: Any) -> DiagonalMixture:
+        scheme = settings.variance_scheme if options["covariance_penalty"] is not None else "log"
+        return DiagonalMixture(n_components, rows.n_features, shared=shared, variance_scheme=scheme, **options)
+
+    def m_step(self, statistics: Statistics, state: State, penalties: Penalties, tolerance: float) -> State:
+        """Move the means first, and then the variances about the new means."""
+        model, parameters = self.model, state.parameters
+        cells, sums = statistics.moments["cells"].clamp_min(EMPTY), statistics.sums
+        steps = model.to_variances(parameters["departures"]) / cells
+        means = nearest(sums / cells, steps, parameters["means"], penalties.on("means"), tolerance)
+        scatter = torch.addcmul(sums, means, cells, value=-0.5)
+        torch.addcmul(statistics.moments["squares"], means, scatter, value=-2, out=scatter)
+        if model.shared:
+            scatter, cells = scatter.sum(-2, keepdim=True), cells.sum(-2, keepdim=True)
+        departures = _departures(model, cells, scatter, parameters["departures"], penalties.on("departures"), tolerance)
+        return State({"logits": self.logits(statistics), "means": means, "departures": departures})
+
+    def estimates(self, name: str, rows: Rows, partitions: Tensor) -> tuple[Tensor, Tensor]:
+        if name == "means":
+            return super().estimates(name, rows, partitions)
+        members, sizes, averages = self.cluster_averages(rows, partitions[:N_GRID_STARTS])
+        spreads = members @ rows.sample.squares / members.sum(-1, keepdim=True).clamp_min(1)
+        if self.model.shared:
+            within = (sizes * (spreads - averages.square())).sum(1, keepdim=True) / rows.weight
+            return within - 1, 2 / sizes.sum(1, keepdim=True)
+        return spreads - 1, 2 / sizes
+
+    def trial_strengths(self, grid: Grid) -> Grid:
+        return [axis[2:-2:2] or middle for axis, middle in zip(grid, super().trial_strengths(grid))]
+
+    def idle_with_one_cluster(self, standardized: bool) -> tuple[str, ...]:
+        return self.penalized if standardized else ("means",)
+
+    def pilot_estimates(self) -> Parameters:
+        return {"means": self.model.means, "departures": self.model.variances - 1}
+
+    def relaxed_log_likelihood(self, rows: Rows, fits: Fits, tolerance: float) -> Tensor | None:
+        """Return the log-likelihood with what L1 kept put back at its unshrunk estimate; None for other penalties."""
+        model, parameters = self.model, fits.parameters
+        if any(PenaltyBatch(each).l1_slopes(parameters[name]) is None for name, each in model.penalties().items()):
+            return None
+        size = self.chunk_size(batch_size(parameters))
+        statistics = self.e_step(rows, parameters, size)
+        cells = statistics.moments["cells"].clamp_min(EMPTY)
+        means = statistics.sums / cells * (parameters["means"] != 0)
+        scatter = statistics.moments["squares"] - means * statistics.sums
+        if model.shared:
+            scatter, cells = scatter.sum(-2, keepdim=True), cells.sum(-2, keepdim=True)
+        departures = model.to_departures((scatter / cells).clamp(min=model.variance_floor))
+        relaxed = parameters | {"means": means, "departures": departures * (parameters["departures"] != 0)}
+        return self.e_step(rows, relaxed, size).log_likelihood
+
+
+def _departures(
+    model: DiagonalMixture, cells: Tensor, scatter: Tensor, start: Tensor, penalty: PenaltyBatch, tolerance: float
+) -> Tensor:
+    """Minimize (cells * log v + scatter / v) / 2 + penalty(departure of v), above the floor. Overwrites `scatter`."""
+    floor, logarithmic = model.variance_floor, model.variance_scheme == "log"
+    slopes = penalty.l1_slopes(start)
+    if slopes is not None and logarithmic:
+        room = cells - 2 * slopes  # Where none is left, no scatter can pull a variance below 1.
+        below = torch.addcmul((room <= 0).to(room.dtype), scatter, torch.where(room > 0, 1 / room, 0)).clamp_max_(1)
+        above = scatter.mul_(1 / (cells + 2 * slopes))
+        return torch.maximum(torch.maximum(above, below, out=above), floor, out=above).log_()
+    size, spread = cells / 2, scatter.mul_(0.5).clamp_min_(0)
+
+    def cost(variances: Tensor) -> Tensor:
+        return size * variances.log() + spread / variances
+
+    if slopes is not None:
+        # Not convex: a local minimum below 1 can coexist with the kink at 1.
+        pull = 4 * slopes * spread
+        above = (2 * spread / (size + (size.square() + pull).sqrt())).clamp_min(1).clamp(min=floor)
+        below = (2 * spread / (size + (size.square() - pull).clamp_min(0).sqrt())).clamp_max(1).clamp(min=floor)
+        lower = cost(below) + slopes * (below - 1).abs() < cost(above) + slopes * (above - 1)
+        return torch.where(lower, below, above) - 1
+
+    def slope(departures: Tensor) -> tuple[Tensor, Tensor]:
+        variances = model.to_variances(departures)
+        ratio = spread / variances
+        if logarithmic:
+            return size - ratio, 1 / torch.maximum(size, ratio)
+        return (size - ratio) / variances, variances.square() / torch.maximum(size, 2 * ratio - size)
+
+    return descend(
+        lambda departures: cost(model.to_variances(departures)).flatten(1).sum(1, dtype=torch.float64),
+        slope,
+        start,
+        penalty,
+        tolerance,
+        minimum=model.to_departures(floor),
+        max_iter=VARIANCE_STEPS,
+    )

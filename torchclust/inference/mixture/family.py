@@ -1,0 +1,310 @@
+"""How a mixture is fitted. `Family` serves any model, and its subclasses put closed forms in its place."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from ...models import BaseMixture, Chunk
+from ...models.shortcuts import density_of_rows
+from ...models.statistics import Density, Parameters
+from ...penalties.pattern import FixedPattern
+from ..partition.hartigan import memberships
+from ..runtime import add_across, cache_budget
+from .objective import Objective
+from .rows import Rows
+from .state import Fits, Penalties, State, members_of, select, stack
+
+Grid = list[list[float]]
+"""The strengths to try for each of a model's penalties, in the order of `penalties()`."""
+
+LEAST_CHUNK = 512
+"""Fewer rows per chunk than this do not pay for adding up their statistics."""
+
+FINAL_TOLERANCE, CANDIDATE_TOLERANCE = 1e-8, 1e-5
+"""The gain per cell at which a fit stops by default. A search's candidates only have to be ranked."""
+
+SMALLEST_CLUSTER = 2.5
+"""With a spread of its own, a cluster of one or two rows wins on any objective."""
+
+M_STEP_ITERATIONS, M_STEP_SHARE = 40, 1e-3
+"""A generalized M-step takes at most this many steps, and stops at one that adds under this share to its gain."""
+
+START_ITERATIONS, START_TOLERANCE = 100, 1e-4
+"""An unpenalized fit for a start takes at most this many steps, and stops at this gain per cell."""
+
+START_BLUR = 0.01
+"""The share of each row that a start gives to the other clusters, so that a cluster of zeros has a finite estimate."""
+
+
+@dataclass(frozen=True)
+class Responsibilities:
+    """The E-step of a model that has no sufficient statistics.
+
+    Attributes:
+        log_likelihood: (B,) the weighted sum over rows.
+        counts: (B, K) summed responsibilities.
+        values: (B, K, n) the responsibilities of this process's rows, times their weights.
+        rows: The rows.
+    """
+
+    log_likelihood: Tensor
+    counts: Tensor
+    values: Tensor
+    rows: Rows
+
+    def __getitem__(self, members: Tensor) -> Responsibilities:
+        return Responsibilities(self.log_likelihood[members], self.counts[members], self.values[members], self.rows)
+
+
+class Family:
+    """The steps, starts and grids of any mixture, from its `loss` alone. Every method is a hook for a subclass.
+
+    The M-step is generalized (Dempster, Laird and Rubin 1977): proximal gradient steps raise the penalized
+    expected log joint, and none is kept that lowers it, so the objective never falls. Parameters come in
+    batches of B models, under the names of `model.stored_parameters()`.
+
+    Args:
+        model: The mixture. It is only read.
+    """
+
+    default_criterion: ClassVar[str] = "bic"
+    """How a search ranks its candidates unless told: `"bic"` or `"cv"`."""
+
+    check_every: ClassVar[int] = 1
+    """The EM steps between two checks for convergence. A check makes the host wait for the device."""
+
+    caches_per_chunk: ClassVar[int] = 2
+    """The size of a chunk's temporaries, in caches."""
+
+    screens_starts: ClassVar[bool] = True
+    """Whether, on tall data, the starts are first fitted to a sample and only the best goes on."""
+
+    trusts_curvature: ClassVar[bool] = False
+    """Whether `model.curvature` gives a sound step at any parameters."""
+
+    weak_penalties_are_slow: ClassVar[bool] = False
+    """Whether a search should follow the last penalty's grid downward only while the held-out score rises."""
+
+    n_search_starts: ClassVar[int] = 2
+    """The best partitions of a search's first fits that go on to the whole grid."""
+
+    def __init__(self, model: BaseMixture) -> None:
+        self.model: Any = model
+        self._pooled: Parameters | None = None
+
+    def suits(self, sample: Chunk | None) -> bool:
+        """Return whether this family's shortcuts hold for the model, and for data like `sample`."""
+        return True
+
+    def is_verified(self) -> bool:
+        """Return whether the model is known to keep the contract, so that it need not be checked before a fit."""
+        return False
+
+    def own_state(self) -> State:
+        """Return the model's present values as a batch of one."""
+        return State(stack([self.model.stored_parameters()]))
+
+    def free_parameters(self) -> list[str]:
+        """Return the names of the parameters that a fit moves."""
+        return [name for name, value in self.model.stored_parameters().items() if value.requires_grad and value.numel()]
+
+    # The objective, and what is read from fitted values.
+
+    def density_of(self, model: BaseMixture) -> Density:
+        """Return the joint log density of one model of this family, as a function of chunks."""
+        return density_of_rows(model.joint_log_prob)
+
+    def density(self, parameters: Parameters) -> Density:
+        """Return a function from a chunk to its (B, K, n) joint log density."""
+        each = [self.density_of(self.model.with_values(member)) for member in members_of(parameters)]
+        return lambda chunk: torch.stack([density(chunk) for density in each])
+
+    def penalty(self, parameters: Parameters, penalties: Penalties) -> Tensor:
+        """Return the (B,) part of `loss` that no row enters."""
+        return torch.stack([model.loss_without_data() for model in penalties.models(self.model, parameters)]).double()
+
+    def objective(self, model: BaseMixture, rows: Rows, *arguments: Any) -> Objective:
+        """Return the loss of one model of this family, for a proximal optimizer."""
+        return Objective(model, self.free_parameters(), self.density_of, rows, self.chunk_size(), *arguments)
+
+    def support(self, parameters: Parameters) -> Tensor:
+        """Return the (B, p) selected features."""
+        return torch.stack([self.model.support(values) for values in self._visible(parameters)])
+
+    def degrees_of_freedom(self, parameters: Parameters) -> Tensor:
+        """Return the (B,) numbers of free parameters."""
+        return torch.stack([self.model.degrees_of_freedom(values) for values in self._visible(parameters)])
+
+    # EM.
+
+    def e_step(self, rows: Rows, parameters: Parameters, chunk_size: int) -> Any:
+        """Return what `m_step` needs of the rows. It has `log_likelihood` and `counts`, and is indexed by member."""
+        density = self.density(parameters)
+        shares, log_likelihood = [], torch.zeros((), dtype=torch.float64, device=self.model.logits.device)
+        for chunk in rows.chunks(chunk_size):
+            responsibilities, own = chunk.normalize(density(chunk))
+            shares.append(chunk.weighted(responsibilities))
+            log_likelihood = log_likelihood + own
+        return _collected(rows, shares, log_likelihood)
+
+    def from_partitions(self, rows: Rows, partitions: Tensor, parameters: Parameters) -> Any:
+        """Return the same as if the (B, n) `partitions` of this process's rows were the responsibilities."""
+        shares = [
+            chunk.weighted(hard_responsibilities(chunk, partitions[:, place], self.model.n_components))
+            for place, chunk in rows.placed_chunks()
+        ]
+        return _collected(rows, shares, shares[0].new_zeros(len(partitions), dtype=torch.float64))
+
+    def m_step(self, expectation: Any, state: State, penalties: Penalties, tolerance: float) -> State:
+        """Return a state whose penalized expected log joint is no lower. Inner solvers stop at `tolerance`."""
+        members, stalled = [], []
+        for model, shares in zip(penalties.models(self.model, state.parameters), expectation.values):
+            objective = self.objective(model, expectation.rows, shares)
+            stalled.append(descend(objective, tolerance, M_STEP_ITERATIONS, M_STEP_SHARE))
+            members.append(objective.parameters)
+        return State(stack(members), stalled=torch.tensor(stalled, device=expectation.counts.device))
+
+    # Starts.
+
+    def starting_partitions(self, rows: Rows, found: Tensor, generator: torch.Generator) -> Tensor:
+        """Return the partitions of `rows.sample` to start from, given the (S, m) ones that k-means found."""
+        return found
+
+    def neutral_parameters(self, rows: Rows, partitions: Tensor) -> Parameters:
+        """Return (S, ...) parameters in which all clusters describe the whole of `rows.sample`."""
+        if self._pooled is None:
+            sample, count = rows.stand_in, self.model.n_components
+            shares = sample.sample.weighted(sample.sample.x.new_full((count, len(sample.sample)), 1 / count))
+            self._pooled = self._unpenalized(self.model, sample, shares).parameters
+        return stack([self._pooled] * len(partitions))
+
+    def neutral_for_labels(self, rows: Rows, labels: Tensor) -> Parameters:
+        """Return the same, as a batch of one, for a start from (n,) `labels` of all of this process's rows."""
+        return self.neutral_parameters(rows, labels.new_zeros(1, len(rows.sample)))
+
+    def start(
+        self, rows: Rows, partitions: Tensor, neutral: Parameters, penalties: Penalties, tolerance: float, copies: int
+    ) -> State:
+        """Return the state that the (S, n) `partitions` of `rows` imply, `copies` times over: once per strength."""
+        expectation = self.from_partitions(rows, partitions, neutral)
+        free = stack([objective.parameters for objective in self._separated(expectation, neutral)])
+        starts = torch.arange(len(partitions), device=partitions.device).repeat(copies)
+        return self.m_step(expectation[starts], State(select(free, starts)), penalties, tolerance)
+
+    # The search.
+
+    def estimates(self, name: str, rows: Rows, partitions: Tensor) -> tuple[Tensor, Tensor]:
+        """Return (S, ...) unpenalized estimates of a parameter and their variances, from which its grid is derived."""
+        partitions = partitions[:2]
+        neutral = self.neutral_parameters(rows, partitions)
+        objectives = self._separated(self.from_partitions(rows.stand_in, partitions, neutral), neutral)
+        for objective in objectives:
+            objective.closure()
+        variances = [
+            1 / dict(zip(each.values, each.bounded()))[name].expand_as(each.values[name]) for each in objectives
+        ]
+        return torch.stack([each.values[name].detach() for each in objectives]), torch.stack(variances)
+
+    def needs_penalty(self, name: str) -> bool:
+        """Return whether a parameter has no estimate at strength 0, and keeps a part that no strength erases."""
+        return False
+
+    def trial_strengths(self, grid: Grid) -> Grid:
+        """Return the few points of a grid at which a search tries all of its starts."""
+        return [[axis[len(axis) // 2]] for axis in grid]
+
+    def relaxed_log_likelihood(self, rows: Rows, fits: Fits, tolerance: float) -> Tensor | None:
+        """Return the (B,) log-likelihood with each fit's zeros and ties kept and its shrinkage undone, or None."""
+        penalties = [penalty for penalty in self.model.penalties().values() if penalty is not None]
+        if not (penalties and self.model.has_separable_penalty() and all(each.has_prox for each in penalties)):
+            return None
+        shares, relaxed = self.e_step(rows, fits.parameters, self.chunk_size()).values, []
+        for member, own in zip(members_of(fits.parameters), shares):
+            objective = self.objective(self.model.with_values(member), rows, own, _keeping_pattern)
+            descend(objective, tolerance, M_STEP_ITERATIONS, M_STEP_SHARE)
+            relaxed.append(objective.parameters)
+        return self.e_step(rows, stack(relaxed), self.chunk_size()).log_likelihood
+
+    # Limits.
+
+    def default_tolerance(self, candidate: bool) -> float:
+        """Return the gain per cell at which a final fit stops, or a candidate of a search."""
+        return CANDIDATE_TOLERANCE if candidate else FINAL_TOLERANCE
+
+    def smallest_cluster(self) -> float:
+        """Return the rows below which a cluster has collapsed: too few to estimate what is its own."""
+        return SMALLEST_CLUSTER
+
+    def collapse_size(self, rows: Rows) -> float:
+        """Return `smallest_cluster` in units of the rows' weights."""
+        return 0.0 if self.model.n_components == 1 else self.smallest_cluster() * min(1.0, rows.weight / rows.n_rows)
+
+    def chunk_size(self, n_members: int = 1) -> int:
+        """Return the rows per chunk: few enough for the cache, and enough to pay for adding up their results."""
+        (per_row, fixed), like = self.model.elements(), self.model.logits
+        # A chunk's squares are a temporary too. Past a few megabytes each one costs fresh pages from the system.
+        squares = self.model.n_features * like.element_size() // 8
+        budget = self.caches_per_chunk * cache_budget(like.device)
+        return max(budget // max(n_members * per_row, squares), LEAST_CHUNK, fixed // per_row)
+
+    def _visible(self, parameters: Parameters) -> list[Parameters]:
+        return [self.model.with_values(member).current() for member in members_of(parameters)]
+
+    def _separated(self, expectation: Responsibilities, neutral: Parameters) -> list[Objective]:
+        """Fit each start without its penalties. Shrinking at once would erase differences that a fit would keep."""
+        blurred = torch.lerp(expectation.values, expectation.values.mean(1, keepdim=True), START_BLUR)
+        models = map(self.model.with_values, members_of(neutral))
+        return [self._unpenalized(model, expectation.rows, shares) for model, shares in zip(models, blurred)]
+
+    def _unpenalized(self, model: BaseMixture, rows: Rows, shares: Tensor) -> Objective:
+        objective = self.objective(model, rows, shares, _without_penalty)
+        descend(objective, START_TOLERANCE * rows.weight * model.n_features, START_ITERATIONS, 0.0)
+        return objective
+
+
+def hard_responsibilities(chunk: Chunk, partitions: Tensor, n_clusters: int) -> Tensor:
+    """Return (B, K, n) ones and zeros for (B, n) partitions. A row with a known label keeps it."""
+    if chunk.labels is not None:
+        partitions = torch.where(chunk.labels >= 0, chunk.labels, partitions)
+    return memberships(partitions, n_clusters, chunk.x.dtype)
+
+
+def descend(objective: Objective, tolerance: float, max_iter: int, share: float) -> bool:
+    """Step until one gains no more than `tolerance`, or `share` of all so far. Return whether it has stalled."""
+    if not objective.values:
+        return False
+    with torch.no_grad():
+        first = last = float(objective.smooth() + objective.penalty())
+    if not math.isfinite(first):
+        return False
+    optimizer = objective.optimizer(trust_curvature=False)
+    for _ in range(max_iter):
+        reached = float(optimizer.step(objective.closure, objective.smooth))
+        gain, last = last - reached, reached
+        if gain <= max(tolerance, share * (first - last)):
+            break
+    return objective.has_stalled(optimizer, tolerance)
+
+
+def _collected(rows: Rows, shares: list[Tensor], log_likelihood: Tensor) -> Responsibilities:
+    values = torch.cat(shares, -1)
+    log_likelihood, counts = add_across([log_likelihood, values.sum(-1)], rows.distributed)
+    return Responsibilities(log_likelihood, counts, values, rows)
+
+
+def _without_penalty(model: BaseMixture) -> tuple[list[dict[str, Any]], Callable[[], Tensor] | None]:
+    return [group | {"penalty": None} for group in model.split_groups()[0]], None
+
+
+def _keeping_pattern(model: BaseMixture) -> tuple[list[dict[str, Any]], Callable[[], Tensor] | None]:
+    groups, by_cluster = model.split_groups()[0], model.cluster_parameters()
+    for group, (name, value) in zip(groups, model.stored_parameters().items()):
+        if group["penalty"] is not None:
+            group["penalty"] = FixedPattern(value.detach(), name in by_cluster, model.resolution(name, value.detach()))
+    return groups, None

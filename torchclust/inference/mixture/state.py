@@ -1,0 +1,173 @@
+"""What a solver carries from step to step for a batch of B models, and what it returns."""
+
+from __future__ import annotations
+
+import enum
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from ...models import BaseMixture
+from ...models.penalized import Target
+from ...models.statistics import Parameters
+from ...penalties.batch import PenaltyBatch
+from ..optim.stopping import SolverResult
+
+_TIE = 1e-2
+"""Objectives that differ by less than this share of sqrt(eps), relatively, are equal but for rounding."""
+
+
+class Reason(enum.IntEnum):
+    """Why a fit stopped."""
+
+    MAX_ITER = 0
+    CONVERGED = 1
+    COLLAPSED = 2
+    STALLED = 3
+
+
+def select(parameters: Parameters, members: Tensor | int) -> Parameters:
+    """Index the batch dimension of every parameter."""
+    return {name: value[members] for name, value in parameters.items()}
+
+
+def members_of(parameters: Parameters) -> list[Parameters]:
+    """Return each member of (B, ...) parameters."""
+    return [dict(zip(parameters, values)) for values in zip(*parameters.values())]
+
+
+def stack(members: Sequence[Parameters]) -> Parameters:
+    """Return single models' parameters as one detached batch."""
+    return {name: torch.stack([member[name].detach() for member in members]) for name in members[0]}
+
+
+def batch_size(parameters: Parameters) -> int:
+    """Return B."""
+    return len(next(iter(parameters.values())))
+
+
+@dataclass(frozen=True)
+class State:
+    """A batch of models between two EM steps.
+
+    Attributes:
+        parameters: (B, ...) the stored parameters by name.
+        warm_start: (B, ...) whatever an inner solver resumes from, such as the graphical lasso's dual.
+        unfinished: (B,) whether an inner solver ran out of steps, so that a small gain proves nothing.
+        stalled: (B,) whether an inner solver could not move, though its gradient says that it should.
+    """
+
+    parameters: Parameters
+    warm_start: Parameters = field(default_factory=dict)
+    unfinished: Tensor | None = None
+    stalled: Tensor | None = None
+
+    def __getitem__(self, members: Tensor) -> State:
+        unfinished, stalled = (None if flags is None else flags[members] for flags in (self.unfinished, self.stalled))
+        return State(select(self.parameters, members), select(self.warm_start, members), unfinished, stalled)
+
+
+@dataclass(frozen=True)
+class Penalties:
+    """A model's registered penalties, for a batch whose members may differ in their strengths.
+
+    `penalties.on("means")` applies one of them to a whole batch, with `value(x)` and `prox(x, step)`.
+
+    Attributes:
+        terms: Each penalty by the name of its parameter.
+        strengths: (B, m) a strength for each of `model.penalties()`, or None for their own.
+    """
+
+    terms: dict[Target, PenaltyBatch] = field(default_factory=dict)
+    strengths: Tensor | None = None
+
+    @classmethod
+    def of(cls, model: BaseMixture, strengths: Tensor | None = None) -> Penalties:
+        """Take a model's penalties, at their own strengths or at (B, m) others."""
+        own = model.penalties()
+        columns = [None] * len(own) if strengths is None else strengths.to(model.logits.dtype).unbind(1)
+        return cls({name: PenaltyBatch(own[name], column) for name, column in zip(own, columns)}, strengths)
+
+    def __getitem__(self, members: Tensor) -> Penalties:
+        if self.strengths is None:
+            return self
+        return Penalties({name: term[members] for name, term in self.terms.items()}, self.strengths[members])
+
+    def on(self, name: str) -> PenaltyBatch:
+        """Return the penalty on one parameter. It does nothing if there is none."""
+        return self.terms.get(name) or PenaltyBatch(None)
+
+    def without(self, name: str) -> Penalties:
+        """Return the same with one parameter left free."""
+        return replace(self, terms=self.terms | {name: PenaltyBatch(None)})
+
+    def models(self, model: BaseMixture, parameters: Parameters) -> list[BaseMixture]:
+        """Return each member as a module, at its own values and strengths."""
+        views = [model.with_values(member) for member in members_of(parameters)]
+        if self.strengths is None:
+            return views
+        return [view.with_strengths(dict(zip(self.terms, row))) for view, row in zip(views, self.strengths.tolist())]
+
+
+@dataclass(frozen=True)
+class Fits:
+    """A batch of fitted models.
+
+    Attributes:
+        parameters: (B, ...) parameters by name.
+        log_likelihood: (B,) at those parameters.
+        history: (B, steps + 1) the objective, repeated once a member has stopped.
+        n_iter: (B,) each member's steps.
+        reasons: (B,) values of `Reason`.
+    """
+
+    parameters: Parameters
+    log_likelihood: Tensor
+    history: Tensor
+    n_iter: Tensor
+    reasons: Tensor
+
+    @property
+    def objective(self) -> Tensor:
+        """(B,) the log-likelihood minus the penalty."""
+        return self.history[:, -1]
+
+    def __getitem__(self, members: Tensor) -> Fits:
+        rest = (self.log_likelihood, self.history, self.n_iter, self.reasons)
+        return Fits(select(self.parameters, members), *(part[members] for part in rest))
+
+    @classmethod
+    def join(cls, parts: Sequence[Fits]) -> Fits:
+        """Concatenate batches."""
+        if len(parts) == 1:
+            return parts[0]
+        steps = torch.arange(max(part.history.shape[1] for part in parts), device=parts[0].history.device)
+        return cls(
+            {name: torch.cat([part.parameters[name] for part in parts]) for name in parts[0].parameters},
+            torch.cat([part.log_likelihood for part in parts]),
+            torch.cat([part.history[:, steps.clamp_max(part.history.shape[1] - 1)] for part in parts]),
+            torch.cat([part.n_iter for part in parts]),
+            torch.cat([part.reasons for part in parts]),
+        )
+
+    def best(self, group: int) -> Tensor:
+        """Return the position of the winner in each run of `group` members.
+
+        A collapsed member wins only against other collapsed ones. Among members within rounding of the
+        best, the first wins, so that noise in the last digits cannot renumber the clusters.
+        """
+        objective = self.objective.nan_to_num(-math.inf, neginf=-math.inf).view(-1, group)
+        collapsed = (self.reasons == Reason.COLLAPSED).view(-1, group)
+        objective = objective.masked_fill(collapsed & ~collapsed.all(1, keepdim=True), -math.inf)
+        top = objective.amax(1, keepdim=True)
+        rounding = torch.finfo(next(iter(self.parameters.values())).dtype).eps ** 0.5 * _TIE * top.abs()
+        first = (objective >= top - rounding).byte().argmax(1)
+        return first + group * torch.arange(len(first), device=first.device)
+
+    def result(self, member: int) -> SolverResult:
+        """Return one member's record."""
+        reason = Reason(int(self.reasons[member])).name.lower()
+        return SolverResult(self.history[member, : int(self.n_iter[member]) + 1], reason)

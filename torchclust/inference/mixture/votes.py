@@ -1,0 +1,87 @@
+"""The votes that mixtures whose clusters share factors cast in a consensus."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ...models import Chunk, FactorMixture, PrecisionMixture
+from ..partition.hartigan import canonical, consensus, first_occurrences, hartigan, memberships, seed_labels
+from ..partition.views import FeatureSet, stacked, toward_sphere
+from .families import FactorFamily, PrecisionFamily
+from .families.factor import FEATURES_PER_FACTOR, ROWS_PER_FACTOR
+from .fitting import Solver, fit_each, partitions_of
+
+N_RANKS, EXTRA_RANK = 6, 8
+"""The shared-covariance mixture is fitted on this many numbers of components, from K - 1 to K + `EXTRA_RANK`."""
+
+ROWS_PER_RANK = 6
+"""With fewer samples per component than this, such a mixture can separate any partition."""
+
+SMALL_CLUSTER, SMALL_HALF = 4, 5
+"""A mixture fit with a cluster under this size, or under a third of an even share, loses to any fit without one.
+
+The second size is for K = 2, where a few odd samples would leave all the others undivided.
+"""
+
+N_FACTORS = 5
+"""The shared factors of the factor mixture."""
+
+SHORT_EM = Solver(tol=1e-4, max_iter=8)
+"""A vote needs only the partition, which settles long before the parameters do."""
+
+
+def mixture_votes(
+    sets: Sequence[FeatureSet],
+    leading: Tensor,
+    others: Tensor,
+    n_clusters: int,
+    n_init: int,
+    generator: torch.Generator,
+) -> Tensor:
+    """Return an (n,) vote per feature set: a factor mixture of the `leading` features, started from that set."""
+    starts = torch.stack([shared_covariance_vote(each, others, n_clusters, n_init, generator) for each in sets])
+    return factor_votes(leading, starts, n_clusters)
+
+
+def shared_covariance_vote(
+    features: FeatureSet, others: Tensor, n_clusters: int, n_init: int, generator: torch.Generator
+) -> Tensor:
+    """Return the (n,) partition on which shared-covariance mixtures of the leading components agree.
+
+    A shared covariance absorbs a strong trend that ignores the clusters, which no k-means view can do. Its
+    likelihood has many optima, so the (V, n) `others` serve as further starts. Too few components miss the
+    clusters and too many invent some, but wrong answers change with the rank and the right one does not.
+    """
+    n_samples, available = features.whitened.shape
+    highest = min(max(min(n_clusters + EXTRA_RANK, n_samples // ROWS_PER_RANK), n_clusters - 1), available)
+    lowest = min(n_clusters - 1, highest)
+    ranks = sorted({lowest + round(step * (highest - lowest) / (N_RANKS - 1)) for step in range(N_RANKS)})
+    scores = [features.whitened[:, :rank] * n_samples**0.5 for rank in ranks]
+    views = stacked([toward_sphere(z) for z in scores])
+    starts = hartigan(views, seed_labels(views, n_clusters, n_init, generator), n_clusters)[0]
+    winners = [_best_mixture(z, torch.cat([own, others]), n_clusters) for z, own in zip(scores, starts)]
+    return consensus(torch.stack(winners), n_clusters, generator)
+
+
+def _best_mixture(scores: Tensor, starts: Tensor, n_clusters: int) -> Tensor:
+    starts = canonical(starts, n_clusters)
+    model = PrecisionMixture(n_clusters, scores.shape[1], shared=True, device=scores.device, dtype=scores.dtype)
+    fits = fit_each(family := PrecisionFamily(model), Chunk(scores), starts[first_occurrences(starts)], SHORT_EM)
+    partitions = partitions_of(family, Chunk(scores), fits)
+    smallest = max(2, min(SMALL_CLUSTER if n_clusters > 2 else SMALL_HALF, len(scores) // (3 * n_clusters)))
+    sound = memberships(partitions, n_clusters, scores.dtype).sum(-1).amin(-1) >= smallest
+    merit = fits.objective.nan_to_num(-torch.inf).masked_fill(~sound & sound.any(), -torch.inf)
+    return partitions[merit.argmax()]
+
+
+def factor_votes(centered: Tensor, starts: Tensor, n_clusters: int) -> Tensor:
+    """Return the (S, n) partitions of a `FactorMixture` of (n, p) varying columns, fitted from each start."""
+    n_samples, n_features = centered.shape
+    chunk = Chunk(centered.double() / centered.double().square().mean(0).sqrt())
+    n_factors = max(min(N_FACTORS, (n_samples - n_clusters) // ROWS_PER_FACTOR, n_features // FEATURES_PER_FACTOR), 0)
+    model = FactorMixture(n_clusters, n_features, n_factors, device=centered.device, dtype=chunk.x.dtype)
+    fits = fit_each(family := FactorFamily(model), chunk, starts, SHORT_EM)
+    return torch.where(fits.objective.isfinite()[:, None], partitions_of(family, chunk, fits), starts)

@@ -1,0 +1,1 @@
+"""Proximal optimizers, the inner solvers of M-steps, and when to stop."""

@@ -1,0 +1,91 @@
+"""The inner solver of an M-step that has no closed form."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ...penalties import Sum
+from ...penalties.batch import PenaltyBatch
+from ..runtime import CHECK_EVERY, per_member
+
+
+def descend(
+    loss: Callable[[Tensor], Tensor],
+    slope: Callable[[Tensor], tuple[Tensor, Tensor]],
+    start: Tensor,
+    penalty: PenaltyBatch,
+    tolerance: float,
+    *,
+    minimum: Tensor | None = None,
+    symmetric: bool = False,
+    max_iter: int = 40,
+) -> Tensor:
+    """Lower `loss + penalty` for each member of a (B, ...) batch, by FISTA steps that are kept only if they help.
+
+    Args:
+        loss: A function from the batch to its (B,) smooth losses; NaN or infinite where infeasible.
+        slope: A function from the batch to the loss's gradient and a step per coordinate.
+        start: The batch. No member ends worse than it starts, so EM stays monotone.
+        penalty: The penalty.
+        tolerance: Stop when no member gains or loses more than this in a step.
+        minimum: A lower bound.
+        symmetric: Whether the members are symmetric matrices.
+        max_iter: The most steps.
+    """
+    x = previous = start
+    value = loss(x).double() + penalty.value(x)
+    scale, run = x.new_ones(len(x)), x.new_zeros(len(x))
+    for step in range(1, max_iter + 1):
+        ahead = torch.addcmul(x, per_member((run - 1).clamp_min(0) / (run + 2), x), x - previous)
+        ahead = ahead if minimum is None else ahead.clamp(min=minimum)
+        gradient, steps = slope(ahead)
+        moved = penalty.step(ahead, gradient, steps * per_member(scale, x), minimum, symmetric)
+        gain = value - (loss(moved).double() + penalty.value(moved))
+        better = gain >= 0
+        previous, x = x, torch.where(per_member(better, x), moved, x)
+        value = torch.where(better, value - gain, value)
+        # A failure is blamed on momentum if there was any, and otherwise on the step.
+        scale = torch.where(better, (1.1 * scale).clamp_max(1), torch.where(run > 1, 0.8 * scale, 0.3 * scale))
+        run = (run + 1) * better
+        if step % CHECK_EVERY == 0 and (gain.abs() <= tolerance).all():
+            break
+    return x
+
+
+def nearest(target: Tensor, steps: Tensor, start: Tensor, penalty: PenaltyBatch, tolerance: float) -> Tensor:
+    """Minimize `sum((z - target)**2 / (2 * steps)) + penalty(z)`: exactly, if the penalty has a proximal map."""
+    if penalty.smooth is None and not isinstance(penalty.penalty, Sum):
+        return penalty.prox(target, steps)
+    # The map of a non-convex sum is only stationary, so it too must prove that it helps.
+    return descend(
+        lambda z: ((z - target).square() / (2 * steps)).flatten(1).sum(1),
+        lambda z: ((z - target) / steps, steps),
+        start,
+        penalty,
+        tolerance,
+        max_iter=1 if penalty.smooth is None else 40,
+    )
+
+
+def nearest_in_metric(
+    target: Tensor,
+    hessian: Callable[[Tensor], Tensor],
+    diagonal: Tensor,
+    start: Tensor,
+    penalty: PenaltyBatch,
+    tolerance: float,
+) -> Tensor:
+    """The same for a quadratic that couples coordinates, given products with its Hessian and its diagonal."""
+    if penalty.penalty is None:
+        return target
+    return descend(
+        lambda z: ((z - target) * hessian(z - target)).flatten(1).sum(1) / 2,
+        lambda z: (hessian(z - target), 1 / diagonal),
+        start,
+        penalty,
+        tolerance,
+        max_iter=100,
+    )

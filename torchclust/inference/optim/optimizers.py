@@ -1,0 +1,156 @@
+"""Proximal optimizers: a gradient step on the loss, then each penalty's proximal map."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...penalties import Penalty
+from ...penalties.batch import PenaltyBatch
+
+Group = dict[str, Any]
+
+
+class ProximalOptimizer(torch.optim.Optimizer):
+    """The base of the proximal optimizers. The loss that you differentiate must leave the penalties out.
+
+    Each parameter group may hold:
+
+    - `penalty`: a `Penalty`, applied to each of the group's tensors. Terms with a `prox` are thresholded
+      and the others are differentiated.
+    - `minimum`: a lower bound, a number or a tensor.
+    - `positive_definite`: True to keep (..., p, p) matrices symmetric and positive definite.
+
+    As with a module's architecture, `state_dict` leaves the penalties to the code that builds the
+    optimizer, so it holds only tensors and numbers.
+    """
+
+    def __init__(self, params: Any, lr: float, penalty: Penalty | None, **defaults: Any) -> None:
+        if not lr > 0:
+            raise ValueError(f"lr must be positive, got {lr}.")
+        shared = {"lr": lr, "penalty": penalty, "minimum": None, "positive_definite": False}
+        super().__init__(params, shared | defaults)
+
+    def add_param_group(self, param_group: Group) -> None:
+        penalty = param_group.get("penalty", self.defaults["penalty"])
+        if penalty is not None and not isinstance(penalty, Penalty):
+            raise TypeError(f"A group's penalty must be a Penalty such as L1(0.1), or None; got {penalty!r}.")
+        super().add_param_group(param_group)
+
+    def state_dict(self) -> dict[str, Any]:
+        state = super().state_dict()
+        state["param_groups"] = [{k: v for k, v in group.items() if k != "penalty"} for group in state["param_groups"]]
+        return state
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        penalties = [group["penalty"] for group in self.param_groups]
+        super().load_state_dict(state_dict)
+        for group, penalty in zip(self.param_groups, penalties):
+            group["penalty"] = penalty
+
+    def _members(self) -> Iterator[tuple[Tensor, Group]]:
+        return ((value, group) for group in self.param_groups for value in group["params"] if value.requires_grad)
+
+
+def proximal_step(x: Tensor, gradient: Tensor, step: Tensor, group: Group) -> Tensor:
+    """Return one forward-backward step from `x`, with a step per coordinate."""
+    penalty = PenaltyBatch(group["penalty"])
+    return penalty.step(x[None], gradient[None], step[None], group["minimum"], group["positive_definite"])[0]
+
+
+def is_positive_definite(matrices: Tensor) -> bool:
+    """Return whether all (..., p, p) matrices have a Cholesky factor."""
+    return not torch.linalg.cholesky_ex(matrices).info.any()
+
+
+class _Stochastic(ProximalOptimizer):
+    def _direction(self, value: Tensor, gradient: Tensor, group: Group) -> tuple[Tensor, Tensor]:
+        """Return the averaged gradient and the step of each coordinate."""
+        raise NotImplementedError
+
+    @torch.no_grad()
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Take one step from the gradients in `.grad`, and return the closure's loss if there is one."""
+        with torch.enable_grad():
+            loss = None if closure is None else closure()
+        for value, group in self._members():
+            if value.grad is None:
+                continue
+            gradient, step = self._direction(value, value.grad, group)
+            if group["lr"] == 0:
+                continue
+            if not group["positive_definite"]:
+                value.copy_(proximal_step(value, gradient, step, group))
+                continue
+            gradient, step = (gradient + gradient.mT) / 2, (step + step.mT) / 2
+            for halvings in range(40):
+                moved = proximal_step(value, gradient, step / 2**halvings, group)
+                # Staying above half the old matrix keeps clear of the boundary, where gradients explode.
+                if is_positive_definite(moved - value / 2):
+                    value.copy_(moved)
+                    break
+        return loss
+
+
+class ProximalSGD(_Stochastic):
+    """Proximal stochastic gradient descent with momentum.
+
+    The momentum buffer averages the gradients rather than adding them up, so the fixed points are the
+    penalized optima at any momentum. `torch.optim.SGD` takes steps 1 / (1 - momentum) times as long.
+
+    Args:
+        params: Tensors or parameter groups; see `ProximalOptimizer`.
+        lr: The step.
+        momentum: The decay of the average, in [0, 1).
+        penalty: The penalty of groups that name none.
+    """
+
+    def __init__(self, params: Any, lr: float = 1e-3, momentum: float = 0.0, penalty: Penalty | None = None) -> None:
+        if not 0 <= momentum < 1:
+            raise ValueError(f"momentum must lie in [0, 1), got {momentum}.")
+        super().__init__(params, lr, penalty, momentum=momentum)
+
+    def _direction(self, value: Tensor, gradient: Tensor, group: Group) -> tuple[Tensor, Tensor]:
+        if group["momentum"]:
+            state = self.state[value]
+            gradient = state["average"] = state.get("average", gradient).lerp(gradient, 1 - group["momentum"])
+        return gradient, torch.full_like(value, group["lr"])
+
+
+class ProximalAdam(_Stochastic):
+    """Adam, followed by the proximal map at Adam's own step for each coordinate.
+
+    Thresholding at the bare learning rate would solve a different problem.
+
+    Args:
+        params: Tensors or parameter groups; see `ProximalOptimizer`.
+        lr: The step.
+        betas: The decay of the first and of the second moment.
+        eps: The offset in the denominator.
+        penalty: The penalty of groups that name none.
+    """
+
+    def __init__(
+        self,
+        params: Any,
+        lr: float = 1e-3,
+        betas: tuple[float, float] = (0.9, 0.999),
+        eps: float = 1e-8,
+        penalty: Penalty | None = None,
+    ) -> None:
+        if not (all(0 <= beta < 1 for beta in betas) and eps > 0):
+            raise ValueError(f"betas must lie in [0, 1) and eps must be positive, got {betas} and {eps}.")
+        super().__init__(params, lr, penalty, betas=betas, eps=eps)
+
+    def _direction(self, value: Tensor, gradient: Tensor, group: Group) -> tuple[Tensor, Tensor]:
+        state, (first, second) = self.state[value], group["betas"]
+        if not state:
+            state.update(count=0, average=torch.zeros_like(value), square=torch.zeros_like(value))
+        state["count"] += 1
+        state["average"] = state["average"].lerp(gradient, 1 - first)
+        state["square"] = state["square"].lerp(gradient.square(), 1 - second)
+        spread = (state["square"] / (1 - second ** state["count"])).sqrt()
+        return state["average"] / (1 - first ** state["count"]), group["lr"] / (spread + group["eps"])

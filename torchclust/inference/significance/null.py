@@ -1,0 +1,128 @@
+"""SigClust's null distributions: batches of simulated point sets, in float32."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from ..partition.hartigan import Geometry
+
+_REFLECTIONS_AT_ONCE = 20
+
+
+@dataclass(frozen=True)
+class Null:
+    """A source of null data sets.
+
+    Attributes:
+        draw: A function from a count and a generator to that many centered point sets.
+        elements: The size of one draw's largest temporary.
+    """
+
+    draw: Callable[[int, torch.Generator], Geometry]
+    elements: int
+
+
+def gaussian_null(eigenvalues: Tensor, n_samples: int) -> Null:
+    """Return n rows from a Gaussian with (p,) eigenvalues, or with a random row of (draws, p) ones.
+
+    The coordinates at the noise floor add up to one Wishart matrix, which Bartlett's decomposition
+    draws from n**2 / 2 numbers. The cost of a draw then does not depend on p.
+    """
+    spectra = torch.atleast_2d(eigenvalues)
+    spectra = (spectra / spectra.amax())[:, spectra.amax(0) > 0]
+    floor = spectra.amin()
+    at_floor = (spectra == floor).all(0)
+    degrees = int(at_floor.sum())
+    use_wishart = degrees >= n_samples and bool(floor > 0)
+    if use_wishart:
+        spectra = torch.cat([spectra[:, ~at_floor], floor.expand(len(spectra), n_samples)], 1)
+    scales = spectra.sqrt().float()
+
+    def draw(count: int, generator: torch.Generator) -> Geometry:
+        chosen = scales[torch.randint(len(scales), (count,), generator=generator, device=scales.device), None]
+        if use_wishart:
+            return Geometry.of_gram(_spiked_wishart(chosen, n_samples, degrees, generator))
+        points = _normals((count, n_samples, scales.shape[1]), generator).mul_(chosen)
+        return Geometry.of(points.sub_(points.mean(1, keepdim=True)))
+
+    return Null(draw, n_samples * (n_samples if use_wishart else max(scales.shape[1], 8)))
+
+
+def _spiked_wishart(scales: Tensor, n_samples: int, degrees: int, generator: torch.Generator) -> Tensor:
+    """Return centered Gram matrices F F', where F is [normals, Bartlett's triangle] times (B, 1, r + n) scales.
+
+    Bands of rows skip most of the triangle's zeros and of the Gram matrix's mirror half.
+    """
+    count, n_spikes = len(scales), scales.shape[-1] - n_samples
+    halves = (degrees - torch.arange(n_samples, device=scales.device, dtype=scales.dtype)) / 2
+    chi = (2 * torch._standard_gamma(halves.expand(count, -1).contiguous(), generator)).sqrt()
+    gram = scales.new_empty(count, n_samples, n_samples)
+    bands: list[tuple[slice, Tensor]] = []
+    for start in range(0, n_samples, height := 16 * max(3, n_samples // 56)):
+        rows = slice(start, min(start + height, n_samples))
+        band = _normals((count, rows.stop - start, n_spikes + rows.stop), generator).tril_(n_spikes + start)
+        band.diagonal(n_spikes + start, 1, 2).copy_(chi[:, rows])
+        bands.append((rows, band.mul_(scales[..., : band.shape[-1]])))
+        for columns, earlier in bands:
+            block = band[..., : earlier.shape[-1]] @ earlier.mT
+            gram[:, rows, columns] = block
+            if columns != rows:
+                gram[:, columns, rows] = block.mT
+    means = gram.mean(2)
+    means -= means.mean(1, keepdim=True) / 2
+    return gram.sub_(means[:, None]).sub_(means[:, :, None])
+
+
+def rotation_null(eigenvalues: Tensor, n_samples: int) -> Null:
+    """Return data with exactly these sample eigenvalues, on a uniformly random centered frame.
+
+    The frame is a product of reflections (Stewart 1980), which skips the factorization half of a QR.
+    The first reflection takes the first axis to the constant vector, so the other columns are centered.
+    """
+    scales = (eigenvalues[eigenvalues > 0] / eigenvalues.amax()).sqrt().float()
+    width = len(scales) + 1
+
+    def draw(count: int, generator: torch.Generator) -> Geometry:
+        frame = torch.eye(n_samples, width, dtype=scales.dtype, device=scales.device).repeat(count, 1, 1)
+        for start in reversed(range(0, width, _REFLECTIONS_AT_ONCE)):
+            mirrors = _normals((count, min(_REFLECTIONS_AT_ONCE, width - start), n_samples - start), generator).triu_()
+            if start == 0:
+                mirrors[:, 0] = 1.0
+            heads = mirrors.diagonal(dim1=1, dim2=2)
+            heads += torch.copysign(torch.linalg.vector_norm(mirrors, dim=2), heads)
+            # Several reflections make I - V' inverse(T) V, where T is the upper half of V V'.
+            triangle = mirrors @ mirrors.mT
+            triangle.diagonal(dim1=1, dim2=2).mul_(0.5)
+            identity = torch.eye(len(heads[0]), dtype=scales.dtype, device=scales.device)
+            inverse = torch.linalg.solve_triangular(triangle, identity, upper=True)
+            corner = frame[:, start:, start:]
+            corner -= mirrors.mT @ (inverse @ (mirrors @ corner))
+        return Geometry.of(frame[:, :, 1:] * scales)
+
+    return Null(draw, n_samples * max(width, 8))
+
+
+def _normals(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+    """Return float32 standard normals.
+
+    A CPU's generator is serial and would take most of a test's time. There, each 64 random bits pick
+    four of 65,536 equally likely normal quantiles; the distribution function is off by under 1e-5.
+    """
+    device, size = generator.device, math.prod(shape)
+    if device.type != "cpu":
+        return torch.randn(shape, generator=generator, dtype=torch.float32, device=device)
+    bits = torch.empty(-(-size // 1024), 256, dtype=torch.int64, device=device)
+    picks = bits.random_(-(2**63), None, generator=generator).view(torch.uint16).long()
+    return _quantiles().expand(len(picks), -1).gather(1, picks).view(-1)[:size].view(shape)
+
+
+@cache
+def _quantiles() -> Tensor:
+    values = torch.special.ndtri((torch.arange(2**16, dtype=torch.float64, device="cpu") + 0.5) / 2**16)
+    return (values / values.std(correction=0)).float()

@@ -1,0 +1,114 @@
+"""Testing a hierarchy of splits from the root down (Kimes et al. 2017)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.cluster.hierarchy import linkage
+from torch import Tensor
+
+from ..partition.hartigan import Geometry
+from . import (
+    NullModel,
+    cluster_index,
+    draws_for,
+    monte_carlo_pvalue,
+    observed_split,
+    simulate_indices,
+    two_means_splitter,
+)
+
+
+@dataclass
+class Node:
+    """A set of rows, and the test of its split.
+
+    Attributes:
+        rows: The rows' positions.
+        parent: The parent's position in the list of nodes, or -1 for the root.
+        status: Whether the node was tested, and why not.
+        cutoff: The level of its test.
+        statistic: The cluster index of its split.
+        sides: Which side of the split each of its rows is on.
+        indices: The simulated cluster indices.
+        pvalue: The p-value, or NaN.
+    """
+
+    rows: np.ndarray
+    parent: int
+    status: str = ""
+    cutoff: float = math.nan
+    statistic: float = math.nan
+    sides: Tensor | None = None
+    indices: Tensor | None = None
+    pvalue: float = math.nan
+
+
+def ward_linkages(geometry: Geometry) -> list[np.ndarray]:
+    """Return SciPy's Ward linkage of each point set."""
+    size = geometry.norms.shape[-1]
+    upper = np.triu(np.ones((size, size), dtype=bool), 1)
+    gram = geometry.data if geometry.is_gram else geometry.data @ geometry.data.mT
+    squares = (geometry.norms[:, None] + geometry.norms[:, :, None]).sub_(gram, alpha=2).clamp_min_(0)
+    return [linkage(distances[upper], "ward") for distances in squares.sqrt_().cpu().numpy()]
+
+
+def ward_between(geometry: Geometry, generator: torch.Generator) -> Tensor:
+    """Return the (B,) between-cluster sum of squares of Ward's last merge: half of its squared height."""
+    return geometry.norms.new_tensor([merges[-1, 2] ** 2 / 2 for merges in ward_linkages(geometry)])
+
+
+def ward_split(x: Tensor) -> Tensor:
+    """Return the (n,) sides of Ward's last merge."""
+    merges = ward_linkages(Geometry.of((x - x.mean(0))[None]))[0]
+    side = np.zeros(2 * len(x) - 1, dtype=np.int64)
+    side[int(merges[-1, 1])] = 1
+    for index in range(len(x) - 3, -1, -1):
+        side[merges[index, :2].astype(int)] = side[len(x) + index]
+    return torch.from_numpy(side[: len(x)] ^ side[0]).to(x.device)
+
+
+def split_and_test(
+    x: Tensor,
+    null_for: Callable[[Tensor], NullModel],
+    generator: torch.Generator,
+    *,
+    alpha: float,
+    n_sim: int,
+    min_size: int,
+    split: str,
+    progress: bool | None = False,
+    distributed: bool = False,
+) -> list[Node]:
+    """Return the nodes that were reached, parents first. A node of m rows is tested at alpha (m - 1) / (n - 1)."""
+    nodes = [Node(np.arange(len(x)), -1)]
+    for position, node in enumerate(nodes):
+        points = x[node.rows].double()
+        if position and len(points) < min_size:
+            node.status = f"not tested: fewer than {min_size} samples"
+            continue
+        if position and torch.equal(points.amax(0), points.amin(0)):
+            node.status = "not tested: identical samples"
+            continue
+        node.sides = sides = ward_split(points) if split == "ward" else observed_split(points, generator)
+        node.cutoff, node.statistic = alpha * (len(points) - 1) / (len(x) - 1), float(cluster_index(points, sides))
+        splitter = ward_between if split == "ward" else two_means_splitter()
+        try:
+            null = null_for(points).null
+            node.indices = simulate_indices(
+                null, splitter, draws_for(node.cutoff, n_sim), generator, progress, distributed
+            )
+        except ValueError as error:
+            if not position:
+                raise
+            node.status = f"not tested: {error}"
+            continue
+        node.pvalue = monte_carlo_pvalue(node.statistic, node.indices)
+        node.status = "significant" if node.pvalue <= node.cutoff else "not significant"
+        if node.pvalue <= node.cutoff:
+            nodes += [Node(node.rows[sides.cpu().numpy() == side], position) for side in (0, 1)]
+    return nodes

@@ -1,0 +1,1 @@
+"""Reading matrices and labels from files."""

@@ -1,0 +1,1 @@
+"""Saved estimators: the schemas, the encoding and the migrations."""

@@ -1,0 +1,35 @@
+"""From each earlier format's description of an estimator to the next format's. Tensors stay as they are."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+_RECORDS_OF_1 = ("Scaling", "KFold", "Split", "Out")
+"""Format 1 tagged estimators, scalings and scikit-learn's splitters alike. These endings mark the last two."""
+
+
+def _from_1(node: Any) -> Any:
+    """Format 1 held an estimator's attributes as they were in memory. Sort them into settings and fitted values."""
+    if not isinstance(node, list):
+        return node
+    node = [_from_1(part) for part in node]
+    if len(node) != 3 or node[0] != "object" or not isinstance(node[2], list) or node[2][:1] != ["dict"]:
+        return node
+    _, name, (_, keys, values) = node
+    if name.endswith(_RECORDS_OF_1):
+        return ["record", name, node[2]]
+    attributes = dict(zip(keys, values))
+    settings = {key: value for key, value in attributes.items() if key == key.strip("_")}
+    fitted = {key.strip("_"): value for key, value in attributes.items() if key not in settings}
+    return ["estimator", name, {"settings": settings, "fitted": fitted}]
+
+
+MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: _from_1}
+
+
+def migrated(tree: Any, version: int, target: int) -> Any:
+    """Return a description of format `version` as one of format `target`."""
+    for step in range(version, target):
+        tree = MIGRATIONS[step](tree)
+    return tree

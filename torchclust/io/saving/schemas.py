@@ -1,0 +1,116 @@
+"""What a saved file may hold, and under which names.
+
+A file names each fitted value by the key that is declared here, never by the attribute that holds it. To rename
+an attribute, change its entry's value and keep its key. To change a key, add a format and a migration.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from sklearn import model_selection
+from torch import nn
+from torch.nn.utils.parametrize import ParametrizationList
+
+from ... import estimators, models, penalties
+from ...inference.mixture.scaling import Scaling
+from ...penalties.restricted import Restricted
+
+
+@dataclass(frozen=True)
+class Schema:
+    """One estimator's part of a file. Its settings are saved under the names of its constructor's arguments.
+
+    Attributes:
+        kind: The class.
+        fitted: The attribute that holds each fitted value, by that value's key in the file.
+    """
+
+    kind: type
+    fitted: dict[str, str]
+
+
+OPTIONAL = {"feature_names_in"}
+"""The fitted values that a fitted estimator may lack."""
+
+
+def _schema(kind: type, public: str, **private: str) -> Schema:
+    """Declare public attributes by their names without the last underscore, and private ones as `key="attribute"`."""
+    names = f"n_features_in feature_names_in {public}".split()
+    return Schema(kind, {name: f"{name}_" for name in names} | {"columns": "_columns"} | private)
+
+
+_MIXTURE = "module classes weights support history objective n_iter converged labels"
+_CENTERS = "labels cluster_centers feature_weights support"
+
+SCHEMAS = {
+    "PenalizedGaussianMixture": _schema(
+        estimators.PenalizedGaussianMixture, f"{_MIXTURE} means mean_support", scaling="_scaling"
+    ),
+    "PenalizedMixture": _schema(estimators.PenalizedMixture, _MIXTURE, scaling="_scaling"),
+    "MixtureSearch": _schema(
+        estimators.MixtureSearch, "best_estimator best_params results n_components labels support n_fits n_iter"
+    ),
+    "SparseKMeans": _schema(estimators.SparseKMeans, f"{_CENTERS} l1_bound objective results"),
+    "ResampledSparseKMeans": _schema(
+        estimators.ResampledSparseKMeans, f"{_CENTERS} confidence l1_bounds selection_frequency"
+    ),
+    "ConsensusClustering": _schema(
+        estimators.ConsensusClustering,
+        f"{_CENTERS} n_clusters confidence results selection_frequency l1_bounds markers signature signature_accuracy",
+        rule_columns="_rule_columns",
+        rule_origin="_rule_origin",
+        rule_unit="_rule_unit",
+        anchors="_anchors",
+        coefficients="_coefficients",
+        partitions="_partitions",
+        votes="_votes",
+        vote_weights="_vote_weights",
+        signature_columns="_signature_columns",
+    ),
+    "PreparedClustering": _schema(estimators.PreparedClustering, "preparation clustering cluster_centers"),
+    "AutoPreparation": _schema(
+        estimators.AutoPreparation,
+        "support kind steps set_aside",
+        undetected="_undetected",
+        typical="_typical",
+        function="_function",
+        pseudocount="_pseudocount",
+        constant="_constant",
+        logged="_logged",
+        means="_means",
+        spreads="_spreads",
+        center_rows="_center_rows",
+    ),
+    "Preparation": _schema(estimators.Preparation, "support", fill="_fill", center="_center", scale="_scale"),
+    "Clip": _schema(estimators.Clip, "support"),
+    "Log": _schema(estimators.Log, "support"),
+    "DudoitFilter": _schema(estimators.DudoitFilter, "support"),
+    "MostVariable": _schema(estimators.MostVariable, "support"),
+}
+
+MODULE_FIELDS = {"penalized": "_penalty_attributes", "transient_buffers": "_non_persistent_buffers_set"}
+"""The private attributes of a module, by their keys in the file. Its public ones are saved under their own names."""
+
+_SPLITTERS = (
+    "KFold StratifiedKFold GroupKFold StratifiedGroupKFold ShuffleSplit StratifiedShuffleSplit GroupShuffleSplit "
+    "LeaveOneOut LeaveOneGroupOut"
+)
+
+RECORDS: dict[str, type] = {"Scaling": Scaling} | {name: getattr(model_selection, name) for name in _SPLITTERS.split()}
+"""Objects that are only their public attributes."""
+
+MODULES: dict[str, type] = {
+    kind.__name__: kind
+    for kind in (
+        *(each for each in vars(nn).values() if isinstance(each, type) and issubclass(each, nn.Module)),
+        ParametrizationList,
+        *(getattr(penalties, name) for name in penalties.__all__),
+        Restricted,
+        models.DiagonalMixture,
+        models.PrecisionMixture,
+        models.FactorMixture,
+        models.StudentMixture,
+    )
+}
+"""The modules that `load` builds without being given their class: this library's, and torch's own layers."""

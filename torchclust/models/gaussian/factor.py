@@ -1,0 +1,153 @@
+"""A mixture whose clusters share a low-rank plus diagonal covariance."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution, Independent, LowRankMultivariateNormal, Normal
+
+from ...penalties import Penalty
+from ..statistics import Chunk, Density, Parameters
+from .base import Mixture
+from .diagonal import diagonal_density
+
+_FIRST_LOADING = 0.1
+"""The size of the first loadings: small, but clear of the stationary point at zero."""
+
+
+def woodbury(parameters: Parameters) -> tuple[Tensor, Tensor]:
+    """Return B (..., q, p) with precision = diag(1 / D) - B'B, and the Cholesky factor of I + L D^-1 L'."""
+    loadings = parameters["loadings"]
+    scaled = loadings * (-parameters["departures"]).exp()
+    identity = torch.eye(loadings.shape[-2], dtype=loadings.dtype, device=loadings.device)
+    factor = torch.linalg.cholesky_ex(scaled @ loadings.mT + identity).L
+    return torch.linalg.solve_triangular(factor, identity, upper=False) @ scaled, factor
+
+
+class FactorMixture(Mixture, keeps_shortcuts=True):
+    """A mixture with one covariance L'L + D for all clusters. Nothing of size p x p is formed.
+
+    Args:
+        n_components: The number of clusters, K.
+        n_features: The number of features, p.
+        n_factors: The number of shared factors, q. With none, this is the `tied_diag` model.
+        mean_penalty: A `Penalty` on the (K, p) means, or a number for L1.
+        covariance_penalty: The same for the (q, p) loadings.
+        device: The parameters' device.
+        dtype: The parameters' dtype.
+
+    Attributes:
+        loadings: (q, p). They start small and distinct, since zero is a stationary point.
+        departures: (1, p) the log of the noise variances D.
+    """
+
+    covariance_parameter = "loadings"
+
+    def __init__(
+        self,
+        n_components: int,
+        n_features: int,
+        n_factors: int,
+        *,
+        mean_penalty: Penalty | float | None = None,
+        covariance_penalty: Penalty | float | None = None,
+        device: Any = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(n_components, n_features, mean_penalty, covariance_penalty, device, dtype)
+        if not 0 <= n_factors <= n_features:
+            raise ValueError(f"n_factors must lie between 0 and the {n_features} features, got {n_factors}.")
+        self.shared, self.n_factors = True, int(n_factors)
+        self.loadings = nn.Parameter(_FIRST_LOADING * torch.eye(n_factors, n_features, device=device, dtype=dtype))
+        self.departures = nn.Parameter(self.means.new_zeros(1, n_features))
+
+    @property
+    def variances(self) -> Tensor:
+        """(1, p) noise variances."""
+        return self.departures.exp()
+
+    @property
+    def covariances(self) -> Tensor:
+        """The dense (1, p, p) covariance."""
+        return self.loadings.T @ self.loadings + torch.diag_embed(self.variances)
+
+    @property
+    def precisions(self) -> Tensor:
+        """The dense (1, p, p) precision."""
+        correction, _ = woodbury(self.current())
+        return torch.diag_embed(1 / self.variances) - correction.T @ correction
+
+    def components(self) -> Distribution:
+        if not self.n_factors:
+            return Independent(Normal(self.means, self.variances.sqrt()), 1)
+        return LowRankMultivariateNormal(self.means, self.loadings.T, self.variances[0])
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        return self.means, (self.variances + self.loadings.square().sum(0)).expand_as(self.means)
+
+    def second_moments(self, inverse: bool) -> Tensor:
+        return (self.precisions if inverse else self.covariances).double()
+
+    def factors(self) -> tuple[Tensor, Tensor]:
+        return self.loadings, self.variances[0]
+
+    def needs_prior(self, name: str) -> bool:
+        return name == "loadings" or super().needs_prior(name)  # p loadings can outgrow n rows.
+
+    def vague_penalty(self, name: str, value: Tensor, width: float) -> Tensor:
+        return super().vague_penalty(
+            "means" if name == "loadings" else name, value, width
+        )  # Both have the data's unit.
+
+    def support(self, parameters: Parameters | None = None) -> Tensor:
+        parameters = parameters or self.current()
+        means, (correction, _) = parameters["means"], woodbury(parameters)
+        linear = means * (-parameters["departures"]).exp() - means @ correction.mT @ correction
+        return self._differs(linear * self.reference_variances.sqrt(), self.mean_penalty)
+
+    def curvature(self, counts: Tensor) -> Parameters:
+        precisions, total = (-self.departures.detach()).exp(), counts.sum()
+        return {
+            "logits": counts,
+            "means": counts[:, None] * precisions,
+            "loadings": (total * precisions).expand_as(self.loadings),
+            "departures": total / 2 * torch.ones_like(precisions),
+        }
+
+    def elements(self) -> tuple[int, int]:
+        return self.n_components + self.n_factors, (self.n_components + self.n_factors) * self.n_features
+
+    def constraint(self, name: str) -> dict[str, Any]:
+        return {"minimum": self.variance_floor.log()} if name == "departures" else {}
+
+    def _joint_density(self, parameters: Parameters, log_weights: Tensor) -> Density:
+        correction, factor = woodbury(parameters)
+        centers = parameters["means"] @ correction.mT
+        log_determinant = factor.diagonal(dim1=-2, dim2=-1).log().sum(-1, keepdim=True)
+        offset = log_weights - log_determinant + 0.5 * centers.square().sum(-1)
+        diagonal = diagonal_density(parameters["means"], parameters["departures"], offset)
+
+        def density(chunk: Chunk) -> Tensor:
+            scores = correction @ chunk.x.T
+            return diagonal(chunk) + 0.5 * scores.square().sum(-2, keepdim=True) - centers @ scores
+
+        return density
+
+    def _second_moments(self, parameters: Parameters, chunk: Chunk, weighted: Tensor) -> dict[str, Tensor]:
+        # sum_i (B x_i) x_i' is the only part of the scatter matrix that the M-step needs.
+        totals = weighted.sum(-2, keepdim=True)
+        scores = woodbury(parameters)[0] @ chunk.x.T
+        return {"squares": totals @ chunk.squares, "projected": (scores * totals) @ chunk.x}
+
+    def _draw_noise(self, parameters: Parameters, labels: Tensor, generator: torch.Generator | None) -> Tensor:
+        shared = self._standard_normal(len(labels), self.n_factors, generator) @ parameters["loadings"]
+        own = self._standard_normal(len(labels), self.n_features, generator)
+        return shared + own * (parameters["departures"] / 2).exp()
+
+    def _covariance_freedom(self, parameters: Parameters) -> Tensor | int:
+        sizes = (parameters["loadings"] / self.reference_variances.sqrt()).abs()
+        free = (sizes > self._resolution(self.covariance_penalty)).sum((-2, -1))
+        rotations = self.n_factors * (self.n_factors - 1) // 2
+        return self.n_features + free.clamp_max(self.n_factors * self.n_features - rotations)

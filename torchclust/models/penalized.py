@@ -1,0 +1,202 @@
+"""Penalties that are registered on a module's parameters, and how a solver divides their total."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from ..penalties import L1, Penalty, Sum
+from . import substitution
+from .statistics import Parameters
+
+Target = str | tuple[str, ...]
+"""The parameter that a penalty acts on, or the parameters that it couples."""
+
+_PROBES = ((0.0, 0.0), (0.37, 100.0))
+"""Two unrelated points, as a shift of all parameters and a value of the registered penalties."""
+
+
+def as_penalty(penalty: Penalty | float | None) -> Penalty | None:
+    """Read a number as L1 at that strength, and 0 as no penalty."""
+    if penalty is None or isinstance(penalty, Penalty):
+        return penalty
+    try:
+        strength = float(penalty)
+    except (TypeError, ValueError):
+        raise TypeError(f"A penalty must be a number or a Penalty such as L1(2.0), got {penalty!r}.") from None
+    return L1(strength) if strength else None
+
+
+def names_in(target: Target) -> tuple[str, ...]:
+    """Return the names of a penalty's parameters."""
+    return (target,) if isinstance(target, str) else target
+
+
+@dataclass(frozen=True)
+class PenaltySplit:
+    """The total penalty in two parts, so that no term is both thresholded and differentiated.
+
+    Attributes:
+        separable: The terms that each act on one stored parameter, by its name. An optimizer applies them.
+        remainder: A function that gives the rest at the model's values, to be differentiated; or None.
+    """
+
+    separable: dict[str, Penalty]
+    remainder: Callable[[], Tensor] | None
+
+
+class PenalizedModule(nn.Module):
+    """A module of (..., p) rows whose `loss` is a penalty minus the summed `log_prob`."""
+
+    n_features: int
+    _penalty_attributes: Mapping[Target, str] = {}  # Replaced on registering, never changed in place.
+
+    def register_penalty(self, name: Target, penalty: Penalty | float | None) -> None:
+        """Put a penalty on a parameter, in place of any that it had. Add penalties with `+` to give it several.
+
+        Args:
+            name: Any parameter's name, `"logits"` included. With a tuple of names the penalty's `forward`
+                gets an argument for each; if it takes only one, it gets them stacked. It is then differentiated.
+            penalty: A `Penalty`, a number for L1, or None.
+        """
+        name, penalty = name if isinstance(name, str) else tuple(name), as_penalty(penalty)
+        name = name[0] if isinstance(name, tuple) and len(name) == 1 else name
+        known = [*self.stored_parameters(), *substitution.computed_names(self)]
+        if not name or not set(names_in(name)) <= set(known):
+            raise ValueError(
+                f"register_penalty expected the name of a parameter, got {name!r}. Create the nn.Parameter first, "
+                f"or choose from {', '.join(known)}."
+            )
+        if penalty is not None:
+            self._arguments(name, penalty)
+        attribute = self._penalty_attributes.get(name, "_".join((*names_in(name), "penalty")).replace(".", "_"))
+        setattr(self, attribute, penalty)
+        self._penalty_attributes = {**self._penalty_attributes, name: attribute}
+
+    def penalties(self) -> dict[Target, Penalty | None]:
+        """Return the registered penalties by the name of their parameter."""
+        return {name: getattr(self, attribute) for name, attribute in self._penalty_attributes.items()}
+
+    def penalty(self) -> Tensor:
+        """Return the sum of the penalties. Every solver and program follows an override of this method."""
+        return self._registered_total()
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        """Return the (...,) log density of (..., p) rows."""
+        raise NotImplementedError
+
+    def loss(self, x: Tensor) -> Tensor:
+        """Return the penalty minus the summed log-likelihood: what every solver and program minimizes."""
+        model = self._drawn()
+        return model.penalty() - model.log_prob(x).sum()
+
+    def loss_without_data(self) -> Tensor:
+        """Return the part of `loss` that no row enters: `penalty()`, plus what an override of `loss` adds."""
+        if type(self).loss is PenalizedModule.loss:
+            return self.penalty()
+        return self.loss(self._like().new_zeros(0, self.n_features))
+
+    def current(self) -> Parameters:
+        """Return the parameters by name, as the density reads them."""
+        return substitution.visible_parameters(self)
+
+    def stored_parameters(self) -> Parameters:
+        """Return what a solver moves. It differs from `current` only where a parameter is parametrized."""
+        return substitution.stored_parameters(self)
+
+    def assign(self, parameters: Parameters) -> None:
+        """Copy unbatched values into the module."""
+        substitution.assign(self, parameters)
+
+    def with_values(self, parameters: Parameters | None) -> Self:
+        """Return a shallow copy that reads unbatched `parameters` in place of its own. Gradients reach them."""
+        return self if parameters is None else substitution.substitute(self, parameters)
+
+    def with_strengths(self, strengths: Mapping[Target, float]) -> Self:
+        """Return a shallow copy, with the same parameters, whose penalties have other strengths."""
+        view, penalties = self.with_values({}), self.penalties()
+        for name, strength in strengths.items():
+            if (penalty := penalties[name]) is not None:
+                view._modules[self._penalty_attributes[name]] = penalty.with_strength(strength)
+        return view
+
+    def constraint(self, name: str) -> dict[str, Any]:
+        """Return a parameter's limits: a `minimum` (a tensor that broadcasts), or `positive_definite=True`."""
+        return {}
+
+    def has_separable_penalty(self) -> bool:
+        """Return whether the penalty is just the registered terms, each on one stored parameter."""
+        kind, computed = type(self), substitution.computed_names(self)
+        plain = kind.penalty is PenalizedModule.penalty and kind.loss is PenalizedModule.loss
+        return plain and all(isinstance(name, str) and name not in computed for name in self._active())
+
+    def split_penalty(self) -> PenaltySplit:
+        """Divide the penalty into what an optimizer thresholds and what it differentiates."""
+        stored = self.stored_parameters()
+        separable = {str(name): penalty for name, penalty in self._active().items() if name in stored}
+        if self.has_separable_penalty():
+            return PenaltySplit(separable, None)
+        # An override may add to super().penalty(), scale it or drop it. Its derivative in that value tells which.
+        first, second = (self._weight_of(separable, *probe) for probe in _PROBES) if separable else (0.0, 0.0)
+        if first != second or first < 0:
+            return PenaltySplit({}, self.loss_without_data)
+        weighted = {name: term if first == 1 else Sum(term, strength=first) for name, term in separable.items()}
+        return PenaltySplit(weighted if first else {}, self._replacing(separable, 0.0).loss_without_data)
+
+    def _weight_of(self, terms: Mapping[str, Penalty], shift: float, value: float) -> float:
+        shifted = self.with_values({name: own.detach() + shift for name, own in self.stored_parameters().items()})
+        with torch.enable_grad():
+            stand_in = self._like().new_tensor(value).requires_grad_()
+            total = shifted._replacing(terms, stand_in).loss_without_data() + 0 * stand_in
+            return float(torch.autograd.grad(total, stand_in)[0])
+
+    def _replacing(self, terms: Mapping[str, Penalty], value: Tensor | float) -> Self:
+        """Return a shallow copy whose registered total holds `value` in place of `terms`."""
+        view = self.with_values({})
+        others = {name: penalty for name, penalty in self._active().items() if name not in terms}
+        vars(view)["_registered_total"] = lambda: value + self._total(others)
+        return view
+
+    def _active(self) -> dict[Target, Penalty]:
+        return {name: penalty for name, penalty in self.penalties().items() if penalty is not None}
+
+    def _registered_total(self) -> Tensor:
+        return self._total(self._active())
+
+    def _total(self, terms: Mapping[Target, Penalty]) -> Tensor:
+        total = self._like().new_zeros(())
+        for name, penalty in terms.items():
+            total = total + penalty(*self._arguments(name, penalty))
+        return total
+
+    def _arguments(self, name: Target, penalty: Penalty) -> list[Tensor]:
+        values = [substitution.value_of(self, each) for each in names_in(name)]
+        if len(values) == 1 or _accepts(penalty, len(values)):
+            return values
+        if not _accepts(penalty, 1) or any(value.shape != values[0].shape for value in values):
+            raise TypeError(
+                f"register_penalty expected {type(penalty).__name__}.forward to take {len(values)} tensors, one for "
+                f"each of {name}. With one argument it gets them stacked, which needs equal shapes."
+            )
+        return [torch.stack(values)]
+
+    def _drawn(self) -> Self:
+        """Return the module with each `PyroSample` drawn, so that all of one computation sees the same draw."""
+        return self.with_values(self.current()) if substitution.sampled_priors(self) else self
+
+    def _like(self) -> Tensor:
+        """Return a tensor of the module's dtype and device."""
+        return next(self.parameters())
+
+
+def _accepts(penalty: Penalty, n_arguments: int) -> bool:
+    parameters = inspect.signature(penalty.forward).parameters.values()
+    positional = [each for each in parameters if each.kind in (each.POSITIONAL_ONLY, each.POSITIONAL_OR_KEYWORD)]
+    required = len([each for each in positional if each.default is each.empty])
+    unlimited = any(each.kind == each.VAR_POSITIONAL for each in parameters)
+    return required <= n_arguments and (unlimited or n_arguments <= len(positional))

@@ -1,0 +1,295 @@
+"""Models as Pyro programs, over the modules' own density code."""
+
+from __future__ import annotations
+
+import contextlib
+import warnings
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import pyro
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from ..statistics import Parameters
+from ..substitution import sampled_priors, value_of
+from .distribution import ModelDistribution, batch_shape, unbatched
+from .priors import Flat, makes_proper_prior
+from .supports import Above, PositiveDefinite
+
+_VAGUE = 10.0
+"""The standard deviation, in the parameter's own units, of the prior that mends an improper one."""
+
+_CLEARANCE = 1e-4
+"""A start lies this far above its parameter's minimum, since the map onto the support never reaches it."""
+
+_LEAST_SPECTRUM = 0.01
+"""A factor model's spectrum starts no lower than this share of its upper limit, for the same reason."""
+
+_IMPOSSIBLE = -1e30
+"""The log weight of a cluster that a label rules out. Enumeration multiplies it by zero, so it must be finite."""
+
+
+class _Program:
+    """Samples each parameter outside the plate: from the user's prior, or flat with the penalty as a factor."""
+
+    units: Mapping[str, Tensor] = {}
+
+    def __init__(self, values: Parameters, priors: Mapping[str, Any] | None, subsample_size: int | None) -> None:
+        self.priors, self.subsample_size = dict(priors or {}), subsample_size
+        for name, prior in self.priors.items():
+            if name not in values:
+                raise ValueError(f"There is no parameter {name!r} to give a prior. Choose from {', '.join(values)}.")
+            if not isinstance(prior, torch.distributions.Distribution) and not callable(prior):
+                raise TypeError(f"The prior of {name!r} must be a Pyro distribution or a function like Horseshoe().")
+        self.values = {name: value.detach().clone() for name, value in values.items()}
+
+    def start(self) -> Parameters:
+        """Return the module's values by site, for `init_to_value`. Start there: at zero, clusters are identical."""
+        sites: Parameters = {}
+        for name, value in self.values.items():
+            prior = self.priors.get(name)
+            sites |= prior.start(name, value) if prior is not None and hasattr(prior, "start") else {name: value}
+        return {name: torch.zeros_like(value) if name in self.units else value.clone() for name, value in sites.items()}
+
+    def _parameter(self, name: str, support: Any, penalty: Callable[[Tensor], Tensor] | None) -> Tensor:
+        like, prior = self.values[name], self.priors.get(name)
+        if prior is not None and not isinstance(prior, torch.distributions.Distribution):
+            return prior(name, like)
+        if prior is not None:
+            prior = prior.expand(like.shape[: like.ndim - len(prior.event_shape)])
+            prior = dist.Independent(prior, len(prior.batch_shape))
+            if not isinstance(support, PositiveDefinite):
+                return pyro.sample(name, prior)
+        if name in self.units:
+            value = like + self.units[name] * pyro.sample(name, Flat(torch.zeros_like(like)))
+        else:
+            value = pyro.sample(name, Flat(like, support))
+        if prior is not None:
+            pyro.factor(f"{name}_prior", prior.log_prob(value))
+        elif penalty is not None:
+            each = [penalty(one) for one in value.reshape(-1, *like.shape)]
+            pyro.factor(f"{name}_penalty", -torch.stack(each).view(value.shape[: value.ndim - like.ndim]))
+        return value
+
+    def _rows(self, x: Tensor | None, n_rows: int | None) -> Any:
+        if x is None and n_rows is None:
+            raise ValueError("Give the rows x to observe, or n_rows to draw new ones.")
+        size, device = len(x) if x is not None else n_rows, next(iter(self.values.values())).device
+        return pyro.plate("rows", size, None if x is None else self.subsample_size, dim=-1, device=str(device))
+
+
+class MixtureProgram(_Program):
+    """A mixture as a Pyro model, whose log joint is the module's objective up to a constant.
+
+    The sites are `weights` (uniform on the simplex), the module's other parameters by name, and `obs` in
+    the plate `rows`. Where the penalty depends on the level of the logits, `logits` replaces `weights`. A
+    frozen parameter has no site, and a `PyroSample` keeps its prior. The module is only read.
+
+    Args:
+        model: Any `BaseMixture`. Its penalties are the priors, and its values are the start.
+        priors: Replacements by site: a Pyro distribution that broadcasts to the parameter, or a function
+            of the name and a tensor of its shape, such as `Horseshoe()`. That site's penalty is dropped.
+        enumerate: Whether to sample the site `cluster`, for `TraceEnum_ELBO` and `infer_discrete`.
+        subsample_size: The rows per step.
+        free_center: Whether to add a site `center`, so that the prior shrinks the means toward an unknown
+            point and not toward zero. Use it on centered data, whose mean is itself an estimate.
+        improper: What to do where a penalty is absent or levels off, and the posterior would be improper:
+            `"raise"`, `"widen"` (add a vague proper prior, and warn) or `"allow"` (for MAP estimates only).
+        units: A scale for each coordinate, by parameter. A site with no constraint and no prior then holds the
+            departure from the module's value in that scale, which helps samplers on unscaled data.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        *,
+        priors: Mapping[str, Any] | None = None,
+        enumerate: bool = False,
+        subsample_size: int | None = None,
+        free_center: bool = False,
+        improper: str = "raise",
+        units: Mapping[str, Tensor] | None = None,
+    ) -> None:
+        if improper not in ("raise", "widen", "allow"):
+            raise ValueError(f"improper must be 'raise', 'widen' or 'allow', got {improper!r}.")
+        self.model, self.enumerate = model, enumerate
+        super().__init__(self._free_values(), _own_priors(model) | dict(priors or {}), subsample_size)
+        if model.n_components == 1:
+            self.values.pop("weights", None)
+        for name, value in self.values.items():
+            if (floor := model.constraint(name).get("minimum")) is not None:
+                self.values[name] = value.clamp(min=floor + _CLEARANCE)
+        plain = [name for name in self.values if name not in self.priors and not model.constraint(name)]
+        self.units = {name: unit for name, unit in (units or {}).items() if name in plain}
+        flat = [name for name in self.values if name not in self.priors and self._is_improper(name)]
+        self.widened = flat if improper == "widen" else []
+        if flat and improper != "allow":
+            cause = f"The penalty on {' and '.join(flat)} is absent or levels off, so the posterior would be improper."
+            if improper == "raise":
+                raise ValueError(f"{cause} Add Ridge to it, give a prior, or pass improper='widen'.")
+            warnings.warn(f"{cause} A vague prior was added.", stacklevel=2)
+        self.free_center = free_center and self._shrinks_to_a_point()
+        if self.free_center:
+            self.values["center"] = model.weights.detach() @ self.values[model.location_parameter]
+
+    def _free_values(self) -> Parameters:
+        model, frozen = self.model, self.model.frozen_parameters()
+        values = {name: value for name, value in model.stored_parameters().items() if name not in frozen}
+        values |= {name: value_of(model, name) for name in sampled_priors(model)}
+        values = {name: value for name, value in values.items() if value.numel()}
+        if "logits" not in values or "logits" in sampled_priors(model) or _depends_on_level(model):
+            return values
+        return {"weights": values.pop("logits").softmax(-1)} | values
+
+    def _is_improper(self, name: str) -> bool:
+        return name in self.model.stored_parameters() and self.model.needs_prior(name) and not self._confines(name)
+
+    def _confines(self, name: str) -> bool:
+        """Return whether the penalty keeps a parameter from running off."""
+        model = self.model
+        penalty = model.penalties().get(name) if model.has_separable_penalty() else partial(_along, model, name)
+        # The rows hold the clusters' common level in place. Gaussian mixtures ask the penalty to do that too.
+        together = model.location_parameter is not None or name == "logits"
+        matrices = bool(model.constraint(name).get("positive_definite"))
+        return makes_proper_prior(penalty, self.values[name], matrices=matrices, together=together)
+
+    def _shrinks_to_a_point(self) -> bool:
+        name = self.model.location_parameter
+        if name not in self.values:
+            raise ValueError("free_center needs a model with free means, as a Gaussian mixture has. Leave it out.")
+        return name in self.priors or self._confines(name)
+
+    def sample_parameters(self) -> Parameters:
+        """Sample the sites outside the plate, and return them as the module's parameters."""
+        model, split = self.model, self.model.split_penalty()
+        parameters = {name: value.detach() for name, value in model.stored_parameters().items()}
+        for name, like in self.values.items():
+            if name == "weights" and name not in parameters:
+                parameters["logits"] = self._weights(like).log()
+                if "logits" in split.separable and name not in self.priors:
+                    pyro.factor("logits_penalty", -self._by_draw(_logits_penalty, {"logits": parameters["logits"]}))
+            elif not (name == "center" and self.free_center):
+                parameters[name] = self._parameter(name, _support(model.constraint(name)), split.separable.get(name))
+                if name in self.widened:
+                    pyro.factor(f"{name}_vague", -model.vague_penalty(name, parameters[name], _VAGUE))
+        if split.remainder is not None:
+            pyro.factor("penalty", -self._by_draw(lambda view: view.split_penalty().remainder(), parameters))
+        if self.free_center:
+            # With a flat center this is only a change of variables, and it keeps the two nearly uncorrelated.
+            means = parameters[model.location_parameter]
+            shift = pyro.sample("center", Flat(self.values["center"])) - model.weights.detach() @ means
+            parameters[model.location_parameter] = means + shift[..., None, :]
+        return parameters
+
+    def _weights(self, like: Tensor) -> Tensor:
+        if "weights" in self.priors:
+            return self._parameter("weights", None, None)
+        return pyro.sample("weights", dist.Dirichlet(torch.ones_like(like)))
+
+    def _by_draw(self, function: Callable[[Any], Tensor], parameters: Parameters) -> Tensor:
+        """Apply `function` to the model at each member of a batch of parameters, as vectorized particles give."""
+        shapes = {name: value_of(self.model, name).shape for name in parameters}
+        batch = batch_shape(parameters, shapes)
+        each = torch.stack([function(self.model.with_values(one)) for one in unbatched(parameters, shapes, batch)])
+        return each.view(batch + each.shape[1:])
+
+    def __call__(
+        self,
+        x: Tensor | None = None,
+        labels: Tensor | None = None,
+        weights: Tensor | None = None,
+        n_rows: int | None = None,
+    ) -> Tensor:
+        """Observe (n, p) rows, with (n,) known clusters (-1 if unknown) and positive weights; or draw `n_rows`."""
+        if self.enumerate and weights is not None:
+            raise ValueError("Enumeration cannot weight rows. Leave out enumerate or weights.")
+        parameters = self.sample_parameters()
+        with self._rows(x, n_rows) as rows:
+            known, clusters = None if labels is None else labels[rows], None
+            if self.enumerate:
+                prior = dist.Categorical(logits=self._by_draw(lambda model: model.logits, parameters))
+                clusters = pyro.sample("cluster", prior, infer={"enumerate": "parallel"})
+            row = ModelDistribution(self.model, parameters, clusters)
+            with contextlib.nullcontext() if weights is None else pyro.poutine.scale(scale=weights[rows]):
+                value = pyro.sample("obs", row, obs=None if x is None else x[rows])
+                if known is not None and clusters is not None:
+                    pyro.factor("labels", _IMPOSSIBLE * ((known >= 0) & (known != clusters)).to(value.dtype))
+                elif known is not None:
+                    chosen = known[:, None] == torch.arange(self.model.n_components, device=known.device)
+                    pyro.factor("labels", torch.where(chosen, row.joint_log_prob(value).log_softmax(-1), 0).sum(-1))
+        return value
+
+
+def _own_priors(model: Any) -> dict[str, Any]:
+    """Return the prior of each `PyroSample`, which may be given as a function of the module."""
+    return {name: prior if hasattr(prior, "sample") else prior(model) for name, prior in sampled_priors(model).items()}
+
+
+def _support(limits: Mapping[str, Any]) -> Any:
+    if limits.get("minimum") is not None:
+        return Above(limits["minimum"])
+    return PositiveDefinite() if limits.get("positive_definite") else dist.constraints.real
+
+
+def _along(model: Any, name: str, value: Tensor) -> Tensor:
+    others = {key: own.detach().to(value.dtype) for key, own in model.stored_parameters().items()}
+    return model.with_values(others | {name: value}).loss_without_data()
+
+
+def _logits_penalty(model: Any) -> Tensor:
+    return model.split_penalty().separable["logits"](model.logits)
+
+
+@torch.no_grad()
+def _depends_on_level(model: Any) -> bool:
+    """Return whether adding one number to all logits, which leaves the weights alone, changes the penalty."""
+    if model.has_separable_penalty() and model.penalties().get("logits") is None:
+        return False
+    shifted = model.with_values({name: value + 1 for name, value in model.stored_parameters().items()})._drawn()
+    first, second = (shifted.with_values({"logits": model.logits + shift}).loss_without_data() for shift in (0, 10))
+    return not torch.isclose(first, second, 100 * torch.finfo(first.dtype).eps, 0.0)
+
+
+class FactorProgram(_Program):
+    """A factor model as a Pyro model, with the sites `spectrum` and `obs`. Any penalty is proper on its support.
+
+    Args:
+        model: The model. Only the spectrum along its `directions` is sampled; the rest stays at zero.
+        priors: A replacement for the prior of `spectrum`, on [0, 1 / noise_variance).
+        subsample_size: The rows per step.
+    """
+
+    def __init__(
+        self, model: Any, *, priors: Mapping[str, Any] | None = None, subsample_size: int | None = None
+    ) -> None:
+        count, self.top = (
+            model.n_features if model.directions is None else len(model.directions),
+            1 / model.noise_variance,
+        )
+        super().__init__(
+            {"spectrum": model.spectrum[:count].clamp_min(_LEAST_SPECTRUM * self.top)}, priors, subsample_size
+        )
+        self.model = model
+
+    def sample_parameters(self) -> Parameters:
+        """Sample the site outside the plate, and return it as the module's parameters."""
+        model = self.model
+
+        def widen(spectrum: Tensor) -> Tensor:
+            return torch.nn.functional.pad(spectrum, (0, model.n_features - spectrum.shape[-1]))
+
+        def penalty(spectrum: Tensor) -> Tensor:
+            return model.with_values({"spectrum": widen(spectrum)}).loss_without_data()
+
+        penalized = model.spectrum_penalty is not None or model.has_own_penalty()
+        support = dist.constraints.interval(0.0, self.top)
+        return {"spectrum": widen(self._parameter("spectrum", support, penalty if penalized else None))}
+
+    def __call__(self, x: Tensor | None = None, n_rows: int | None = None) -> Tensor:
+        """Observe (n, p) rows, or draw `n_rows`."""
+        row = ModelDistribution(self.model, self.sample_parameters())
+        with self._rows(x, n_rows) as rows:
+            return pyro.sample("obs", row, obs=None if x is None else x[rows])

@@ -1,0 +1,95 @@
+"""Which inherited methods still hold once a subclass has changed the density.
+
+A density can be given by `components`, `joint_log_prob` or `density`. The class that gave it last owns it, and
+whatever an earlier density's class worked out in closed form goes back to the general rule.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from .statistics import Chunk, Density, Parameters
+
+DENSITY_METHODS = ("components", "joint_log_prob", "density")
+
+SHORTCUTS = (
+    "curvature",
+    "degrees_of_freedom",
+    "draw_given",
+    "elements",
+    "feature_importance",
+    "integrates_missing",
+    "location_parameter",
+    "moments",
+    "statistics",
+    "support",
+)
+"""What a class may know about its own density alone."""
+
+
+def density_owner(kind: type) -> type:
+    """Return the class that last changed the density."""
+    return next(
+        each
+        for each in kind.__mro__
+        if not vars(each).get("_keeps_shortcuts") and any(_defines(each, name) for name in DENSITY_METHODS)
+    )
+
+
+def components_hold(kind: type) -> bool:
+    """Return whether `components` is at least as recent as the density."""
+    return _position(kind, "components") <= kind.__mro__.index(density_owner(kind))
+
+
+def drop_stale(kind: Any, base: Any) -> None:
+    """Put `base`'s general methods on `kind`, wherever it would inherit those of another density."""
+    order = kind.__mro__
+    newest = order.index(density_owner(kind))
+    replacements = {
+        name: vars(base)[name]
+        for name in (*SHORTCUTS, "joint_log_prob", "density")
+        if (position := _position(kind, name)) > newest
+        and issubclass(order[position], base)
+        and density_owner(order[position]) is not base
+    }
+    joint, density = (_position(kind, name) for name in ("joint_log_prob", "density"))
+    if joint <= newest < density:
+        replacements["density"] = _density_from(vars(order[joint])["joint_log_prob"])
+    elif density <= newest < joint:
+        replacements["joint_log_prob"] = _joint_from(vars(order[density])["density"])
+    for name, method in replacements.items():
+        setattr(kind, name, method)
+    kind._derived = frozenset(replacements)
+
+
+def _defines(kind: type, name: str) -> bool:
+    return name in vars(kind) and name not in vars(kind).get("_derived", ())
+
+
+def _position(kind: type, name: str) -> int:
+    return next(position for position, each in enumerate(kind.__mro__) if _defines(each, name))
+
+
+def density_of_rows(joint_log_prob: Callable[[Tensor], Tensor]) -> Density:
+    """Turn a function from (n, p) rows to (n, K) values into one from a chunk to (K, n) values."""
+    return lambda chunk: chunk.mask_other_clusters(joint_log_prob(chunk.with_nan()).mT)
+
+
+def _density_from(joint_log_prob: Callable[..., Tensor]) -> Callable[..., Density]:
+    def density(self: Any, parameters: Parameters) -> Density:
+        model = self.with_values(parameters)
+        return density_of_rows(lambda x: joint_log_prob(model, x))
+
+    return density
+
+
+def _joint_from(density: Callable[..., Density]) -> Callable[..., Tensor]:
+    def joint_log_prob(self: Any, x: Tensor, parameters: Parameters | None = None) -> Tensor:
+        rows: Chunk = self.chunk(x.reshape(-1, x.shape[-1]))
+        joint = density(self, self.current() if parameters is None else parameters)(rows)
+        return joint.mT.reshape(*x.shape[:-1], self.n_components)
+
+    return joint_log_prob

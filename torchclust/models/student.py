@@ -1,0 +1,138 @@
+"""A robust diagonal mixture. It uses only what `BaseMixture` offers to any author."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Chi2, Distribution, constraints
+
+from ..penalties import Penalty
+from .base import BaseMixture
+
+MAD_TO_DEVIATION = 1.4826
+"""The standard deviation of a Gaussian, in median absolute deviations."""
+
+LEAST_VARIANCE = 1e-4
+"""The floor of a cluster's squared scale, as a share of its feature's. Without one the likelihood is unbounded."""
+
+
+class DiagonalStudent(Distribution):
+    """The multivariate t with a diagonal scale matrix: a Gaussian row, divided by one sqrt(chi-squared / df).
+
+    NaN in a row marks a missing cell, which is integrated out.
+
+    Args:
+        df: The degrees of freedom.
+        loc: (..., p) locations.
+        scale: (..., p) positive scales.
+    """
+
+    arg_constraints: Any = {}  # noqa: RUF012
+    support: Any = constraints.real_vector
+
+    def __init__(self, df: float, loc: Tensor, scale: Tensor) -> None:
+        self.df, self.loc, self.scale = df, loc, scale
+        super().__init__(loc.shape[:-1], loc.shape[-1:], validate_args=False)
+
+    @property
+    def mean(self) -> Tensor:
+        return self.loc if self.df > 1 else self.loc * math.nan
+
+    @property
+    def variance(self) -> Tensor:
+        return self.scale.square() * (self.df / (self.df - 2) if self.df > 2 else math.inf)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        observed = (~value.isnan()).to(self.loc.dtype)
+        distance = ((value.nan_to_num(0.0) - self.loc) / self.scale * observed).square().sum(-1)
+        width, log_volume = observed.sum(-1), (self.scale.log() * observed).sum(-1)
+        power = (self.df + width) / 2
+        constant = power.lgamma() - math.lgamma(self.df / 2) - width / 2 * math.log(self.df * math.pi)
+        return constant - log_volume - power * (distance / self.df).log1p()
+
+    @torch.no_grad()
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        noise = torch.randn_like(self.loc.expand(*sample_shape, *self.loc.shape))
+        mixing = Chi2(self.loc.new_tensor(self.df)).sample(noise.shape[:-1]) / self.df
+        return self.loc + self.scale * noise / mixing.sqrt()[..., None]
+
+
+class StudentMixture(BaseMixture):
+    """A mixture of multivariate t densities with diagonal scales (Peel and McLachlan 2000), which selects features.
+
+    A row's weight in the fit falls with its distance, so a gross outlier moves nothing. The parameters are those
+    of `DiagonalMixture`, in units that `calibrate` takes from each feature's median and median absolute deviation.
+
+    Args:
+        n_components: The number of clusters, K.
+        n_features: The number of features, p.
+        df: The degrees of freedom, which are not fitted. Fewer make the tails heavier.
+        mean_penalty: A `Penalty` on the (K, p) means, a number for L1, or None. With `"auto"`, `calibrate`
+            registers the L1 that `diag` has by default.
+        covariance_penalty: The same for the departures.
+        device: The parameters' device.
+        dtype: The parameters' dtype.
+
+    Attributes:
+        means: (K, p) locations, as offsets from `center` in multiples of `unit`.
+        departures: (K, p) the log of each squared scale, in those units.
+        center: (p,) zero until `calibrate`.
+        unit: (p,) one until `calibrate`.
+    """
+
+    integrates_missing = True
+    center: Tensor
+    unit: Tensor
+
+    def __init__(
+        self,
+        n_components: int,
+        n_features: int,
+        *,
+        df: float = 4.0,
+        mean_penalty: Penalty | float | str | None = "auto",
+        covariance_penalty: Penalty | float | str | None = "auto",
+        device: Any = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(n_components, n_features, device, dtype)
+        if not 0 < df < math.inf:
+            raise ValueError(f"df must be positive and finite, got {df}. For Gaussian tails use DiagonalMixture.")
+        self.df = float(df)
+        self.means = nn.Parameter(self.logits.new_zeros(n_components, n_features))
+        self.departures = nn.Parameter(torch.zeros_like(self.means))
+        self.register_buffer("center", self.logits.new_zeros(n_features))
+        self.register_buffer("unit", self.logits.new_ones(n_features))
+        given: dict[str, Any] = {"means": mean_penalty, "departures": covariance_penalty}
+        self.automatic = [name for name, penalty in given.items() if penalty == "auto"]
+        for name in given:
+            self.register_penalty(name, None if name in self.automatic else given[name])
+
+    def components(self) -> Distribution:
+        return DiagonalStudent(self.df, self.center + self.unit * self.means, self.unit * (self.departures / 2).exp())
+
+    def calibrate(self, x: Tensor, n_samples: float) -> None:
+        """Take each feature's center and unit from the rows, and set the default penalties for their number."""
+        center = x.nanmedian(0).values.nan_to_num(0.0)
+        distances = (x - center).abs()
+        unit = MAD_TO_DEVIATION * distances.nanmedian(0).values
+        # Where most values are equal the median distance is zero, and the root mean square stands in.
+        unit = torch.where(unit > 0, unit, distances.square().nanmean(0).sqrt())
+        self.assign({"center": center, "unit": torch.where(unit > 0, unit, 1.0)})
+        strength = self.lasso_strength(n_samples, self.n_features, self.n_components)
+        for name, default in (("means", strength), ("departures", strength / math.sqrt(2))):
+            if name in self.automatic and self.penalties()[name] is None:
+                self.register_penalty(name, default)
+
+    def curvature(self, counts: Tensor) -> dict[str, Tensor]:
+        sizes = counts[:, None].expand_as(self.means)
+        return {"means": sizes * (-self.departures.detach()).exp(), "departures": sizes / 2}
+
+    def constraint(self, name: str) -> dict[str, Any]:
+        return {"minimum": self.logits.new_tensor(math.log(LEAST_VARIANCE))} if name == "departures" else {}
+
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, df={self.df:g}"

@@ -1,0 +1,158 @@
+"""The contract test of a mixture."""
+
+from __future__ import annotations
+
+import copy
+import pickle
+import tempfile
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.utils import parametrize
+
+from ..estimators import PenalizedMixture
+from ..estimators.validation import as_table
+from ..inference import fit_mixture
+from ..io import load, save
+from ..models import BaseMixture
+from ..models.contract import CHECKED_ROWS
+from ..models.randomness import seeded_globally
+
+AGREEMENT = 1e-4
+"""The gain per cell that one solver may find after the other has stopped, and the slack of a derivative."""
+
+STEP = 1e-6
+"""The step of the finite differences."""
+
+
+def check_mixture(
+    factory: Callable[[int, int], BaseMixture], x: Any, *, n_components: int = 2, random_state: int = 0
+) -> None:
+    """Raise `AssertionError`, with the name of the method at fault, if a mixture breaks the contract.
+
+    It fits the model in float64, and checks shapes, gradients against finite differences, float32, `torch.func`,
+    sampling, that EM never lowers `-loss`, that the two solvers agree on the optimum, that the Pyro program's
+    log joint is `-loss` plus a constant, and that copies and saved files give the same values.
+
+    Args:
+        factory: A `BaseMixture` class, or a function from `(n_components, n_features)` to a model.
+        x: (n, p) rows that the density can give, with `n_components` clusters. A hundred are plenty.
+        n_components: K.
+        random_state: The seed.
+    """
+    rows = as_table(x, "cpu", allow_nan=True, min_rows=2).values.double()
+    with warnings.catch_warnings(), torch.enable_grad(), seeded_globally(random_state, rows.device):
+        warnings.simplefilter("ignore")
+        try:
+            fit = PenalizedMixture(factory, n_components, n_init=3, random_state=random_state).fit(rows)
+            head = rows[:CHECKED_ROWS]
+            _check_shapes(fit.module_, head)
+            _check_gradients(fit.module_, head)
+            _check_solvers(fit, rows)
+            _check_draws(fit.module_)
+            _check_program(fit.module_, head)
+            _check_copies(fit, head)
+        except (ValueError, TypeError, NotImplementedError) as error:
+            raise AssertionError(f"The mixture breaks the contract: {error}") from error
+
+
+def _require(condition: Any, message: str) -> None:
+    if not condition:
+        raise AssertionError(f"The mixture breaks the contract: {message}.")
+
+
+def _check_shapes(model: BaseMixture, x: Tensor) -> None:
+    before, given = copy.deepcopy(model.state_dict()), x.clone()
+    values = model.log_prob(x)
+    _require(torch.equal(values, model.log_prob(x)), "components() must give the same density on every call")
+    _require(torch.allclose(values[0], model.log_prob(x[0])), "log_prob of a row must not depend on the other rows")
+    _require(model.log_prob(x[None, :2]).shape == (1, 2), "log_prob must turn (..., p) rows into (...,) values")
+    _require(torch.allclose(x, given, 0, 0, equal_nan=True), "log_prob must not change its input")
+    after = model.state_dict()
+    _require(all(torch.equal(after[name], before[name]) for name in before), "log_prob must not change the module")
+    support, single = model.support(), copy.deepcopy(model).float().loss(x.float())
+    _require(support.shape == x.shape[1:] and support.dtype == torch.bool, "support() must return (p,) booleans")
+    _require(single.dtype == torch.float32, "components() and penalty() must follow the dtype; keep tensors as buffers")
+    own = model.components().log_prob(x.nan_to_num()[:, None]) + model.weights.log() if _has_components(model) else None
+    same = own is None or torch.allclose(own, model.joint_log_prob(x.nan_to_num()))
+    _require(same, "joint_log_prob must be the log weight plus the log density of components()")
+
+
+def _has_components(model: BaseMixture) -> bool:
+    return type(model).components is not BaseMixture.components
+
+
+def _check_gradients(model: BaseMixture, x: Tensor) -> None:
+    values = {name: value.detach() for name, value in model.stored_parameters().items() if value.numel()}
+
+    def likelihood(at: dict[str, Tensor], rows: Tensor) -> Tensor:
+        return model.with_values(at).log_prob(rows).sum()
+
+    gradients = torch.func.grad(likelihood)(values, x)
+    try:
+        by_row = torch.vmap(torch.func.grad(likelihood), (None, 0))(values, x)
+    except RuntimeError as error:
+        raise ValueError(f"components() must not branch on values, so that vmap works: {error}") from error
+    for name, value in values.items():
+        _require(gradients[name].isfinite().all(), f"the gradient of log_prob in {name} must be finite")
+        _require(
+            torch.allclose(by_row[name].sum(0), gradients[name], atol=1e-6), f"vmap changes the gradient in {name}"
+        )
+        direction = STEP * torch.randn_like(value)
+        ahead, behind = (likelihood(values | {name: value + sign * direction}, x) for sign in (1, -1))
+        terms = gradients[name] * direction
+        slack = 100 * AGREEMENT * (terms.abs().sum() + STEP)
+        _require(abs((ahead - behind) / 2 - terms.sum()) <= slack, f"the gradient of log_prob in {name} is wrong")
+
+
+def _check_solvers(fit: PenalizedMixture, x: Tensor) -> None:
+    rounding = 1e-9 * (1 + abs(fit.objective_))
+    _require(np.diff(fit.history_).min(initial=0) >= -rounding, "m_step must never lower the objective")
+    _require(abs(fit.objective_ + fit.module_.loss(x)) <= rounding, "the objective of EM must be -loss(x)")
+    other = copy.deepcopy(fit.module_)
+    fit_mixture(other, x, solver="proximal")
+    gain = float(-other.loss(x) - fit.objective_)
+    message = f"EM stopped {gain:.3g} short of the proximal solver, so m_step or curvature does not suit loss"
+    _require(gain <= AGREEMENT * x.numel(), message)
+
+
+def _check_draws(model: BaseMixture) -> None:
+    (rows, clusters), (again, _) = (model.sample(20, torch.Generator("cpu").manual_seed(0)) for _ in range(2))
+    _require(rows.shape == (20, model.n_features) and clusters.shape == (20,), "sample must return (n, p) and (n,)")
+    _require(torch.equal(rows, again), "sample must depend on its generator alone")
+    _require(model.log_prob(rows.double()).isfinite().all(), "sample must draw rows that log_prob allows")
+
+
+def _check_program(model: BaseMixture, x: Tensor) -> None:
+    from pyro import poutine
+
+    program, offsets = model.program(improper="allow"), []
+    for share in (1.0, 0.99):
+        sites = {name: value if name == "weights" else share * value for name, value in program.start().items()}
+        log_joint = poutine.trace(poutine.condition(program, data=sites)).get_trace(x).log_prob_sum()
+        offsets.append(
+            log_joint + model.with_values(poutine.condition(program.sample_parameters, data=sites)()).loss(x)
+        )
+    _require(abs(offsets[0] - offsets[1]) <= STEP * x.numel(), "program() must have -loss as its log joint")
+
+
+def _check_copies(fit: PenalizedMixture, x: Tensor) -> None:
+    model, parts = fit.module_, list(fit.module_.modules())
+    functions = [value for part in parts for value in vars(part).values() if hasattr(value, "__name__")]
+    with tempfile.TemporaryDirectory() as folder:
+        save(fit, Path(folder, "model"))
+        loaded = load(Path(folder, "model"), models=[*map(parametrize.type_before_parametrizations, parts), *functions])
+    copies: dict[str, Any] = {"save": loaded.module_, "deepcopy": copy.deepcopy(model)}
+    # Torch pickles no parametrized module, and Python no class that is defined inside a function.
+    if not any(parametrize.is_parametrized(part) or "<locals>" in type(part).__qualname__ for part in parts):
+        try:
+            copies["pickle"] = pickle.loads(pickle.dumps(model))
+        except (pickle.PicklingError, AttributeError) as error:
+            raise ValueError(f"the module must pickle: {error}") from error
+    for name, other in copies.items():
+        _require(torch.equal(other.loss(x), model.loss(x)), f"{name} must give a model with the same loss")
