@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import torchclust as tc
+from tests.densities import FarNormal
 from tests.helpers import KINDS, blobs, mixture, module, noisy, same, standardized
 from tests.probes import HostWaits
 from torchclust import penalties as P
@@ -17,7 +18,7 @@ KNOWN = np.where(np.arange(60) < 6, LABELS, -1)
 def fitted(estimator, x, **arguments):
     estimator.fit(x, **arguments)
     if hasattr(estimator, "sample"):
-        estimator.sample(3), estimator.bic(x), estimator.precisions_
+        estimator.sample(3), estimator.bic(x), getattr(estimator, "precisions_", None)
     return estimator.predict(x)
 
 
@@ -56,6 +57,10 @@ CALLS |= {
     "search": lambda x: fitted(tc.MixtureSearch((1, 2), random_state=0), x),
     "cv": lambda x: fitted(
         tc.MixtureSearch(2, covariance_type="tied", mean_strengths=2, covariance_strengths=2, random_state=0), x
+    ),
+    "student": lambda x: fitted(tc.PenalizedMixture(tc.models.StudentMixture, n_init=2, random_state=0), x),
+    "own model": lambda x: fitted(
+        tc.MixtureSearch(2, model=FarNormal, strengths={"values": 2}, solver="proximal", n_init=2, random_state=0), x
     ),
     "resampled": lambda x: fitted(tc.ResampledSparseKMeans(2, 5, random_state=0), x),
     "wishart": lambda x: tc.sigclust(x.repeat(1, 20), noise=1.0, n_sim=20, random_state=0).labels,

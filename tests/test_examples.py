@@ -1,6 +1,9 @@
 import inspect
 
-from examples import encoder, golub_pyro_posterior, new_penalty, pyro_batch_effect, training_loop
+import pytest
+
+from examples import encoder, golub_pyro_posterior, new_model, new_penalty, pyro_batch_effect, training_loop
+from tests.helpers import same
 
 
 def test_the_new_penalty_is_short_and_works_everywhere():
@@ -8,6 +11,15 @@ def test_the_new_penalty_is_short_and_works_everywhere():
     for name, fit in new_penalty.main().items():
         assert fit.support_[:21].sum() >= 19, name
         assert fit.support_[21:].sum() <= 15, name
+
+
+def test_the_new_model_is_short_and_works_everywhere():
+    assert len(inspect.getsourcelines(new_model.PoissonMixture)[0]) <= 12
+    found, (counts, labels) = new_model.main(), new_model.make_counts()
+    assert found["em"].objective_ == pytest.approx(found["proximal"].objective_, abs=1e-3)
+    assert found["em"].support_.nonzero()[0].tolist() == [0, 1, 2, 3, 4, 5]
+    assert same(found["loaded"].predict(counts), labels)
+    assert same(found["posterior"].membership.argmax(1), labels)
 
 
 def test_the_training_loop_selects_the_real_features():

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
@@ -109,6 +110,8 @@ class BaseMixture(PenalizedModule):
     def joint_log_prob(self, x: Tensor, parameters: Parameters | None = None) -> Tensor:
         """Return the (..., K) log weight plus log density of each cluster, at `parameters` or the module's own."""
         self._check_rows(x)
+        if not x.numel():  # Torch's distributions cannot reshape an empty batch.
+            return x.new_zeros(*x.shape[:-1], self.n_components)
         model = self.with_values(parameters)._drawn()
         return checked_components(model).log_prob(x[..., None, :]) + model.logits.log_softmax(-1)
 
@@ -169,7 +172,7 @@ class BaseMixture(PenalizedModule):
             {"params": [value], "penalty": split.separable.get(name), **self.constraint(name)}
             for name, value in self.stored_parameters().items()
         ]
-        return groups, split.remainder
+        return groups, None if split.remainder is None else partial(split.remainder, self)
 
     @torch.no_grad()
     def sample(self, n_samples: int, generator: torch.Generator | None = None) -> tuple[Tensor, Tensor]:

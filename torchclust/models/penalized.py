@@ -43,11 +43,11 @@ class PenaltySplit:
 
     Attributes:
         separable: The terms that each act on one stored parameter, by its name. An optimizer applies them.
-        remainder: A function that gives the rest at the model's values, to be differentiated; or None.
+        remainder: A function from the model, at any values, to the rest, which is differentiated; or None.
     """
 
     separable: dict[str, Penalty]
-    remainder: Callable[[], Tensor] | None
+    remainder: Callable[[Any], Tensor] | None
 
 
 class PenalizedModule(nn.Module):
@@ -144,9 +144,11 @@ class PenalizedModule(nn.Module):
         # An override may add to super().penalty(), scale it or drop it. Its derivative in that value tells which.
         first, second = (self._weight_of(separable, *probe) for probe in _PROBES) if separable else (0.0, 0.0)
         if first != second or first < 0:
-            return PenaltySplit({}, self.loss_without_data)
+            return PenaltySplit({}, PenalizedModule.loss_without_data)
         weighted = {name: term if first == 1 else Sum(term, strength=first) for name, term in separable.items()}
-        return PenaltySplit(weighted if first else {}, self._replacing(separable, 0.0).loss_without_data)
+        return PenaltySplit(
+            weighted if first else {}, lambda model: model._replacing(separable, 0.0).loss_without_data()
+        )
 
     def _weight_of(self, terms: Mapping[str, Penalty], shift: float, value: float) -> float:
         shifted = self.with_values({name: own.detach() + shift for name, own in self.stored_parameters().items()})

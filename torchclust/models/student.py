@@ -15,6 +15,9 @@ from .base import BaseMixture
 MAD_TO_DEVIATION = 1.4826
 """The standard deviation of a Gaussian, in median absolute deviations."""
 
+CALIBRATION_STEPS = 10
+"""The reweighting steps from the medians toward the fit of a single t. Two or three do nearly all of it."""
+
 LEAST_VARIANCE = 1e-4
 """The floor of a cluster's squared scale, as a share of its feature's. Without one the likelihood is unbounded."""
 
@@ -27,7 +30,7 @@ class DiagonalStudent(Distribution):
     Args:
         df: The degrees of freedom.
         loc: (..., p) locations.
-        scale: (..., p) positive scales.
+        scale: (..., p) positive scales, which broadcast to `loc`.
     """
 
     arg_constraints: Any = {}  # noqa: RUF012
@@ -43,7 +46,7 @@ class DiagonalStudent(Distribution):
 
     @property
     def variance(self) -> Tensor:
-        return self.scale.square() * (self.df / (self.df - 2) if self.df > 2 else math.inf)
+        return self.scale.square().expand_as(self.loc) * (self.df / (self.df - 2) if self.df > 2 else math.inf)
 
     def log_prob(self, value: Tensor) -> Tensor:
         observed = (~value.isnan()).to(self.loc.dtype)
@@ -64,21 +67,23 @@ class StudentMixture(BaseMixture):
     """A mixture of multivariate t densities with diagonal scales (Peel and McLachlan 2000), which selects features.
 
     A row's weight in the fit falls with its distance, so a gross outlier moves nothing. The parameters are those
-    of `DiagonalMixture`, in units that `calibrate` takes from each feature's median and median absolute deviation.
+    of `DiagonalMixture`, in units that `calibrate` takes from a robust fit of one cluster.
 
     Args:
         n_components: The number of clusters, K.
         n_features: The number of features, p.
         df: The degrees of freedom, which are not fitted. Fewer make the tails heavier.
+        shared: Whether all clusters have the same scales. With their own they can differ in spread alone, but
+            outliers that are wild in only a few cells can then win a cluster.
         mean_penalty: A `Penalty` on the (K, p) means, a number for L1, or None. With `"auto"`, `calibrate`
-            registers the L1 that `diag` has by default.
-        covariance_penalty: The same for the departures.
+            registers the L1 that `tied_diag` and `diag` have by default.
+        covariance_penalty: The same for the departures. `"auto"` leaves shared ones free.
         device: The parameters' device.
         dtype: The parameters' dtype.
 
     Attributes:
         means: (K, p) locations, as offsets from `center` in multiples of `unit`.
-        departures: (K, p) the log of each squared scale, in those units.
+        departures: (K, p), or (1, p) when shared: the log of each squared scale, in those units.
         center: (p,) zero until `calibrate`.
         unit: (p,) one until `calibrate`.
     """
@@ -93,6 +98,7 @@ class StudentMixture(BaseMixture):
         n_features: int,
         *,
         df: float = 4.0,
+        shared: bool = True,
         mean_penalty: Penalty | float | str | None = "auto",
         covariance_penalty: Penalty | float | str | None = "auto",
         device: Any = None,
@@ -101,9 +107,9 @@ class StudentMixture(BaseMixture):
         super().__init__(n_components, n_features, device, dtype)
         if not 0 < df < math.inf:
             raise ValueError(f"df must be positive and finite, got {df}. For Gaussian tails use DiagonalMixture.")
-        self.df = float(df)
+        self.df, self.shared = float(df), shared
         self.means = nn.Parameter(self.logits.new_zeros(n_components, n_features))
-        self.departures = nn.Parameter(torch.zeros_like(self.means))
+        self.departures = nn.Parameter(self.logits.new_zeros(1 if shared else n_components, n_features))
         self.register_buffer("center", self.logits.new_zeros(n_features))
         self.register_buffer("unit", self.logits.new_ones(n_features))
         given: dict[str, Any] = {"means": mean_penalty, "departures": covariance_penalty}
@@ -121,15 +127,25 @@ class StudentMixture(BaseMixture):
         unit = MAD_TO_DEVIATION * distances.nanmedian(0).values
         # Where most values are equal the median distance is zero, and the root mean square stands in.
         unit = torch.where(unit > 0, unit, distances.square().nanmean(0).sqrt())
-        self.assign({"center": center, "unit": torch.where(unit > 0, unit, 1.0)})
+        unit = torch.where(unit > 0, unit, 1.0)
+        for _ in range(CALIBRATION_STEPS):
+            # EM's weights for one t. Medians alone are so noisy that the penalty would keep features for their error.
+            distances = ((x - center) / unit).square().nanmean(1, keepdim=True).nan_to_num(1.0) * self.n_features
+            weights = ~x.isnan() / (self.df + distances)
+            weights = (weights / weights.sum(0)).nan_to_num(0.0)
+            center = center + (weights * (x - center)).nansum(0)
+            spread = (weights * (x - center).square()).nansum(0).sqrt()
+            unit = torch.where(spread > 0, spread, unit)
+        self.assign({"center": center, "unit": unit})
         strength = self.lasso_strength(n_samples, self.n_features, self.n_components)
-        for name, default in (("means", strength), ("departures", strength / math.sqrt(2))):
+        for name, default in (("means", strength), ("departures", 0.0 if self.shared else strength / math.sqrt(2))):
             if name in self.automatic and self.penalties()[name] is None:
                 self.register_penalty(name, default)
 
     def curvature(self, counts: Tensor) -> dict[str, Tensor]:
-        sizes = counts[:, None].expand_as(self.means)
-        return {"means": sizes * (-self.departures.detach()).exp(), "departures": sizes / 2}
+        sizes, precisions = counts[:, None], (-self.departures.detach()).exp()
+        by_departure = (counts.sum() if self.shared else sizes) / 2 * torch.ones_like(precisions)
+        return {"means": sizes * precisions, "departures": by_departure}
 
     def constraint(self, name: str) -> dict[str, Any]:
         return {"minimum": self.logits.new_tensor(math.log(LEAST_VARIANCE))} if name == "departures" else {}

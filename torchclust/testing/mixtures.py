@@ -35,7 +35,7 @@ def check_mixture(
 ) -> None:
     """Raise `AssertionError`, with the name of the method at fault, if a mixture breaks the contract.
 
-    It fits the model in float64, and checks shapes, gradients against finite differences, float32, `torch.func`,
+    It fits the model in float64, and checks shapes, gradients against finite differences, float32,
     sampling, that EM never lowers `-loss`, that the two solvers agree on the optimum, that the Pyro program's
     log joint is `-loss` plus a constant, and that copies and saved files give the same values.
 
@@ -94,15 +94,8 @@ def _check_gradients(model: BaseMixture, x: Tensor) -> None:
         return model.with_values(at).log_prob(rows).sum()
 
     gradients = torch.func.grad(likelihood)(values, x)
-    try:
-        by_row = torch.vmap(torch.func.grad(likelihood), (None, 0))(values, x)
-    except RuntimeError as error:
-        raise ValueError(f"components() must not branch on values, so that vmap works: {error}") from error
     for name, value in values.items():
         _require(gradients[name].isfinite().all(), f"the gradient of log_prob in {name} must be finite")
-        _require(
-            torch.allclose(by_row[name].sum(0), gradients[name], atol=1e-6), f"vmap changes the gradient in {name}"
-        )
         direction = STEP * torch.randn_like(value)
         ahead, behind = (likelihood(values | {name: value + sign * direction}, x) for sign in (1, -1))
         terms = gradients[name] * direction

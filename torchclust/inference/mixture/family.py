@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -11,8 +10,10 @@ import torch
 from torch import Tensor
 
 from ...models import BaseMixture, Chunk
+from ...models.penalized import PenaltySplit
 from ...models.shortcuts import density_of_rows
 from ...models.statistics import Density, Parameters
+from ...penalties import Penalty
 from ...penalties.pattern import FixedPattern
 from ..partition.hartigan import memberships
 from ..runtime import add_across, cache_budget
@@ -181,7 +182,12 @@ class Family:
         if self._pooled is None:
             sample, count = rows.stand_in, self.model.n_components
             shares = sample.sample.weighted(sample.sample.x.new_full((count, len(sample.sample)), 1 / count))
-            self._pooled = self._unpenalized(self.model, sample, shares).parameters
+            model, location = self.model, self.model.location_parameter
+            if (
+                location in self.free_parameters()
+            ):  # From far away, a rich covariance would stretch to the data instead.
+                model = model.with_values({location: sample.sample.x.mean(0).expand(count, -1)})
+            self._pooled = self._unpenalized(model, sample, shares).parameters
         return stack([self._pooled] * len(partitions))
 
     def neutral_for_labels(self, rows: Rows, labels: Tensor) -> Parameters:
@@ -230,6 +236,13 @@ class Family:
             descend(objective, tolerance, M_STEP_ITERATIONS, M_STEP_SHARE)
             relaxed.append(objective.parameters)
         return self.e_step(rows, stack(relaxed), self.chunk_size()).log_likelihood
+
+    def selection_charge(self) -> float:
+        """Return what the relaxed BIC adds per selected feature: for picking it, and which clusters it sets apart.
+
+        Without the second part, a further cluster that only recombines fused values would cost almost nothing.
+        """
+        return math.log(self.model.n_features) / 2 + (self.model.n_components - 1) * math.log(2)
 
     # Limits.
 
@@ -298,13 +311,13 @@ def _collected(rows: Rows, shares: list[Tensor], log_likelihood: Tensor) -> Resp
     return Responsibilities(log_likelihood, counts, values, rows)
 
 
-def _without_penalty(model: BaseMixture) -> tuple[list[dict[str, Any]], Callable[[], Tensor] | None]:
-    return [group | {"penalty": None} for group in model.split_groups()[0]], None
+def _without_penalty(model: BaseMixture) -> PenaltySplit:
+    return PenaltySplit({}, None)
 
 
-def _keeping_pattern(model: BaseMixture) -> tuple[list[dict[str, Any]], Callable[[], Tensor] | None]:
-    groups, by_cluster = model.split_groups()[0], model.cluster_parameters()
-    for group, (name, value) in zip(groups, model.stored_parameters().items()):
-        if group["penalty"] is not None:
-            group["penalty"] = FixedPattern(value.detach(), name in by_cluster, model.resolution(name, value.detach()))
-    return groups, None
+def _keeping_pattern(model: BaseMixture) -> PenaltySplit:
+    by_cluster, patterns = model.cluster_parameters(), dict[str, Penalty]()
+    for name in model.split_penalty().separable:
+        value = model.stored_parameters()[name].detach()
+        patterns[name] = FixedPattern(value, name in by_cluster, model.resolution(name, value))
+    return PenaltySplit(patterns, None)

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...models import BaseMixture, Chunk
+from ...models.penalized import PenaltySplit
 from ...models.statistics import Density, Parameters
 from ...penalties.batch import PenaltyBatch
 from ..optim.accelerated import AcceleratedProximalGradient
@@ -40,7 +42,7 @@ class Objective:
         rows: The data.
         chunk_size: The rows per chunk.
         responsibilities: (K, n) for this process's rows, times their weights.
-        groups: Makes the optimizer's groups and the remainder of the penalty; by default `split_groups`.
+        split: A function from the model to the penalty to use in place of its own.
     """
 
     def __init__(
@@ -51,16 +53,19 @@ class Objective:
         rows: Rows,
         chunk_size: int,
         responsibilities: Tensor | None = None,
-        groups: Callable[[BaseMixture], tuple[list[dict[str, Any]], Callable[[], Tensor] | None]] | None = None,
+        split: Callable[[BaseMixture], PenaltySplit] | None = None,
     ) -> None:
         stored = model.stored_parameters()
         self.parameters = {name: value.detach().clone().requires_grad_(name in free) for name, value in stored.items()}
         self.values, self.model = {name: self.parameters[name] for name in free}, model.with_values(self.parameters)
         self.density, self.rows, self.chunk_size, self.responsibilities = density, rows, chunk_size, responsibilities
-        every_group, self.remainder = groups(self.model) if groups else self.model.split_groups()
-        self.groups = [group for group in every_group if group["params"][0].requires_grad]
-        frozen = [group for group in every_group if not group["params"][0].requires_grad]
-        self.constant = _penalty_of(frozen)
+        penalty = split(self.model) if split else self.model.split_penalty()
+        groups = {
+            name: {"params": [value], "penalty": penalty.separable.get(name), **self.model.constraint(name)}
+            for name, value in self.parameters.items()
+        }
+        self.groups, self.remainder = [groups.pop(name) for name in free], penalty.remainder
+        self.constant = _penalty_of(list(groups.values()))  # What the frozen parameters pay.
         self._measure: MeasuredCurvature | None = None
         self._measured: Parameters = {}
         self._measured_at: Parameters = {}
@@ -107,9 +112,8 @@ class Objective:
 
     def remainder_with_gradients(self, model: BaseMixture) -> list[Tensor]:
         """The same for the part of the penalty that no group holds."""
-        remainder = self.remainder if model is self.model else model.split_penalty().remainder
-        assert remainder is not None
-        return self._differentiated(remainder, model)
+        assert self.remainder is not None
+        return self._differentiated(partial(self.remainder, model), model)
 
     def curvature(self) -> list[Tensor]:
         """Return the model's own curvature where it gives one, and a measured one for the rest and the remainder."""
@@ -159,7 +163,7 @@ class Objective:
             yield chunk, None if self.responsibilities is None else self.responsibilities[:, place]
 
     def _rest(self) -> Tensor | float:
-        return self.constant if self.remainder is None else self.constant + self.remainder()
+        return self.constant if self.remainder is None else self.constant + self.remainder(self.model)
 
     def _differentiated(self, function: Callable[[], Tensor], model: BaseMixture) -> list[Tensor]:
         stored = self.parameters if model is self.model else model.stored_parameters()
@@ -185,7 +189,7 @@ class Objective:
 
     def _remainder_term(self) -> list[tuple[Tensor, Tensor]]:
         assert self.remainder is not None
-        value = self.remainder()
+        value = self.remainder(self.model)
         return [(value, torch.ones_like(value))]
 
     @torch.no_grad()

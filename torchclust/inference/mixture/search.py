@@ -117,7 +117,7 @@ def score_grid(
 
 
 def _relaxed_bic(family: Family, rows: Rows, fits: Fits, solver: Solver, freedom: Tensor, n_selected: Tensor) -> Tensor:
-    """Return BIC with the penalties' shrinkage undone, plus log(p) / 2 per selected feature.
+    """Return BIC with the penalties' shrinkage undone, plus the family's charge per selected feature.
 
     A penalty both selects and shrinks. Charged for the shrinkage, plain BIC buys it off with a weaker penalty,
     and so with noise features, or gives up on faint clusters. The extra term, as in the extended BIC of
@@ -126,7 +126,7 @@ def _relaxed_bic(family: Family, rows: Rows, fits: Fits, solver: Solver, freedom
     relaxed = family.relaxed_log_likelihood(rows, fits, solver.tolerance(family, rows))
     if relaxed is None:
         return bic(fits.log_likelihood, freedom.double(), rows.weight)
-    return bic(relaxed, freedom.double(), rows.weight) + math.log(family.model.n_features) / 2 * n_selected
+    return bic(relaxed, freedom.double(), rows.weight) + family.selection_charge() * n_selected
 
 
 def _leaders(family: Family, rows: Rows, found: Candidates, partitions: Tensor, count: int) -> Tensor:

@@ -15,6 +15,9 @@ STRATEGIES = ("auto", "kmeans", "random")
 PLAIN_STARTS, VIEW_STARTS = 10, 8
 """The least k-means starts on the rows themselves, and the starts on each view of their components."""
 
+OUTLYING = 2.0
+"""A row is outlying if it lies this many times as far from the medians as the typical row."""
+
 _TINY = 1e-300
 
 
@@ -82,13 +85,13 @@ def partitions_of_raw_values(
 ) -> Tensor:
     """Return starting partitions of values in any units, taken by turns from two views of them.
 
-    Standardized values show a small, far cluster best. Ranks, with rows of unit length, are not misled by
-    outliers, skew or a few large counts.
+    Standardized values show a small, far cluster best. Ranks, with rows of unit length and outlying rows
+    drawn to the center, are not misled by outliers, skew or a few large counts.
     """
     x = sample.with_nan().double()
     found = [
         starting_partitions(Chunk(view, labels=sample.labels), n_clusters, strategy, n_init, generator)
-        for view in (torch.nn.functional.normalize(standardized(_ranks(x))), standardized(x))
+        for view in (_without_outliers(x) * torch.nn.functional.normalize(standardized(_ranks(x))), standardized(x))
     ]
     turns = torch.cat([torch.arange(len(each), device=x.device) for each in found]).argsort(stable=True)
     return distinct(torch.cat(found)[turns], sample, n_clusters)[:n_init]
@@ -98,6 +101,14 @@ def standardized(x: Tensor) -> Tensor:
     """Return float64 columns with mean 0 and variance 1, and with 0 in constant columns and missing cells."""
     centered = x.double() - x.double().nanmean(0)
     return (centered / centered.square().nanmean(0).sqrt().clamp_min(_TINY)).nan_to_num(0.0)
+
+
+def _without_outliers(x: Tensor) -> Tensor:
+    """Return (n, 1) factors: 1 for most rows, and less for one that lies far from the medians."""
+    deviations = (x - x.nanmedian(0).values).abs()
+    distances = (deviations / deviations.nanmean(0)).nanmean(1, keepdim=True).nan_to_num(0.0)
+    limit = OUTLYING * distances.median()
+    return torch.where((distances > limit) & (limit > 0), limit / distances, 1.0).square()
 
 
 def _ranks(x: Tensor) -> Tensor:

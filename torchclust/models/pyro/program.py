@@ -170,13 +170,14 @@ class MixtureProgram(_Program):
             if name == "weights" and name not in parameters:
                 parameters["logits"] = self._weights(like).log()
                 if "logits" in split.separable and name not in self.priors:
-                    pyro.factor("logits_penalty", -self._by_draw(_logits_penalty, {"logits": parameters["logits"]}))
+                    own = self._by_draw(lambda view: split.separable["logits"](view.logits), parameters)
+                    pyro.factor("logits_penalty", -own)
             elif not (name == "center" and self.free_center):
                 parameters[name] = self._parameter(name, _support(model.constraint(name)), split.separable.get(name))
                 if name in self.widened:
                     pyro.factor(f"{name}_vague", -model.vague_penalty(name, parameters[name], _VAGUE))
         if split.remainder is not None:
-            pyro.factor("penalty", -self._by_draw(lambda view: view.split_penalty().remainder(), parameters))
+            pyro.factor("penalty", -self._by_draw(split.remainder, parameters))
         if self.free_center:
             # With a flat center this is only a change of variables, and it keeps the two nearly uncorrelated.
             means = parameters[model.location_parameter]
@@ -237,10 +238,6 @@ def _support(limits: Mapping[str, Any]) -> Any:
 def _along(model: Any, name: str, value: Tensor) -> Tensor:
     others = {key: own.detach().to(value.dtype) for key, own in model.stored_parameters().items()}
     return model.with_values(others | {name: value}).loss_without_data()
-
-
-def _logits_penalty(model: Any) -> Tensor:
-    return model.split_penalty().separable["logits"](model.logits)
 
 
 @torch.no_grad()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, ClassVar
 
 import torch
@@ -111,6 +112,9 @@ class GaussianFamily(ClosedFormFamily):
 
     def relaxed_log_likelihood(self, rows: Rows, fits: Fits, tolerance: float) -> Tensor | None:
         return None
+
+    def selection_charge(self) -> float:
+        return math.log(self.model.n_features) / 2  # Under L1 each cluster's value is counted as its own.
 
     def idle_with_one_cluster(self, standardized: bool) -> tuple[str, ...]:
         """Return the parameters that are zero at every strength when one cluster fits centered rows."""
