@@ -157,9 +157,15 @@ def test_the_programs_log_joint_is_minus_loss(name):
     assert offsets[0] == pytest.approx(offsets[1], abs=1e-8)
 
 
+class WrittenOut(DiagonalMixture):
+    def penalty(self):
+        return super().penalty() + 10 * self.means.abs().sum()
+
+
 @both_solvers
-def test_a_scaled_l1_is_still_thresholded(solver):
-    doubled, plain = started(Doubled, mean_penalty=10.0), started(mean_penalty=20.0)
+@pytest.mark.parametrize("kind", [Doubled, WrittenOut])
+def test_an_l1_in_an_override_is_still_thresholded(kind, solver):
+    doubled, plain = started(kind, mean_penalty=10.0), started(mean_penalty=20.0)
     fit_mixture(doubled, X, solver=solver, tol=1e-11), fit_mixture(plain, X, tol=1e-11)
     assert torch.equal(doubled.means == 0, plain.means == 0)
     assert (plain.means == 0).any()

@@ -136,11 +136,11 @@ def test_a_fit_that_stalls_at_a_kink_is_not_called_converged():
             return D.Poisson(values.exp())
 
         def penalty(self):
-            return 300 * (self.values[:, 1:] - self.values[:, :-1]).abs().sum()
+            return 30 * (self.values[1:] - self.values[:-1]).abs().sum()
 
-    for solver, message in (("em", "stalled|did not converge"), ("proximal", "stalled")):
-        with pytest.warns(ConvergenceWarning, match=message):
-            assert not fitted(Kinked, solver=solver, n_init=1, max_iter=100).converged_
+    for solver in ("em", "proximal"):
+        with pytest.warns(ConvergenceWarning, match="stalled"):
+            assert not fitted(Kinked, solver=solver, n_init=1).converged_
 
 
 @pytest.mark.parametrize("criterion", ["bic", "cv"])

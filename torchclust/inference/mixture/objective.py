@@ -13,8 +13,11 @@ from torch import Tensor
 from ...models import BaseMixture, Chunk
 from ...models.penalized import PenaltySplit
 from ...models.statistics import Density, Parameters
+from ...models.substitution import value_of
+from ...penalties import L1
 from ...penalties.batch import PenaltyBatch
 from ..optim.accelerated import AcceleratedProximalGradient
+from ..optim.kinks import kinks_at_zero
 from ..optim.optimizers import proximal_step
 from ..runtime import add_across
 from .curvature import MeasuredCurvature
@@ -59,7 +62,7 @@ class Objective:
         self.parameters = {name: value.detach().clone().requires_grad_(name in free) for name, value in stored.items()}
         self.values, self.model = {name: self.parameters[name] for name in free}, model.with_values(self.parameters)
         self.density, self.rows, self.chunk_size, self.responsibilities = density, rows, chunk_size, responsibilities
-        penalty = split(self.model) if split else self.model.split_penalty()
+        penalty = split(self.model) if split else _thresholding_kinks(self.model, free)
         groups = {
             name: {"params": [value], "penalty": penalty.separable.get(name), **self.model.constraint(name)}
             for name, value in self.parameters.items()
@@ -200,6 +203,23 @@ class Objective:
             if (move * units > REMEASURE_AFTER).any():
                 return True
         return not self._measured
+
+
+def _thresholding_kinks(model: BaseMixture, free: list[str]) -> PenaltySplit:
+    """Return the model's split, with any weighted L1 that hides in the remainder moved over to be thresholded."""
+    split, stored = model.split_penalty(), model.stored_parameters()
+    if (rest := split.remainder) is None:
+        return split
+    found = {
+        name: kinks_at_zero(lambda value, name=name: rest(model.with_values({name: value})), stored[name])  # type: ignore[misc]
+        for name in free
+    }
+    lassos = {name: L1(1.0, weights) for name, weights in found.items() if weights.any()}
+    joined = {name: split.separable[name] + own if name in split.separable else own for name, own in lassos.items()}
+    return PenaltySplit(
+        split.separable | joined,
+        lambda view: rest(view) - sum(own(value_of(view, name)) for name, own in lassos.items()),
+    )
 
 
 def _penalty_of(groups: list[dict[str, Any]]) -> Tensor | float:

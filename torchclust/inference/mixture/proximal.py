@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -47,14 +48,16 @@ def fit_proximal(
         optimizer, epochs = objective.optimizer(family.trusts_curvature), list[float]()
         if generator is not None and (batch_size or rows.shuffled):
             epochs = _epochs(objective, optimizer, batch_size, generator, EPOCH_TOLERANCES * tolerance, max_iter // 2)
-        result = optimizer.minimize(
-            objective.closure,
-            tolerance=tolerance,
-            max_iter=max_iter - len(epochs),
-            loss=objective.smooth,
-            on_step=on_step,
-        )
-        history, reason = torch.cat([history.new_tensor(epochs), result.history]), Reason[result.reason.upper()]
+        limits: dict[str, Any] = {"tolerance": tolerance, "on_step": on_step}
+        result = optimizer.minimize(objective.closure, max_iter=max_iter - len(epochs), loss=objective.smooth, **limits)
+        history = torch.cat([history.new_tensor(epochs), result.history])
+        # The kinks of a remainder were measured at the start, and may depend on what has moved since.
+        while objective.remainder is not None and result.converged and result.history.diff().sum() > tolerance:
+            objective = family.objective(objective.model, rows)
+            optimizer, left = objective.optimizer(family.trusts_curvature), max_iter + 1 - len(history)
+            result = optimizer.minimize(objective.closure, max_iter=left, loss=objective.smooth, **limits)
+            history = torch.cat([history, result.history[1:]])
+        reason = Reason[result.reason.upper()]
         if result.converged and not family.trusts_curvature and objective.has_stalled(optimizer, tolerance):
             reason = Reason.STALLED
     if float(objective.model.weights.min()) * rows.weight < family.collapse_size(rows) or not history[-1].isfinite():
