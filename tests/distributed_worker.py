@@ -12,6 +12,7 @@ import torch
 import torch.distributed as dist
 
 import torchclust as tc
+from tests.densities import COUNTS, fitted
 from tests.helpers import KINDS, blobs, mixture
 
 
@@ -22,6 +23,7 @@ def results(rows, distributed):
     found = {kind: mixture(kind, **shared).fit(x[rows]).means_ for kind in KINDS}
     return found | {
         "proximal": mixture(solver="proximal", **shared).fit(x[rows]).means_,
+        "general": fitted(x=COUNTS[rows], n_init=1, **shared).means_,
         "labelled": mixture(**shared).fit(x[rows], sample_weight=weights, known_labels=known).means_,
         "stream": mixture(**shared).fit(torch.utils.data.DataLoader(torch.from_numpy(x[rows]), 16)).means_,
         "sigclust": tc.sigclust(wide, n_sim=1200, **shared).null_distribution,

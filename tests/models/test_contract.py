@@ -287,6 +287,11 @@ def cached(self, k, p):
     self.rates = self.log_rates.exp()
 
 
+def own_logits(self, k, p):
+    PoissonMixture.__init__(self, k, p)
+    self.logits = nn.Parameter(torch.zeros(k, p))
+
+
 def with_lambda(self, k, p):
     PoissonMixture.__init__(self, k, p)
     self.level = nn.Parameter(torch.zeros(()))
@@ -315,6 +320,7 @@ BROKEN = [
         ),
         "other than through self",
     ),
+    (broken(__init__=own_logits), "another name"),
     (lambda k, p: PoissonMixture(2, p), "was asked for"),
     (lambda k, p: nn.Linear(k, p), "must return a subclass of"),
     (PoissonMixture(3, 12), "class, or a function"),

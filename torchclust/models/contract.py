@@ -23,6 +23,11 @@ def check_is_mixture(model: Any, expectation: str) -> None:
         raise TypeError(f"{expectation} a subclass of torchclust.models.BaseMixture, got a {type(model).__name__}.")
     if not hasattr(model, "logits"):
         raise TypeError(f"{type(model).__name__}.__init__ must call super().__init__(n_components, n_features).")
+    if model.logits.shape != (model.n_components,):
+        raise ValueError(
+            f"{type(model).__name__}.__init__ must leave logits as the (K,) log weights of the clusters, but gives "
+            f"them the shape {tuple(model.logits.shape)}. Give your own parameter another name."
+        )
 
 
 def checked_components(model: Any) -> Distribution:
@@ -43,17 +48,22 @@ def checked_components(model: Any) -> Distribution:
     return components
 
 
-def check_in_support(model: Any, x: Tensor, first_row: int = 0, columns: Any = None) -> None:
-    """Raise if any of the (n, p) rows is one that the components could never give. NaN is let through."""
+def support_of(model: Any) -> Any:
+    """Return the constraint on a cell, or else on a row, that the components state; None if they state none."""
     if not components_hold(type(model)):
-        return
+        return None
     try:
         support: Any = checked_components(model).support
     except NotImplementedError:
-        return
+        return None
     while isinstance(support, constraints.independent) and support.base_constraint.event_dim == 0:
         support = support.base_constraint
-    if support is None or constraints.is_dependent(support):
+    return None if constraints.is_dependent(support) else support
+
+
+def check_in_support(model: Any, x: Tensor, first_row: int = 0, columns: Any = None) -> None:
+    """Raise if any of the (n, p) rows is one that the components could never give. NaN is let through."""
+    if (support := support_of(model)) is None:
         return
     by_cell = support.event_dim == 0
     possible = support.check(x[:, None]).any(1) | (x.isnan() if by_cell else x.isnan().any(1))

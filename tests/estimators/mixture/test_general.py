@@ -12,7 +12,7 @@ from torch import distributions as D
 from torch import nn
 
 import torchclust as tc
-from tests.densities import COUNTS, DATA, LABELS, TRUE, Cells, Gamma, PoissonMixture, fitted
+from tests.densities import COUNTS, DATA, LABELS, TRUE, Cells, FarNormal, Gamma, PoissonMixture, fitted
 from tests.helpers import blobs, mixture, same
 from torchclust import penalties as P
 from torchclust.models import DiagonalMixture, FactorMixture, PrecisionMixture
@@ -126,6 +126,22 @@ def test_data_that_the_density_cannot_give_is_refused_with_its_place():
             fitted(x=bad)
     with pytest.raises(ValueError, match="row 0, column 0 holds -"):
         fit.predict(-COUNTS)
+
+
+@noisy
+def test_a_spread_that_shrinks_onto_a_constant_column_is_flagged():
+    def factory(k, p):
+        model = FarNormal(k, p)
+        model.log_shape = nn.Parameter(torch.zeros(p))
+        return model
+
+    with pytest.warns(ConvergenceWarning, match=r"constant features \(1 here"):
+        assert not fitted(factory, np.c_[DATA[FarNormal], np.ones(90)], n_init=1, max_iter=30).converged_
+
+
+def test_the_callers_autograd_mode_does_not_matter():
+    with torch.inference_mode():
+        assert same(fitted(x=torch.tensor(COUNTS), n_init=1).labels_, LABELS)
 
 
 def test_a_fit_that_stalls_at_a_kink_is_not_called_converged():

@@ -10,6 +10,7 @@ from pyro.infer import SVI, Predictive, Trace_ELBO, TraceEnum_ELBO
 from pyro.infer.autoguide import AutoDelta, AutoNormal
 
 from examples.new_penalty import LogSum
+from tests.densities import DATA, Gamma, fitted
 from tests.helpers import blobs, every_kind, mixture, module, standardized
 from torchclust import penalties as P
 from torchclust.inference import fit_factor_model
@@ -134,6 +135,23 @@ def test_improper_priors_are_caught(penalty, proper):
         with pytest.warns(UserWarning, match="vague"):
             widened = model.program(improper="widen")
         torch.testing.assert_close(log_joint(widened, X), -model.loss(X) - model.means.square().sum() / 200)
+
+
+def test_a_users_model_with_a_scalar_runs_under_pyros_own_tools():
+    model, x = fitted(Gamma, n_init=1).module_, torch.from_numpy(DATA[Gamma])
+    program = model.program()
+    start = pyro.infer.autoguide.init_to_value(values=program.start())
+    guide = AutoNormal(program, init_loc_fn=start, init_scale=1e-6)
+    losses = [Trace_ELBO(3, 1, vectorize_particles=together).loss(program, guide, x) for together in (False, True)]
+    assert losses[0] == pytest.approx(losses[1], abs=15)
+    assert Predictive(program, guide=lambda **_: guide(x), num_samples=2)(n_rows=5)["obs"].shape == (2, 5, 12)
+    enumerated = poutine.condition(model.program(enumerate=True), data=program.start())
+    assert TraceEnum_ELBO(max_plate_nesting=1).loss(enumerated, lambda _: None, x) == pytest.approx(
+        -log_joint(program, x).item()
+    )
+    chain = pyro.infer.MCMC(pyro.infer.NUTS(program, max_tree_depth=2, init_strategy=start), 3, 3, disable_progbar=True)
+    chain.run(x)
+    assert chain.get_samples()["log_shape"].shape == (3,)
 
 
 def test_the_map_to_precisions_has_the_right_jacobian():

@@ -49,6 +49,7 @@ class MixtureEstimator(ClusterMixin, FittedMixture):
     device: Any
     progress: bool | None
 
+    @torch.inference_mode(False)  # A model without closed forms is fitted by autograd, whatever the caller's mode.
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None, known_labels: Any = None) -> Self:
         """Fit the mixture.
 

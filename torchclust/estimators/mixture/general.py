@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
+from ...inference.mixture.degeneracy import has_spike
 from ...inference.mixture.families import family_of
 from ...inference.mixture.family import Family
 from ...inference.mixture.starts import partitions_of_raw_values
@@ -152,8 +154,14 @@ class PenalizedMixture(MixtureEstimator):
         return Family(self.module_)  # Closed forms expand squares about the origin, and new rows may lie anywhere.
 
     def _describe(self, training: TrainingSet, family: Any, reason: str) -> None:
-        if (constant := int((~training.varying).sum())) and reason != "converged":
-            warnings.warn(f"{constant} features are constant, which can leave a density no optimum.", stacklevel=4)
+        if reason != "collapsed" and has_spike(self.module_, training.rows.sample.with_nan()):
+            self.converged_ = False
+            message = (
+                "A cluster's density has shrunk onto repeated values, where the likelihood has no maximum, so the fit "
+                f"is not reliable. Drop the constant features ({int((~training.varying).sum())} here), or give the "
+                "spread a minimum with constraint()."
+            )
+            warnings.warn(message, ConvergenceWarning, stacklevel=4)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

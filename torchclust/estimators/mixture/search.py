@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, Self
 
 import numpy as np
+import torch
 from sklearn.base import ClusterMixin
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
@@ -125,6 +126,7 @@ class MixtureSearch(ClusterMixin, Estimator):
         self.model = model
         self.strengths = strengths
 
+    @torch.inference_mode(False)
     def fit(
         self,
         X: Any,

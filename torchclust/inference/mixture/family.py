@@ -16,7 +16,7 @@ from ...models.statistics import Density, Parameters
 from ...penalties import Penalty
 from ...penalties.pattern import FixedPattern
 from ..partition.hartigan import memberships
-from ..runtime import add_across, cache_budget
+from ..runtime import add_across, cache_budget, memory_budget
 from .objective import Objective
 from .rows import Rows
 from .state import Fits, Penalties, State, members_of, select, stack
@@ -264,7 +264,8 @@ class Family:
         # A chunk's squares are a temporary too. Past a few megabytes each one costs fresh pages from the system.
         squares = self.model.n_features * like.element_size() // 8
         budget = self.caches_per_chunk * cache_budget(like.device)
-        return max(budget // max(n_members * per_row, squares), LEAST_CHUNK, fixed // per_row)
+        least = min(LEAST_CHUNK, memory_budget(like.device) // per_row + 1)
+        return max(budget // max(n_members * per_row, squares), least, fixed // per_row)
 
     def _visible(self, parameters: Parameters) -> list[Parameters]:
         return [self.model.with_values(member).current() for member in members_of(parameters)]

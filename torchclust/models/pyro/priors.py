@@ -67,7 +67,7 @@ class Flat(dist.TorchDistribution):
         return expanded
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
-        return self.value.expand(*sample_shape, *self.batch_shape, *self.event_shape).clone()
+        return self.value.expand((*sample_shape, *self.batch_shape, *self.event_shape)).clone()
 
     def log_prob(self, value: Tensor) -> Tensor:
         return value.new_zeros(torch.broadcast_shapes(value.shape[: value.ndim - self.value.ndim], self.batch_shape))
