@@ -171,10 +171,8 @@ class PenalizedModule(nn.Module):
         return self._total(self._active())
 
     def _total(self, terms: Mapping[Target, Penalty]) -> Tensor:
-        total = self._like().new_zeros(())
-        for name, penalty in terms.items():
-            total = total + penalty(*self._arguments(name, penalty))
-        return total
+        values = [penalty(*self._arguments(name, penalty)) for name, penalty in terms.items()]
+        return sum(values[1:], values[0]) if values else self._like().new_zeros(())
 
     def _arguments(self, name: Target, penalty: Penalty) -> list[Tensor]:
         values = [substitution.value_of(self, each) for each in names_in(name)]

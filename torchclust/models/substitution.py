@@ -16,13 +16,22 @@ Module = TypeVar("Module", bound=nn.Module)
 
 def stored_parameters(module: nn.Module) -> Parameters:
     """Return the tensors that an optimizer would move, by dotted name. Those of penalties are left out."""
-    penalties = tuple(f"{name}." for name, child in module.named_children() if isinstance(child, Penalty))
+    penalties = tuple(f"{name}." for name, child in module._modules.items() if isinstance(child, Penalty | None))
+    own: Parameters = {name: value for name, value in module._parameters.items() if value is not None}
+    if len(penalties) == len(module._modules) and not _has_ties(own):  # The usual case, and several times faster.
+        return own
     return {name: value for name, value in module.named_parameters() if not name.startswith(penalties)}
+
+
+def _has_ties(parameters: Parameters) -> bool:
+    values = list(parameters.values())
+    return any(value is other for place, value in enumerate(values) for other in values[:place])
 
 
 def computed_names(module: nn.Module) -> list[str]:
     """Return the attributes that stand for parameters but are computed: parametrized, or declared through Pyro."""
-    return [*getattr(module, "parametrizations", ()), *vars(module).get("_pyro_params", ()), *sampled_priors(module)]
+    parametrized: Any = module._modules.get("parametrizations", ())
+    return [*parametrized, *vars(module).get("_pyro_params", ()), *sampled_priors(module)]
 
 
 def sampled_priors(module: nn.Module) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from torch import nn
 
 import torchclust as tc
 from tests.densities import COUNTS, DATA, LABELS, TRUE, Cells, FarNormal, Gamma, PoissonMixture, fitted
-from tests.helpers import blobs, mixture, same
+from tests.helpers import blobs, mixture, noisy, same
 from torchclust import penalties as P
 from torchclust.models import DiagonalMixture, FactorMixture, PrecisionMixture
 

@@ -43,14 +43,16 @@ def fit_proximal(
     from a shuffling loader, epochs of variance-reduced minibatch steps come first.
     """
     objective = family.objective(model, rows)
-    history, reason = -(objective.smooth() + objective.penalty())[None], Reason.CONVERGED
-    if objective.values and history.isfinite().all():
+    reason = Reason.CONVERGED
+    if not objective.values or not (family.trusts_curvature or objective.smooth().isfinite()):
+        history = -(objective.smooth() + objective.penalty())[None]  # Nothing can move, or the start has failed.
+    else:
         optimizer, epochs = objective.optimizer(family.trusts_curvature), list[float]()
         if generator is not None and (batch_size or rows.shuffled):
             epochs = _epochs(objective, optimizer, batch_size, generator, EPOCH_TOLERANCES * tolerance, max_iter // 2)
         limits: dict[str, Any] = {"tolerance": tolerance, "on_step": on_step}
         result = optimizer.minimize(objective.closure, max_iter=max_iter - len(epochs), loss=objective.smooth, **limits)
-        history = torch.cat([history.new_tensor(epochs), result.history])
+        history = torch.cat([result.history.new_tensor(epochs), result.history])
         # The kinks of a remainder were measured at the start, and may depend on what has moved since.
         while objective.remainder is not None and result.converged and result.history.diff().sum() > tolerance:
             objective = family.objective(objective.model, rows)
