@@ -1,5 +1,6 @@
-"""Xie, Pan and Shen (2008), tables 1 to 4. Every search tries K = 1 to 3, as theirs did."""
+"""Xie, Pan and Shen (2008), tables 1 to 4, whose searches try K = 1 to 3; and their set-up 2 with outliers."""
 
+import itertools
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -10,11 +11,14 @@ from sklearn.metrics import adjusted_rand_score, rand_score
 
 import torchclust as tc
 from torchclust.datasets import Dataset, make_xie, make_xie_grouped
+from torchclust.models import StudentMixture
 from torchclust.penalties import GroupLasso
 
 from .common import run
 
 Table = Iterator[dict[str, Any]]
+
+OUTLIER_REPEATS = 30
 
 
 def summarize(make: Callable[..., Dataset], repeats: int, **settings: Any) -> dict[str, float]:
@@ -60,5 +64,31 @@ def tables_3_4(options: Namespace) -> Table:
             yield {"real_features": 3 * block, "model": name, "paper_right_k": count} | found
 
 
+def outliers(options: Namespace) -> Table:
+    """Set-up 2 at K = 2, with noise added to 5 of its 100 rows. Only the other rows are scored."""
+    noises: dict[str, Callable[[np.random.Generator], Any]] = {
+        "none": lambda rng: 0,
+        "N(0, 10^2)": lambda rng: rng.normal(0, 10, (5, 300)),
+        "10 in every cell": lambda rng: 10,
+        "5 times Cauchy": lambda rng: 5 * rng.standard_cauchy((5, 300)),
+    }
+    estimators = {
+        "student": tc.PenalizedMixture(StudentMixture),
+        "student, own scales": tc.PenalizedMixture(partial(StudentMixture, shared=False)),
+        "diag": tc.PenalizedGaussianMixture(),
+    }
+    for (noise, draw), (name, estimator) in itertools.product(noises.items(), estimators.items()):
+        rows = []
+        for seed in range(min(options.repeats, OUTLIER_REPEATS)):
+            data, rng = make_xie(2, random_state=seed), np.random.default_rng([seed, 1])
+            x, clean = np.array(data.data), rng.permutation(100) >= 5
+            x[~clean] += draw(rng)
+            fit = estimator.set_params(random_state=seed).fit(x)
+            kept = fit.support_[data.informative].sum(), fit.support_[~data.informative].sum()
+            rows.append([adjusted_rand_score(data.target[clean], fit.labels_[clean]), *kept])
+        means = dict(zip(("adjusted_rand", "real_kept", "noise_kept"), np.mean(rows, 0)))
+        yield {"noise": noise, "model": name, "above_0.9": sum(row[0] > 0.9 for row in rows)} | means
+
+
 if __name__ == "__main__":
-    run(__doc__, {"xie_tables_1_2": tables_1_2, "xie_tables_3_4": tables_3_4}, repeats=100)
+    run(__doc__, {"xie_tables_1_2": tables_1_2, "xie_tables_3_4": tables_3_4, "xie_outliers": outliers}, repeats=100)
