@@ -21,6 +21,7 @@ nav:
       - Significance: significance.md
   - Research:
       - Writing a penalty: penalties.md
+      - Writing a model: models.md
       - Training loops: training.md
       - Pyro: pyro.md
       - Devices and scale: scale.md

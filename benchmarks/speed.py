@@ -14,7 +14,7 @@ from torch.distributions import Distribution, Independent, Normal
 
 import torchclust as tc
 from torchclust.inference import fit_mixture, graphical_lasso
-from torchclust.inference.mixture.rows import Rows
+from torchclust.inference.data.rows import Rows
 from torchclust.models import BaseMixture, Chunk, DiagonalMixture, PrecisionMixture
 
 from .common import in_r, run, timed

@@ -26,10 +26,11 @@ MOVED: dict[str, tuple[str, ...]] = {
     "inference.fitting": ("inference.mixture.fitting", "inference.mixture.in_place"),
     "inference.glasso_dual": ("inference.glasso.dual",),
     "inference.msteps": ("inference.mixture.families", "inference.mixture.state"),
-    "inference.rows": ("inference.mixture.rows", "inference.mixture.scaling"),
+    "inference.rows": ("inference.data.rows", "inference.data.scaling"),
     "inference.sampling": ("inference.bayes.sampling", "inference.bayes.summaries"),
     **_into("models", "models.gaussian", "diagonal precision"),
-    **_into("models", "models.pyro", "distribution priors program supports"),
+    **_into("models", "models.pyro", "distribution priors supports"),
+    "models.program": ("models.pyro.program", "models.pyro.factor_program"),
     "models.factor_mixture": ("models.gaussian.factor",),
     "models.mixture": ("models.gaussian.base",),
     **_into("estimators", "estimators.mixture", "candidates search streams"),
@@ -61,6 +62,16 @@ class _Finder(MetaPathFinder, Loader):
 def install() -> None:
     """Let `import` and `pickle` find the old paths."""
     sys.meta_path.append(_Finder())
+
+
+def allow_old_names(classes: dict[str, type]) -> None:
+    """Let `torch.load(weights_only=True)` read moved classes under the old modules that are the keys.
+
+    It matches a class by its path, so a program's own `safe_globals` no longer covers its older files.
+    """
+    import torch
+
+    torch.serialization.add_safe_globals([(kind, f"{_ROOT}.{old}.{kind.__name__}") for old, kind in classes.items()])
 
 
 def old_module(package: str, name: str) -> ModuleType:

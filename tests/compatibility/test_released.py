@@ -33,6 +33,13 @@ def test_whole_modules_and_state_dicts_open(name):
         np.testing.assert_allclose(cases.numbers(module), EXPECTED["modules"][name], rtol=1e-9)
 
 
+def test_whole_modules_open_under_a_programs_own_list_of_safe_classes():
+    classes = {type(part) for module in cases.blank_modules().values() for part in module.modules()}
+    with torch.serialization.safe_globals(list(classes)):
+        modules = torch.load(FOLDER / "modules.pt", weights_only=True)
+    np.testing.assert_allclose(cases.numbers(modules["full"]), EXPECTED["modules"]["full"], rtol=1e-9)
+
+
 @noisy
 @pytest.mark.parametrize("name", EXPECTED["fits"])
 def test_fits_agree_to_rounding(name):
@@ -43,4 +50,5 @@ def test_every_module_imports_with_its_public_names():
     assert len(EXPECTED["import_paths"]) > 60
     for path, names in EXPECTED["import_paths"].items():
         module, package = import_module(path), import_module(".".join(path.split(".")[:2]))
-        assert all(getattr(module, name) is getattr(package, name, getattr(module, name)) for name in names)
+        assert all(hasattr(module, name) for name in names)
+        assert all(getattr(module, name) is getattr(package, name) for name in names if hasattr(package, name))

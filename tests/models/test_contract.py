@@ -292,6 +292,11 @@ def own_logits(self, k, p):
     self.logits = nn.Parameter(torch.zeros(k, p))
 
 
+def unregistered(self, k, p):
+    PoissonMixture.__init__(self, k, p)
+    self.sparsity = P.L1(2.0)
+
+
 def with_lambda(self, k, p):
     PoissonMixture.__init__(self, k, p)
     self.level = nn.Parameter(torch.zeros(()))
@@ -320,6 +325,7 @@ BROKEN = [
         ),
         "other than through self",
     ),
+    (broken(__init__=unregistered), "nothing applies"),
     (broken(__init__=own_logits), "another name"),
     (lambda k, p: PoissonMixture(2, p), "was asked for"),
     (lambda k, p: nn.Linear(k, p), "must return a subclass of"),

@@ -17,17 +17,23 @@ Result = TypeVar("Result")
 CHECK_EVERY = 4
 """Steps between convergence checks. A check makes the host wait for the device."""
 
+CPU_CACHE, CPU_TEMPORARY = 2**18, 2**22
+"""The float64 elements that fit a core's cache, 2 MB, and those of one large temporary on a CPU, 32 MB."""
+
+GPU_BYTES_PER_ELEMENT = 256
+"""A GPU's memory per element of one large temporary: room for 32 of them in float64."""
+
 
 def cache_budget(device: torch.device) -> int:
     """Return the elements per temporary for elementwise work: a CPU's cache, or enough to fill a GPU."""
-    return 2**18 if device.type == "cpu" else memory_budget(device) // 4
+    return CPU_CACHE if device.type == "cpu" else memory_budget(device) // 4
 
 
 def memory_budget(device: torch.device) -> int:
     """Return the elements that one large temporary may have."""
     if device.type == "cuda":
-        return torch.cuda.get_device_properties(device).total_memory // 256
-    return 2**22
+        return torch.cuda.get_device_properties(device).total_memory // GPU_BYTES_PER_ELEMENT
+    return CPU_TEMPORARY
 
 
 def spans(total: int, size: int) -> list[slice]:

@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from .._moved import old_module
+from .._moved import allow_old_names, old_module
 from .base import BaseMixture
 from .factor import FactorModel, theoretical_cluster_index
 from .gaussian import DiagonalMixture, FactorMixture, Mixture, PrecisionMixture
@@ -12,8 +12,9 @@ from .student import StudentMixture
 
 if TYPE_CHECKING:
     from .pyro.distribution import ModelDistribution
+    from .pyro.factor_program import FactorProgram
     from .pyro.priors import Horseshoe
-    from .pyro.program import FactorProgram, MixtureProgram
+    from .pyro.program import MixtureProgram
 
 __all__ = [
     "BaseMixture",
@@ -32,9 +33,13 @@ __all__ = [
     "theoretical_cluster_index",
 ]
 
+allow_old_names(
+    {"models.diagonal": DiagonalMixture, "models.precision": PrecisionMixture, "models.factor_mixture": FactorMixture}
+)
+
 # Importing Pyro patches torch and takes a while, so it waits until one of these names is used.
 _WITH_PYRO = {
-    "FactorProgram": "program",
+    "FactorProgram": "factor_program",
     "Horseshoe": "priors",
     "MixtureProgram": "program",
     "ModelDistribution": "distribution",

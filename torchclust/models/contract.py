@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
+from ..penalties import Penalty
 from .shortcuts import DENSITY_METHODS, components_hold
 from .substitution import sampled_priors
 
@@ -86,6 +87,10 @@ def check_objective(model: Any, x: Tensor) -> None:
     for method in OBJECTIVE_METHODS:
         if method in vars(model):
             raise TypeError(f"{name}.{method} is set on one object. Solvers expect a method of its class.")
+    registered = list(model.penalties().values())
+    for attribute, child in model.named_children() if model.has_separable_penalty() else ():
+        if isinstance(child, Penalty) and child not in registered:
+            raise ValueError(f"{name}.{attribute} is a penalty that nothing applies. Pass it to register_penalty.")
     check_in_support(model, x)
     x = x[:CHECKED_ROWS]
     values = {key: value.detach().clone().requires_grad_() for key, value in model.stored_parameters().items()}

@@ -16,7 +16,7 @@ from .statistics import Parameters
 
 if TYPE_CHECKING:
     from .pyro.distribution import ModelDistribution
-    from .pyro.program import FactorProgram
+    from .pyro.factor_program import FactorProgram
 
 
 RANK_TOLERANCE = 1e-10
@@ -178,6 +178,6 @@ class FactorModel(PenalizedModule):
 
     def program(self, **options: Any) -> FactorProgram:
         """Return this model as a Pyro program; `FactorProgram` lists the options."""
-        from .pyro.program import FactorProgram
+        from .pyro.factor_program import FactorProgram
 
         return FactorProgram(self, **options)

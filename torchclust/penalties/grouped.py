@@ -13,6 +13,9 @@ from torch import Tensor
 from .base import BuiltIn, Penalty
 from .groups import Segments, labels_from_mapping, number_groups
 
+_MOST_CHECKS, _STEPS_PER_CHECK = 50, 4
+"""The limits of a root search. A check for convergence makes the host wait for the device."""
+
 
 class _Grouped(BuiltIn):
     def __init__(self, strength: float, groups: Any, across_clusters: bool | None) -> None:
@@ -127,8 +130,8 @@ def _norm(x: Tensor, q: float, segments: Segments) -> Tensor:
 
 def _fixed_point(update: Callable[[Tensor], Tensor], value: Tensor, scale: Tensor | float) -> Tensor:
     tolerance = torch.finfo(value.dtype).eps ** 0.8 * scale
-    for _ in range(50):
-        for _ in range(4):
+    for _ in range(_MOST_CHECKS):
+        for _ in range(_STEPS_PER_CHECK):
             previous, value = value, update(value)
         if ((value - previous).abs() <= tolerance).all():
             break

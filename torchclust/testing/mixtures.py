@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import pickle
+import sys
 import tempfile
 import warnings
 from collections.abc import Callable
@@ -141,11 +142,15 @@ def _check_copies(fit: PenalizedMixture, x: Tensor) -> None:
         save(fit, Path(folder, "model"))
         loaded = load(Path(folder, "model"), models=[*map(parametrize.type_before_parametrizations, parts), *functions])
     copies: dict[str, Any] = {"save": loaded.module_, "deepcopy": copy.deepcopy(model)}
-    # Torch pickles no parametrized module, and Python no class that is defined inside a function.
-    if not any(parametrize.is_parametrized(part) or "<locals>" in type(part).__qualname__ for part in parts):
+    # Torch pickles no parametrized module, and Python no class that it cannot import by name.
+    if not any(parametrize.is_parametrized(part) or not _is_importable(type(part)) for part in parts):
         try:
             copies["pickle"] = pickle.loads(pickle.dumps(model))
         except (pickle.PicklingError, AttributeError) as error:
             raise ValueError(f"the module must pickle: {error}") from error
     for name, other in copies.items():
         _require(torch.equal(other.loss(x), model.loss(x)), f"{name} must give a model with the same loss")
+
+
+def _is_importable(kind: type) -> bool:
+    return getattr(sys.modules.get(kind.__module__), kind.__qualname__, None) is kind

@@ -11,9 +11,9 @@ import torch
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
+from ...inference.data.scaling import Scaling
 from ...inference.mixture.families import family_of
 from ...inference.mixture.family import Family
-from ...inference.mixture.scaling import Scaling
 from ...inference.mixture.search import bic
 from ...inference.runtime import spans
 from ...models import BaseMixture, Chunk

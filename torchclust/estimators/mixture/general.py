@@ -14,12 +14,12 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
-from ...inference.mixture.degeneracy import has_spike
 from ...inference.mixture.families import family_of
 from ...inference.mixture.family import Family
 from ...inference.mixture.starts import partitions_of_raw_values
 from ...models import BaseMixture, Chunk
 from ...models.contract import check_in_support, check_is_mixture, check_objective
+from ...models.degeneracy import has_spike
 from ...models.penalized import Target
 from ...models.randomness import seeded_globally
 from ..validation import check_number, refuse_missing, to_numpy

@@ -8,8 +8,8 @@ from collections.abc import Hashable, Iterator, Sequence
 import numpy as np
 from torch import Tensor
 
-from ...inference.mixture.rows import Rows
-from ...inference.mixture.scaling import ColumnSummary, Scaling
+from ...inference.data.rows import Rows
+from ...inference.data.scaling import ColumnSummary, Scaling
 from ...inference.runtime import gather
 from ...models import Chunk
 from ..validation import check_distinct, count_distinct, encode_labels, from_numpy, per_row

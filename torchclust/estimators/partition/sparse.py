@@ -28,6 +28,9 @@ from ..validation import (
     to_numpy,
 )
 
+BOUNDS_BY_BIC, BOUNDS_BY_RESAMPLING = 20, 10
+"""The size of the default pool. Criteria that refit on permutations or halves cost far more per bound."""
+
 
 def center_distances(estimator: Any, X: Any) -> np.ndarray:
     """Return the (n, K) distances of new rows to an estimator's centers, under its feature weights."""
@@ -69,7 +72,11 @@ class WeightedCenters(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
         if self.one_standard_error and "bic" in self.criterion:
             raise ValueError("one_standard_error needs criterion='gap' or 'prediction_strength', which have errors.")
         if self.l1_bound is None:
-            count = (20 if "bic" in self.criterion else 10) if self.n_bounds is None else self.n_bounds
+            count = (
+                (BOUNDS_BY_BIC if "bic" in self.criterion else BOUNDS_BY_RESAMPLING)
+                if self.n_bounds is None
+                else self.n_bounds
+            )
             varying = int((data.values.amax(0) > 0).sum())
             bounds = default_bounds(varying, check_integer("n_bounds", count, 2))
         else:

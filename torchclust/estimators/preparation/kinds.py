@@ -42,6 +42,12 @@ UNEQUAL_SPREADS, ODD_SPREAD = 2.0, 30.0
 MOST_ROWS = 1000
 """The kind is judged on about this many evenly spaced rows."""
 
+TOTAL_SLACK = 0.01
+"""Shares that were rounded for a table can miss their total by this much."""
+
+STANDARD_SLACK = 0.05
+"""Values count as standardized if every mean and standard deviation is this near 0 and 1."""
+
 
 @dataclass(frozen=True)
 class Profile:
@@ -101,9 +107,9 @@ def detect_kind(profile: Profile) -> str:
 def is_composition(profile: Profile) -> bool:
     """Say whether each sample's values are shares of a whole: they add up to at most 1, or to 100."""
     totals = np.nansum(profile.values, 1)
-    if np.allclose(totals, 100, rtol=0.01) and not _whole(profile.positive).all():
+    if np.allclose(totals, 100, rtol=TOTAL_SLACK) and not _whole(profile.positive).all():
         return True
-    return bool(np.allclose(totals, 1, rtol=0.01) or (totals.max() < 1.01 and profile.skew > SKEWED))
+    return bool(np.allclose(totals, 1, rtol=TOTAL_SLACK) or (totals.max() < 1 + TOTAL_SLACK and profile.skew > SKEWED))
 
 
 def zeros_are_undetected(profile: Profile, kind: str) -> bool:
@@ -127,7 +133,10 @@ def _whole(values: np.ndarray) -> np.ndarray:
 def _standardized(values: np.ndarray) -> bool:
     for axis in (0, 1):
         means, spreads = np.nanmean(values, axis), np.nanstd(values, axis)
-        if np.nanmax(abs(means)) < 0.05 and np.nanmax(abs(spreads - 1)) < 0.05 + 1 / values.shape[axis]:
+        if (
+            np.nanmax(abs(means)) < STANDARD_SLACK
+            and np.nanmax(abs(spreads - 1)) < STANDARD_SLACK + 1 / values.shape[axis]
+        ):
             return True
     return False
 

@@ -29,6 +29,9 @@ Scales travel far on their log axis, while the means start close to where they b
 NUTS_UNIT, NUTS_JITTER, TREE_DEPTH, ACCEPTANCE = 0.1, 0.3, 8, 0.85
 """NUTS moves in this unit, starts this many units from the fit, and has these limits. They suit standardized data."""
 
+ADAM_DECAYS = (0.9, 0.99)
+"""A fit has only hundreds of steps, so the second moment must forget faster than Adam's default."""
+
 
 @dataclass(frozen=True)
 class Draws:
@@ -78,7 +81,7 @@ def run_svi(
             {"params": guide.locs.parameters(), "lr": LOCATION_RATE},
             {"params": guide.scales.parameters(), "lr": SCALE_RATE},
         ]
-        optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99))
+        optimizer = torch.optim.Adam(groups, betas=ADAM_DECAYS)
         schedule = torch.optim.lr_scheduler.LambdaLR(
             optimizer, lambda step: min(1.0, LEAST_RATE_SHARE + 2 * (1 - step / n_steps) ** 2)
         )

@@ -10,8 +10,8 @@ from torch import Tensor
 from ...models import BaseMixture, Chunk
 from ...models.shortcuts import density_of_rows
 from ...models.statistics import Parameters
+from ..data.rows import Rows
 from ..mixture.family import Family
-from ..mixture.rows import Rows
 from ..mixture.state import members_of, stack
 
 MOMENTS = ("means", "variances")

@@ -11,6 +11,21 @@ from ..runtime import CHECK_EVERY
 
 _MEMORY = 10  # A step must beat the worst of this many earlier objectives, not the last.
 
+_ROUGH_WIDTH, _ROUGH_STEPS = 64, 500
+"""From this many features on, up to this many steps are first taken in single precision."""
+
+_ROUGH_GAP, _ROUGH_MARGIN = 1e-6, 0.95
+"""The least gap per feature that single precision can reach, and the margin that lets double precision accept it."""
+
+_RETREATS = (0.5, 0.7, 1.0)
+"""The successive shares of the way from a start that is not feasible to one that always is."""
+
+_FAR = 30
+"""While every gap is this many tolerances, the next check can wait twice as long."""
+
+_LONGEST_STEP, _BACKTRACK = 1e6, 4
+"""The cap on a Barzilai-Borwein step, and the divisor of one that was refused."""
+
 
 def solve_dual(
     scatter: Tensor, alphas: Tensor, dual: Tensor | None, tolerances: Tensor, max_iter: int
@@ -20,11 +35,11 @@ def solve_dual(
     outer = scale[:, :, None] * scale[:, None]
     scatter, alphas = scatter * outer, alphas * outer
     width = scatter.shape[-1]
-    if scatter.dtype == torch.float64 and width >= 64 and max_iter > 50:
+    if scatter.dtype == torch.float64 and width >= _ROUGH_WIDTH and max_iter > _ROUGH_STEPS // 10:
         # Single precision does most of the work at twice the speed; double precision certifies it.
-        rough = tolerances.clamp_min(1e-6 * width).float() * 0.95
+        rough = tolerances.clamp_min(_ROUGH_GAP * width).float() * _ROUGH_MARGIN
         start = None if dual is None else dual.float()
-        dual = _ascend(scatter.float(), alphas.float(), start, rough, min(max_iter // 2, 500))[1].double()
+        dual = _ascend(scatter.float(), alphas.float(), start, rough, min(max_iter // 2, _ROUGH_STEPS))[1].double()
     precision, dual, gap = _ascend(scatter, alphas, dual, tolerances, max_iter)
     return precision.mul_(outer), dual, gap
 
@@ -38,7 +53,7 @@ def _feasible_start(scatter: Tensor, alphas: Tensor, dual: Tensor | None) -> Ten
     bold = (-scatter).clamp_(-alphas, alphas) if dual is None else dual * alphas
     for start in (safe, bold):
         start.diagonal(dim1=1, dim2=2).copy_(alphas.diagonal(dim1=1, dim2=2))
-    for retreat in (0.5, 0.7, 1.0):
+    for retreat in _RETREATS:
         failed = torch.linalg.cholesky_ex(scatter + bold).info > 0
         if not failed.any():
             break
@@ -83,7 +98,7 @@ def _ascend(
             gap = gap.masked_fill_(value == -math.inf, math.nan).clamp_min(0)
             excess = (gap / tolerances).tolist()
             leaving = torch.tensor([step == max_iter or not ratio > 1 for ratio in excess], device=gap.device)
-            next_check = step + CHECK_EVERY * (2 if min(excess) > 30 else 1)
+            next_check = step + CHECK_EVERY * (2 if min(excess) > _FAR else 1)
             if step == max_iter or not all(ratio > 1 for ratio in excess):
                 # Far from the optimum the sparse matrix may be indefinite; the dense inverse never is.
                 done = active[leaving]
@@ -108,7 +123,9 @@ def _ascend(
         else:
             turn.mul_(torch.ne(move, 0, out=move))
             proposal = bend / _dot(turn, turn)
-        rate = torch.where(accepted, torch.where(proposal > 0, proposal, rate).clamp_max(1e6), rate / 4)
+        rate = torch.where(
+            accepted, torch.where(proposal > 0, proposal, rate).clamp_max(_LONGEST_STEP), rate / _BACKTRACK
+        )
         weight = accepted.to(shift.dtype)[:, None, None]
         shift.lerp_(trial, weight)
         inverse.lerp_(trial_inverse, weight)

@@ -16,6 +16,15 @@ from torch import Tensor
 from ..runtime import memory_budget, spans
 from .dual import solve_dual
 
+_ASYMMETRY, _INDEFINITENESS = 1e-4, 1e-3
+"""The asymmetry and the negative eigenvalue of a correlation matrix that rounding can explain."""
+
+_WHOLE = 0.9
+"""When one component holds this share of the features, solving the components apart saves nothing."""
+
+_SMALLEST_BUCKET, _BUCKET_RATIO = 16, 1.5
+"""Components up to the first size share a batch, and so do larger ones whose sizes lie within the ratio."""
+
 
 @dataclass(frozen=True)
 class GraphicalLassoResult:
@@ -108,9 +117,9 @@ def _checked(S: Tensor, alpha: float | Tensor, penalize_diagonal: bool) -> tuple
         raise ValueError("S has a variance that is not positive. Drop that feature, or penalize the diagonal.")
     scale = torch.where(variances > 0, variances, alphas.diagonal(dim1=-2, dim2=-1)).rsqrt()
     correlations = scatter * scale[..., None] * scale[..., None, :]
-    if (correlations - correlations.mT).abs().amax() > 1e-4:
+    if (correlations - correlations.mT).abs().amax() > _ASYMMETRY:
         raise ValueError("S is not symmetric. Pass a covariance or correlation matrix, not the data.")
-    if torch.linalg.cholesky_ex(correlations + 1e-3 * identity).info.any():
+    if torch.linalg.cholesky_ex(correlations + _INDEFINITENESS * identity).info.any():
         raise ValueError("S is indefinite, so it is not a covariance matrix. Clip its negative eigenvalues first.")
     return (scatter + scatter.mT) / 2, alphas
 
@@ -135,7 +144,7 @@ def _by_component(
     """Features that no chain of |S| > alpha links are independent in the solution (Witten et al. 2011)."""
     count, width = scatter.shape[:2]
     components = _components(scatter.abs() > alphas)
-    if np.bincount(components)[components].reshape(count, width).max(1).min() > 0.9 * width:
+    if np.bincount(components)[components].reshape(count, width).max(1).min() > _WHOLE * width:
         return solve_dual(scatter, alphas, dual, scatter.new_full((count,), tol * width), max_iter)
     precision = torch.diag_embed(1 / (scatter.diagonal(dim1=1, dim2=2) + alphas.diagonal(dim1=1, dim2=2)))
     solved = (-scatter / alphas).nan_to_num_(0.0).clamp_(-1, 1)
@@ -174,7 +183,7 @@ def _buckets(components: np.ndarray) -> Iterator[np.ndarray]:
     """Yield (C, m) nodes of components of similar size, padded with -1. Single nodes need no solver."""
     sizes, order = np.bincount(components), np.argsort(components, kind="stable")
     starts = np.cumsum(sizes) - sizes
-    classes = np.where(sizes > 1, np.ceil(np.log(np.maximum(sizes, 16)) / math.log(1.5)), 0)
+    classes = np.where(sizes > 1, np.ceil(np.log(np.maximum(sizes, _SMALLEST_BUCKET)) / math.log(_BUCKET_RATIO)), 0)
     for size_class in np.unique(classes[classes > 0]):
         chosen = np.flatnonzero(classes == size_class)
         offsets = np.arange(sizes[chosen].max())

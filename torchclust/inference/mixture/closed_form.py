@@ -9,8 +9,9 @@ from torch import Tensor
 
 from ...models import Chunk, Statistics
 from ...models.statistics import Parameters
-from .family import Family, hard_responsibilities
-from .rows import SAMPLE_ROWS, Rows
+from ..data.rows import SAMPLE_ROWS, Rows
+from .family import Family
+from .generalized import hard_responsibilities
 from .state import Fits, Penalties, State, select
 
 EMPTY = 1e-10

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from ...models.statistics import Parameters
+from ..data.rows import Rows
 from ..optim.stopping import remaining_gain
 from .family import Family
-from .rows import Rows
 from .state import Fits, Penalties, Reason, State, batch_size, select
 
 INNER_TOLERANCE = 0.1

@@ -3,22 +3,18 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from ...models import BaseMixture, Chunk
-from ...models.penalized import PenaltySplit
 from ...models.shortcuts import density_of_rows
 from ...models.statistics import Density, Parameters
-from ...penalties import Penalty
-from ...penalties.pattern import FixedPattern
-from ..partition.hartigan import memberships
-from ..runtime import add_across, cache_budget, memory_budget
+from ..data.rows import Rows
+from ..runtime import cache_budget, memory_budget
+from .generalized import Responsibilities, collected, descend, hard_responsibilities, keeping_pattern, without_penalty
 from .objective import Objective
-from .rows import Rows
 from .state import Fits, Penalties, State, members_of, select, stack
 
 Grid = list[list[float]]
@@ -41,26 +37,6 @@ START_ITERATIONS, START_TOLERANCE = 100, 1e-4
 
 START_BLUR = 0.01
 """The share of each row that a start gives to the other clusters, so that a cluster of zeros has a finite estimate."""
-
-
-@dataclass(frozen=True)
-class Responsibilities:
-    """The E-step of a model that has no sufficient statistics.
-
-    Attributes:
-        log_likelihood: (B,) the weighted sum over rows.
-        counts: (B, K) summed responsibilities.
-        values: (B, K, n) the responsibilities of this process's rows, times their weights.
-        rows: The rows.
-    """
-
-    log_likelihood: Tensor
-    counts: Tensor
-    values: Tensor
-    rows: Rows
-
-    def __getitem__(self, members: Tensor) -> Responsibilities:
-        return Responsibilities(self.log_likelihood[members], self.counts[members], self.values[members], self.rows)
 
 
 class Family:
@@ -152,7 +128,7 @@ class Family:
             responsibilities, own = chunk.normalize(density(chunk))
             shares.append(chunk.weighted(responsibilities))
             log_likelihood = log_likelihood + own
-        return _collected(rows, shares, log_likelihood)
+        return collected(rows, shares, log_likelihood)
 
     def from_partitions(self, rows: Rows, partitions: Tensor, parameters: Parameters) -> Any:
         """Return the same as if the (B, n) `partitions` of this process's rows were the responsibilities."""
@@ -160,7 +136,7 @@ class Family:
             chunk.weighted(hard_responsibilities(chunk, partitions[:, place], self.model.n_components))
             for place, chunk in rows.placed_chunks()
         ]
-        return _collected(rows, shares, shares[0].new_zeros(len(partitions), dtype=torch.float64))
+        return collected(rows, shares, shares[0].new_zeros(len(partitions), dtype=torch.float64))
 
     def m_step(self, expectation: Any, state: State, penalties: Penalties, tolerance: float) -> State:
         """Return a state whose penalized expected log joint is no lower. Inner solvers stop at `tolerance`."""
@@ -232,7 +208,7 @@ class Family:
             return None
         shares, relaxed = self.e_step(rows, fits.parameters, self.chunk_size()).values, []
         for member, own in zip(members_of(fits.parameters), shares):
-            objective = self.objective(self.model.with_values(member), rows, own, _keeping_pattern)
+            objective = self.objective(self.model.with_values(member), rows, own, keeping_pattern)
             descend(objective, tolerance, M_STEP_ITERATIONS, M_STEP_SHARE)
             relaxed.append(objective.parameters)
         return self.e_step(rows, stack(relaxed), self.chunk_size()).log_likelihood
@@ -277,48 +253,6 @@ class Family:
         return [self._unpenalized(model, expectation.rows, shares) for model, shares in zip(models, blurred)]
 
     def _unpenalized(self, model: BaseMixture, rows: Rows, shares: Tensor) -> Objective:
-        objective = self.objective(model, rows, shares, _without_penalty)
+        objective = self.objective(model, rows, shares, without_penalty)
         descend(objective, START_TOLERANCE * rows.weight * model.n_features, START_ITERATIONS, 0.0)
         return objective
-
-
-def hard_responsibilities(chunk: Chunk, partitions: Tensor, n_clusters: int) -> Tensor:
-    """Return (B, K, n) ones and zeros for (B, n) partitions. A row with a known label keeps it."""
-    if chunk.labels is not None:
-        partitions = torch.where(chunk.labels >= 0, chunk.labels, partitions)
-    return memberships(partitions, n_clusters, chunk.x.dtype)
-
-
-def descend(objective: Objective, tolerance: float, max_iter: int, share: float) -> bool:
-    """Step until one gains no more than `tolerance`, or `share` of all so far. Return whether it has stalled."""
-    if not objective.values:
-        return False
-    with torch.no_grad():
-        first = last = float(objective.smooth() + objective.penalty())
-    if not math.isfinite(first):
-        return False
-    optimizer = objective.optimizer(trust_curvature=False)
-    for _ in range(max_iter):
-        reached = float(optimizer.step(objective.closure, objective.smooth))
-        gain, last = last - reached, reached
-        if gain <= max(tolerance, share * (first - last)):
-            break
-    return objective.has_stalled(optimizer, tolerance)
-
-
-def _collected(rows: Rows, shares: list[Tensor], log_likelihood: Tensor) -> Responsibilities:
-    values = torch.cat(shares, -1)
-    log_likelihood, counts = add_across([log_likelihood, values.sum(-1)], rows.distributed)
-    return Responsibilities(log_likelihood, counts, values, rows)
-
-
-def _without_penalty(model: BaseMixture) -> PenaltySplit:
-    return PenaltySplit({}, None)
-
-
-def _keeping_pattern(model: BaseMixture) -> PenaltySplit:
-    by_cluster, patterns = model.cluster_parameters(), dict[str, Penalty]()
-    for name in model.split_penalty().separable:
-        value = model.stored_parameters()[name].detach()
-        patterns[name] = FixedPattern(value, name in by_cluster, model.resolution(name, value))
-    return PenaltySplit(patterns, None)

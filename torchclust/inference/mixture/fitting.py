@@ -11,11 +11,11 @@ from torch import Tensor
 
 from ...models import Chunk
 from ...models.statistics import Parameters
+from ..data.rows import Rows
 from ..runtime import cache_budget, memory_budget, spans
 from .em import expectation_maximization
 from .family import LEAST_CHUNK, Family
 from .proximal import fit_proximal
-from .rows import Rows
 from .state import Fits, Penalties, State
 
 TALL = 8

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from ...penalties import Penalty
 from ...penalties.batch import PenaltyBatch
+from ..data.rows import Rows
 from ..optim.descent import nearest
 from .family import Family
-from .rows import Rows
 
 ERASED, ALIVE = 0.01, 0.3
 """A grid's top leaves this share of the largest estimate, and its bottom this share of the median one."""

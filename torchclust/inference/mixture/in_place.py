@@ -6,10 +6,10 @@ from torch import Tensor
 
 from ...models import BaseMixture
 from ...models.contract import CHECKED_ROWS, check_is_mixture, check_objective
+from ..data.rows import Rows
 from ..optim.stopping import SolverResult
 from .families import family_of
 from .fitting import Solver, resume
-from .rows import Rows
 from .state import select
 
 

@@ -16,12 +16,12 @@ from ...models.statistics import Density, Parameters
 from ...models.substitution import value_of
 from ...penalties import L1
 from ...penalties.batch import PenaltyBatch
+from ..data.rows import Rows
 from ..optim.accelerated import AcceleratedProximalGradient
+from ..optim.curvature import MeasuredCurvature
 from ..optim.kinks import kinks_at_zero
 from ..optim.optimizers import proximal_step
 from ..runtime import add_across
-from .curvature import MeasuredCurvature
-from .rows import Rows
 
 LEAST_COUNT = 1e-3
 """The share of one row that an empty cluster is taken to hold, so that its steps stay finite."""

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from ...models import BaseMixture
+from ..data.rows import Rows
 from ..optim.accelerated import AcceleratedProximalGradient
 from ..optim.optimizers import is_positive_definite, proximal_step
 from ..runtime import add_across, process_position
 from .family import Family
 from .objective import Objective
-from .rows import Rows
 from .state import Fits, Reason, stack
 
 FIRST_RATE, LEAST_RATE = 0.5, 1e-3

@@ -13,12 +13,12 @@ from torch import Tensor
 
 from ...models import Chunk
 from ...models.statistics import Parameters
+from ..data.rows import Rows
 from ..partition.hartigan import memberships
 from ..runtime import process_position, run_tasks, spans
 from .family import Family, Grid
 from .fitting import Solver, batch_limit, fit_starts, partitions_of
 from .grids import around
-from .rows import Rows
 from .starts import distinct
 from .state import Fits, Reason
 

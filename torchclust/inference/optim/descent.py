@@ -11,6 +11,12 @@ from ...penalties import Sum
 from ...penalties.batch import PenaltyBatch
 from ..runtime import CHECK_EVERY, per_member
 
+_GROWTH, _AFTER_MOMENTUM, _AFTER_FAILURE = 1.1, 0.8, 0.3
+"""The factors on a step after it has helped, after it has failed with momentum, and after it has failed without."""
+
+_STEPS, _COUPLED_STEPS = 40, 100
+"""The most inner steps, and those for a quadratic that couples coordinates. EM's next step resumes from there."""
+
 
 def descend(
     loss: Callable[[Tensor], Tensor],
@@ -21,7 +27,7 @@ def descend(
     *,
     minimum: Tensor | None = None,
     symmetric: bool = False,
-    max_iter: int = 40,
+    max_iter: int = _STEPS,
 ) -> Tensor:
     """Lower `loss + penalty` for each member of a (B, ...) batch, by FISTA steps that are kept only if they help.
 
@@ -48,7 +54,11 @@ def descend(
         previous, x = x, torch.where(per_member(better, x), moved, x)
         value = torch.where(better, value - gain, value)
         # A failure is blamed on momentum if there was any, and otherwise on the step.
-        scale = torch.where(better, (1.1 * scale).clamp_max(1), torch.where(run > 1, 0.8 * scale, 0.3 * scale))
+        scale = torch.where(
+            better,
+            (_GROWTH * scale).clamp_max(1),
+            torch.where(run > 1, _AFTER_MOMENTUM * scale, _AFTER_FAILURE * scale),
+        )
         run = (run + 1) * better
         if step % CHECK_EVERY == 0 and (gain.abs() <= tolerance).all():
             break
@@ -66,7 +76,7 @@ def nearest(target: Tensor, steps: Tensor, start: Tensor, penalty: PenaltyBatch,
         start,
         penalty,
         tolerance,
-        max_iter=1 if penalty.smooth is None else 40,
+        max_iter=1 if penalty.smooth is None else _STEPS,
     )
 
 
@@ -87,5 +97,5 @@ def nearest_in_metric(
         start,
         penalty,
         tolerance,
-        max_iter=100,
+        max_iter=_COUPLED_STEPS,
     )

@@ -13,6 +13,9 @@ from ...penalties.batch import PenaltyBatch
 
 Group = dict[str, Any]
 
+_MAX_HALVINGS = 40
+"""A step that still leaves the positive definite matrices after this many halvings is not taken."""
+
 
 class ProximalOptimizer(torch.optim.Optimizer):
     """The base of the proximal optimizers. The loss that you differentiate must leave the penalties out.
@@ -86,7 +89,7 @@ class _Stochastic(ProximalOptimizer):
                 value.copy_(proximal_step(value, gradient, step, group))
                 continue
             gradient, step = (gradient + gradient.mT) / 2, (step + step.mT) / 2
-            for halvings in range(40):
+            for halvings in range(_MAX_HALVINGS):
                 moved = proximal_step(value, gradient, step / 2**halvings, group)
                 # Staying above half the old matrix keeps clear of the boundary, where gradients explode.
                 if is_positive_definite(moved - value / 2):

@@ -8,6 +8,9 @@ from torch import Tensor
 from ..runtime import CHECK_EVERY
 from .hartigan import memberships
 
+_ROUNDINGS, _TINY = 64, 1e-300
+"""Values within this many rounding errors of each other tie. The second number keeps a divisor from zero."""
+
 
 def between_cluster_squares(x: Tensor, labels: Tensor, n_clusters: int) -> Tensor:
     """Return each feature's (..., p) between-cluster sum of squares, for (..., n, p) rows and (..., n) labels."""
@@ -37,9 +40,9 @@ def sparse_weights(between: Tensor, bound: float | Tensor, *, resolution: float 
         raise ValueError(f"The L1 bound must be at least 1, which keeps one feature; got {bound}.")
     bound = torch.as_tensor(bound, dtype=torch.float64, device=between.device)[..., None]
     # Measuring down from the top keeps near-ties accurate.
-    values = between.double() / between.detach().amax(-1, keepdim=True).double().clamp_min(1e-300)
-    below, tie = values - 1, (64 * (resolution or torch.finfo(between.dtype).eps)) ** 2
-    free = values / torch.linalg.vector_norm(values, dim=-1, keepdim=True).clamp_min(1e-300)
+    values = between.double() / between.detach().amax(-1, keepdim=True).double().clamp_min(_TINY)
+    below, tie = values - 1, (_ROUNDINGS * (resolution or torch.finfo(between.dtype).eps)) ** 2
+    free = values / torch.linalg.vector_norm(values, dim=-1, keepdim=True).clamp_min(_TINY)
     slack = free.sum(-1, keepdim=True) <= bound
     if slack.all():
         return free.expand(torch.broadcast_shapes(free.shape, slack.shape)).to(between.dtype)
@@ -47,7 +50,7 @@ def sparse_weights(between: Tensor, bound: float | Tensor, *, resolution: float 
     def on(kept: Tensor, count: Tensor) -> Tensor:
         deviations = (below - (below * kept).sum(-1, keepdim=True) / count) * kept
         squares = deviations.square().sum(-1, keepdim=True)
-        slope = (1 - bound.square() / count).clamp_min(1e-300) / squares.clamp_min(tie)
+        slope = (1 - bound.square() / count).clamp_min(_TINY) / squares.clamp_min(tie)
         return torch.addcmul(kept * (bound / count), deviations, slope.sqrt() * (squares > tie * count))
 
     with torch.no_grad():

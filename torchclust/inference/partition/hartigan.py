@@ -13,6 +13,15 @@ from ..runtime import CHECK_EVERY
 # A step moves every point whose gain is at least this share of the best gain.
 _CROWD = 0.2
 
+_TALL = 20
+"""With this many rows per dimension moves barely interact, so every point that gains moves at once."""
+
+_ROUNDINGS = 16
+"""A gain below this many units in the last place of the largest squared norm is rounding error."""
+
+_SHRINK_AT = 0.7
+"""Dropping settled problems copies the others, so it waits until only this share is left."""
+
 
 @dataclass(frozen=True)
 class Geometry:
@@ -158,11 +167,11 @@ def hartigan(geometry: Geometry, labels: Tensor, n_clusters: int, max_steps: int
     active = torch.arange(len(labels), device=labels.device)
     fallback, previous = labels, torch.full_like(labels[..., :1], -math.inf)
     eps = torch.finfo(labels.dtype).eps
-    share = _CROWD if labels.shape[-1] < 20 * geometry.data.shape[-1] else 0  # In tall data moves barely interact.
+    share = _CROWD if labels.shape[-1] < _TALL * geometry.data.shape[-1] else 0
     for step in range(1, max_steps + 1):
         between, gains, targets = _best_moves(geometry, labels, n_clusters)
         best, mover = gains.max(-1, keepdim=True)
-        tolerance = eps * (between.clamp_min(0) + 16 * geometry.norms.amax(-1)[:, None, None])
+        tolerance = eps * (between.clamp_min(0) + _ROUNDINGS * geometry.norms.amax(-1)[:, None, None])
         failed = (between <= previous) & (previous > -math.inf)
         settled = ~failed & (best <= tolerance)
         current = labels
@@ -175,7 +184,7 @@ def hartigan(geometry: Geometry, labels: Tensor, n_clusters: int, max_steps: int
             remaining = (~settled).flatten(1).any(1).nonzero()[:, 0]
             if len(remaining) == 0:
                 break
-            if len(remaining) <= 0.7 * len(active):  # Dropping problems copies the others, so wait for many.
+            if len(remaining) <= _SHRINK_AT * len(active):
                 geometry, active = geometry[remaining], active[remaining]
                 labels, fallback, previous = labels[remaining], fallback[remaining], previous[remaining]
     return final_labels.long(), final_between

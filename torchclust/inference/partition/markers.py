@@ -21,6 +21,9 @@ SIGNATURE_SLACK = 0.02
 N_FOLDS = 10
 """The folds in which that accuracy is measured."""
 
+_ROUNDING = 1e-6
+"""The relative difference that float32 sums cannot be trusted to show."""
+
 
 @dataclass(frozen=True)
 class Contrasts:
@@ -47,7 +50,7 @@ class Contrasts:
         totals = members.sum(0) @ squares
         within = (totals - (means * sums).sum(0)).clamp_min(0) / (count - len(members)).clamp_min(1)
         # The floor serves data whose clusters have no spread at all.
-        prior = torch.maximum(within.kthvalue((len(within) + 1) // 2).values, 1e-6 * totals.mean() / count)
+        prior = torch.maximum(within.kthvalue((len(within) + 1) // 2).values, _ROUNDING * totals.mean() / count)
         spread = ((within + prior) / 2).sqrt().clamp_min(torch.finfo(within.dtype).tiny)
         others = (sums.sum(0) - sums) / (count - sizes).clamp_min(1)
         return cls(means, spread, (means - others) / spread * (sizes > 0) * (sizes < count), sizes)
@@ -114,7 +117,7 @@ def describe(centered: Tensor, labels: Tensor, n_clusters: int, generator: torch
     enough = int((accuracies >= accuracies.max() - SIGNATURE_SLACK).byte().argmax())
     signature, markers = whole.ranking(int(sizes[enough])), whole.markers()
     strongest = whole.effects[:, signature].abs()
-    markers[:, signature] |= strongest >= strongest.amax(0) * (1 - 1e-6)
+    markers[:, signature] |= strongest >= strongest.amax(0) * (1 - _ROUNDING)
     return Description(whole.effects, markers, signature, float(accuracies[enough]))
 
 

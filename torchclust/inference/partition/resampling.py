@@ -15,6 +15,12 @@ from .matching import canonical_numbers, majority, matched, vote_shares
 from .sparse_paths import nearest_centers
 from .sparse_tuning import Tuning, rand_index, tune
 
+_RUNS_AT_ONCE = 100
+"""The most resamples in one batch, and the most that are tried as the first reference."""
+
+_MOST_REMATCHES = 20
+"""The limit on rounds of matching the runs to their own vote."""
+
 
 @dataclass(frozen=True)
 class Resampled:
@@ -69,7 +75,7 @@ def resample_sparse_kmeans(
         sums = (weights / bounds[:, None]).sum(0).float(), (weights > 0).sum(0, dtype=torch.int16)
         return predicted.scatter_(1, rows, labels), bounds, *sums
 
-    parts = spans(n_resamples, min(memory_budget(device) // (n_rows * centered.shape[1]), 100))
+    parts = spans(n_resamples, min(memory_budget(device) // (n_rows * centered.shape[1]), _RUNS_AT_ONCE))
     runs = run_tasks(run, list(zip(parts, draw_seeds(generator, len(parts)))), "Resamples", progress, distributed)
     labels, bounds = (torch.cat([each[index].to(device) for each in runs]) for index in (0, 1))
     weights, kept = (
@@ -90,9 +96,9 @@ def consensus(labels: Tensor, n_clusters: int) -> Tensor:
 
     The first reference is the run that agrees most with the others; after that it is the vote itself.
     """
-    agreement = torch.stack([rand_index(run, labels, n_clusters).sum() for run in labels[:100]])
+    agreement = torch.stack([rand_index(run, labels, n_clusters).sum() for run in labels[:_RUNS_AT_ONCE]])
     shares = memberships(labels[agreement.argmax()], n_clusters, torch.float64)
-    for _ in range(20):
+    for _ in range(_MOST_REMATCHES):
         previous, shares = shares, memberships(matched(labels, shares), n_clusters, torch.float64).mean(0)
         if torch.equal(previous, shares):
             break

@@ -14,6 +14,18 @@ from .hartigan import Geometry, best_start, canonical, consensus, hartigan, seed
 
 _MAX_ROUNDS = 50
 
+_PATH_CELLS = 2**23
+"""The cells of the data times the number of paths that advance together."""
+
+_WIDENING = 2.5
+"""The extra bounds that seed a path lie this factor beyond its ends."""
+
+_LEAST_GAIN, _ROUNDINGS = 1e-6, 100
+"""The relative gain worth another round: for another bound's partition, and in epsilons for a k-means step."""
+
+_GRAM_ROWS, _LEAST_COLUMNS = 256, 256
+"""Up to this many rows the Gram matrix is always the cheaper form. It is summed over at least this many columns."""
+
 
 @dataclass(frozen=True)
 class SparseKMeansResult:
@@ -51,10 +63,10 @@ def best_partitions(
     centered: Tensor, n_clusters: int, bounds: Sequence[float], generator: torch.Generator, n_init: int
 ) -> tuple[Tensor, Tensor]:
     """Like `bound_path`, on as many paths as memory allows, with a bound added at each end to seed the rest."""
-    n_paths = min(n_init // 2, 2**23 // centered.numel())
+    n_paths = min(n_init // 2, _PATH_CELLS // centered.numel())
     if n_paths < 2:
         return bound_path(centered, n_clusters, bounds, generator, n_init)
-    wider = [max(1.0, bounds[0] / 2.5), *bounds, 2.5 * bounds[-1]]
+    wider = [max(1.0, bounds[0] / _WIDENING), *bounds, _WIDENING * bounds[-1]]
     labels, objective = bound_path(centered, n_clusters, wider, generator, n_init, n_paths, explore=True)
     return labels[:, 1:-1], objective[:, 1:-1]
 
@@ -99,7 +111,7 @@ def bound_path(
         between = centered_between(centered, offered, n_clusters)
         for index, bound in enumerate(bounds):
             leader, value = best_start(offered, (sparse_weights(between, bound) * between).sum(-1))
-            if (value > objective[:, index] * (1 + 1e-6)).any():
+            if (value > objective[:, index] * (1 + _LEAST_GAIN)).any():
                 both = torch.stack([labels[:, index], leader], 1)
                 improved = _alternate(centered, both, n_clusters, bound, generator, 0)
                 labels[:, index], objective[:, index] = best_start(*improved)
@@ -137,7 +149,7 @@ def _alternate(
         if n_fresh:
             tried = torch.cat([tried, seed_labels(geometry, n_clusters, n_fresh, generator)], 1)
         moved, reached = best_start(*hartigan(geometry, tried, n_clusters))
-        better = reached.view_as(value) > value * (1 + 100 * torch.finfo(value.dtype).eps)
+        better = reached.view_as(value) > value * (1 + _ROUNDINGS * torch.finfo(value.dtype).eps)
         labels = torch.where(better[..., None], moved.view_as(labels), labels)
         remaining = better.any(1).nonzero()[:, 0]
         if len(remaining) == 0:
@@ -159,10 +171,10 @@ def weighted_geometry(centered: Tensor, weights: Tensor) -> Geometry:
         filled = torch.arange(width, device=slots.device) < used.sum(1)[:, None, None]
         weights = weights.gather(2, columns.expand(-1, weights.shape[1], -1)) * filled
         centered = centered.gather(2, columns.expand(-1, n_samples, -1))
-    if n_samples > centered.shape[2] + 1 and n_samples > 256:
+    if n_samples > centered.shape[2] + 1 and n_samples > _GRAM_ROWS:
         return Geometry.of((centered[:, None] * weights[:, :, None].sqrt()).flatten(0, 1))
     gram = centered.new_zeros(len(weights), weights.shape[1] * n_samples, n_samples)
-    for part in spans(centered.shape[2], max(memory_budget(gram.device) // 4 // gram[..., 0].numel(), 256)):
+    for part in spans(centered.shape[2], max(memory_budget(gram.device) // 4 // gram[..., 0].numel(), _LEAST_COLUMNS)):
         block = centered[:, :, part]
         gram.baddbmm_((block[:, None] * weights[:, :, None, part]).flatten(1, 2), block.mT)
     return Geometry.of_gram(gram.view(-1, n_samples, n_samples))

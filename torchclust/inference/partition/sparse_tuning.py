@@ -17,6 +17,15 @@ from .sparse_paths import best_partitions, bound_path, nearest_centers
 CRITERIA = ("bic", "gap", "adjusted_bic", "prediction_strength")
 _N_SPLITS = 5
 
+_LEAST_BOUND, _TOP_SHARE, _FEW_FEATURES = 1.2, 0.9, 20
+"""The ends of the default pool, as in sparcl, and the number of features below which it reaches sqrt(p)."""
+
+_PATH_CELLS = 2**21
+"""The cells of the data times the number of paths that advance together."""
+
+_LEAST_RESIDUAL = 1e-6
+"""The least share of a variance that clusters leave, so that a perfect split has a finite likelihood."""
+
 
 @dataclass(frozen=True)
 class Tuning:
@@ -32,8 +41,8 @@ class Tuning:
 
 def default_bounds(n_features: int, count: int) -> tuple[float, ...]:
     """Return `count` bounds, log-spaced from 1.2 to 0.9 sqrt(p). With under 20 features they reach sqrt(p)."""
-    top = max(math.sqrt(n_features) * (0.9 if n_features >= 20 else 1), 1.2)
-    return tuple(sorted({1.2 * (top / 1.2) ** (index / max(count - 1, 1)) for index in range(count)}))
+    top = max(math.sqrt(n_features) * (_TOP_SHARE if n_features >= _FEW_FEATURES else 1), _LEAST_BOUND)
+    return tuple(sorted({_LEAST_BOUND * (top / _LEAST_BOUND) ** (index / max(count - 1, 1)) for index in range(count)}))
 
 
 @torch.no_grad()
@@ -56,7 +65,7 @@ def tune(
         name. The choice is -1 where the criterion is undefined at every bound.
     """
     problem = centered, tuning.n_clusters, tuning.bounds, generator, tuning.n_init
-    n_paths = 1 if one_path or tuning.criterion == "gap" else min(tuning.n_init // 2, 2**21 // centered.numel())
+    n_paths = 1 if one_path or tuning.criterion == "gap" else min(tuning.n_init // 2, _PATH_CELLS // centered.numel())
     labels, objective = best_partitions(*problem) if len(tuning.bounds) == 1 else bound_path(*problem, max(n_paths, 1))
     curves = {"objective": objective} | _describe(centered, labels, tuning)
     if len(tuning.bounds) == 1:
@@ -86,7 +95,7 @@ def _describe(centered: Tensor, labels: Tensor, tuning: Tuning) -> dict[str, Ten
         between = centered_between(centered, labels[:, part], n_clusters)
         kept = sparse_weights(between, totals.new_tensor(tuning.bounds[part])) > 0
         counts = memberships(labels[:, part], n_clusters, totals.dtype).sum(-1)
-        explained = (between * kept / totals.clamp_min(1e-300)).clamp_max(1 - 1e-6)
+        explained = (between * kept / totals.clamp_min(1e-300)).clamp_max(1 - _LEAST_RESIDUAL)
         deviance = n_samples * (everywhere + torch.log1p(-explained).sum(-1))
         deviance -= 2 * torch.xlogy(counts, counts / n_samples).sum(-1)
         freedom = (n_clusters - 1) * (1 + kept.sum(-1)) + 2 * varying.sum(-1)
@@ -116,7 +125,7 @@ def _adjusted(x: Tensor, labels: Tensor, kept: Tensor, n_clusters: int) -> float
         own = points[labels == cluster]
         covariance = torch.atleast_2d(own.T.cov(correction=0))
         factor, failed = torch.linalg.cholesky_ex(covariance)
-        if failed or (factor.diagonal().square() <= 1e-12 * covariance.diagonal()).any():
+        if failed or (factor.diagonal().square() <= _LEAST_RESIDUAL**2 * covariance.diagonal()).any():
             return math.nan
         gaussian = torch.distributions.MultivariateNormal(own.mean(0), scale_tril=factor, validate_args=False)
         joint.append(gaussian.log_prob(points) + math.log(len(own) / len(x)))

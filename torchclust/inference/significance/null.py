@@ -14,6 +14,9 @@ from ..partition.hartigan import Geometry
 
 _REFLECTIONS_AT_ONCE = 20
 
+_BAND_UNIT, _ROWS_PER_UNIT = 16, 56
+"""A band's height is a multiple of the first number, which suits vector units. That makes about four bands."""
+
 
 @dataclass(frozen=True)
 class Null:
@@ -64,7 +67,7 @@ def _spiked_wishart(scales: Tensor, n_samples: int, degrees: int, generator: tor
     chi = (2 * torch._standard_gamma(halves.expand(count, -1).contiguous(), generator)).sqrt()
     gram = scales.new_empty(count, n_samples, n_samples)
     bands: list[tuple[slice, Tensor]] = []
-    for start in range(0, n_samples, height := 16 * max(3, n_samples // 56)):
+    for start in range(0, n_samples, height := _BAND_UNIT * max(3, n_samples // _ROWS_PER_UNIT)):
         rows = slice(start, min(start + height, n_samples))
         band = _normals((count, rows.stop - start, n_spikes + rows.stop), generator).tril_(n_spikes + start)
         band.diagonal(n_spikes + start, 1, 2).copy_(chi[:, rows])

@@ -40,6 +40,9 @@ UNEVEN = 5.0
 FEW_ROWS, N_ROTATIONS = 100, 200
 """With so few rows that bar is passed by chance, so the scales must also vary more than in this many rotations."""
 
+_ROUNDING, _LEAST_SPREAD = 1e-6, 1e-4
+"""What float32 draws cannot resolve, and the spread below which a member's null counts as constant."""
+
 
 @dataclass(frozen=True)
 class ScanResult:
@@ -79,7 +82,7 @@ def scan_test(x: Tensor, n_sim: int, generator: torch.Generator, progress: bool 
     # The data is standardized together with the draws, so that they stay exchangeable.
     evidence = _standardized(torch.cat([_members(frame[None], singular, generator), *draws]).double())
     best = torch.maximum(evidence[:, 0], _standardized(evidence[:, 1:].amax(1)))
-    return ScanResult(float(best[0]), float((best >= best[0] - 1e-6).double().mean()), best[1:], len(x), rescaled)
+    return ScanResult(float(best[0]), float((best >= best[0] - _ROUNDING).double().mean()), best[1:], len(x), rescaled)
 
 
 def _random_frames(like: Tensor, count: int, generator: torch.Generator) -> Tensor:
@@ -88,7 +91,7 @@ def _random_frames(like: Tensor, count: int, generator: torch.Generator) -> Tens
 
 
 def _standardized(values: Tensor) -> Tensor:
-    return (values - values.mean(0)) / values.std(0).clamp_min(1e-4)
+    return (values - values.mean(0)) / values.std(0).clamp_min(_LEAST_SPREAD)
 
 
 def _members(frames: Tensor, singular: Tensor, generator: torch.Generator) -> Tensor:
@@ -109,7 +112,7 @@ def _members(frames: Tensor, singular: Tensor, generator: torch.Generator) -> Te
 
 def _evidence(points: Geometry, starts: Tensor, n_clusters: int) -> Tensor:
     between = hartigan(points, starts, n_clusters, N_STEPS)[1].amax(1).clamp_min(0)
-    return -(1 - between / points.norms.sum(-1)).clamp_min(1e-6).log()
+    return -(1 - between / points.norms.sum(-1)).clamp_min(_ROUNDING).log()
 
 
 def _highest_rank(n_samples: int, width: int) -> int:
@@ -129,7 +132,7 @@ def evenly_scaled(x: Tensor, generator: torch.Generator) -> tuple[Tensor, bool]:
         return scores, False
     for _ in range(N_RESCALINGS):
         variances = _row_variances(scores, rank, weights.square() / weights.square().sum())
-        weights = weights * variances.clamp_min(1e-6 * variances.mean()).rsqrt()
+        weights = weights * variances.clamp_min(_ROUNDING * variances.mean()).rsqrt()
         weights = weights / weights.mean()
         scores = _scores(weights * (original - (weights.square() * original).sum(0) / weights.square().sum()))
     return scores, True
@@ -144,7 +147,7 @@ def _row_variances(scores: Tensor, rank: int, shares: Tensor | float) -> Tensor:
     """Return the (..., n, 1) squared scales of rows that have these shares in the mean."""
     squares = scores.square()
     leverage = (squares[..., :rank] / squares[..., :rank].sum(-2, keepdim=True)).sum(-1, keepdim=True) + shares
-    return squares[..., rank:].sum(-1, keepdim=True) / (1 - leverage).clamp_min(1e-6).square()
+    return squares[..., rank:].sum(-1, keepdim=True) / (1 - leverage).clamp_min(_ROUNDING).square()
 
 
 def _uneven(scores: Tensor, rank: int, generator: torch.Generator) -> bool:

@@ -23,6 +23,15 @@ METHODS = ("soft", "hard", "sample", "rotation")
 Splitter = Callable[[Geometry, torch.Generator], Tensor]
 """A rule that returns the (B,) between-cluster sum of squares of its split of each point set."""
 
+_FEWEST_STARTS, _MOST_STARTS, _MANY_ROWS = 2, 20, 100
+"""The default 2-means starts fall with the square of the rows, and reach the fewest at about this many."""
+
+_DRIFTING_ROWS, _SHORT_RUN, _FULL_RUN = 2000, 32, 10_000
+"""Real clusters settle in a few steps. In thousands of rows without any, the boundary drifts for hundreds."""
+
+_ROUNDING, _ATTAINABLE = 1e-6, 5
+"""The relative error of a float32 cluster index, and the attainable p-values that must lie within a cutoff."""
+
 
 @dataclass(frozen=True)
 class NullModel:
@@ -106,9 +115,9 @@ def two_means(geometry: Geometry, generator: torch.Generator, n_init: int | None
     Observed and simulated data both come through here. Any difference in effort would bias the test.
     By default few rows get more starts: they are cheap, and there a missed optimum moves the p-value most.
     """
-    n_init = n_init or min(max(round(2 * (100 / geometry.norms.shape[-1]) ** 2), 2), 20)
-    # Real clusters settle in a few steps. In thousands of rows without any, the boundary drifts for hundreds.
-    max_steps = 32 if geometry.norms.shape[-1] > 2000 else 10_000
+    n_rows = geometry.norms.shape[-1]
+    n_init = n_init or min(max(round(_FEWEST_STARTS * (_MANY_ROWS / n_rows) ** 2), _FEWEST_STARTS), _MOST_STARTS)
+    max_steps = _SHORT_RUN if n_rows > _DRIFTING_ROWS else _FULL_RUN
     return best_start(*hartigan(geometry, spectral_halves(geometry, n_init, generator), 2, max_steps))
 
 
@@ -144,7 +153,7 @@ def simulate_indices(
 
     tasks = list(zip(parts, draw_seeds(generator, len(parts))))
     indices = torch.cat([part.to(device) for part in run_tasks(simulate, tasks, "SigClust", progress, distributed)])
-    if indices.std() <= 1e-6 * (1 - indices.mean()):
+    if indices.std() <= _ROUNDING * (1 - indices.mean()):
         raise ValueError(
             "Every simulated data set has the same cluster index, so the test is undefined. The rows are "
             "too few or all equally far apart, as after whitening; test the data before such a step."
@@ -154,7 +163,7 @@ def simulate_indices(
 
 def monte_carlo_pvalue(statistic: float, indices: Tensor) -> float:
     """Return (1 + #(null <= observed)) / (1 + draws), which is never zero. Rounding counts as a tie."""
-    return (1 + int((indices <= statistic + 1e-6 * (1 - statistic)).sum())) / (1 + len(indices))
+    return (1 + int((indices <= statistic + _ROUNDING * (1 - statistic)).sum())) / (1 + len(indices))
 
 
 def z_score(statistic: float, indices: Tensor) -> float:
@@ -164,4 +173,4 @@ def z_score(statistic: float, indices: Tensor) -> float:
 
 def draws_for(cutoff: float, n_sim: int) -> int:
     """Return at least `n_sim` draws, and enough that five attainable p-values lie within `cutoff`."""
-    return max(n_sim, math.ceil(5 / cutoff))
+    return max(n_sim, math.ceil(_ATTAINABLE / cutoff))

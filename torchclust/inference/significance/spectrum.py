@@ -15,6 +15,9 @@ from ..optim.stopping import SolverResult
 
 _MAD_OF_NORMAL = 0.6744897501960817
 
+_BISECTIONS = 200
+"""Enough halvings to reach rounding from any starting interval."""
+
 
 def mad_variance(values: Tensor) -> float:
     """Return the squared, normal-scaled median absolute deviation of all entries."""
@@ -105,7 +108,7 @@ def _closed_form(model: FactorModel, rank: int | None, trace_budget: float | Non
         return values * (torch.arange(len(values), device=values.device) < rank)
     if trace_budget is not None:
         lower, upper = values.new_zeros(()), values[0]
-        for _ in range(200):
+        for _ in range(_BISECTIONS):
             middle = (lower + upper) / 2
             over = model.to_spectrum(values - middle).sum() > trace_budget
             lower, upper = torch.where(over, middle, lower), torch.where(over, upper, middle)

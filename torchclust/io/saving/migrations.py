@@ -2,11 +2,18 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from typing import Any
 
 _RECORDS_OF_1 = ("Scaling", "KFold", "Split", "Out")
 """Format 1 tagged estimators, scalings and scikit-learn's splitters alike. These endings mark the last two."""
+
+_PRIVATE_IN_1 = re.compile(
+    "_(columns|scaling|fill|center|scale|rule_columns|rule_origin|rule_unit|anchors|coefficients|partitions|votes"
+    "|vote_weights|signature_columns|undetected|typical|function|pseudocount|constant|logged|means|spreads|center_rows)"
+)
+"""The private attributes in which format 1 held fitted values."""
 
 
 def _from_1(node: Any) -> Any:
@@ -20,9 +27,8 @@ def _from_1(node: Any) -> Any:
     if name.endswith(_RECORDS_OF_1):
         return ["record", name, node[2]]
     attributes = dict(zip(keys, values))
-    settings = {key: value for key, value in attributes.items() if key == key.strip("_")}
-    fitted = {key.strip("_"): value for key, value in attributes.items() if key not in settings}
-    return ["estimator", name, {"settings": settings, "fitted": fitted}]
+    fitted = {key.strip("_"): attributes.pop(key) for key in keys if key.endswith("_") or _PRIVATE_IN_1.fullmatch(key)}
+    return ["estimator", name, {"settings": attributes, "fitted": fitted}]
 
 
 MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: _from_1}

@@ -13,7 +13,7 @@ from torch import nn
 from torch.nn.utils.parametrize import ParametrizationList
 
 from ... import estimators, models, penalties
-from ...inference.mixture.scaling import Scaling
+from ...inference.data.scaling import Scaling
 from ...penalties.restricted import Restricted
 
 

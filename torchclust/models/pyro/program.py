@@ -1,4 +1,4 @@
-"""Models as Pyro programs, over the modules' own density code."""
+"""Any mixture as a Pyro program, over the module's own density code."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from ..statistics import Parameters
 from ..substitution import sampled_priors, value_of
 from .distribution import ModelDistribution, batch_shape, unbatched
 from .priors import Flat, makes_proper_prior
+from .sites import Program
 from .supports import Above, PositiveDefinite
 
 _VAGUE = 10.0
@@ -25,63 +26,11 @@ _VAGUE = 10.0
 _CLEARANCE = 1e-4
 """A start lies this far above its parameter's minimum, since the map onto the support never reaches it."""
 
-_LEAST_SPECTRUM = 0.01
-"""A factor model's spectrum starts no lower than this share of its upper limit, for the same reason."""
-
 _IMPOSSIBLE = -1e30
 """The log weight of a cluster that a label rules out. Enumeration multiplies it by zero, so it must be finite."""
 
 
-class _Program:
-    """Samples each parameter outside the plate: from the user's prior, or flat with the penalty as a factor."""
-
-    units: Mapping[str, Tensor] = {}
-
-    def __init__(self, values: Parameters, priors: Mapping[str, Any] | None, subsample_size: int | None) -> None:
-        self.priors, self.subsample_size = dict(priors or {}), subsample_size
-        for name, prior in self.priors.items():
-            if name not in values:
-                raise ValueError(f"There is no parameter {name!r} to give a prior. Choose from {', '.join(values)}.")
-            if not isinstance(prior, torch.distributions.Distribution) and not callable(prior):
-                raise TypeError(f"The prior of {name!r} must be a Pyro distribution or a function like Horseshoe().")
-        self.values = {name: value.detach().clone() for name, value in values.items()}
-
-    def start(self) -> Parameters:
-        """Return the module's values by site, for `init_to_value`. Start there: at zero, clusters are identical."""
-        sites: Parameters = {}
-        for name, value in self.values.items():
-            prior = self.priors.get(name)
-            sites |= prior.start(name, value) if prior is not None and hasattr(prior, "start") else {name: value}
-        return {name: torch.zeros_like(value) if name in self.units else value.clone() for name, value in sites.items()}
-
-    def _parameter(self, name: str, support: Any, penalty: Callable[[Tensor], Tensor] | None) -> Tensor:
-        like, prior = self.values[name], self.priors.get(name)
-        if prior is not None and not isinstance(prior, torch.distributions.Distribution):
-            return prior(name, like)
-        if prior is not None:
-            prior = prior.expand(like.shape[: like.ndim - len(prior.event_shape)])
-            prior = dist.Independent(prior, len(prior.batch_shape))
-            if not isinstance(support, PositiveDefinite):
-                return pyro.sample(name, prior)
-        if name in self.units:
-            value = like + self.units[name] * pyro.sample(name, Flat(torch.zeros_like(like)))
-        else:
-            value = pyro.sample(name, Flat(like, support))
-        if prior is not None:
-            pyro.factor(f"{name}_prior", prior.log_prob(value))
-        elif penalty is not None:
-            each = [penalty(one) for one in value.reshape(-1, *like.shape)]
-            pyro.factor(f"{name}_penalty", -torch.stack(each).view(value.shape[: value.ndim - like.ndim]))
-        return value
-
-    def _rows(self, x: Tensor | None, n_rows: int | None) -> Any:
-        if x is None and n_rows is None:
-            raise ValueError("Give the rows x to observe, or n_rows to draw new ones.")
-        size, device = len(x) if x is not None else n_rows, next(iter(self.values.values())).device
-        return pyro.plate("rows", size, None if x is None else self.subsample_size, dim=-1, device=str(device))
-
-
-class MixtureProgram(_Program):
+class MixtureProgram(Program):
     """A mixture as a Pyro model, whose log joint is the module's objective up to a constant.
 
     The sites are `weights` (uniform on the simplex), the module's other parameters by name, and `obs` in
@@ -248,45 +197,3 @@ def _depends_on_level(model: Any) -> bool:
     shifted = model.with_values({name: value + 1 for name, value in model.stored_parameters().items()})._drawn()
     first, second = (shifted.with_values({"logits": model.logits + shift}).loss_without_data() for shift in (0, 10))
     return not torch.isclose(first, second, 100 * torch.finfo(first.dtype).eps, 0.0)
-
-
-class FactorProgram(_Program):
-    """A factor model as a Pyro model, with the sites `spectrum` and `obs`. Any penalty is proper on its support.
-
-    Args:
-        model: The model. Only the spectrum along its `directions` is sampled; the rest stays at zero.
-        priors: A replacement for the prior of `spectrum`, on [0, 1 / noise_variance).
-        subsample_size: The rows per step.
-    """
-
-    def __init__(
-        self, model: Any, *, priors: Mapping[str, Any] | None = None, subsample_size: int | None = None
-    ) -> None:
-        count, self.top = (
-            model.n_features if model.directions is None else len(model.directions),
-            1 / model.noise_variance,
-        )
-        super().__init__(
-            {"spectrum": model.spectrum[:count].clamp_min(_LEAST_SPECTRUM * self.top)}, priors, subsample_size
-        )
-        self.model = model
-
-    def sample_parameters(self) -> Parameters:
-        """Sample the site outside the plate, and return it as the module's parameters."""
-        model = self.model
-
-        def widen(spectrum: Tensor) -> Tensor:
-            return torch.nn.functional.pad(spectrum, (0, model.n_features - spectrum.shape[-1]))
-
-        def penalty(spectrum: Tensor) -> Tensor:
-            return model.with_values({"spectrum": widen(spectrum)}).loss_without_data()
-
-        penalized = model.spectrum_penalty is not None or model.has_own_penalty()
-        support = dist.constraints.interval(0.0, self.top)
-        return {"spectrum": widen(self._parameter("spectrum", support, penalty if penalized else None))}
-
-    def __call__(self, x: Tensor | None = None, n_rows: int | None = None) -> Tensor:
-        """Observe (n, p) rows, or draw `n_rows`."""
-        row = ModelDistribution(self.model, self.sample_parameters())
-        with self._rows(x, n_rows) as rows:
-            return pyro.sample("obs", row, obs=None if x is None else x[rows])

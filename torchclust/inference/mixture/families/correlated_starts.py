@@ -12,11 +12,11 @@ from torch import Tensor
 from ....models import Chunk, DiagonalMixture, PrecisionMixture
 from ....models.factor import RANK_TOLERANCE, principal_components
 from ....models.gaussian.base import LOG_TWO_PI
+from ...data.rows import Rows
 from ...partition.hartigan import Geometry, consensus, hartigan, memberships, seed_labels
 from ...partition.views import toward_sphere
 from ..family import Family
 from ..fitting import Solver, fit_each, partitions_of
-from ..rows import Rows
 from ..starts import distinct, standardized
 from ..state import Reason
 from .diagonal import DiagonalFamily
@@ -38,6 +38,9 @@ LEAST_NOISE_SHARE = 0.01
 
 _FAILED, _FLAWED = -1e12, -1e9
 """The merit of a fit that is not finite, and the charge on one with a tiny cluster. Both outweigh any objective."""
+
+FEWEST_ROWS, FEW_ROWS, SHARES = 3, 5, 10
+"""A sound cluster has 3 rows at least, 5 where the data allows, and a tenth of an even share."""
 
 
 def is_wide(rows: Rows) -> bool:
@@ -74,8 +77,7 @@ def consensus_over_ranks(
     directions, n_real = whitened_components(sample.x)
     reach = min(max(n_clusters + EXTRA_RANK, n_real), n_clusters + MOST_EXTRA_RANK, n_samples // ROWS_PER_RANK)
     highest = min(max(reach, n_clusters - 1), directions.shape[1])
-    # A cluster needs a tenth of an even share, and 3 to 5 rows however few there are.
-    smallest = max(3, min(5, n_samples // (3 * n_clusters)), n_samples // (10 * n_clusters))
+    smallest = max(FEWEST_ROWS, min(FEW_ROWS, n_samples // (3 * n_clusters)), n_samples // (SHARES * n_clusters))
     n_starts = min(max(START_BUDGET // n_samples, FEWEST_STARTS), MOST_STARTS)
     votes, evidence = [], []
     for rank in range(min(n_clusters - 1, highest), highest + 1):

@@ -11,10 +11,10 @@ from torch import Tensor
 from ....models import DiagonalMixture, Statistics
 from ....models.statistics import Parameters
 from ....penalties.batch import PenaltyBatch
+from ...data.rows import Rows
 from ...optim.descent import descend, nearest
 from ..closed_form import EMPTY
 from ..family import Grid
-from ..rows import Rows
 from ..state import Fits, Penalties, State, batch_size
 from .gaussian import N_GRID_STARTS, GaussianFamily
 from .registry import register_family

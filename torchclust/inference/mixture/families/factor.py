@@ -11,10 +11,10 @@ from ....models import Chunk, FactorMixture, Statistics
 from ....models.factor import principal_components
 from ....models.gaussian.factor import woodbury
 from ....models.statistics import Parameters
+from ...data.rows import Rows
 from ...optim.descent import nearest_in_metric
 from ...partition.hartigan import memberships
 from ..closed_form import EMPTY
-from ..rows import Rows
 from ..starts import distinct
 from ..state import Penalties, State
 from .correlated_starts import consensus_over_ranks, is_wide, whitened_components

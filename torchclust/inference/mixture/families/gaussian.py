@@ -11,10 +11,10 @@ from torch import Tensor
 from ....models import BaseMixture, Chunk, Mixture
 from ....models.contract import OBJECTIVE_METHODS
 from ....models.statistics import Density, Parameters
+from ...data.rows import Rows
 from ...partition.hartigan import memberships
 from ...runtime import CHECK_EVERY
 from ..closed_form import ClosedFormFamily
-from ..rows import Rows
 from ..state import Fits, Penalties
 
 N_GRID_STARTS = 4

@@ -12,12 +12,12 @@ from torch import Tensor
 from ....models import PrecisionMixture, Statistics
 from ....models.statistics import Parameters
 from ....penalties.batch import PenaltyBatch
+from ...data.rows import Rows
 from ...glasso import sparse_precisions
 from ...optim.descent import descend, nearest_in_metric
 from ...runtime import per_member
 from ..closed_form import EMPTY
 from ..family import Grid
-from ..rows import Rows
 from ..starts import distinct
 from ..state import Penalties, State
 from .correlated_starts import consensus_over_ranks, diagonal_fits, is_wide

@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ...models import BaseMixture
-from ...models.contract import support_of
+from .base import BaseMixture
+from .contract import support_of
 
 NUDGE, NUDGE_ROUNDINGS = 1e-6, 4
 """Cells are moved by this share of their column's spread, or by this many units in the last place if that is more."""
