@@ -55,7 +55,7 @@ def single(options: Namespace) -> list[dict[str, Any]]:
 
 
 def resampled(options: Namespace) -> Iterator[dict[str, Any]]:
-    """Tight clusters at 90%. Tuning each resample by the gap is dear, so this takes a fifth of the data sets."""
+    """Tight clusters at 90%. Tuning each resample by the gap is slow, so this takes a fifth of the data sets."""
     for cell, (shift, width) in enumerate(itertools.product(SHIFTS, WIDTHS)):
         found = []
         for seed in range(max(options.repeats // 5, 1)):

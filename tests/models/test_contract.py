@@ -234,6 +234,18 @@ def test_a_poisson_density_on_a_gaussian_class_sees_the_counts_unshifted():
     assert fit.bic(COUNTS) == pytest.approx(plain.bic(COUNTS), abs=1e-2)
 
 
+def test_em_moves_a_model_whose_clusters_rule_some_rows_out():
+    class Sided(DiagonalMixture):
+        def joint_log_prob(self, x, parameters=None):
+            wrong_side = torch.stack([x[..., 5] < -1, x[..., 5] > 1], -1)
+            return super().joint_log_prob(x, parameters).masked_fill(wrong_side, -torch.inf)
+
+    model = started(Sided)
+    expected = lbfgs(model)
+    assert fit_mixture(model, X, tol=1e-10).converged
+    assert model.loss(X).item() == pytest.approx(expected, abs=1e-3)
+
+
 def test_a_pyro_sample_is_drawn_once_and_keeps_its_prior():
     model = started(mean_penalty=1.0, covariance_penalty=1.0)
     to_pyro_module_(model)

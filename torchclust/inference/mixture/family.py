@@ -125,8 +125,10 @@ class Family:
         density = self.density(parameters)
         shares, log_likelihood = [], torch.zeros((), dtype=torch.float64, device=self.model.logits.device)
         for chunk in rows.chunks(chunk_size):
-            responsibilities, own = chunk.normalize(density(chunk))
-            shares.append(chunk.weighted(responsibilities))
+            joint = density(chunk)
+            impossible = joint.isneginf()  # The least share of such a row would make the M-step's bound infinite.
+            responsibilities, own = chunk.normalize(joint)
+            shares.append(chunk.weighted(responsibilities.masked_fill_(impossible, 0)))
             log_likelihood = log_likelihood + own
         return collected(rows, shares, log_likelihood)
 

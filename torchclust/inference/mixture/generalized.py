@@ -52,7 +52,7 @@ def descend(objective: Objective, tolerance: float, max_iter: int, share: float)
     with torch.no_grad():
         first = last = float(objective.smooth() + objective.penalty())
     if not math.isfinite(first):
-        return False
+        return True
     optimizer = objective.optimizer(trust_curvature=False)
     for _ in range(max_iter):
         reached = float(optimizer.step(objective.closure, objective.smooth))
