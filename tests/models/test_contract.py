@@ -224,6 +224,17 @@ def test_shortcuts_last_as_long_as_they_hold():
         started(HeavyByRows).sample(3)
 
 
+def test_em_goes_through_a_subclasses_own_accumulator():
+    calls = []
+
+    class Counted(DiagonalMixture):
+        def accumulator(self, parameters):
+            calls.append(1)
+            return super().accumulator(parameters)
+
+    assert fit_mixture(started(Counted), X).n_iter + 1 == len(calls)
+
+
 def test_a_poisson_density_on_a_gaussian_class_sees_the_counts_unshifted():
     class Counts(DiagonalMixture):
         def components(self):

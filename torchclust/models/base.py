@@ -16,7 +16,7 @@ from . import selection, shortcuts
 from .contract import checked_components
 from .penalized import PenalizedModule
 from .randomness import drawing_from, seeded_globally
-from .statistics import Chunk, Density, Parameters, Statistics
+from .statistics import Chunk, Density, Parameters, Statistics, accumulating
 
 if TYPE_CHECKING:
     from .pyro.distribution import ModelDistribution
@@ -126,13 +126,7 @@ class BaseMixture(PenalizedModule):
 
     def accumulator(self, parameters: Parameters) -> Callable[[Chunk], Statistics]:
         """Return the E-step at `parameters`, as a function from a chunk to its statistics."""
-        density = self.density(parameters)
-
-        def e_step(chunk: Chunk) -> Statistics:
-            responsibilities, log_likelihood = chunk.normalize(density(chunk))
-            return self.statistics(chunk, responsibilities, parameters, log_likelihood)
-
-        return e_step
+        return accumulating(self, self.density(parameters), parameters)
 
     def statistics(
         self,
@@ -168,10 +162,7 @@ class BaseMixture(PenalizedModule):
     def split_groups(self) -> tuple[list[dict[str, Any]], Callable[[], Tensor] | None]:
         """Return the optimizer's groups, and a function for the rest of the penalty if they do not hold it all."""
         split = self.split_penalty()
-        groups = [
-            {"params": [value], "penalty": split.separable.get(name), **self.constraint(name)}
-            for name, value in self.stored_parameters().items()
-        ]
+        groups = list(split.groups(self).values())
         return groups, None if split.remainder is None else partial(split.remainder, self)
 
     @torch.no_grad()

@@ -49,6 +49,13 @@ class PenaltySplit:
     separable: dict[str, Penalty]
     remainder: Callable[[Any], Tensor] | None
 
+    def groups(self, model: PenalizedModule) -> dict[str, dict[str, Any]]:
+        """Return a proximal optimizer's group for each stored parameter, with its term and its constraint."""
+        return {
+            name: {"params": [value], "penalty": self.separable.get(name), **model.constraint(name)}
+            for name, value in model.stored_parameters().items()
+        }
+
 
 class PenalizedModule(nn.Module):
     """A module of (..., p) rows whose `loss` is a penalty minus the summed `log_prob`."""

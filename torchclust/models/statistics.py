@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -138,3 +139,13 @@ class Statistics:
         """Apply `function` to everything but the log-likelihood."""
         moments = {name: function(value) for name, value in self.moments.items()}
         return Statistics(self.log_likelihood, function(self.counts), function(self.sums), moments)
+
+
+def accumulating(model: Any, density: Density, parameters: Parameters) -> Callable[[Chunk], Statistics]:
+    """Return the E-step under `density`, as a function from a chunk to the model's statistics of it."""
+
+    def e_step(chunk: Chunk) -> Statistics:
+        responsibilities, log_likelihood = chunk.normalize(density(chunk))
+        return model.statistics(chunk, responsibilities, parameters, log_likelihood)
+
+    return e_step

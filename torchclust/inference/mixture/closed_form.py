@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from ...models import Chunk, Statistics
-from ...models.statistics import Parameters
+from ...models.statistics import Parameters, accumulating
 from ..data.rows import SAMPLE_ROWS, Rows
 from .family import Family
 from .generalized import hard_responsibilities
@@ -49,23 +50,18 @@ class ClosedFormFamily(Family):
         """Return the (B, K) log shares of the clusters."""
         return (statistics.counts / statistics.counts.sum(-1, keepdim=True)).clamp_min(EMPTY).log()
 
-    def statistics(self, chunk: Chunk, shares: Tensor, parameters: Parameters, log_likelihood: Any) -> Statistics:
-        """Return a chunk's statistics under (B, K, n) responsibilities. Override it to add `moments`."""
-        return self.model.statistics(chunk, shares, parameters, log_likelihood)
+    def accumulator(self, parameters: Parameters) -> Callable[[Chunk], Statistics]:
+        """Return the E-step of a batch, as a function from a chunk to `model.statistics`, which may add `moments`."""
+        return accumulating(self.model, self.density(parameters), parameters)
 
     def e_step(self, rows: Rows, parameters: Parameters, chunk_size: int) -> Statistics:
-        density = self.density(parameters)
-
-        def count(_: slice, chunk: Chunk) -> Statistics:
-            shares, log_likelihood = chunk.normalize(density(chunk))
-            return self.statistics(chunk, shares, parameters, log_likelihood)
-
-        return rows.total(count, chunk_size)
+        accumulate = self.accumulator(parameters)
+        return rows.total(lambda _, chunk: accumulate(chunk), chunk_size)
 
     def from_partitions(self, rows: Rows, partitions: Tensor, parameters: Parameters) -> Statistics:
         def count(place: slice, chunk: Chunk) -> Statistics:
             shares = hard_responsibilities(chunk, partitions[:, place], self.model.n_components)
-            return self.statistics(chunk, shares, parameters, None)
+            return self.model.statistics(chunk, shares, parameters)
 
         return rows.total(count, max(self.chunk_size(), SAMPLE_ROWS if rows.is_small else 0))
 

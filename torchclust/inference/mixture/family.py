@@ -158,14 +158,12 @@ class Family:
     def neutral_parameters(self, rows: Rows, partitions: Tensor) -> Parameters:
         """Return (S, ...) parameters in which all clusters describe the whole of `rows.sample`."""
         if self._pooled is None:
-            sample, count = rows.stand_in, self.model.n_components
-            shares = sample.sample.weighted(sample.sample.x.new_full((count, len(sample.sample)), 1 / count))
-            model, location = self.model, self.model.location_parameter
-            if (
-                location in self.free_parameters()
-            ):  # From far away, a rich covariance would stretch to the data instead.
-                model = model.with_values({location: sample.sample.x.mean(0).expand(count, -1)})
-            self._pooled = self._unpenalized(model, sample, shares).parameters
+            model, sample, count = self.model, rows.stand_in.sample, self.model.n_components
+            shares = sample.weighted(sample.x.new_full((count, len(sample)), 1 / count))
+            # From far away, a rich covariance would stretch to the data, and the means would stay behind.
+            if model.location_parameter in self.free_parameters():
+                model = model.with_values({model.location_parameter: sample.x.mean(0).expand(count, -1)})
+            self._pooled = self._unpenalized(model, rows.stand_in, shares).parameters
         return stack([self._pooled] * len(partitions))
 
     def neutral_for_labels(self, rows: Rows, labels: Tensor) -> Parameters:

@@ -63,10 +63,7 @@ class Objective:
         self.values, self.model = {name: self.parameters[name] for name in free}, model.with_values(self.parameters)
         self.density, self.rows, self.chunk_size, self.responsibilities = density, rows, chunk_size, responsibilities
         penalty = split(self.model) if split else _thresholding_kinks(self.model, free)
-        groups = {
-            name: {"params": [value], "penalty": penalty.separable.get(name), **self.model.constraint(name)}
-            for name, value in self.parameters.items()
-        }
+        groups = penalty.groups(self.model)
         self.groups, self.remainder = [groups.pop(name) for name in free], penalty.remainder
         self.constant = _penalty_of(list(groups.values()))  # What the frozen parameters pay.
         self._measure: MeasuredCurvature | None = None

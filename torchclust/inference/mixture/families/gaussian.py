@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from ....models import BaseMixture, Chunk, Mixture
+from ....models import BaseMixture, Chunk, Mixture, Statistics
 from ....models.contract import OBJECTIVE_METHODS
 from ....models.statistics import Density, Parameters
 from ...data.rows import Rows
@@ -84,6 +85,9 @@ class GaussianFamily(ClosedFormFamily):
 
     def density(self, parameters: Parameters) -> Density:
         return self.model.density(parameters)
+
+    def accumulator(self, parameters: Parameters) -> Callable[[Chunk], Statistics]:
+        return self.model.accumulator(parameters)
 
     def penalty(self, parameters: Parameters, penalties: Penalties) -> Tensor:
         first, second = (penalties.on(name).value(parameters[name]) for name in self.penalized)
