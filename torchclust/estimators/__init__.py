@@ -4,7 +4,15 @@ from functools import partial
 
 from .._moved import old_module
 from .analysis import Analysis, analyze
-from .mixture import MixtureSearch, PenalizedGaussianMixture, PenalizedMixture, Posterior, fit_posterior
+from .mixture import (
+    MixtureSearch,
+    PenalizedGaussianMixture,
+    PenalizedMixture,
+    Posterior,
+    RegularizationPath,
+    fit_posterior,
+    regularization_path,
+)
 from .partition import ConsensusClustering, PreparedClustering, ResampledSparseKMeans, SparseKMeans
 from .preparation import AutoPreparation, Clip, DudoitFilter, Log, MostVariable, Preparation
 from .significance import SigClustResult, SigClustTree, posterior_eigenvalues, sigclust, sigclust_pairs, sigclust_tree
@@ -23,6 +31,7 @@ __all__ = [
     "Posterior",
     "Preparation",
     "PreparedClustering",
+    "RegularizationPath",
     "ResampledSparseKMeans",
     "SigClustResult",
     "SigClustTree",
@@ -30,6 +39,7 @@ __all__ = [
     "analyze",
     "fit_posterior",
     "posterior_eigenvalues",
+    "regularization_path",
     "sigclust",
     "sigclust_pairs",
     "sigclust_tree",

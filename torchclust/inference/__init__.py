@@ -5,6 +5,7 @@ from functools import partial
 from .._moved import old_module
 from .glasso import GraphicalLassoResult, graphical_lasso
 from .mixture.closed_form import ClosedFormFamily
+from .mixture.differentiable import differentiable_fit
 from .mixture.families import DiagonalFamily, FactorFamily, PrecisionFamily, family_of, register_family
 from .mixture.family import Family
 from .mixture.in_place import fit_mixture
@@ -38,6 +39,7 @@ __all__ = [
     "adjusted_bic",
     "between_cluster_squares",
     "cluster_index",
+    "differentiable_fit",
     "family_of",
     "fit_factor_model",
     "fit_mixture",

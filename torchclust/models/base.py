@@ -14,7 +14,7 @@ from torch.distributions import Distribution
 
 from . import selection, shortcuts
 from .contract import checked_components
-from .penalized import PenalizedModule
+from .penalized import PenalizedModule, Target
 from .randomness import drawing_from, seeded_globally
 from .statistics import Chunk, Density, Parameters, Statistics, accumulating
 
@@ -225,8 +225,25 @@ class BaseMixture(PenalizedModule):
         for name, value in values.items():
             if name not in frozen and "logits" not in name.split(".") and value.numel():
                 value = value.detach().triu() if self.constraint(name).get("positive_definite") else value.detach()
-                total += selection.count_free(value, name in by_cluster, self.resolution(name, value))
+                tolerance = self.resolution(name, value)
+                count = selection.penalty_counts(self.penalties().get(name), value, tolerance, value.ndim)
+                axis = 0 if name in by_cluster else None
+                total = total + (selection.free_entries(value, axis, tolerance).sum() if count is None else count)
         return total
+
+    def penalized_name(self, name: Target) -> Target:
+        """Return the key in `penalties()` that a parameter's name, or that of a penalty's attribute, stands for."""
+        active = self._active()
+        known: dict[Target, Target] = {self._penalty_attributes[key]: key for key in active} | {
+            key: key for key in active
+        }
+        if self.location_parameter in active or len(active) == 1:
+            known.setdefault("mean_penalty", known.get(self.location_parameter or "", next(iter(active))))
+        if (name := name if isinstance(name, str) else tuple(name)) not in known:
+            raise ValueError(
+                f"{type(self).__name__} has no penalty on {name!r}. Choose from {list(active)}, or register one."
+            )
+        return known[name]
 
     def frozen_parameters(self) -> list[str]:
         """Return the stored parameters that count as given, in BIC and in a program.
@@ -252,6 +269,15 @@ class BaseMixture(PenalizedModule):
             return self.support().to(self._like().dtype)
         between = self.weights @ (means - self.weights @ means).square()
         return (between / (between + self.weights @ variances)).sqrt().nan_to_num(1.0)
+
+    @torch.no_grad()
+    def penalizes_level(self) -> bool:
+        """Return whether adding one number to all logits, which leaves the weights alone, changes the penalty."""
+        if self.has_separable_penalty() and self.penalties().get("logits") is None:
+            return False
+        shifted = self.with_values({name: value + 1 for name, value in self.stored_parameters().items()})._drawn()
+        first, second = (shifted.with_values({"logits": self.logits + shift}).loss_without_data() for shift in (0, 10))
+        return not torch.isclose(first, second, 100 * torch.finfo(first.dtype).eps, 0.0)
 
     def needs_prior(self, name: str) -> bool:
         """Return whether a flat prior on a parameter is improper, since an empty cluster's value is free."""

@@ -133,15 +133,21 @@ def _checked_penalty(model: Any) -> Tensor:
 
 def _foreign_parameters(output: Tensor, own: list[Tensor]) -> bool:
     """Return whether `output` depends on a trainable parameter outside `own`."""
-    known, seen, nodes = {id(value) for value in own}, set(), [output.grad_fn]
+    known = {id(value) for value in own}
+    return any(isinstance(leaf, torch.nn.Parameter) and key not in known for key, leaf in leaves_of(output).items())
+
+
+def leaves_of(output: Tensor) -> dict[int, Tensor]:
+    """Return, by id, the tensors that a backward pass from `output` would give gradients to."""
+    leaves, seen, nodes = {}, set(), [output.grad_fn]
     while nodes:
         if (node := nodes.pop()) is None or node in seen:
             continue
         seen.add(node)
-        if isinstance(leaf := getattr(node, "variable", None), torch.nn.Parameter) and id(leaf) not in known:
-            return True
+        if (leaf := getattr(node, "variable", None)) is not None:
+            leaves[id(leaf)] = leaf
         nodes += [parent for parent, _ in node.next_functions]
-    return False
+    return leaves
 
 
 @torch.no_grad()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from ..penalties import L1, Penalty, Sum
+from ..penalties.tensors import HELD_FIXED, checked, is_learnable
 from . import substitution
 from .statistics import Parameters
 
@@ -25,6 +27,8 @@ def as_penalty(penalty: Penalty | float | None) -> Penalty | None:
     """Read a number as L1 at that strength, and 0 as no penalty."""
     if penalty is None or isinstance(penalty, Penalty):
         return penalty
+    if isinstance(penalty, Tensor) and penalty.requires_grad:
+        return L1(penalty)
     try:
         strength = float(penalty)
     except (TypeError, ValueError):
@@ -130,6 +134,17 @@ class PenalizedModule(nn.Module):
         for name, strength in strengths.items():
             if (penalty := penalties[name]) is not None:
                 view._modules[self._penalty_attributes[name]] = penalty.with_strength(strength)
+        return view
+
+    def with_fixed_penalties(self, solver: str | None = None) -> Self:
+        """Return the module, or a shallow copy, whose penalties pass no gradients. A named `solver` warns of any."""
+        learnable = {name: own for name, own in self._modules.items() if isinstance(own, Penalty) and is_learnable(own)}
+        if not learnable:
+            return self
+        if solver is not None:
+            warnings.warn(HELD_FIXED.format(solver=solver), stacklevel=3)
+        view = self.with_values({})
+        view._modules.update({name: checked(own).detached() for name, own in learnable.items()})
         return view
 
     def constraint(self, name: str) -> dict[str, Any]:

@@ -10,9 +10,11 @@ from torch import Tensor
 from torch.distributions import Distribution, Transform
 
 from ..penalties import Penalty, Sum
+from ..penalties.freedom import count_by_penalty
+from ..penalties.tensors import needs_scalar_step
 
-INEXACT_ZERO = 1e-3
-"""A differentiated penalty only brings values near zero or near each other. Differences below this count as none."""
+INEXACT_ZERO = 1e-4
+"""A numerical proximal map only brings values near each other. Differences below this count as none."""
 
 _ROUNDINGS = 10
 """A proximal map in closed form is exact to about this many units in the last place."""
@@ -26,7 +28,7 @@ def resolution(value: Tensor, penalty: Penalty | None, exact: bool) -> Tensor | 
     if not exact or (penalty is not None and not penalty.has_prox):
         return INEXACT_ZERO
     eps = torch.finfo(value.dtype).eps
-    if isinstance(penalty, Sum):
+    if isinstance(penalty, Sum) or (penalty is not None and needs_scalar_step(penalty)):
         return _SPLITTING_ERROR * eps**0.85 * value.abs().amax()
     return _ROUNDINGS * eps * (value.abs().amax(0) if value.ndim > 1 else value.abs())
 
@@ -44,12 +46,27 @@ def differs_by_feature(value: Tensor, axis: int, tolerance: Tensor | float) -> T
     return differs.movedim(axis - 1, 0).reshape(value.shape[axis], -1).any(1)
 
 
-def count_free(value: Tensor, by_cluster: bool, tolerance: Tensor | float) -> Tensor:
-    """Count the entries that are neither zero nor fused with an earlier cluster's."""
+def free_entries(value: Tensor, axis: int | None, tolerance: Tensor | float) -> Tensor:
+    """Mark the entries that are neither zero nor fused with an earlier cluster's along `axis`."""
     free = value.abs() > tolerance
-    for cluster in range(1, len(value) if by_cluster else 0):
-        free[cluster] &= ((value - value[cluster]).abs() > tolerance)[:cluster].all(0)
-    return free.sum()
+    for cluster in range(1, 0 if axis is None else value.shape[axis]):
+        assert axis is not None
+        apart = (value - value.narrow(axis, cluster, 1)).abs() > tolerance
+        free.select(axis, cluster).logical_and_(apart.narrow(axis, 0, cluster).all(axis))
+    return free
+
+
+def penalty_counts(penalty: Penalty | None, value: Tensor, tolerance: Tensor | float, ndim: int) -> Tensor | None:
+    """Return a penalty's own (...,) counts of free values, for a batch of parameters with `ndim` axes; or None."""
+    if penalty is None:
+        return None
+    value = value.detach() * (value.abs() > tolerance)
+    batch, counts = value.shape[: value.ndim - ndim], []
+    for member in value.reshape(-1, *value.shape[value.ndim - ndim :]):
+        if (count := count_by_penalty(penalty, member)) is None:
+            return None
+        counts.append(torch.as_tensor(count, device=value.device))
+    return torch.stack(counts).view(batch)
 
 
 def tensors_of(part: Any, seen: set[int] | None = None) -> Iterator[Tensor]:

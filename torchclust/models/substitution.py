@@ -81,6 +81,29 @@ def substitute(module: Module, values: Parameters) -> Module:
     return view
 
 
+def in_float64(module: Module) -> Module:
+    """Return a shallow copy in float64. Its parameters are copies, and its penalties are the module's own."""
+    values = {
+        name: value.detach().double().requires_grad_(value.requires_grad)
+        for name, value in stored_parameters(module).items()
+    }
+    view = substitute(module, values)
+    parts: list[nn.Module] = [view]
+    while parts:
+        part = parts.pop()
+        for store in (vars(part), buffers := dict(part._buffers)):
+            store.update(
+                {
+                    name: own.double()
+                    for name, own in store.items()
+                    if isinstance(own, Tensor) and own.is_floating_point()
+                }
+            )
+        vars(part)["_buffers"] = buffers
+        parts += [child for child in part._modules.values() if child is not None and not isinstance(child, Penalty)]
+    return view
+
+
 def _copy(module: Any, kind: Any, replacements: dict[int, Tensor]) -> Any:
     parameters = {name: replacements.get(id(value), value) for name, value in module._parameters.items()}
     children = {

@@ -4,6 +4,8 @@ from .base import Penalty, Sum
 from .elementwise import L1, MCP, SCAD, AdaptiveL1, ElasticNet, Ridge
 from .fusion import PairwiseFusion
 from .grouped import CAP, GroupLasso, LInfinity
+from .neighbours import GraphLaplacian, TotalVariation
+from .ordered import SortedL1
 from .spectral import Rank, Trace
 
 __all__ = [
@@ -13,12 +15,15 @@ __all__ = [
     "SCAD",
     "AdaptiveL1",
     "ElasticNet",
+    "GraphLaplacian",
     "GroupLasso",
     "LInfinity",
     "PairwiseFusion",
     "Penalty",
     "Rank",
     "Ridge",
+    "SortedL1",
     "Sum",
+    "TotalVariation",
     "Trace",
 ]

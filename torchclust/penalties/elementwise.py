@@ -8,14 +8,11 @@ import torch
 from torch import Tensor
 
 from .base import BuiltIn
+from .splitting import soft_threshold
+from .tensors import as_weights, float_tensor, register_weights
 
 # Stands in for an infinite weight: it pins a coordinate at zero, and 0 times it is 0 rather than NaN.
 _PINNED = 1e18
-
-
-def soft_threshold(x: Tensor, threshold: Tensor) -> Tensor:
-    """Return sign(x) max(|x| - threshold, 0)."""
-    return x - torch.minimum(torch.maximum(x, -threshold), threshold)
 
 
 class L1(BuiltIn):
@@ -24,19 +21,14 @@ class L1(BuiltIn):
     Args:
         strength: The multiplier.
         weights: Optional non-negative weights that broadcast to the parameter. An infinite weight
-            holds its coordinate at zero.
+            holds its coordinate at zero. Gradients reach weights that require them.
     """
 
     weights: Tensor | None
 
-    def __init__(self, strength: float = 1.0, weights: Any = None) -> None:
+    def __init__(self, strength: float | Tensor = 1.0, weights: Any = None) -> None:
         super().__init__(strength)
-        if weights is not None:
-            weights = _float_tensor(weights)
-            if not (weights >= 0).all():
-                raise ValueError("L1 weights must not be negative or NaN. Use 0 to leave a coordinate free.")
-            weights = weights.clamp_max(_PINNED)
-        self.register_buffer("weights", weights)
+        register_weights(self, as_weights(weights, "L1 weights", largest=_PINNED))
 
     def _weighted(self, x: Tensor, strength: Tensor) -> Tensor:
         if self.weights is None:
@@ -44,7 +36,10 @@ class L1(BuiltIn):
         shape, target = tuple(self.weights.shape), tuple(x.shape[1:])
         if len(shape) > len(target) or any(a not in (1, b) for a, b in zip(shape[::-1], target[::-1])):
             raise ValueError(f"L1 weights of shape {shape} must broadcast to the parameter's shape, {target}.")
-        return strength * self.weights.to(x)
+        return strength * self.weights.to(x).clamp_max(_PINNED)
+
+    def _slopes(self, x: Tensor, strength: Tensor) -> Tensor | None:
+        return self._weighted(x, strength) if self._is_unchanged() else None
 
     def _terms(self, x: Tensor, strength: Tensor) -> Tensor:
         if self.weights is None:
@@ -61,15 +56,17 @@ class AdaptiveL1(L1):
     The estimators run both stages in one call with `adaptive=True`.
     """
 
-    def __init__(self, strength: float = 1.0, *, pilot: Any, power: float = 1.0) -> None:
-        super().__init__(strength, _float_tensor(pilot).abs() ** -_above("power", power, 0))
+    def __init__(self, strength: float | Tensor = 1.0, *, pilot: Any, power: float = 1.0) -> None:
+        super().__init__(strength, float_tensor(pilot).abs() ** -_above("power", power, 0))
 
 
 class Ridge(BuiltIn):
     """`strength * sum(x**2) / 2`. It shrinks and never selects."""
 
-    def _quadratic(self) -> Any:
-        return self.strength if type(self) is Ridge else None
+    _smooth = True
+
+    def _quadratic(self, x: Tensor) -> tuple[None, Tensor]:
+        return None, self._strength_for(x, None)
 
     def _terms(self, x: Tensor, strength: Tensor) -> Tensor:
         return strength * x.square() / 2
@@ -81,7 +78,7 @@ class Ridge(BuiltIn):
 class ElasticNet(BuiltIn):
     """`strength * sum(l1_ratio * |x| + (1 - l1_ratio) * x**2 / 2)` (Zou and Hastie 2005)."""
 
-    def __init__(self, strength: float = 1.0, l1_ratio: float = 0.5) -> None:
+    def __init__(self, strength: float | Tensor = 1.0, l1_ratio: float = 0.5) -> None:
         super().__init__(strength)
         if not 0 <= l1_ratio <= 1:
             raise ValueError(f"l1_ratio must lie between 0 and 1, got {l1_ratio}.")
@@ -98,7 +95,9 @@ class ElasticNet(BuiltIn):
 class _FoldedConcave(BuiltIn):
     """A slope of `strength` up to one knot, falling linearly to zero at a second."""
 
-    def __init__(self, strength: float, gamma: float, scale: float) -> None:
+    _proportional = False
+
+    def __init__(self, strength: float | Tensor, gamma: float, scale: float) -> None:
         super().__init__(strength)
         self.gamma = gamma
         self.scale = _above("scale", scale, 0)
@@ -137,7 +136,7 @@ class SCAD(_FoldedConcave):
     beyond any standardized mean and the penalty acts like L1.
     """
 
-    def __init__(self, strength: float = 1.0, gamma: float = 3.7, scale: float = 1.0) -> None:
+    def __init__(self, strength: float | Tensor = 1.0, gamma: float = 3.7, scale: float = 1.0) -> None:
         super().__init__(strength, _above("gamma", gamma, 1), scale)
 
     def _first_knot(self, strength: Tensor) -> Tensor:
@@ -151,7 +150,7 @@ class MCP(_FoldedConcave):
     as for `SCAD`.
     """
 
-    def __init__(self, strength: float = 1.0, gamma: float = 3.0, scale: float = 1.0) -> None:
+    def __init__(self, strength: float | Tensor = 1.0, gamma: float = 3.0, scale: float = 1.0) -> None:
         super().__init__(strength, _above("gamma", gamma, 0), scale)
 
     def _first_knot(self, strength: Tensor) -> Tensor:
@@ -162,9 +161,3 @@ def _above(name: str, value: float, limit: float) -> float:
     if not value > limit:
         raise ValueError(f"{name} must be greater than {limit}, got {value}.")
     return float(value)
-
-
-def _float_tensor(values: Any) -> Tensor:
-    if isinstance(values, Tensor):
-        return values.detach().to(torch.float64, copy=True)
-    return torch.tensor(values.tolist() if hasattr(values, "tolist") else values, dtype=torch.float64, device="cpu")

@@ -13,6 +13,8 @@ class PairwiseFusion(BuiltIn):
     parameter is the one that is fused.
     """
 
+    _acts_on_level_sets = True
+
     def _terms(self, x: Tensor, strength: Tensor) -> Tensor:
         return strength * (x[:, :, None] - x[:, None]).abs().sum(2) / 2
 

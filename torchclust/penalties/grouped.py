@@ -18,7 +18,7 @@ _MOST_CHECKS, _STEPS_PER_CHECK = 50, 4
 
 
 class _Grouped(BuiltIn):
-    def __init__(self, strength: float, groups: Any, across_clusters: bool | None) -> None:
+    def __init__(self, strength: float | Tensor, groups: Any, across_clusters: bool | None) -> None:
         super().__init__(strength)
         if hasattr(groups, "groupby"):  # A Series is matched by its index, never by position.
             groups = {label: part.index for label, part in groups.groupby(groups, observed=True)}
@@ -63,7 +63,7 @@ class CAP(_Grouped):
     """
 
     def __init__(
-        self, strength: float = 1.0, groups: Any = None, q: float = 2.0, across_clusters: bool | None = None
+        self, strength: float | Tensor = 1.0, groups: Any = None, q: float = 2.0, across_clusters: bool | None = None
     ) -> None:
         super().__init__(strength, groups, across_clusters)
         if not 1 < q < math.inf:
@@ -90,14 +90,14 @@ class CAP(_Grouped):
 class GroupLasso(CAP):
     """`strength * sum_m sqrt(|m|) * ||x_m||_2` (Yuan and Lin 2006). The arguments are those of `CAP`."""
 
-    def __init__(self, strength: float = 1.0, groups: Any = None, across_clusters: bool | None = None) -> None:
+    def __init__(self, strength: float | Tensor = 1.0, groups: Any = None, across_clusters: bool | None = None) -> None:
         super().__init__(strength, groups, 2.0, across_clusters)
 
 
 class LInfinity(_Grouped):
     """`strength * sum_j max_k |x_kj|` (Wang and Zhu 2008). With `groups`, the maximum spans a group too."""
 
-    def __init__(self, strength: float = 1.0, groups: Any = None) -> None:
+    def __init__(self, strength: float | Tensor = 1.0, groups: Any = None) -> None:
         super().__init__(strength, groups, True)
 
     def _terms(self, x: Tensor, strength: Tensor) -> Tensor:

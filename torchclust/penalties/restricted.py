@@ -33,10 +33,16 @@ class Restricted(Penalty):
         step = torch.as_tensor(step, dtype=x.dtype, device=x.device)
         return self._batch_prox(x[None], step, None)[0]
 
+    def degrees_of_freedom(self, x: Tensor) -> Tensor | int | None:
+        return self.inner.degrees_of_freedom(self._widen(x, 0.0))
+
+    def largest_strength(self, x: Tensor, step: Tensor) -> Tensor | float | None:
+        return self.inner.largest_strength(self._widen(x, 0.0), self._widen(step, float(step.mean())))
+
     def _split(self) -> tuple[Penalty | None, Penalty | None]:
         parts = self.inner._at(self.strength)._split()
-        smooth, proximable = (None if part is None else Restricted(part, self.kept, self.square) for part in parts)
-        return smooth, proximable
+        mapless, proximable = (None if part is None else Restricted(part, self.kept, self.square) for part in parts)
+        return mapless, proximable
 
     def _batch_value(self, x: Tensor, strength: Tensor | None) -> Tensor:
         return self.inner._at(self.strength)._batch_value(self._widen(x, 0.0), strength)

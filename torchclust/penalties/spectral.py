@@ -9,7 +9,7 @@ from .elementwise import L1
 class Trace(L1):
     """`strength * sum(|eigenvalues|)`. On a `FactorModel` it gives soft thresholding at `strength`."""
 
-    def __init__(self, strength: float = 1.0) -> None:
+    def __init__(self, strength: float | Tensor = 1.0) -> None:
         super().__init__(strength)
 
 

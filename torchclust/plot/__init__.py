@@ -1,6 +1,7 @@
 """Plots. Each takes an `ax`, makes one if there is none, and returns it."""
 
 from .clusters import components, confidence, feature_weights, heatmap, network, tuning_curve
+from .paths import path
 from .significance import dendrogram, eigenvalues, noise, null_distribution
 
 __all__ = [
@@ -13,5 +14,6 @@ __all__ = [
     "network",
     "noise",
     "null_distribution",
+    "path",
     "tuning_curve",
 ]

@@ -12,7 +12,7 @@ from torch import distributions as D
 from torch import nn
 
 import torchclust as tc
-from tests.densities import COUNTS, DATA, LABELS, TRUE, Cells, FarNormal, Gamma, PoissonMixture, fitted
+from tests.densities import COUNTS, DATA, LABELS, TRUE, FarNormal, Gamma, PoissonMixture, fitted
 from tests.helpers import blobs, mixture, noisy, same
 from torchclust import penalties as P
 from torchclust.models import DiagonalMixture, FactorMixture, PrecisionMixture
@@ -144,19 +144,16 @@ def test_the_callers_autograd_mode_does_not_matter():
         assert same(fitted(x=torch.tensor(COUNTS), n_init=1).labels_, LABELS)
 
 
-def test_a_fit_that_stalls_at_a_kink_is_not_called_converged():
-    class Kinked(Cells):
-        penalty_on_values = None
-
-        def cell(self, values, shape):
-            return D.Poisson(values.exp())
-
+@pytest.mark.parametrize("solver", ["em", "proximal"])
+def test_a_fusion_that_is_written_into_the_model_reaches_the_registered_one(solver):
+    class Kinked(PoissonMixture):
         def penalty(self):
-            return 30 * (self.values[1:] - self.values[:-1]).abs().sum()
+            return 15 * (self.log_rates[:, None] - self.log_rates).abs().sum()
 
-    for solver in ("em", "proximal"):
-        with pytest.warns(ConvergenceWarning, match="stalled"):
-            assert not fitted(Kinked, solver=solver, n_init=1).converged_
+    own = fitted(Kinked, solver=solver, n_init=1)
+    registered = fitted(solver=solver, n_init=1, strengths={"log_rates": 30.0})
+    assert own.converged_ and own.objective_ == pytest.approx(registered.objective_, abs=1e-3)
+    np.testing.assert_array_equal(own.support_, registered.support_)
 
 
 @pytest.mark.parametrize("criterion", ["bic", "cv"])

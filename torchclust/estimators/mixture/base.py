@@ -28,11 +28,13 @@ _WARNINGS = {
         "A cluster collapsed to too few samples in every start, so the fit is not reliable. Lower "
         "n_components, remove outliers, or share the covariance between clusters."
     ),
-    "stalled": (
-        "The fit stalled before it could be shown to be an optimum. That happens at a kink in the density, or in "
-        "a penalty that is differentiated. Smooth the kink, or register the penalty on one parameter with a prox."
-    ),
+    "stalled": ("The fit stalled before it could be shown to be an optimum. {cause}"),
 }
+
+_STALLED_ON_A_KINK = (
+    "That happens at a kink in the density, or at one in the penalty that is hidden in torch.where. Smooth the kink, "
+    "or register the penalty on one parameter with a prox."
+)
 
 
 class MixtureEstimator(ClusterMixin, FittedMixture):
@@ -84,6 +86,12 @@ class MixtureEstimator(ClusterMixin, FittedMixture):
 
     def _kmeans_partitions(self, training: TrainingSet, generator: torch.Generator) -> Tensor:
         raise NotImplementedError
+
+    def _vary(self, parameter: Any) -> None:
+        """Change the settings so that the model has a penalty on `parameter`, whose strength a path can vary."""
+
+    def _check_unpenalized(self, training: TrainingSet, family: Family, name: Any) -> None:
+        """Raise if the parameter `name` has no estimate at strength 0."""
 
     def _read(self, X: Any, sample_weight: Any, known_labels: Any) -> Data:
         check_integer("n_components", self.n_components, 1)
@@ -137,7 +145,9 @@ class MixtureEstimator(ClusterMixin, FittedMixture):
         self.n_iter_, self.converged_ = result.n_iter, result.converged
         self.labels_ = self._labels(training.data)
         if not result.converged:
-            warnings.warn(_WARNINGS[result.reason].format(max_iter=self.max_iter), ConvergenceWarning, stacklevel=3)
+            reason = "stalled" if fits.unsolved and result.reason == "max_iter" else result.reason
+            message = _WARNINGS[reason].format(max_iter=self.max_iter, cause=fits.unsolved or _STALLED_ON_A_KINK)
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
         elif model.n_components > 1 and not self.support_.any():
             message = "The penalties removed every feature, so the clusters are identical. Lower them, or n_components."
             warnings.warn(message, stacklevel=3)

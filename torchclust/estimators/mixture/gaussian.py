@@ -20,6 +20,7 @@ from ...inference.mixture.state import Fits, State, select
 from ...models.penalized import as_penalty
 from ...penalties import L1, AdaptiveL1, Penalty
 from ...penalties.restricted import Restricted
+from ...penalties.tensors import HELD_FIXED, as_number, checked, is_learnable
 from ..validation import check_choice, check_integer, to_numpy
 from .base import MixtureEstimator
 from .covariance_types import covariance_type, integrates_missing
@@ -137,7 +138,7 @@ class PenalizedGaussianMixture(MixtureEstimator):
     def edges(self) -> pd.DataFrame:
         """Return each cluster's network, for `tied` and `full`: a row per non-zero partial correlation."""
         check_is_fitted(self, "module_")
-        correlations = self.module_.partial_correlations().triu(1).expand(len(self.classes_), -1, -1)
+        correlations = self.module_.network().triu(1).expand(len(self.classes_), -1, -1)
         cluster, first, second = to_numpy(correlations.nonzero()).T
         names = self._feature_names()[to_numpy(self._scaling.kept)]
         values = to_numpy(correlations)[cluster, first, second]
@@ -193,6 +194,21 @@ class PenalizedGaussianMixture(MixtureEstimator):
                 "above 0, or leave it at its default."
             )
 
+    def _vary(self, parameter: Any) -> None:
+        if self.adaptive:
+            raise ValueError(
+                "adaptive=True gives each strength its own weights, so there is no one path. Fit once without it, and "
+                "pass AdaptiveL1(pilot=fit.module_.means) as the penalty."
+            )
+        slots = covariance_type(self.covariance_type).family.model_class._penalty_attributes
+        if (setting := slots.get(parameter, parameter)) in slots.values():
+            given = getattr(self, setting)
+            setattr(self, setting, given.with_strength(1.0) if isinstance(given, Penalty) else L1())
+
+    def _check_unpenalized(self, training: TrainingSet, family: Family, name: Any) -> None:
+        if family.needs_penalty(name):
+            self._check_rank(training, self.n_components)
+
     def _kmeans_partitions(self, training: TrainingSet, generator: torch.Generator) -> Tensor:
         return starting_partitions(training.rows.sample, self.n_components, self.init, self.n_init, generator)
 
@@ -241,7 +257,10 @@ def is_plain_l1(penalty: Penalty) -> bool:
 def _bound(training: TrainingSet, given: Any, default: float, square: bool) -> Penalty | None:
     """Return a copy of the penalty that knows the features' names, and that the constant ones are left out."""
     penalty, kept = as_penalty(default if given is None else given), training.scaling.kept
-    if penalty is None or float(torch.as_tensor(penalty.strength, device="cpu").detach()) == 0:
+    if penalty is not None and is_learnable(penalty):
+        warnings.warn(HELD_FIXED.format(solver="an estimator"), stacklevel=4)
+        penalty = checked(penalty).detached()
+    if penalty is None or as_number(penalty.strength) == 0:
         return None
     penalty = copy.deepcopy(penalty).bind(training.feature_names).to(training.device)
     return penalty if is_plain_l1(penalty) or kept.all() else Restricted(penalty, kept, square)

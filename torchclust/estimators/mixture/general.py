@@ -126,6 +126,7 @@ class PenalizedMixture(MixtureEstimator):
             model = _copied(model).to(training.device, training.dtype)
             with torch.no_grad():
                 model.calibrate(rows.sample.with_nan(), rows.weight)
+        model = model.with_fixed_penalties("an estimator")
         for name, penalty in model.penalties().items():
             if penalty is not None:
                 model.register_penalty(name, penalty.bind(training.feature_names).to(training.device))

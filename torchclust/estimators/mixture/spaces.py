@@ -15,6 +15,7 @@ from ...inference.mixture.grids import NoGridError
 from ...models.penalized import names_in
 from ...models.selection import feature_axis
 from ...penalties import L1, Penalty
+from ...penalties.tensors import HELD_FIXED, is_learnable
 from ..validation import check_integer, check_number
 from .covariance_types import covariance_type
 from .gaussian import PenalizedGaussianMixture, is_plain_l1
@@ -69,6 +70,9 @@ class GaussianSpace:
             if given is not None or np.ndim(penalty):
                 raise ValueError(f"A number as {name} fixes the strength. To try several, give {argument} alone.")
             given, penalty = [penalty], None
+        if isinstance(penalty, Penalty) and is_learnable(penalty):
+            warnings.warn(HELD_FIXED.format(solver="a search"), stacklevel=5)
+            penalty = penalty.detached()
         strengths = default_size if given is None else _checked(argument, given)
         setattr(self.settings, name, 0 if strengths == [0] else L1() if penalty is None else penalty.with_strength(1.0))
         return Axis(f"{side}_strength", argument, strengths)

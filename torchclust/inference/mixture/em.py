@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from ...models.statistics import Parameters
+from ...penalties.maps.unsolved import collecting_unsolved
 from ..data.rows import Rows
 from ..optim.stopping import remaining_gain
 from .family import Family
@@ -48,7 +49,7 @@ def expectation_maximization(
     smallest, size = family.collapse_size(rows), family.chunk_size(count)
     active = torch.arange(count, device=device)
     history = [torch.zeros(count, dtype=torch.float64, device=device)]
-    finished: list[_Finished] = []
+    finished, unsolved = list[_Finished](), ""
     for step in range(max_iter + 1):
         expectation = family.e_step(rows, state.parameters, size)
         objective = expectation.log_likelihood - family.penalty(state.parameters, penalties)
@@ -68,10 +69,14 @@ def expectation_maximization(
                 staying = (reasons == Reason.MAX_ITER).nonzero()[:, 0]
                 active, state = active[staying], state[staying]
                 penalties, expectation = penalties[staying], expectation[staying]
-        state = family.m_step(expectation, state, penalties, INNER_TOLERANCE * tolerance)
+        with collecting_unsolved() as reports:
+            state = family.m_step(expectation, state, penalties, INNER_TOLERANCE * tolerance)
+        if reports:
+            state, unsolved = replace(state, stalled=torch.ones_like(active, dtype=torch.bool)), reports[0]
         if on_step:
             on_step()
-    return _in_order(finished, torch.stack(history[1:], 1))
+    fits = _in_order(finished, torch.stack(history[1:], 1))
+    return replace(fits, unsolved=unsolved)
 
 
 def _reasons(state: State, converged: Tensor, collapsed: Tensor) -> Tensor:

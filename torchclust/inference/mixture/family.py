@@ -11,10 +11,11 @@ from torch import Tensor
 from ...models import BaseMixture, Chunk
 from ...models.shortcuts import density_of_rows
 from ...models.statistics import Density, Parameters
+from ...penalties.freedom import count_by_penalty
 from ..data.rows import Rows
 from ..runtime import cache_budget, memory_budget
 from .generalized import Responsibilities, collected, descend, hard_responsibilities, keeping_pattern, without_penalty
-from .objective import Objective
+from .objective import NumericalMaps, Objective
 from .state import Fits, Penalties, State, members_of, select, stack
 
 Grid = list[list[float]]
@@ -142,12 +143,12 @@ class Family:
 
     def m_step(self, expectation: Any, state: State, penalties: Penalties, tolerance: float) -> State:
         """Return a state whose penalized expected log joint is no lower. Inner solvers stop at `tolerance`."""
-        members, stalled = [], []
-        for model, shares in zip(penalties.models(self.model, state.parameters), expectation.values):
-            objective = self.objective(model, expectation.rows, shares)
+        members, stalled, maps = [], [], state.maps or [NumericalMaps() for _ in expectation.values]
+        for model, shares, own in zip(penalties.models(self.model, state.parameters), expectation.values, maps):
+            objective = self.objective(model, expectation.rows, shares, None, own)
             stalled.append(descend(objective, tolerance, M_STEP_ITERATIONS, M_STEP_SHARE))
             members.append(objective.parameters)
-        return State(stack(members), stalled=torch.tensor(stalled, device=expectation.counts.device))
+        return State(stack(members), stalled=torch.tensor(stalled, device=expectation.counts.device), maps=maps)
 
     # Starts.
 
@@ -169,6 +170,16 @@ class Family:
     def neutral_for_labels(self, rows: Rows, labels: Tensor) -> Parameters:
         """Return the same, as a batch of one, for a start from (n,) `labels` of all of this process's rows."""
         return self.neutral_parameters(rows, labels.new_zeros(1, len(rows.sample)))
+
+    def partition_of_sample(self, rows: Rows, labels: Tensor) -> Tensor:
+        """Return the (1, m) partition of `rows.sample` that (n,) starting `labels` of all rows stand for."""
+        if len(rows.sample) == rows.n_rows == len(labels):
+            return labels[None]
+        tolerance = self.default_tolerance(candidate=True) * rows.weight * self.model.n_features
+        start = self.start(
+            rows, labels[None], self.neutral_for_labels(rows, labels), Penalties.of(self.model), tolerance, 1
+        )
+        return self.density(start.parameters)(rows.sample).argmax(1)
 
     def start(
         self, rows: Rows, partitions: Tensor, neutral: Parameters, penalties: Penalties, tolerance: float, copies: int
@@ -205,6 +216,11 @@ class Family:
         """Return the (B,) log-likelihood with each fit's zeros and ties kept and its shrinkage undone, or None."""
         penalties = [penalty for penalty in self.model.penalties().values() if penalty is not None]
         if not (penalties and self.model.has_separable_penalty() and all(each.has_prox for each in penalties)):
+            return None
+        # The refit keeps zeros and ties between clusters, and so would undo any other that a penalty counts on.
+        first = select(fits.parameters, 0)
+        separable = self.model.split_penalty().separable.items()
+        if any(count_by_penalty(penalty, first[name]) is not None for name, penalty in separable):
             return None
         shares, relaxed = self.e_step(rows, fits.parameters, self.chunk_size()).values, []
         for member, own in zip(members_of(fits.parameters), shares):

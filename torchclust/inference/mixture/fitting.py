@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ...models import Chunk
 from ...models.statistics import Parameters
+from ...penalties.maps.unsolved import collecting_unsolved
 from ..data.rows import Rows
 from ..runtime import cache_budget, memory_budget, spans
 from .em import expectation_maximization
@@ -118,7 +119,8 @@ def _solve(
     """Start from the `partitions` of `partitioned`, which are the rows or their stand-in, and fit to all rows."""
     penalties, tolerance = Penalties.of(family.model, strengths), solver.tolerance(family, rows)
     copies = 1 if strengths is None else len(strengths) // len(partitions)
-    start = family.start(partitioned, partitions, neutral, penalties, tolerance, copies)
+    with collecting_unsolved():  # Only the last steps of a fit have to be exact.
+        start = family.start(partitioned, partitions, neutral, penalties, tolerance, copies)
     return resume(family, rows, start, solver, strengths)
 
 

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from ...penalties import Penalty
 from ...penalties.batch import PenaltyBatch
+from ...penalties.maps.unsolved import collecting_unsolved
+from ...penalties.numerical.function import BatchedFunction
 from ..data.rows import Rows
 from ..optim.descent import nearest
 from .family import Family
@@ -19,14 +23,17 @@ ERASED, ALIVE = 0.01, 0.3
 LEAST_SPAN, MOST_SPAN = 10, 1e4
 """The limits on a grid's top over its bottom."""
 
-LOG_RANGE, N_BISECTIONS = 100.0, 13
+LOG_RANGE, LOG_PRECISION = 100.0, 0.03
 """Strengths are sought between 2**-100 and 2**100, to 2%."""
+
+NUMERICAL_LOG_RANGE, GRID_ACCURACY = 10.0, 1e-6
+"""Without a `prox` they are sought within 2**10 of where slopes and estimates balance, by maps of this accuracy."""
 
 OVERWHELMING = 2.0**60
 """A strength that leaves only what a penalty does not charge for, such as the common value of fused clusters."""
 
 SHRINKAGE_TOLERANCE = 1e-6
-"""The tolerance of the inner solver that shrinks by a penalty with no proximal map."""
+"""The tolerance of the inner solver that checks a numerical map."""
 
 
 class NoGridError(ValueError):
@@ -42,7 +49,10 @@ def strength_grid(family: Family, rows: Rows, partitions: Tensor, name: str, siz
     """
     penalty = family.model.penalties()[name]
     target, steps = (part.double() for part in family.estimates(name, rows, partitions))
-    limit = _shrunk(penalty, OVERWHELMING, target, steps) if penalty.has_prox else torch.zeros_like(target)
+    shrink = _Shrinkage(penalty, target, steps.expand_as(target))
+    stated = shrink.stated_top()
+    lower, upper = shrink.log_range() if stated is None else (math.log2(stated / MOST_SPAN), math.log2(stated))
+    limit = shrink(stated or (OVERWHELMING if penalty.has_prox else 2**upper))
     sizes = (target - limit).abs()
     if not (sizes > torch.finfo(target.dtype).eps ** 0.5 * target.abs()).any():
         if target.any() and (limit == target).all() and family.model.n_components > 1:
@@ -50,29 +60,56 @@ def strength_grid(family: Family, rows: Rows, partitions: Tensor, name: str, siz
         return [float(penalty.strength)]
 
     def left(strength: float) -> Tensor:
-        return (_shrunk(penalty, strength, target, steps) - limit).abs()
+        return (shrink(strength) - limit).abs()
 
-    top = _least(name, lambda strength: left(strength).amax() <= ERASED * sizes.amax())
-    low = _least(name, lambda strength: (left(strength) / sizes)[sizes > 0].median() <= ALIVE)
+    top = stated or _least(lambda strength: left(strength).amax() <= ERASED * sizes.amax(), lower, upper)
+    if top == 2**LOG_RANGE:
+        raise NoGridError(name)
+    low = _least(lambda strength: (left(strength) / sizes)[sizes > 0].median() <= ALIVE, lower, upper)
     low = min(max(low, top / MOST_SPAN), top / LEAST_SPAN)
     with_zero = not family.needs_penalty(name) and size > 2
     count = size - with_zero
     return [top * (low / top) ** (index / max(count - 1, 1)) for index in range(count)] + [0.0] * with_zero
 
 
-def _shrunk(penalty: Penalty, strength: float, target: Tensor, steps: Tensor) -> Tensor:
-    batch = PenaltyBatch(penalty, target.new_full((len(target),), strength))
-    return nearest(target, steps.expand_as(target), target, batch, SHRINKAGE_TOLERANCE)
+@dataclass(frozen=True)
+class _Shrinkage:
+    """What a penalty leaves of (S, ...) estimates with the variances `steps`, as a function of its strength."""
+
+    penalty: Penalty
+    target: Tensor
+    steps: Tensor
+
+    def __call__(self, strength: float) -> Tensor:
+        batch = PenaltyBatch(self.penalty, self.target.new_full((len(self.target),), strength), GRID_ACCURACY)
+        with collecting_unsolved():  # A rough map only moves the grid.
+            return nearest(self.target, self.steps, self.target, batch, SHRINKAGE_TOLERANCE)
+
+    def stated_top(self) -> float | None:
+        """Return the largest useful strength, if the penalty states it."""
+        tops = [self.penalty.largest_strength(*one) for one in zip(self.target, self.steps)]
+        numbers = [float(top) for top in tops if top is not None]
+        if not all(0 <= top < math.inf for top in numbers):
+            name = type(self.penalty).__name__
+            raise ValueError(f"{name}.largest_strength must be finite and not negative, or None; got {numbers}.")
+        return max(numbers, default=None) or None
+
+    def log_range(self) -> tuple[float, float]:
+        """Return the binary logarithms between which strengths are sought. A numerical map needs moderate ones."""
+        if self.penalty.has_prox:
+            return -LOG_RANGE, LOG_RANGE
+        unit = PenaltyBatch(self.penalty, self.target.new_ones(len(self.target)))
+        slopes = BatchedFunction(lambda z, _: unit[:1].value(z[None]), None, self.target[0]).slopes(self.target)
+        ratio = float(self.target.norm() / (self.steps * slopes).norm())
+        center = math.log2(ratio) if 0 < ratio < math.inf else 0.0
+        return center - NUMERICAL_LOG_RANGE, center + NUMERICAL_LOG_RANGE
 
 
-def _least(name: str, holds: Callable[[float], Tensor]) -> float:
-    """Return the least strength at which `holds`. Zero counts as one that does not."""
-    lower, upper = -LOG_RANGE, LOG_RANGE
-    for _ in range(N_BISECTIONS):
+def _least(holds: Callable[[float], Tensor], lower: float, upper: float) -> float:
+    """Return the least strength at which `holds`, between two binary logarithms."""
+    while upper - lower > LOG_PRECISION:
         middle = (lower + upper) / 2
         lower, upper = (lower, middle) if holds(2**middle) else (middle, upper)
-    if upper == LOG_RANGE:
-        raise NoGridError(name)
     return 2**upper
 
 

@@ -6,11 +6,13 @@ from torch import Tensor
 
 from ...models import BaseMixture
 from ...models.contract import CHECKED_ROWS, check_is_mixture, check_objective
+from ...penalties.maps.unsolved import report_unsolved
 from ..data.rows import Rows
 from ..optim.stopping import SolverResult
 from .families import family_of
+from .family import Family
 from .fitting import Solver, resume
-from .state import select
+from .state import Fits, select
 
 
 def fit_mixture(
@@ -25,14 +27,24 @@ def fit_mixture(
         tol: The gain in the objective, per cell of `x`, that is not worth further steps.
         max_iter: The most steps.
     """
+    _, _, fits = fit_from_own_values(model, x, "fit_mixture", solver, tol, max_iter)
+    model.assign(select(fits.parameters, 0))
+    result = fits.result(0)
+    if fits.unsolved and not result.converged:
+        report_unsolved(fits.unsolved)
+    return result
+
+
+def fit_from_own_values(
+    model: BaseMixture, x: Tensor | Rows, caller: str | None, solver: str, tol: float, max_iter: int
+) -> tuple[Family, Rows, Fits]:
+    """Check a model and fit a copy of its values. A named `caller` warns that it holds learnable penalties fixed."""
     if solver not in ("em", "proximal"):
         raise ValueError(f"solver must be 'em' or 'proximal', got {solver!r}.")
-    check_is_mixture(model, "fit_mixture expected")
+    check_is_mixture(model, f"{caller or 'The fit'} expected")
     rows = x if isinstance(x, Rows) else Rows(model.chunk(x.detach()))
     head = next(rows.chunks())
-    family = family_of(model, head[:CHECKED_ROWS])
+    family = family_of(model.with_fixed_penalties(caller), head[:CHECKED_ROWS])
     if not family.is_verified():
-        check_objective(model, head.with_nan())
-    fits = resume(family, rows, family.own_state(), Solver(solver, tol, max_iter))
-    model.assign(select(fits.parameters, 0))
-    return fits.result(0)
+        check_objective(family.model, head.with_nan())
+    return family, rows, resume(family, rows, family.own_state(), Solver(solver, tol, max_iter))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -13,14 +14,11 @@ from torch import Tensor
 from ...models import BaseMixture, Chunk
 from ...models.penalized import PenaltySplit
 from ...models.statistics import Density, Parameters
-from ...models.substitution import value_of
-from ...penalties import L1
 from ...penalties.batch import PenaltyBatch
 from ..data.rows import Rows
 from ..optim.accelerated import AcceleratedProximalGradient
+from ..optim.coupled import CoupledProximalGradient, JointMap, has_kinks
 from ..optim.curvature import MeasuredCurvature
-from ..optim.kinks import kinks_at_zero
-from ..optim.optimizers import proximal_step
 from ..runtime import add_across
 
 LEAST_COUNT = 1e-3
@@ -33,10 +31,26 @@ STALLED_GAIN, STALLED_TOLERANCES = 1e-4, 1000
 """A solver has stalled if it stops while a full step promises this much per cell, and this many tolerances."""
 
 
+@dataclass
+class NumericalMaps:
+    """The numerical proximal maps of one model. Handing them from one M-step to the next spares each a cold start.
+
+    Attributes:
+        own: Those of single parameters, by the position of their group.
+        joint: That of a remainder with kinks.
+        is_smooth: Whether the remainder has been found to have none.
+    """
+
+    own: dict[int, PenaltyBatch] = field(default_factory=dict)
+    joint: JointMap | None = None
+    is_smooth: bool = False
+
+
 class Objective:
     """The loss of one model: a smooth part to differentiate, and groups whose penalties an optimizer applies.
 
-    With `responsibilities` the log-likelihood gives way to EM's lower bound on it, the expected log joint.
+    With `responsibilities` the log-likelihood gives way to EM's lower bound on it, the expected log joint. The part
+    of the penalty that no group holds joins the smooth part; if it has kinks, it gets a proximal map instead.
 
     Args:
         model: The model. It is not changed: `values` holds copies of its parameters, which the optimizer moves.
@@ -46,6 +60,7 @@ class Objective:
         chunk_size: The rows per chunk.
         responsibilities: (K, n) for this process's rows, times their weights.
         split: A function from the model to the penalty to use in place of its own.
+        maps: Those of an earlier objective with the same penalty.
     """
 
     def __init__(
@@ -57,26 +72,40 @@ class Objective:
         chunk_size: int,
         responsibilities: Tensor | None = None,
         split: Callable[[BaseMixture], PenaltySplit] | None = None,
+        maps: NumericalMaps | None = None,
     ) -> None:
         stored = model.stored_parameters()
         self.parameters = {name: value.detach().clone().requires_grad_(name in free) for name, value in stored.items()}
         self.values, self.model = {name: self.parameters[name] for name in free}, model.with_values(self.parameters)
         self.density, self.rows, self.chunk_size, self.responsibilities = density, rows, chunk_size, responsibilities
-        penalty = split(self.model) if split else _thresholding_kinks(self.model, free)
+        penalty = split(self.model) if split else self.model.split_penalty()
         groups = penalty.groups(self.model)
         self.groups, self.remainder = [groups.pop(name) for name in free], penalty.remainder
         self.constant = _penalty_of(list(groups.values()))  # What the frozen parameters pay.
+        self.maps = maps or NumericalMaps()
+        for place, batch in self.maps.own.items():
+            self.groups[place]["penalty"] = batch.penalty
+        if self.remainder is not None and free and not self.maps.is_smooth:
+            self._map_remainder(self.remainder)
         self._measure: MeasuredCurvature | None = None
         self._measured: Parameters = {}
         self._measured_at: Parameters = {}
 
     def optimizer(self, trust_curvature: bool) -> AcceleratedProximalGradient:
         """Return an optimizer of `values`. Unless the model's curvature is trusted, steps are also kept short."""
-        return AcceleratedProximalGradient(self.groups, curvature=self.curvature if trust_curvature else self.bounded)
+        curvature = self.curvature if trust_curvature else self.bounded
+        if self.maps.joint is not None:
+            return CoupledProximalGradient(self.groups, self.maps.joint, curvature)
+        optimizer = AcceleratedProximalGradient(self.groups, curvature=curvature)
+        optimizer.maps.update(self.maps.own)
+        self.maps.own = optimizer.maps
+        return optimizer
 
     def penalty(self) -> Tensor | float:
-        """Return the part of the penalty that the groups hold."""
-        return _penalty_of(self.groups)
+        """Return the part of the penalty that the optimizer applies."""
+        joint = self.maps.joint
+        coupled = 0.0 if joint is None else joint.coupling([value.detach() for value in self.values.values()])
+        return _penalty_of(self.groups) + coupled
 
     def smooth(self) -> Tensor:
         """Return the smooth part of the loss, over all processes. It is infinite outside the parameters' domain."""
@@ -151,12 +180,29 @@ class Objective:
         if optimizer.last_scale() == 1:
             return False
         self.closure()
-        promised = 0.0
-        for value, group, curvature in zip(self.values.values(), optimizer.param_groups, self.bounded()):
-            assert value.grad is not None
-            move = proximal_step(value, value.grad, (1 / curvature).expand_as(value), group) - value
-            promised += float((move.square() * curvature).sum()) / 2
+        values, curvatures = list(self.values.values()), self.bounded()
+        gradients: list[Any] = [value.grad for value in values]
+        steps = [(1 / curvature).expand_as(value) for value, curvature in zip(values, curvatures)]
+        moves = map(torch.sub, optimizer.forward_backward(values, gradients, steps), values)
+        promised = sum(float((move.square() * curvature).sum()) for move, curvature in zip(moves, curvatures)) / 2
         return promised > max(STALLED_GAIN * self.rows.weight * self.model.n_features, STALLED_TOLERANCES * tolerance)
+
+    def _map_remainder(self, remainder: Callable[[Any], Tensor]) -> None:
+        """Move the remainder out of the smooth part and into a joint proximal map, if it has kinks."""
+        if self.maps.joint is None:
+            model, names, stored = self.model, list(self.values), self.parameters
+
+            def coupling(values: list[Tensor]) -> Tensor:
+                fixed = {
+                    name: value.detach().to(values[0].dtype) for name, value in stored.items() if name not in names
+                }
+                return remainder(model.with_values(fixed | dict(zip(names, values))))
+
+            name = f"the part of {type(model).__name__}'s penalty that is not registered on one parameter"
+            self.maps.is_smooth = not has_kinks(self.groups, coupling)
+            self.maps.joint = None if self.maps.is_smooth else JointMap(self.groups, coupling, name)
+        if self.maps.joint is not None:
+            self.remainder = None
 
     def _pass(self) -> Iterator[tuple[Chunk, Tensor | None]]:
         for place, chunk in self.rows.placed_chunks(self.chunk_size):
@@ -200,23 +246,6 @@ class Objective:
             if (move * units > REMEASURE_AFTER).any():
                 return True
         return not self._measured
-
-
-def _thresholding_kinks(model: BaseMixture, free: list[str]) -> PenaltySplit:
-    """Return the model's split, with any weighted L1 that hides in the remainder moved over to be thresholded."""
-    split, stored = model.split_penalty(), model.stored_parameters()
-    if (rest := split.remainder) is None:
-        return split
-    found = {
-        name: kinks_at_zero(lambda value, name=name: rest(model.with_values({name: value})), stored[name])  # type: ignore[misc]
-        for name in free
-    }
-    lassos = {name: L1(1.0, weights) for name, weights in found.items() if weights.any()}
-    joined = {name: split.separable[name] + own if name in split.separable else own for name, own in lassos.items()}
-    return PenaltySplit(
-        split.separable | joined,
-        lambda view: rest(view) - sum(own(value_of(view, name)) for name, own in lassos.items()),
-    )
 
 
 def _penalty_of(groups: list[dict[str, Any]]) -> Tensor | float:

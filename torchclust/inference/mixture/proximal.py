@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from ...models import BaseMixture
+from ...penalties.maps.unsolved import collecting_unsolved
 from ..data.rows import Rows
 from ..optim.accelerated import AcceleratedProximalGradient
-from ..optim.optimizers import is_positive_definite, proximal_step
+from ..optim.optimizers import is_positive_definite
 from ..runtime import add_across, process_position
 from .family import Family
 from .objective import Objective
@@ -43,30 +44,31 @@ def fit_proximal(
     from a shuffling loader, epochs of variance-reduced minibatch steps come first.
     """
     objective = family.objective(model, rows)
-    reason = Reason.CONVERGED
+    reason, reports = Reason.CONVERGED, list[str]()
     if not objective.values or not (family.trusts_curvature or objective.smooth().isfinite()):
         history = -(objective.smooth() + objective.penalty())[None]  # Nothing can move, or the start has failed.
     else:
         optimizer, epochs = objective.optimizer(family.trusts_curvature), list[float]()
         if generator is not None and (batch_size or rows.shuffled):
-            epochs = _epochs(objective, optimizer, batch_size, generator, EPOCH_TOLERANCES * tolerance, max_iter // 2)
-        limits: dict[str, Any] = {"tolerance": tolerance, "on_step": on_step}
-        result = optimizer.minimize(objective.closure, max_iter=max_iter - len(epochs), loss=objective.smooth, **limits)
-        history = torch.cat([result.history.new_tensor(epochs), result.history])
-        # The kinks of a remainder were measured at the start, and may depend on what has moved since.
-        while objective.remainder is not None and result.converged and result.history.diff().sum() > tolerance:
-            objective = family.objective(objective.model, rows)
-            optimizer, left = objective.optimizer(family.trusts_curvature), max_iter + 1 - len(history)
-            result = optimizer.minimize(objective.closure, max_iter=left, loss=objective.smooth, **limits)
-            history = torch.cat([history, result.history[1:]])
-        reason = Reason[result.reason.upper()]
-        if result.converged and not family.trusts_curvature and objective.has_stalled(optimizer, tolerance):
-            reason = Reason.STALLED
+            with collecting_unsolved():  # The full passes that follow decide whether the fit has converged.
+                epochs = _epochs(
+                    objective, optimizer, batch_size, generator, EPOCH_TOLERANCES * tolerance, max_iter // 2
+                )
+        limits: dict[str, Any] = {"tolerance": tolerance, "on_step": on_step, "max_iter": max_iter - len(epochs)}
+        with collecting_unsolved() as reports:
+            result = optimizer.minimize(objective.closure, loss=objective.smooth, **limits)
+            history, reason = (
+                torch.cat([result.history.new_tensor(epochs), result.history]),
+                Reason[result.reason.upper()],
+            )
+            trusted = family.trusts_curvature and objective.remainder is None
+            if result.converged and not trusted and objective.has_stalled(optimizer, tolerance):
+                reason = Reason.STALLED
     if float(objective.model.weights.min()) * rows.weight < family.collapse_size(rows) or not history[-1].isfinite():
         reason = Reason.COLLAPSED
     n_iter, reasons = torch.tensor([[len(history) - 1], [reason]], device=history.device)
     log_likelihood = history[-1:] + objective.model.loss_without_data()
-    return Fits(stack([objective.parameters]), log_likelihood, history[None], n_iter, reasons)
+    return Fits(stack([objective.parameters]), log_likelihood, history[None], n_iter, reasons, max(reports, default=""))
 
 
 def _epochs(
@@ -112,15 +114,17 @@ def _epoch(
     """Step on each minibatch, by how its gradient differs from that at `anchor`. Return whether all stayed feasible."""
     assert optimizer.curvature is not None
     model, rows, values = objective.model, objective.rows, list(objective.values.values())
-    steps = [rate / each for each in optimizer.curvature()]
+    steps = [(rate / each).expand_as(value) for each, value in zip(optimizer.curvature(), values)]
     for batch in rows.minibatches(batch_size, generator):
         share = rows.weight / batch.total(batch.x.new_ones(len(batch))).clamp_min(torch.finfo(torch.float32).tiny)
         changes = [share * each for each in _change(objective.with_gradients, model, anchor, batch)]
         if objective.remainder is not None:
             changes = list(map(torch.add, changes, _change(objective.remainder_with_gradients, model, anchor)))
-        for value, group, step, change in zip(values, optimizer.param_groups, steps, changes):
-            assert value.grad is not None  # It still holds the gradient on all rows at `anchor`.
-            value.copy_(proximal_step(value, change + value.grad, step.expand_as(value), group))
+        at_anchor: list[Any] = [value.grad for value in values]  # The gradients on all rows.
+        gradients = list(map(torch.add, changes, at_anchor))
+        points = optimizer.forward_backward(values, gradients, steps)
+        for value, group, point in zip(values, optimizer.param_groups, points):
+            value.copy_(point)
             if group["positive_definite"] and not is_positive_definite(value):
                 return False
     return True

@@ -6,6 +6,7 @@ import enum
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -58,16 +59,19 @@ class State:
         warm_start: (B, ...) whatever an inner solver resumes from, such as the graphical lasso's dual.
         unfinished: (B,) whether an inner solver ran out of steps, so that a small gain proves nothing.
         stalled: (B,) whether an inner solver could not move, though its gradient says that it should.
+        maps: The numerical proximal maps of each member, if a generalized M-step has made any.
     """
 
     parameters: Parameters
     warm_start: Parameters = field(default_factory=dict)
     unfinished: Tensor | None = None
     stalled: Tensor | None = None
+    maps: list[Any] | None = None
 
     def __getitem__(self, members: Tensor) -> State:
         unfinished, stalled = (None if flags is None else flags[members] for flags in (self.unfinished, self.stalled))
-        return State(select(self.parameters, members), select(self.warm_start, members), unfinished, stalled)
+        maps = None if self.maps is None else [self.maps[member] for member in members.tolist()]
+        return State(select(self.parameters, members), select(self.warm_start, members), unfinished, stalled, maps)
 
 
 @dataclass(frozen=True)
@@ -122,6 +126,7 @@ class Fits:
         history: (B, steps + 1) the objective, repeated once a member has stopped.
         n_iter: (B,) each member's steps.
         reasons: (B,) values of `Reason`.
+        unsolved: What a proximal map reported, if one has stalled a member.
     """
 
     parameters: Parameters
@@ -129,6 +134,7 @@ class Fits:
     history: Tensor
     n_iter: Tensor
     reasons: Tensor
+    unsolved: str = ""
 
     @property
     def objective(self) -> Tensor:
@@ -136,8 +142,8 @@ class Fits:
         return self.history[:, -1]
 
     def __getitem__(self, members: Tensor) -> Fits:
-        rest = (self.log_likelihood, self.history, self.n_iter, self.reasons)
-        return Fits(select(self.parameters, members), *(part[members] for part in rest))
+        rest = {name: getattr(self, name)[members] for name in ("log_likelihood", "history", "n_iter", "reasons")}
+        return replace(self, parameters=select(self.parameters, members), **rest)
 
     @classmethod
     def join(cls, parts: Sequence[Fits]) -> Fits:
@@ -151,6 +157,7 @@ class Fits:
             torch.cat([part.history[:, steps.clamp_max(part.history.shape[1] - 1)] for part in parts]),
             torch.cat([part.n_iter for part in parts]),
             torch.cat([part.reasons for part in parts]),
+            max(part.unsolved for part in parts),
         )
 
     def best(self, group: int) -> Tensor:

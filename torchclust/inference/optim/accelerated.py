@@ -11,7 +11,8 @@ from torch import Tensor
 
 from ...penalties import Penalty
 from ...penalties.batch import PenaltyBatch
-from .optimizers import ProximalOptimizer, is_positive_definite, proximal_step
+from ...penalties.maps.unsolved import collecting_unsolved, report_unsolved
+from .optimizers import ProximalOptimizer, is_positive_definite
 from .stopping import SolverResult
 
 _MAX_HALVINGS = 60
@@ -25,6 +26,9 @@ _GROWTH, _LONGEST = 1.25, 1e12
 
 _ROUNDINGS = 4
 """A loss may miss its bound by this many units in the last place."""
+
+_MAP_ERROR = 1e-6
+"""A numerical proximal map may raise the objective by this share. A shorter step would not mend that."""
 
 
 class AcceleratedProximalGradient(ProximalOptimizer):
@@ -65,7 +69,9 @@ class AcceleratedProximalGradient(ProximalOptimizer):
         values = [value for value, _ in self._members()]
         memory = self.state[values[0]]
         origin = [value.clone() for value in values]
-        run = memory.get("run", 0)
+        # A tensor that has been added or thawed has no momentum, and changes the objective.
+        same = memory.get("n_tensors", len(values)) == len(values) and all("previous" in self.state[x] for x in values)
+        run = memory.get("run", 0) if same else 0
         if run > 1:
             momentum = (run - 1) / (run + 2)
             ahead = [x + momentum * (x - self.state[value]["previous"]) for x, value in zip(origin, values)]
@@ -79,7 +85,7 @@ class AcceleratedProximalGradient(ProximalOptimizer):
                 raise ValueError("The loss is not finite at the start. Start from a feasible point.")
         for value, x in zip(values, origin):
             self.state[value]["previous"] = x
-        memory.update(run=run + 1, objective=objective)
+        memory.update(run=run + 1, objective=objective, n_tensors=len(values))
         return torch.tensor(objective, dtype=torch.float64, device=values[0].device)
 
     def minimize(
@@ -91,19 +97,34 @@ class AcceleratedProximalGradient(ProximalOptimizer):
         loss: Callable[[], Any] | None = None,
         on_step: Callable[[], object] | None = None,
     ) -> SolverResult:
-        """Step until five steps together gain no more than `tolerance`. The history is minus the objective."""
+        """Step until five steps together gain no more than `tolerance`. The history is minus the objective.
+
+        The reason is `"stalled"` if the last step's proximal map could not be solved.
+        """
         with torch.no_grad():
             start = self._evaluate(closure, loss) + self._penalty()
         history = [-start]
-        reason = "max_iter"
+        reason, unsolved = "max_iter", list[str]()
         for _ in range(max_iter):
-            history.append(-float(self.step(closure, loss)))
+            with collecting_unsolved() as reports:
+                history.append(-float(self.step(closure, loss)))
+            unsolved = reports[:1]
             if on_step:
                 on_step()
             if len(history) > _WINDOW and history[-1] - history[-1 - _WINDOW] <= tolerance:
-                reason = "converged"
+                reason = "stalled" if unsolved else "converged"
                 break
+        for report in unsolved:
+            report_unsolved(report)
         return SolverResult(torch.tensor(history, dtype=torch.float64, device=next(self._members())[0].device), reason)
+
+    def forward_backward(self, points: list[Tensor], gradients: list[Tensor], steps: list[Tensor]) -> list[Tensor]:
+        """Return a gradient step and then the proximal map, for each tensor that requires gradients."""
+        groups = [group for _, group in self._members()]
+        return [
+            self._proximal_step(place, x, gradient, step, group) if group["lr"] > 0 else x
+            for place, (x, gradient, step, group) in enumerate(zip(points, gradients, steps, groups))
+        ]
 
     def last_scale(self) -> float:
         """Return the share of the first trial step that the last line search ended at."""
@@ -125,24 +146,34 @@ class AcceleratedProximalGradient(ProximalOptimizer):
         # With a curvature the natural step is 1, and a longer one could jump to another optimum.
         scale = min(memory.get("scale", 1 / _GROWTH) * _GROWTH, 1.0 if self.curvature else _LONGEST)
         slack = _ROUNDINGS * torch.finfo(start[0].dtype).eps * abs(before)
+        if len(curvatures) != len(members):
+            raise ValueError(f"curvature must return a tensor for each of the {len(members)} parameters that move.")
+        reached = math.inf
         for _ in range(_MAX_HALVINGS):
+            steps = [(scale * (group["lr"] or 1) / size).expand_as(x) for (x, group), size in zip(members, curvatures)]
+            with collecting_unsolved() as reports:
+                points = self.forward_backward(start, gradients, steps)
             bound = start[0].new_zeros((), dtype=torch.float64)
-            for (value, group), x, gradient, curvature in zip(members, start, gradients, curvatures):
-                if group["lr"] > 0:
-                    step = (scale * group["lr"] / curvature).expand_as(x)
-                    value.copy_(proximal_step(x, gradient, step, group))
-                    move = value - x
-                    bound = bound + (move * (gradient + move / (2 * step))).sum()
+            for (value, _), x, point, gradient, step in zip(members, start, points, gradients, steps):
+                move = value.copy_(point) - x
+                bound = bound + (move * (gradient + move / (2 * step))).sum()
             moved = self._evaluate(closure, forward)
             after = moved + self._penalty()
-            if moved <= loss + float(bound) + slack and after <= before + slack:
+            error = math.inf if reports else 0.0 if self._is_exact() else _MAP_ERROR * abs(before)
+            if moved <= loss + float(bound) + slack and after < math.inf and after <= before + slack + error:
                 memory["scale"] = memory["last_scale"] = scale
-                if after <= before:
-                    return after
+                reached = after
                 break
             memory["last_scale"] = scale = scale / 2
+        for report in reports:
+            report_unsolved(report)
+        if reached <= before:
+            return reached
         self._place(start)
         return before
+
+    def _is_exact(self) -> bool:
+        return not self.maps
 
     def _place(self, points: list[Tensor]) -> None:
         for (value, group), point in zip(self._members(), points):

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ...penalties import Sum
 from ...penalties.batch import PenaltyBatch
+from ...penalties.tensors import needs_scalar_step
 from ..runtime import CHECK_EVERY, per_member
 
 _GROWTH, _AFTER_MOMENTUM, _AFTER_FAILURE = 1.1, 0.8, 0.3
@@ -16,6 +17,9 @@ _GROWTH, _AFTER_MOMENTUM, _AFTER_FAILURE = 1.1, 0.8, 0.3
 
 _STEPS, _COUPLED_STEPS = 40, 100
 """The most inner steps, and those for a quadratic that couples coordinates. EM's next step resumes from there."""
+
+_RETRIES, _ROUNDINGS = 4, 100
+"""The shorter steps that follow a numerical map which has lost more than this many units in the last place."""
 
 
 def descend(
@@ -66,18 +70,20 @@ def descend(
 
 
 def nearest(target: Tensor, steps: Tensor, start: Tensor, penalty: PenaltyBatch, tolerance: float) -> Tensor:
-    """Minimize `sum((z - target)**2 / (2 * steps)) + penalty(z)`: exactly, if the penalty has a proximal map."""
-    if penalty.smooth is None and not isinstance(penalty.penalty, Sum):
-        return penalty.prox(target, steps)
-    # The map of a non-convex sum is only stationary, so it too must prove that it helps.
-    return descend(
-        lambda z: ((z - target).square() / (2 * steps)).flatten(1).sum(1),
-        lambda z: ((z - target) / steps, steps),
-        start,
-        penalty,
-        tolerance,
-        max_iter=1 if penalty.smooth is None else _STEPS,
-    )
+    """Minimize `sum((z - target)**2 / (2 * steps)) + penalty(z)`. No member ends worse than `start`."""
+    z, own = penalty.prox(target, steps), penalty.penalty
+    if own is None or (penalty.mapless is None and not isinstance(own, Sum) and not needs_scalar_step(own)):
+        return z
+
+    def distance(point: Tensor) -> Tensor:
+        return ((point - target).square() / (2 * steps)).flatten(1).sum(1)
+
+    # An iterated map of a penalty that is not convex is only stationary, so it must prove that it helps.
+    gain = (distance(start).double() + penalty.value(start)) - (distance(z).double() + penalty.value(z))
+    z = torch.where(per_member(gain >= 0, z), z, start)
+    if penalty.mapless is None or (gain >= -tolerance - _ROUNDINGS * torch.finfo(z.dtype).eps * distance(z)).all():
+        return z
+    return descend(distance, lambda point: ((point - target) / steps, steps), z, penalty, tolerance, max_iter=_RETRIES)
 
 
 def nearest_in_metric(

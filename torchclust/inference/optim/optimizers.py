@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -10,11 +11,17 @@ from torch import Tensor
 
 from ...penalties import Penalty
 from ...penalties.batch import PenaltyBatch
+from ...penalties.maps.unsolved import collecting_unsolved
+from ...penalties.numerical.function import with_slopes
+from ...penalties.tensors import HELD_FIXED, as_number, is_learnable, needs_scalar_step
 
 Group = dict[str, Any]
 
 _MAX_HALVINGS = 40
 """A step that still leaves the positive definite matrices after this many halvings is not taken."""
+
+_HOLDING = 1e-12
+"""The share of the longest step at which a proximal map sees a coordinate that must not move."""
 
 
 class ProximalOptimizer(torch.optim.Optimizer):
@@ -22,8 +29,8 @@ class ProximalOptimizer(torch.optim.Optimizer):
 
     Each parameter group may hold:
 
-    - `penalty`: a `Penalty`, applied to each of the group's tensors. Terms with a `prox` are thresholded
-      and the others are differentiated.
+    - `penalty`: a `Penalty`, applied to each of the group's tensors. If it has no `prox`, one is worked out
+      numerically at every step.
     - `minimum`: a lower bound, a number or a tensor.
     - `positive_definite`: True to keep (..., p, p) matrices symmetric and positive definite.
 
@@ -41,7 +48,14 @@ class ProximalOptimizer(torch.optim.Optimizer):
         penalty = param_group.get("penalty", self.defaults["penalty"])
         if penalty is not None and not isinstance(penalty, Penalty):
             raise TypeError(f"A group's penalty must be a Penalty such as L1(0.1), or None; got {penalty!r}.")
+        if is_learnable(penalty):
+            warnings.warn(HELD_FIXED.format(solver=type(self).__name__), stacklevel=2)
         super().add_param_group(param_group)
+
+    @property
+    def maps(self) -> dict[int, PenaltyBatch]:
+        """The numerical proximal maps, by the position of their tensor. Each starts from its own last result."""
+        return vars(self).setdefault("_maps", {})
 
     def state_dict(self) -> dict[str, Any]:
         state = super().state_dict()
@@ -57,11 +71,17 @@ class ProximalOptimizer(torch.optim.Optimizer):
     def _members(self) -> Iterator[tuple[Tensor, Group]]:
         return ((value, group) for group in self.param_groups for value in group["params"] if value.requires_grad)
 
-
-def proximal_step(x: Tensor, gradient: Tensor, step: Tensor, group: Group) -> Tensor:
-    """Return one forward-backward step from `x`, with a step per coordinate."""
-    penalty = PenaltyBatch(group["penalty"])
-    return penalty.step(x[None], gradient[None], step[None], group["minimum"], group["positive_definite"])[0]
+    def _proximal_step(self, place: int, x: Tensor, gradient: Tensor, step: Tensor, group: Group) -> Tensor:
+        """Return one forward-backward step for the tensor at `place`, with a step per coordinate."""
+        penalty: Any = group["penalty"]
+        batch = self.maps.get(place)
+        # A sum hands its strength to its parts when it is split, and a schedule may have changed it since.
+        strength = None if batch is None or batch.mapless is None else as_number(batch.mapless.strength)
+        if batch is None or batch.penalty is not penalty or strength != as_number(group["penalty"].strength):
+            batch = PenaltyBatch(penalty)
+            if batch.mapless is not None:
+                self.maps[place] = batch
+        return batch.step(x[None], gradient[None], step[None], group["minimum"], group["positive_definite"])[0]
 
 
 def is_positive_definite(matrices: Tensor) -> bool:
@@ -79,23 +99,42 @@ class _Stochastic(ProximalOptimizer):
         """Take one step from the gradients in `.grad`, and return the closure's loss if there is one."""
         with torch.enable_grad():
             loss = None if closure is None else closure()
-        for value, group in self._members():
+        for place, (value, group) in enumerate(self._members()):
             if value.grad is None:
                 continue
-            gradient, step = self._direction(value, value.grad, group)
+            gradient, step = self._direction(value, value.grad.to_dense(), group)
             if group["lr"] == 0:
                 continue
             if not group["positive_definite"]:
-                value.copy_(proximal_step(value, gradient, step, group))
+                value.copy_(self._moved(place, value, gradient, step, group))
                 continue
             gradient, step = (gradient + gradient.mT) / 2, (step + step.mT) / 2
             for halvings in range(_MAX_HALVINGS):
-                moved = proximal_step(value, gradient, step / 2**halvings, group)
+                moved = self._moved(place, value, gradient, step / 2**halvings, group)
                 # Staying above half the old matrix keeps clear of the boundary, where gradients explode.
                 if is_positive_definite(moved - value / 2):
                     value.copy_(moved)
                     break
         return loss
+
+    def _moved(self, place: int, value: Tensor, gradient: Tensor, step: Tensor, group: Group) -> Tensor:
+        """Return the tensor after one step. A coordinate whose step is 0 stays as it is."""
+        if group["penalty"] is None:
+            return self._proximal_step(place, value, gradient, step, group)
+        held, state = step == 0, self.state[value]
+        step = torch.where(held, _HOLDING * step.amax(), step).clamp_min(torch.finfo(step.dtype).tiny ** 0.5)
+        if not state.get("differentiates"):
+            with collecting_unsolved() as reports:
+                moved = self._proximal_step(place, value, gradient, step, group)
+            if reports:
+                state["differentiates"] = place in self.maps
+                instead = " It is differentiated from now on, which gives no exact zeros." * (place in self.maps)
+                warnings.warn(reports[0] + instead, RuntimeWarning, stacklevel=2)
+        if state.get("differentiates"):
+            batch = PenaltyBatch(group["penalty"])
+            (slope, _) = with_slopes(lambda own: [PenaltyBatch(batch.mapless).value(own[None])], value)
+            moved = self._proximal_step(place, value, gradient + slope, step, group | {"penalty": batch.proximable})
+        return torch.where(held, value, moved)
 
 
 class ProximalSGD(_Stochastic):
@@ -126,7 +165,8 @@ class ProximalSGD(_Stochastic):
 class ProximalAdam(_Stochastic):
     """Adam, followed by the proximal map at Adam's own step for each coordinate.
 
-    Thresholding at the bare learning rate would solve a different problem.
+    Thresholding at the bare learning rate would solve a different problem. A coordinate that has never had a gradient,
+    such as an embedding that no batch has used, has no step yet, so the penalty leaves it alone.
 
     Args:
         params: Tensors or parameter groups; see `ProximalOptimizer`.
@@ -150,10 +190,13 @@ class ProximalAdam(_Stochastic):
 
     def _direction(self, value: Tensor, gradient: Tensor, group: Group) -> tuple[Tensor, Tensor]:
         state, (first, second) = self.state[value], group["betas"]
-        if not state:
+        if "count" not in state:
             state.update(count=0, average=torch.zeros_like(value), square=torch.zeros_like(value))
         state["count"] += 1
         state["average"] = state["average"].lerp(gradient, 1 - first)
         state["square"] = state["square"].lerp(gradient.square(), 1 - second)
         spread = (state["square"] / (1 - second ** state["count"])).sqrt()
-        return state["average"] / (1 - first ** state["count"]), group["lr"] / (spread + group["eps"])
+        used = spread != 0
+        if group["penalty"] is not None and needs_scalar_step(group["penalty"]):
+            spread = (spread.square().sum() / used.sum().clamp_min(1)).sqrt()  # One step spares the map its iterations.
+        return state["average"] / (1 - first ** state["count"]), used * (group["lr"] / (spread + group["eps"]))

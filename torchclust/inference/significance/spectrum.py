@@ -11,6 +11,7 @@ from ...models import FactorModel
 from ...penalties import Rank
 from ...penalties.batch import PenaltyBatch
 from ..optim.accelerated import AcceleratedProximalGradient
+from ..optim.coupled import CoupledProximalGradient, JointMap
 from ..optim.stopping import SolverResult
 
 _MAD_OF_NORMAL = 0.6744897501960817
@@ -93,6 +94,7 @@ def fit_factor_model(
         raise TypeError(f"{type(model).__name__}.log_prob must be FactorModel's own, whose eigenvalue_loss this fits.")
     if limits and model.has_own_penalty():
         raise ValueError(f"{type(model).__name__} overrides the penalty, so leave rank and trace_budget out.")
+    model = model.with_fixed_penalties("fit_factor_model")
     if not model.spectrum.requires_grad:
         return SolverResult(-model.eigenvalue_loss()[None], "converged")
     eigenvalues = None if solver == "proximal" or model.has_own_penalty() else _closed_form(model, rank, trace_budget)
@@ -122,13 +124,23 @@ def _closed_form(model: FactorModel, rank: int | None, trace_budget: float | Non
 
 def _descend(model: FactorModel, max_iter: int) -> SolverResult:
     # In these coordinates the Hessian is exactly the diagonal of squared eigenvalues.
-    whole = model.has_own_penalty()  # An override is differentiated, with whatever it takes from the registered one.
-    groups = [group | {"penalty": None} if whole else group for group in model.parameter_groups()]
-    optimizer = AcceleratedProximalGradient(groups, curvature=lambda: [model.eigenvalues.square()])
+    def curvature() -> list[Tensor]:
+        return [model.eigenvalues.square()]
+
+    def override(values: list[Tensor]) -> Tensor:
+        return 2 / model.n_samples * model.with_values({"spectrum": values[0]}).loss_without_data()
+
+    groups = model.parameter_groups()
+    if model.has_own_penalty():  # An override gets a numerical map, with whatever it takes from the registered one.
+        groups = [group | {"penalty": None} for group in groups]
+        joint = JointMap(groups, override, f"{type(model).__name__}'s penalty")
+        optimizer: AcceleratedProximalGradient = CoupledProximalGradient(groups, joint, curvature)
+    else:
+        optimizer = AcceleratedProximalGradient(groups, curvature=curvature)
 
     def closure() -> Tensor:
         optimizer.zero_grad()
-        loss = model.eigenvalue_loss(penalized=whole)
+        loss = model.eigenvalue_loss(penalized=False)
         loss.backward()
         return loss
 

@@ -8,10 +8,10 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from ...penalties import Penalty
+from ...penalties import Penalty, Sum
 from ..base import BaseMixture
 from ..penalized import Target, as_penalty
-from ..selection import INEXACT_ZERO
+from ..selection import INEXACT_ZERO, free_entries, penalty_counts
 from ..statistics import Chunk, Density, Parameters, Statistics
 
 LOG_TWO_PI = math.log(2 * math.pi)
@@ -115,8 +115,9 @@ class Mixture(BaseMixture):
         """Return the (...,) number of free parameters, as BIC counts them."""
         if self.frozen_parameters():
             return super().degrees_of_freedom(parameters)
-        free = self._free_means(parameters).sum((-2, -1))
-        return self.n_components - 1 + free + self._covariance_freedom(parameters)
+        scale = self.reference_variances.sqrt()
+        free = self._count_free(parameters["means"], self.mean_penalty, scale, 2)
+        return self.n_components - 1 + free + self._covariance_freedom(parameters, free)
 
     def feature_importance(self) -> Tensor:
         """Return (p,) weights: the spread of the clusters' standardized means."""
@@ -134,6 +135,10 @@ class Mixture(BaseMixture):
     def second_moments(self, inverse: bool) -> Tensor:
         """Return the covariances or their inverses: (K, p, p), or (K, p) if diagonal, with 1 for K if shared."""
         raise NotImplementedError
+
+    def network(self) -> Tensor:
+        """Return `partial_correlations`, with exact zeros where a precision is too small to count."""
+        return self.partial_correlations()
 
     def partial_correlations(self) -> Tensor:
         """Return the correlation of each pair of features given all others, for a model of sparse precisions."""
@@ -155,7 +160,7 @@ class Mixture(BaseMixture):
     def _draw_noise(self, parameters: Parameters, labels: Tensor, generator: torch.Generator | None) -> Tensor:
         raise NotImplementedError
 
-    def _covariance_freedom(self, parameters: Parameters) -> Tensor | int:
+    def _covariance_freedom(self, parameters: Parameters, free_means: Tensor) -> Tensor | int:
         raise NotImplementedError
 
     def _standard_normal(self, n_rows: int, n_columns: int, generator: torch.Generator | None) -> Tensor:
@@ -165,17 +170,24 @@ class Mixture(BaseMixture):
         return self.weights @ (values - self.weights @ values).square()
 
     def _resolution(self, penalty: Penalty | None) -> float:
-        """The size below which a standardized value counts as zero. Only a proximal map gives exact zeros."""
+        """The size below which a standardized value counts as zero. A numerical map is less exact."""
         exact = (penalty is None or penalty.has_prox) and self.has_separable_penalty()
         return _EXACT_ZERO * torch.finfo(self.reference_variances.dtype).eps ** 0.8 if exact else INEXACT_ZERO
 
     def _differs(self, values: Tensor, penalty: Penalty | None) -> Tensor:
         return (values.amax(-2) - values.amin(-2)).detach() > self._resolution(penalty)
 
-    def _free_means(self, parameters: Parameters) -> Tensor:
-        """Mark the means that are neither zero nor fused with an earlier cluster's."""
-        means = parameters["means"] / self.reference_variances.sqrt()
-        free = means.abs() > self._resolution(self.mean_penalty)
-        for cluster in range(1, self.n_components):
-            free[..., cluster, :] &= (means[..., :cluster, :] != means[..., cluster, None, :]).all(-2)
-        return free
+    def _free_entries(self, value: Tensor, penalty: Penalty | None, axis: int | None) -> Tensor:
+        """Mark the standardized values that are neither zero nor fused with an earlier cluster's along `axis`."""
+        exact = penalty is None or (penalty.has_prox and not isinstance(penalty, Sum))
+        ties = 0.0 if exact and self.has_separable_penalty() else self._resolution(penalty)
+        return free_entries(value, axis, ties) & (value.abs() > self._resolution(penalty))
+
+    def _count_free(
+        self, value: Tensor, penalty: Penalty | None, scale: Tensor | float, ndim: int, by_cluster: bool = True
+    ) -> Tensor:
+        """Return the (...,) free values of a parameter with `ndim` axes and the unit `scale`."""
+        counts = penalty_counts(penalty, value, self._resolution(penalty) * scale, ndim)
+        if counts is not None:
+            return counts
+        return self._free_entries(value / scale, penalty, -ndim if by_cluster else None).flatten(-ndim).sum(-1)

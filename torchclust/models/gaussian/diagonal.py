@@ -140,9 +140,13 @@ class DiagonalMixture(Mixture, keeps_shortcuts=True):
         scales = self.to_variances(parameters["departures"]).sqrt().expand(self.n_components, -1)
         return scales[labels] * self._standard_normal(len(labels), self.n_features, generator)
 
-    def _covariance_freedom(self, parameters: Parameters) -> Tensor | int:
+    def _covariance_freedom(self, parameters: Parameters, free_means: Tensor) -> Tensor | int:
         if self.shared:
             return self.n_features
         # Xie, Pan and Shen count a cluster's mean and variance of one feature once, together.
-        departed = parameters["departures"].abs() > self._resolution(self.covariance_penalty)
-        return self.n_features + (departed & ~self._free_means(parameters)).sum((-2, -1))
+        departures, means = parameters["departures"], parameters["means"] / self.reference_variances.sqrt()
+        departed = self._count_free(departures, self.covariance_penalty, 1.0, 2)
+        both = self._free_entries(departures, self.covariance_penalty, -2) & self._free_entries(
+            means, self.mean_penalty, -2
+        )
+        return self.n_features + departed - both.sum((-2, -1)).minimum(departed).minimum(free_means)

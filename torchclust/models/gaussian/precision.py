@@ -75,6 +75,10 @@ class PrecisionMixture(Mixture, keeps_shortcuts=True):
         scaled = self.precisions * scale[..., None] * scale[..., None, :]
         return 2 * torch.diag_embed(torch.ones_like(scale)) - scaled
 
+    def network(self) -> Tensor:
+        real = self.precisions.abs() > self._resolution(self.covariance_penalty) * self._precision_units()
+        return self.partial_correlations() * real
+
     def support(self, parameters: Parameters | None = None) -> Tensor:
         parameters, scale = parameters or self.current(), self.reference_variances.sqrt()
         precisions = parameters["precisions"]
@@ -137,10 +141,12 @@ class PrecisionMixture(Mixture, keeps_shortcuts=True):
             noise[rows] = torch.linalg.solve_triangular(factor, noise[rows], upper=False, left=False)
         return noise
 
-    def _covariance_freedom(self, parameters: Parameters) -> Tensor | int:
-        scale = self.reference_variances.sqrt()
-        sizes = (parameters["precisions"] * scale * scale[:, None]).abs().triu()
-        return (sizes > self._resolution(self.covariance_penalty)).sum((-3, -2, -1))
+    def _covariance_freedom(self, parameters: Parameters, free_means: Tensor) -> Tensor | int:
+        return self._count_free(parameters["precisions"].triu(), self.covariance_penalty, self._precision_units(), 3)
+
+    def _precision_units(self) -> Tensor:
+        scale = self.reference_variances.rsqrt()
+        return scale * scale[:, None]
 
 
 def _factor(precisions: Tensor) -> Tensor:

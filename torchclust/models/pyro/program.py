@@ -89,7 +89,7 @@ class MixtureProgram(Program):
         values = {name: value for name, value in model.stored_parameters().items() if name not in frozen}
         values |= {name: value_of(model, name) for name in sampled_priors(model)}
         values = {name: value for name, value in values.items() if value.numel()}
-        if "logits" not in values or "logits" in sampled_priors(model) or _depends_on_level(model):
+        if "logits" not in values or "logits" in sampled_priors(model) or model.penalizes_level():
             return values
         return {"weights": values.pop("logits").softmax(-1)} | values
 
@@ -187,13 +187,3 @@ def _support(limits: Mapping[str, Any]) -> Any:
 def _along(model: Any, name: str, value: Tensor) -> Tensor:
     others = {key: own.detach().to(value.dtype) for key, own in model.stored_parameters().items()}
     return model.with_values(others | {name: value}).loss_without_data()
-
-
-@torch.no_grad()
-def _depends_on_level(model: Any) -> bool:
-    """Return whether adding one number to all logits, which leaves the weights alone, changes the penalty."""
-    if model.has_separable_penalty() and model.penalties().get("logits") is None:
-        return False
-    shifted = model.with_values({name: value + 1 for name, value in model.stored_parameters().items()})._drawn()
-    first, second = (shifted.with_values({"logits": model.logits + shift}).loss_without_data() for shift in (0, 10))
-    return not torch.isclose(first, second, 100 * torch.finfo(first.dtype).eps, 0.0)

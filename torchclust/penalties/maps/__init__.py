@@ -1,0 +1,1 @@
+"""The algorithms behind proximal maps that have no formula. They see only tensors."""
