@@ -5,11 +5,13 @@ import pytest
 import torch
 
 import torchclust as tc
+from examples.new_penalty import LogSumWithoutProx
 from tests.densities import FarNormal
 from tests.helpers import KINDS, blobs, mixture, module, noisy, same, standardized
+from tests.own_penalties import Jumps
 from tests.probes import HostWaits
 from torchclust import penalties as P
-from torchclust.inference import fit_mixture, graphical_lasso, kmeans
+from torchclust.inference import differentiable_fit, fit_mixture, graphical_lasso, kmeans
 
 X, LABELS = blobs(gap=7)
 KNOWN = np.where(np.arange(60) < 6, LABELS, -1)
@@ -29,6 +31,14 @@ def posterior(x, method):
         .posterior(x, method, n_steps=10, n_draws=10, n_warmup=10, n_chains=1)
         .membership.argmax(1)
     )
+
+
+def differentiated(x):
+    fit, x = mixture(mean_penalty=P.GroupLasso(2.0), standardize=False).fit(x), (x - x.mean(0)).requires_grad_()
+    fitted_model = fit.module_.with_values(differentiable_fit(fit.module_, x))
+    fitted_model.means.square().sum().backward()
+    assert x.grad.abs().sum() > 0
+    return fitted_model.responsibilities(x).argmax(1).cpu()
 
 
 def loaded(x, folder):
@@ -52,6 +62,20 @@ CALLS |= {
         ),
         x,
     ),
+    "neighbours": lambda x: fitted(
+        mixture(
+            mean_penalty=P.TotalVariation() + P.TotalVariation.on_grid(0.5, (2, 4)) + P.GraphLaplacian(),
+            covariance_penalty=P.SortedL1(),
+            max_iter=1,
+            n_init=1,
+        ),
+        x,
+    ),
+    "no prox": lambda x: fitted(
+        mixture(mean_penalty=Jumps(), covariance_penalty=LogSumWithoutProx(), max_iter=1, n_init=2), x
+    ),
+    "path": lambda x: tc.regularization_path(mixture(), x, strengths=3).labels[-1],
+    "implicit": differentiated,
     "adaptive": lambda x: fitted(mixture(adaptive=True), x, sample_weight=1 + LABELS, known_labels=KNOWN),
     "minibatches": lambda x: fitted(mixture(solver="proximal", batch_size=20, init=LABELS), x),
     "search": lambda x: fitted(tc.MixtureSearch((1, 2), random_state=0), x),

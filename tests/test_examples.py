@@ -2,7 +2,16 @@ import inspect
 
 import pytest
 
-from examples import encoder, golub_pyro_posterior, new_model, new_penalty, pyro_batch_effect, training_loop
+from examples import (
+    encoder,
+    encoder_through_fit,
+    golub_pyro_posterior,
+    learn_strengths,
+    new_model,
+    new_penalty,
+    pyro_batch_effect,
+    training_loop,
+)
 from tests.helpers import same
 
 
@@ -28,6 +37,17 @@ def test_the_training_loop_selects_the_real_features():
 
 def test_the_encoder_finds_the_clusters():
     assert encoder.main() > 0.95
+
+
+def test_learnt_strengths_spare_the_group_that_holds_the_signal():
+    strengths, scores = learn_strengths.main()
+    assert strengths[0] < strengths[1:].min() / 3
+    assert scores[-1] > scores[0] + 0.2
+
+
+def test_an_encoder_learns_through_the_fit():
+    before, after = encoder_through_fit.main()
+    assert before < 0.5 < 0.9 < after
 
 
 def test_golubs_leading_genes_are_certain():

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
+from ..penalties.tensors import HELD_FIXED, is_learnable
 from . import selection, shortcuts
 from .contract import checked_components
 from .penalized import PenalizedModule, Target
@@ -163,6 +164,8 @@ class BaseMixture(PenalizedModule):
         """Return the optimizer's groups, and a function for the rest of the penalty if they do not hold it all."""
         split = self.split_penalty()
         groups = list(split.groups(self).values())
+        if any(is_learnable(group["penalty"]) for group in groups):
+            warnings.warn(HELD_FIXED.format(solver="an optimizer of these groups"), stacklevel=3)
         return groups, None if split.remainder is None else partial(split.remainder, self)
 
     @torch.no_grad()

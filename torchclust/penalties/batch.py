@@ -23,11 +23,13 @@ class PenaltyBatch:
     Attributes:
         mapless: The terms that have no `prox`, or None.
         proximable: Those that have one, or None.
+        tolerance: The gain that the solver would ignore. Setting it spares a numerical map needless accuracy.
     """
 
     def __init__(self, penalty: Penalty | None, strengths: Tensor | None = None, accuracy: float = ACCURACY) -> None:
         self.penalty, self.strengths, self.accuracy = penalty, strengths, accuracy
         self.mapless, self.proximable = (None, None) if penalty is None else penalty._split()
+        self.tolerance = 0.0
         self._numerical: NumericalMap | None = None
 
     def __getitem__(self, members: Tensor | slice) -> PenaltyBatch:
@@ -53,7 +55,7 @@ class PenaltyBatch:
         bounded = minimum is not None and bool((x < minimum).any())
         known = partial(self.known_prox, minimum=minimum, symmetric=symmetric)
         partner = known if bounded or self.proximable is not None else None
-        z = self._numerical(x, step, partner, self.known_value, self.known_slopes(x))
+        z = self._numerical(x, step, partner, self.known_value, self.known_slopes(x), self.tolerance)
         return z if minimum is None else z.clamp(min=minimum)
 
     def known_value(self, x: Tensor) -> Tensor:

@@ -28,8 +28,11 @@ def count_by_penalty(penalty: Penalty, x: Tensor) -> Tensor | int | None:
     if isinstance(penalty, Restricted):
         return count_by_penalty(penalty.inner, penalty._widen(x, 0.0))
     terms = [each for each in penalty.modules() if isinstance(each, Penalty) and not isinstance(each, Sum)]
-    if not any(_fuses_features(term, x) for term in terms):
-        return None
+    return count_distinct(penalty, x) if any(_fuses_features(term, x) for term in terms) else None
+
+
+def count_distinct(penalty: Penalty, x: Tensor) -> Tensor:
+    """Return the number of distinct non-zero values, to the accuracy of the penalty's map."""
     values = x[x != 0].sort().values
     tolerance = ROUNDINGS * torch.finfo(x.dtype).eps * values.abs()
     if not penalty.has_prox or isinstance(penalty, Sum):

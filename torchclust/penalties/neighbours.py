@@ -17,9 +17,6 @@ from .maps.taut_string import prox_on_chain
 from .splitting import prox_with_quadratic
 from .tensors import as_weights, register_weights
 
-NEGLIGIBLE = 1e-10
-"""Tiny steps, which pin a coordinate, swamp sums. They are raised until it could move by this share of its row."""
-
 WIDEST_SMOOTHING = 100.0
 """A default grid for `GraphLaplacian` starts at this strength times step: a mean over about ten edges each way."""
 
@@ -140,9 +137,6 @@ class TotalVariation(_OnEdges):
             return x.clone()
         capacity = self._weighted(strength, edges.shape[1]).expand(*x.shape[:-1], edges.shape[1])
         rows, steps, capacity = (part.double().reshape(-1, part.shape[-1]) for part in (x, step, capacity))
-        with torch.no_grad():
-            reach = rows.abs().amax(1) / at_nodes(capacity, edges, x.shape[-1], 1).amax(1)
-        steps = torch.maximum(steps, NEGLIGIBLE * torch.fmin(reach, steps.detach().amax(1))[:, None])
         if self.edges is None:
             z = prox_on_chain(rows, steps, capacity)
         else:

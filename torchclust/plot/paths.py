@@ -14,6 +14,9 @@ from .style import GREY, axes, colour, plain
 MOST_LINES = 5000
 """Of the features that are not named, at most this many values are drawn: the largest."""
 
+FEW_STRENGTHS = 12
+"""Up to this many strengths are marked on the lines."""
+
 _LINE_STYLES = ("-", "--", ":", "-.")
 """One for each cluster, in turn."""
 
@@ -45,10 +48,11 @@ def path(path: Any, ax: Axes | None = None, *, top: int = 8) -> Axes:
     others = values[..., ranking[len(named) : len(named) + MOST_LINES // values.shape[1]]].reshape(len(values), -1).T
     segments = np.stack([np.broadcast_to(strengths, others.shape), others], -1)
     ax.add_collection(LineCollection(list(segments), colors=GREY, linewidths=0.5, alpha=0.4))
+    marker = "." if len(strengths) <= FEW_STRENGTHS else None
     for index, column in enumerate(named):
         for row, line in enumerate(values[..., column].T):
             style = _LINE_STYLES[row % len(_LINE_STYLES)]
-            ax.plot(strengths, line, style, color=colour(index), label=None if row else label(column))
+            ax.plot(strengths, line, style, marker=marker, color=colour(index), label=None if row else label(column))
     sound = path.table[path.table["converged"]]
     if len(sound):
         ax.axvline(sound["strength"][sound["bic"].idxmin()], color="black", linewidth=0.8, label="Lowest BIC")

@@ -9,6 +9,8 @@ from scipy.optimize import minimize
 from torch import Tensor
 
 from ..penalties import Penalty
+from ..penalties.batch import PenaltyBatch
+from ..penalties.maps.unsolved import collecting_unsolved
 
 
 def check_penalty(
@@ -18,7 +20,8 @@ def check_penalty(
 
     It checks the value's shape and dtype, the gradient against finite differences, pickling, batching
     over strengths and, if there is a `prox`, that no numerical search beats it, for number and tensor
-    steps and for inputs from small to large.
+    steps and for inputs from small to large. With `scalar_step` the steps are numbers. Without a `prox` it checks
+    that solvers can work one out. It also checks `degrees_of_freedom` and `largest_strength`, if they are given.
 
     Args:
         penalty: The penalty to check. It is not changed.
@@ -27,6 +30,7 @@ def check_penalty(
         random_state: The seed.
     """
     _require(isinstance(penalty, Penalty), "it must subclass torchclust.penalties.Penalty")
+    penalty = penalty.detached()
     generator = torch.Generator("cpu").manual_seed(random_state)
 
     def draw(*size: int) -> Tensor:
@@ -36,6 +40,7 @@ def check_penalty(
     _check_value(penalty, x)
     _check_copies(penalty, x)
     _check_batching(penalty, draw(3, *shape))
+    _check_hooks(penalty, x, draw(*shape).exp() / 2)
     if not penalty.has_prox:
         return
     for dtype in (torch.float32, torch.float64):
@@ -46,6 +51,7 @@ def check_penalty(
     for scale in (0.2, 1.0, 5.0):
         for trial in range(n_trials):
             steps = [draw(*shape), draw(1), draw(shape[-1]), draw(*shape) * 2][trial % 4].exp() * scale / 2
+            steps = steps.flatten()[:1] if penalty.scalar_step else steps
             _check_prox(penalty, scale * draw(*shape), steps.item() if steps.numel() == 1 else steps)
 
 
@@ -83,6 +89,29 @@ def _check_batching(penalty: Penalty, batch: Tensor) -> None:
     _require(torch.allclose(penalty._batch_value(batch, strengths), alone), "a batch differs from its members")
     ignored = penalty(batch[0]) != 0 and penalty.with_strength(2.0)(batch[0]) == alone[0]
     _require(not ignored, "forward must read self.strength when it is called, since a search varies it")
+
+
+def _check_hooks(penalty: Penalty, x: Tensor, step: Tensor) -> None:
+    def shrunk(own: Penalty) -> Tensor:
+        return PenaltyBatch(own).prox(x[None], step[None])[0]
+
+    has_own_map = penalty.has_prox and not penalty.scalar_step  # `_check_prox` gives it a better test, and message.
+    if has_own_map and type(penalty).largest_strength is Penalty.largest_strength:
+        points = [x]
+    else:
+        with collecting_unsolved() as reports:
+            points = [x, shrunk(penalty)]
+        _require(not reports, "".join(reports[:1]).rstrip("."))
+    for point in (*points, torch.zeros_like(x)):
+        count = penalty.degrees_of_freedom(point)
+        valid = count is None or (torch.as_tensor(count).ndim == 0 and 0 <= count <= x.numel())
+        _require(valid, f"degrees_of_freedom must be a number from 0 to the {x.numel()} entries, got {count}")
+    top = penalty.largest_strength(x, step)
+    if top is None or getattr(penalty, "_smooth", False):
+        return
+    _require(torch.as_tensor(top).ndim == 0 and 0 < top < np.inf, f"largest_strength must be positive, got {top}")
+    at_top, beyond = (shrunk(penalty.with_strength(factor * float(top))) for factor in (1, 100))
+    _require((at_top - beyond).abs().amax() <= 0.05 * x.abs().amax(), "prox still shrinks beyond largest_strength")
 
 
 def _check_prox(penalty: Penalty, x: Tensor, step: float | Tensor) -> None:

@@ -1,4 +1,5 @@
 import pickle
+import sys
 
 import numpy as np
 import pandas as pd
@@ -99,3 +100,29 @@ def test_sigclust_takes_eigenvalues_from_the_posterior():
     low, high = np.quantile(draws[:, 0], [0.05, 0.95])
     assert low < tc.sigclust(x, n_sim=20).null_eigenvalues[0] < high < 4 * low
     assert tc.sigclust(x, eigenvalues=draws, n_sim=99, random_state=0).pvalue > 0.05
+
+
+@noisy
+@pytest.mark.filterwarnings("ignore::FutureWarning")  # ArviZ announces its next version once a day.
+def test_arviz_gets_the_chains_under_the_fits_names():
+    import arviz
+
+    frame = pd.DataFrame(blobs(40, 3)[0], columns=["a", "b", "a"])
+    posterior = mixture("tied_diag").fit(frame).posterior(frame, "nuts", n_draws=12, n_warmup=10)
+    data = posterior.to_arviz(frame)
+    assert dict(data.posterior["means"].sizes) == {"chain": 2, "draw": 12, "cluster": 2, "feature": 3}
+    np.testing.assert_array_equal(
+        data.posterior["means"].sel(chain=1, feature="b"), posterior.draws["means"][12:, :, 1]
+    )
+    assert data.sample_stats["diverging"].sum() == posterior.n_divergences
+    assert len(arviz.summary(data, var_names="means")) == 6
+    weights, means, variances = (posterior.draws[name][13] for name in ("weights", "means", "variances"))
+    densities = stats.norm.pdf(frame.to_numpy()[:, None], means, variances**0.5).prod(2) @ weights
+    np.testing.assert_allclose(data.log_likelihood["obs"][1, 1], np.log(densities))
+
+
+def test_without_arviz_the_error_gives_the_install_command(monkeypatch):
+    monkeypatch.setitem(sys.modules, "arviz", None)
+    x = blobs(40, 3)[0]
+    with pytest.raises(ImportError, match=r"pip install 'torchclust\[arviz\]'"):
+        mixture("tied_diag").fit(x).posterior(x, n_steps=10, n_draws=10).to_arviz()

@@ -187,7 +187,7 @@ def test_a_stalled_graphical_lasso_is_not_called_convergence(monkeypatch):
 
 
 @pytest.mark.parametrize("penalty", [None, 0, P.GroupLasso(50.0), LogSumWithoutProx(20.0)], ids=str)
-def test_starts_that_are_screen_startsd_on_tall_data_reach_the_fit_from_the_true_labels(penalty, monkeypatch):
+def test_starts_that_are_screened_on_tall_data_reach_the_fit_from_the_true_labels(penalty, monkeypatch):
     rng = np.random.default_rng(0)
     labels = rng.choice(4, 20_000, p=[0.5, 0.3, 0.15, 0.05])
     x = 3 * np.eye(4, 6)[labels] + rng.normal(size=(20_000, 6))

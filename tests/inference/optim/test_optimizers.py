@@ -6,6 +6,7 @@ import torch
 from sklearn.linear_model import Lasso
 
 from tests.helpers import blobs, module, standardized
+from tests.own_penalties import Given
 from torchclust.inference import AcceleratedProximalGradient, ProximalAdam, ProximalSGD
 from torchclust.penalties import L1
 
@@ -69,3 +70,43 @@ def test_precisions_stay_positive_definite_at_a_reckless_rate(kind):
         optimizer.step()
         assert torch.equal(model.precisions, model.precisions.mT)
         assert torch.linalg.eigvalsh(model.precisions).min() > 0
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+def test_adam_leaves_an_embedding_that_no_batch_has_used(sparse):
+    table = torch.nn.Embedding.from_pretrained(X[:4].clone(), freeze=False, sparse=sparse)
+    optimizer = ProximalAdam(table.parameters(), lr=0.1, penalty=L1(0.1))
+    for _ in range(60):
+        optimizer.zero_grad()
+        table(torch.tensor([0, 2])).square().sum().backward()
+        optimizer.step()
+    assert torch.equal(table.weight[1::2], X[1:4:2]) and table.weight[::2].abs().max() < 0.1
+
+
+@pytest.mark.parametrize(("kind", "options"), OPTIMIZERS)
+@pytest.mark.parametrize("penalty", [L1(0.5), L1(0.2) + L1(0.3), Given(0.5, lambda x: x.abs().sum())], ids=str)
+def test_a_scalar_that_joins_in_mid_run_reaches_its_optimum(kind, options, penalty):
+    first, scalar = torch.zeros(2, requires_grad=True), torch.tensor(3.0, requires_grad=True)
+    optimizer = kind([first], **options)
+
+    def closure():
+        optimizer.zero_grad()
+        loss = ((first - 1).square().sum() + (scalar - 2).square()) / 2
+        loss.backward()
+        return loss
+
+    for step in range(150):
+        if step == 5:
+            optimizer.add_param_group({"params": [scalar], "penalty": penalty})
+        optimizer.step(closure)
+    assert [*first.tolist(), scalar.item()] == pytest.approx([1, 1, 1.5], abs=2e-3)
+
+
+def test_a_stochastic_optimizer_says_when_it_falls_back_on_gradients():
+    value = torch.ones(3, requires_grad=True)
+    optimizer = ProximalSGD([value], 0.1, penalty=Given(1.0, lambda x: x.detach().abs().sum() + x.sum()))
+    value.grad = torch.zeros(3)
+    with pytest.warns(RuntimeWarning, match="differentiated from now on"):
+        optimizer.step()
+    optimizer.step()
+    torch.testing.assert_close(value.detach(), torch.full((3,), 0.8))

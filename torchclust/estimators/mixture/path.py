@@ -6,6 +6,7 @@ import copy
 import numbers
 import warnings
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 
 from ...inference.mixture.family import Family
-from ...inference.mixture.fitting import batch_limit
+from ...inference.mixture.fitting import batch_limit, fit_labels, fit_starts, partition_like
 from ...inference.mixture.grids import NoGridError, strength_grid
 from ...inference.mixture.path import fit_path, matching_orders
 from ...inference.mixture.search import bic
@@ -97,10 +98,12 @@ def regularization_path(
     generator = as_generator(settings.random_state, training.device, settings.distributed)
     family = settings._family(training, generator)
     name, rows = family.model.penalized_name(parameter), training.rows
-    if isinstance(settings.init, str):
-        partitions = settings._partitions(training, family, generator)
-    else:
-        partitions = family.partition_of_sample(rows, training.starting_clusters(settings.init, settings.n_components))
+    labels = (
+        None if isinstance(settings.init, str) else training.starting_clusters(settings.init, settings.n_components)
+    )
+    partitions = (
+        settings._partitions(training, family, generator) if labels is None else partition_like(family, rows, labels)
+    )
     listed = _strengths(strengths, family, training, partitions, name)
     if not listed.all():
         settings._check_unpenalized(training, family, name)
@@ -109,7 +112,13 @@ def regularization_path(
     points = torch.tensor([own] * len(falling), dtype=torch.float64, device=training.device)
     points[:, list(family.model.penalties()).index(name)] = points.new_tensor((-falling).tolist())
     with progress_bar(None, "Path", settings.progress) as bar:
-        fits = fit_path(family, rows, partitions, points, settings._solver(family, generator, bar.update))
+        solver = settings._solver(family, generator, bar.update)
+        cold = (
+            partial(fit_starts, family, rows, partitions)
+            if labels is None
+            else partial(fit_labels, family, rows, labels)
+        )
+        fits = fit_path(family, rows, partial(cold, solver), points, solver)
     orders = matching_orders(family, rows, fits)
     if training.data.classes is not None:  # Known classes keep their places.
         orders = _keeping_first(orders, len(training.data.classes))

@@ -14,9 +14,11 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from ...inference.bayes import summaries
+from ...inference.mixture.state import members_of
 from ...models import Chunk
 from ..draws import draw_from
 from ..validation import as_generator, check_choice, check_integer, check_number, from_numpy, to_numpy
+from .export import as_inference_data
 
 if TYPE_CHECKING:
     from ...inference.bayes.sampling import Draws
@@ -38,6 +40,10 @@ class Posterior:
         losses: SVI's loss at each step.
     """
 
+    # A pickle of the first release has no value for these.
+    _n_chains = 1
+    _divergent: tuple[int, ...] | None = None
+
     def __init__(self, estimator: Any, found: Draws, chunk: Chunk, n_chains: int | None) -> None:
         from ...inference.bayes.sampling import chain_diagnostics
 
@@ -54,6 +60,7 @@ class Posterior:
         self.effective_sample_size: float | None = None
         self.n_divergences = None if n_chains is None else found.n_divergences
         if n_chains is not None:
+            self._n_chains, self._divergent = n_chains, found.divergent
             r_hat, sizes = chain_diagnostics(summaries.monitored(moments, own), n_chains)
             self.r_hat, self.effective_sample_size = float(r_hat.max()), float(sizes.min())
 
@@ -96,6 +103,30 @@ class Posterior:
         generator = as_generator(random_state, estimator.module_.logits.device)
         rows, clusters = summaries.predictive_rows(estimator.module_, self._parameters, count, generator)
         return to_numpy(estimator._scaling.unscaled(rows)), estimator.classes_[to_numpy(clusters)]
+
+    def to_arviz(self, X: Any = None) -> Any:
+        """Return the draws for ArviZ's diagnostics and plots. It needs `pip install 'torchclust[arviz]'`.
+
+        The group `posterior` holds `draws`, by chain, draw, cluster and feature; SVI's are one chain. For NUTS,
+        `sample_stats` marks the divergent transitions.
+
+        Args:
+            X: The rows, if you want the group `log_likelihood`, which `arviz.loo` needs. Each row counts once.
+        """
+        estimator, count, groups = self._estimator, len(self.draws["weights"]), {"posterior": self.draws}
+        if self._divergent is not None:
+            groups["sample_stats"] = {"diverging": np.isin(np.arange(count), self._divergent)}
+        labels = {"cluster": estimator.classes_, "feature": estimator._feature_names()}
+        if X is not None:
+            each = copy.copy(estimator)
+            scores = []
+            for values in members_of(self._parameters):
+                each.module_ = estimator.module_.with_values(values)
+                scores.append(each.score_samples(X))
+            groups["log_likelihood"] = {"obs": np.stack(scores)}
+            labels["row"] = X.index if isinstance(X, pd.DataFrame) else np.arange(len(scores[0]))
+        by_cluster = {"weights", *summaries.MOMENTS, *estimator.module_.cluster_parameters()}
+        return as_inference_data(groups, self._n_chains, by_cluster, labels)
 
     def _average(self, chunk: Chunk) -> np.ndarray:
         return to_numpy(summaries.mean_memberships(self._estimator.module_, self._parameters, chunk))

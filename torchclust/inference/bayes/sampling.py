@@ -41,11 +41,13 @@ class Draws:
         parameters: (S, ...) the module's parameters by name, one chain after another.
         losses: SVI's loss at each step; empty for NUTS.
         n_divergences: NUTS's divergent transitions after the warm-up.
+        divergent: Their positions among the draws.
     """
 
     parameters: Parameters
     losses: list[float]
     n_divergences: int = 0
+    divergent: tuple[int, ...] = ()
 
 
 @contextlib.contextmanager
@@ -133,17 +135,17 @@ def run_nuts(
                 # A wild step in the warm-up; NaN makes the sampler reject it.
                 return state["point"].sum() * torch.nan
 
-        draws, n_divergences = [], 0
+        draws, divergent = list[Parameters](), list[int]()
         for _ in range(n_chains):
             kernel = NUTS(potential_fn=energy, max_tree_depth=TREE_DEPTH, target_accept_prob=ACCEPTANCE)
             first = {"point": NUTS_JITTER * torch.randn_like(origin)}
             chain = MCMC(kernel, n_draws, n_warmup, first, hook_fn=lambda *_: bar.update(), disable_progbar=True)
             with pyro.validation_enabled(False):
                 chain.run()
-            n_divergences += len(chain._diagnostics[0]["divergences"])
+            divergent += [len(draws) + place for place in chain._diagnostics[0]["divergences"]]
             for point in chain.get_samples()["point"]:
                 draws.append({name: maps[name].inv(value) for name, value in by_site(point).items()})
-        return Draws(_as_parameters(program, draws), [], n_divergences)
+        return Draws(_as_parameters(program, draws), [], len(divergent), tuple(divergent))
 
 
 def _is_traceable(program: Any) -> bool:

@@ -124,7 +124,7 @@ class _Problem:
             for name, value, batch in zip(self.names, self.start, own)
         ]
         self.rounded: Callable[[list[Tensor]], Tensor] = self.rest
-        self.on_edge = False
+        self.on_edge: bool | None = None
 
     def solve(self, polish: bool) -> tuple[Parameters, str]:
         """Return the optimum with its graph, and the reason not to trust that, if there is one."""
@@ -152,7 +152,7 @@ class _Problem:
                 "the clusters are identical, so their weights are arbitrary. Start them apart with model.assign, or "
                 "lower the penalties."
             )
-        if self.on_edge or probe_map(self.prox, step.shifted.detach(), EDGE)[2]:
+        if probe_map(self.prox, step.shifted.detach(), EDGE)[2] if self.on_edge is None else self.on_edge:
             return "a value is just entering or leaving the support, where there is no derivative. Move a strength."
         return "the fixed point is a saddle, and not an optimum. Start elsewhere." if step.is_saddle() else ""
 

@@ -171,16 +171,6 @@ class Family:
         """Return the same, as a batch of one, for a start from (n,) `labels` of all of this process's rows."""
         return self.neutral_parameters(rows, labels.new_zeros(1, len(rows.sample)))
 
-    def partition_of_sample(self, rows: Rows, labels: Tensor) -> Tensor:
-        """Return the (1, m) partition of `rows.sample` that (n,) starting `labels` of all rows stand for."""
-        if len(rows.sample) == rows.n_rows == len(labels):
-            return labels[None]
-        tolerance = self.default_tolerance(candidate=True) * rows.weight * self.model.n_features
-        start = self.start(
-            rows, labels[None], self.neutral_for_labels(rows, labels), Penalties.of(self.model), tolerance, 1
-        )
-        return self.density(start.parameters)(rows.sample).argmax(1)
-
     def start(
         self, rows: Rows, partitions: Tensor, neutral: Parameters, penalties: Penalties, tolerance: float, copies: int
     ) -> State:

@@ -13,7 +13,8 @@ from ...models import Chunk
 from ...models.statistics import Parameters
 from ...penalties.maps.unsolved import collecting_unsolved
 from ..data.rows import Rows
-from ..runtime import cache_budget, memory_budget, spans
+from ..partition.hartigan import memberships
+from ..runtime import add_across, cache_budget, memory_budget, spans
 from .em import expectation_maximization
 from .family import LEAST_CHUNK, Family
 from .proximal import fit_proximal
@@ -102,9 +103,9 @@ def fit_each(family: Family, chunk: Chunk, partitions: Tensor, solver: Solver) -
 
 
 @torch.no_grad()
-def fit_labels(family: Family, rows: Rows, labels: Tensor, solver: Solver) -> Fits:
-    """Fit from one starting cluster for each of this process's rows."""
-    return _solve(family, rows, rows, labels[None], family.neutral_for_labels(rows, labels), None, solver)
+def fit_labels(family: Family, rows: Rows, labels: Tensor, solver: Solver, strengths: Tensor | None = None) -> Fits:
+    """Fit from one starting cluster for each of this process's rows, at each of (G, penalties) `strengths` if given."""
+    return _solve(family, rows, rows, labels[None], family.neutral_for_labels(rows, labels), strengths, solver)
 
 
 def _solve(
@@ -138,6 +139,15 @@ def resume(family: Family, rows: Rows, state: State, solver: Solver, strengths: 
     limits |= {"batch_size": solver.batch_size, "generator": solver.generator}
     models = penalties.models(family.model, state.parameters)
     return Fits.join([fit_proximal(family, model, rows, **limits) for model in models])
+
+
+@torch.no_grad()
+def partition_like(family: Family, rows: Rows, labels: Tensor) -> Tensor:
+    """Return the (1, m) partition of `rows.sample` by the nearest center of this process's (n,) `labels`."""
+    members = memberships(labels, family.model.n_components, rows.sample.x.dtype)
+    sums = sum(members[:, place] @ chunk.x for place, chunk in rows.placed_chunks())
+    sums, counts = add_across([torch.as_tensor(sums), members.sum(1, keepdim=True)], rows.distributed)
+    return torch.cdist(rows.sample.x, sums / counts.clamp_min(1)).argmin(1)[None]
 
 
 @torch.no_grad()

@@ -13,7 +13,7 @@ from ..data.rows import Rows
 from ..partition.hartigan import canonical
 from ..runtime import spans
 from .family import Family
-from .fitting import Solver, batch_limit, fit_starts, partitions_of, resume
+from .fitting import Solver, batch_limit, partitions_of, resume
 from .state import Fits, State, select
 
 ANCHOR_SPACING = 10
@@ -27,17 +27,19 @@ _MEMORY, _TIE = 0.5, 1e-12
 
 
 @torch.no_grad()
-def fit_path(family: Family, rows: Rows, partitions: Tensor, strengths: Tensor, solver: Solver) -> Fits:
+def fit_path(
+    family: Family, rows: Rows, from_starts: Callable[[Tensor], Fits], strengths: Tensor, solver: Solver
+) -> Fits:
     """Return the best fit that is found at each of (S, penalties) strengths, which are in order.
 
-    The likelihood has many optima, and a single chain of warm starts would stay on its first one. So the (R, m)
-    starting `partitions` are all tried at a few anchors. Every other strength then starts from the anchors on both
-    of its sides, in one batch. Last, each fit is offered to its neighbours, and travels on for as long as it wins.
+    The likelihood has many optima, and a single chain of warm starts would stay on its first one. So all starts
+    are tried at a few anchors, by the function `from_starts`. Every other strength then starts from the anchors on
+    both of its sides, in one batch. Last, each fit is offered to its neighbours, and travels on for as long as it wins.
     """
     count, device = len(strengths), strengths.device
     places = torch.arange(count, device=device)
     anchors = torch.linspace(0, count - 1, math.ceil((count - 1) / ANCHOR_SPACING) + 1, device=device).round().long()
-    at_anchors = fit_starts(family, rows, partitions, solver, strengths[anchors])
+    at_anchors = from_starts(strengths[anchors])
 
     def warm(sources: Fits, members: Tensor, targets: Tensor) -> Fits:
         batches = spans(len(targets), batch_limit(family, rows))

@@ -18,6 +18,9 @@ _GROWTH, _AFTER_MOMENTUM, _AFTER_FAILURE = 1.1, 0.8, 0.3
 _STEPS, _COUPLED_STEPS = 40, 100
 """The most inner steps, and those for a quadratic that couples coordinates. EM's next step resumes from there."""
 
+_WORTHWHILE = 0.1
+"""A numerical map costs more than an EM step, so inner steps end at one that adds under this share to the gain."""
+
 _RETRIES, _ROUNDINGS = 4, 100
 """The shorter steps that follow a numerical map which has lost more than this many units in the last place."""
 
@@ -46,7 +49,8 @@ def descend(
         max_iter: The most steps.
     """
     x = previous = start
-    value = loss(x).double() + penalty.value(x)
+    penalty.tolerance = tolerance
+    first = value = loss(x).double() + penalty.value(x)
     scale, run = x.new_ones(len(x)), x.new_zeros(len(x))
     for step in range(1, max_iter + 1):
         ahead = torch.addcmul(x, per_member((run - 1).clamp_min(0) / (run + 2), x), x - previous)
@@ -66,11 +70,14 @@ def descend(
         run = (run + 1) * better
         if step % CHECK_EVERY == 0 and (gain.abs() <= tolerance).all():
             break
+        if penalty.mapless is not None and (gain.abs() <= tolerance + _WORTHWHILE * (first - value)).all():
+            break
     return x
 
 
 def nearest(target: Tensor, steps: Tensor, start: Tensor, penalty: PenaltyBatch, tolerance: float) -> Tensor:
     """Minimize `sum((z - target)**2 / (2 * steps)) + penalty(z)`. No member ends worse than `start`."""
+    penalty.tolerance = tolerance
     z, own = penalty.prox(target, steps), penalty.penalty
     if own is None or (penalty.mapless is None and not isinstance(own, Sum) and not needs_scalar_step(own)):
         return z

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from ...penalties import Penalty
 from ...penalties.batch import PenaltyBatch
 from ...penalties.maps.unsolved import collecting_unsolved
 from ...penalties.numerical.function import with_slopes
+from ...penalties.numerical.map import ACCURACY
 from ...penalties.tensors import HELD_FIXED, as_number, is_learnable, needs_scalar_step
 
 Group = dict[str, Any]
@@ -37,6 +38,8 @@ class ProximalOptimizer(torch.optim.Optimizer):
     As with a module's architecture, `state_dict` leaves the penalties to the code that builds the
     optimizer, so it holds only tensors and numbers.
     """
+
+    _map_accuracy: ClassVar[float] = ACCURACY
 
     def __init__(self, params: Any, lr: float, penalty: Penalty | None, **defaults: Any) -> None:
         if not lr > 0:
@@ -78,7 +81,7 @@ class ProximalOptimizer(torch.optim.Optimizer):
         # A sum hands its strength to its parts when it is split, and a schedule may have changed it since.
         strength = None if batch is None or batch.mapless is None else as_number(batch.mapless.strength)
         if batch is None or batch.penalty is not penalty or strength != as_number(group["penalty"].strength):
-            batch = PenaltyBatch(penalty)
+            batch = PenaltyBatch(penalty, accuracy=self._map_accuracy)
             if batch.mapless is not None:
                 self.maps[place] = batch
         return batch.step(x[None], gradient[None], step[None], group["minimum"], group["positive_definite"])[0]
@@ -90,6 +93,8 @@ def is_positive_definite(matrices: Tensor) -> bool:
 
 
 class _Stochastic(ProximalOptimizer):
+    _map_accuracy = 1e-7  # Noise in the gradients hides more than this.
+
     def _direction(self, value: Tensor, gradient: Tensor, group: Group) -> tuple[Tensor, Tensor]:
         """Return the averaged gradient and the step of each coordinate."""
         raise NotImplementedError

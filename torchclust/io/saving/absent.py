@@ -8,12 +8,14 @@ from typing import NoReturn
 from torch import Tensor
 
 from ...penalties import Penalty
+from ...penalties.freedom import count_distinct
 
 
 class AbsentPenalty(Penalty):
-    """The settings of a user's penalty. It knows the name of its class, and whether that had a `prox`."""
+    """The settings of a user's penalty. It knows the name of its class, and whether that had a `prox` and a count."""
 
     _saved_as: tuple[str, bool]
+    _counts_itself: bool | None = None
 
     @property
     def has_prox(self) -> bool:
@@ -23,6 +25,12 @@ class AbsentPenalty(Penalty):
         raise ValueError(
             f"The code of {self._saved_as[0]} is not saved. Use load(path, penalties=[{self._saved_as[0]}])."
         )
+
+    def degrees_of_freedom(self, x: Tensor) -> Tensor | None:
+        """Refuse if the absent class had its own count. Otherwise equal values are taken to have been fused."""
+        if self._counts_itself is None:  # The first release had no such count.
+            return None
+        return self.forward(x) if self._counts_itself else count_distinct(self, x)
 
     def prox(self, x: Tensor, step: float | Tensor) -> Tensor:
         return self.forward(x)

@@ -110,13 +110,16 @@ class Decoder:
         return self.own[name]
 
     def _user_penalty(self, name: str, has_prox: bool, state: dict[str, Any], *contents: dict[str, Any]) -> Any:
+        own_count = state.pop("counts_itself_", None)
         if name in self.own:
             return self._module(self.own[name], state, *contents)
         if name not in self.absent:
             self.absent.add(name)
             message = f"The model predicts, but to refit it give its penalty's class: load(path, penalties=[{name}])."
             warnings.warn(message, stacklevel=2)
-        return self._module(AbsentPenalty, state | {"_saved_as": (name, has_prox)}, *contents)
+        return self._module(
+            AbsentPenalty, state | {"_saved_as": (name, has_prox), "_counts_itself": own_count}, *contents
+        )
 
     def _module(self, kind: Any, state: dict[str, Any], parameters: Any, buffers: Any, children: Any) -> nn.Module:
         if not (isinstance(kind, type) and issubclass(kind, nn.Module)):

@@ -127,7 +127,11 @@ class Encoder:
 
     def _module(self, module: Any) -> list[Any]:
         kind, blank = parametrize.type_before_parametrizations(module), vars(nn.Module())
-        state = {key: part for key, part in vars(module).items() if key not in blank and key != "_saved_as"}
+        state = {
+            key: part
+            for key, part in vars(module).items()
+            if key not in blank and key not in ("_saved_as", "_counts_itself")
+        }
         lambdas = [key for key, part in state.items() if getattr(part, "__name__", "") == "<lambda>"]
         if lambdas:
             raise TypeError(f"{kind.__name__}.{lambdas[0]} is a lambda, which cannot be saved. Make it a method.")
@@ -147,6 +151,10 @@ class Encoder:
             return ["module", kind.__name__, *self._each(contents)]
         if isinstance(module, Penalty):
             saved_as = getattr(module, "_saved_as", (kind.__name__, module.has_prox))
+            own_count = getattr(
+                module, "_counts_itself", type(module).degrees_of_freedom is not Penalty.degrees_of_freedom
+            )
+            contents[0] |= {"counts_itself_": own_count}
             return ["user_penalty", list(saved_as), *self._each(contents)]
         return ["user_module", kind.__name__, *self._each(contents)]
 

@@ -13,6 +13,9 @@ ACCURACY = 1e-9
 MOST_STEPS, STEPS_PER_CHECK = 50_000, 25
 """The limits of the dual iteration."""
 
+NEGLIGIBLE = 1e-10
+"""The share of its row's size by which a pinned coordinate may seem to move."""
+
 _TIE = 100
 """Fused values are equal to within this many units in the last place."""
 
@@ -62,6 +65,15 @@ def group_levels(force: Tensor, weights: Tensor, groups: Tensor) -> Tensor:
     return (forces / sizes).view(force.shape)
 
 
+def raised_steps(x: Tensor, step: Tensor, force: Tensor) -> Tensor:
+    """Return (R, p) steps at which to look for the fused groups, given the most `force` on any coordinate.
+
+    A tiny step, which pins its coordinate, would swamp every sum. It is raised until that could move negligibly.
+    """
+    reach = x.abs().amax(1) / force.amax(1)
+    return step.maximum(NEGLIGIBLE * torch.fmin(reach, step.amax(1))[:, None])
+
+
 def prox_on_graph(x: Tensor, step: Tensor, capacity: Tensor, edges: Tensor, accuracy: float = ACCURACY) -> Tensor:
     """Minimize `sum((z - x)**2 / (2 * step)) + sum(capacity * |differences(z)|)` for each of (R, p) rows.
 
@@ -69,7 +81,9 @@ def prox_on_graph(x: Tensor, step: Tensor, capacity: Tensor, edges: Tensor, accu
     with room to spare join equal values, whose common level then follows exactly. The duality gap certifies it.
     """
     with torch.no_grad():
-        groups, signs = _fused_groups(x, step, capacity, edges, accuracy)
+        groups, signs = _fused_groups(
+            x, raised_steps(x, step, at_nodes(capacity, edges, x.shape[1], 1)), capacity, edges, accuracy
+        )
     return group_levels(x / step - at_nodes(capacity * signs, edges, x.shape[1]), 1 / step, groups.flatten())
 
 

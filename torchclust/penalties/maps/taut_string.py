@@ -11,7 +11,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .graphs import group_levels
+from .graphs import group_levels, raised_steps
 
 FIRST_WINDOW, WINDOW_GROWTH, LEAST_WINDOWS = 4, 4, 8
 """The first rounds look within windows of growing width, while that gives this many windows.
@@ -25,12 +25,19 @@ _ROUNDINGS = 4
 
 def prox_on_chain(x: Tensor, step: Tensor, capacity: Tensor) -> Tensor:
     """Minimize `sum((z - x)**2 / (2 * step)) + sum(capacity * |diff(z)|)` for each of (R, p) rows."""
-    weights, capacity = (1 / step).flatten(), torch.nn.functional.pad(capacity, (0, 1)).flatten()
-    capacity = torch.nn.functional.pad(capacity, (1, 0))  # The rows are laid end to end, with no room between them.
     with torch.no_grad():
-        touches, sides = _touches(x.flatten() * weights, weights, capacity, x.shape[1])
-    force = x.flatten() * weights + (sides * capacity).diff()
-    return group_levels(force, weights, touches[:-1].cumsum(0) - 1).view(x.shape)
+        # The rows share their running sums, so each is brought to unit size, or a large one would swamp the next.
+        widths, size = 1 / raised_steps(x, step, 2 * capacity), x.abs().amax(1, keepdim=True)
+        total, size = widths.sum(1, keepdim=True), torch.where(size > 0, size, 1.0)
+        heights, widths = (x / size * (widths / total)).flatten(), (widths / total).flatten()
+        touches, sides = _touches(heights, widths, _end_to_end(capacity / total / size), x.shape[1])
+    force = x / step + (sides * _end_to_end(capacity)).diff().view(x.shape)
+    return group_levels(force, 1 / step, touches[:-1].cumsum(0) - 1)
+
+
+def _end_to_end(capacity: Tensor) -> Tensor:
+    """Return the tube's half-width at each of the R p + 1 places. There is no room between two rows."""
+    return torch.nn.functional.pad(torch.nn.functional.pad(capacity, (0, 1)).flatten(), (1, 0))
 
 
 def _touches(heights: Tensor, widths: Tensor, capacity: Tensor, length: int) -> tuple[Tensor, Tensor]:

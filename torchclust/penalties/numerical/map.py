@@ -29,6 +29,9 @@ from .problem import Problem
 ACCURACY, USABLE = 1e-9, 1e-6
 """The duality gap that a map aims for, as a share of its cost, and the one beyond which it is unsolved."""
 
+SHARE_OF_TOLERANCE = 0.1
+"""The share of the tolerance of the solver outside that a map may lose."""
+
 MOST_EVALUATIONS, MOST_CUTS, AFTER_FAILURE = 20_000, 2000, 100
 """The evaluations that one map may spend on multipliers, on each member's planes, and on either after a failure."""
 
@@ -82,6 +85,7 @@ class NumericalMap:
         partner: ProximalMap | None,
         partner_value: Callable[[Tensor], Tensor],
         partner_slopes: Tensor | None,
+        tolerance: float = 0.0,
     ) -> Tensor:
         """Return the map of a (B, ...) batch under the function plus a partner that has its own map.
 
@@ -91,6 +95,7 @@ class NumericalMap:
             partner: The partner's map, or None.
             partner_value: Its (B,) value.
             partner_slopes: Its slopes if it is a weighted L1, and otherwise None.
+            tolerance: The gain that the solver outside would ignore. A share of it is an acceptable gap.
         """
         with torch.inference_mode(False), torch.no_grad(), torch.autocast(x.device.type, enabled=False):
             points, steps = (part.to(torch.float64, copy=True) for part in (x, step.expand_as(x)))
@@ -103,7 +108,10 @@ class NumericalMap:
                 z = solve_coordinatewise(lambda z: self._batched.slopes(z) + partner_slopes * z.sign(), points, steps)
                 solved = bool(self._batched.values(z).isfinite().all())
             else:
-                z, solved = self._coupled(Problem(self._batched, points, steps, self.accuracy, partner, partner_value))
+                problem = Problem(self._batched, points, steps, self.accuracy, partner, partner_value)
+                enough = min(SHARE_OF_TOLERANCE * tolerance / float(problem.scale.amax()), USABLE)
+                problem.accuracy = max(self.accuracy, enough)
+                z, solved = self._coupled(problem)
         if not self._differentiable:
             report_unsolved(
                 f"The gradient of {self.name} does not describe it: it jumps, or part of it is detached. Give it a "

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ..maps.unsolved import collecting_unsolved
+from . import kink_rules, root_rules  # noqa: F401  Importing them registers their rules.
 from .function import BatchedFunction, noise_like, with_slopes
 from .kinks import ChangingKinks, Rounding
 from .problem import Problem
@@ -28,6 +29,9 @@ GOOD_PROGRESS = 0.5
 
 INNER_SHARE = 1e-2
 """A round ends when what it could still gain is this share of the last relative gap to the power 1.5."""
+
+WARM_GAP = 1e-5
+"""The relative gap that is assumed at a warm start, to set the first round's effort."""
 
 MOST_ROUNDS, MOST_FAILURES = 60, 3
 """The limits on the rounds, and on those whose line search fails. A failure points to a kink that is not known."""
@@ -122,9 +126,9 @@ class Multipliers:
             self.partner_slope = torch.zeros_like(z)
         best, gaps, failures = z, z.new_full((len(z),), math.inf), 0
         previous = self.point
-        self.stiffness = max(self.stiffness / STIFFENING, FIRST_STIFFNESS)
-        last = 1.0 if self.point is None else math.sqrt(problem.accuracy) * 1e-2
-        for _ in range(MOST_ROUNDS):
+        self.stiffness = max(self.stiffness / STIFFENING**2, FIRST_STIFFNESS)
+        last = 1.0 if previous is None else WARM_GAP
+        for count in range(MOST_ROUNDS):
             try:
                 z, found, gap, spent, failed = self._round(problem, z, last, budget)
             except ChangingKinks:
@@ -138,7 +142,7 @@ class Multipliers:
             if gaps.amax() <= problem.accuracy or budget <= 0 or failures >= MOST_FAILURES:
                 break
             worst = float(gap[gaps > problem.accuracy].amax())
-            if not worst <= GOOD_PROGRESS * last:
+            if not (worst <= GOOD_PROGRESS * last or (count == 0 and worst < math.inf)):
                 self.stiffness = min(self.stiffness * STIFFENING ** (1 if worst < math.inf else 3), MOST_STIFFNESS)
             last = min(worst, 1.0)
         self.point = z

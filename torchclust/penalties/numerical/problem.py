@@ -15,7 +15,7 @@ from .function import BatchedFunction, noise_like
 NEAR_ZERO = 1e-6
 """An entry below this share of the input's size is set to zero, unless that costs more than the accuracy."""
 
-STEP_SPREAD = 100.0
+STEP_SPREAD = 3.0
 """Steps beyond this multiple of the typical one are held by the penalty, not by the distance, and are scaled so."""
 
 MOVE_PER_ACCURACY = 1e6
@@ -58,7 +58,7 @@ class Problem:
     @cached_property
     def unit(self) -> Tensor:
         """(B, ...) each coordinate's natural length."""
-        typical = self.step.flatten(1).sort().values[:, self.x[0].numel() // 2]
+        typical = self.step.flatten(1).sort().values[:, (self.x[0].numel() - 1) // 2]
         return self.step.minimum(STEP_SPREAD * typical.view(-1, *[1] * (self.x.ndim - 1))).sqrt()
 
     @cached_property
