@@ -1,6 +1,7 @@
 """The research tools: maps from `forward` alone, the built-in maps, paths, and gradients through a fit."""
 
 import importlib.util
+import time
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -19,6 +20,10 @@ from .common import run, timed
 
 Table = Iterator[dict[str, Any]]
 Gaussian = partial(tc.PenalizedGaussianMixture, random_state=0)
+SOLVERS = {
+    "CLARABEL": {"tol_gap_abs": 1e-13, "tol_gap_rel": 1e-13, "tol_feas": 1e-13},
+    "SCS": {"eps": 1e-11, "max_iters": 200_000},
+}
 
 
 class Written(P.Penalty):
@@ -95,9 +100,12 @@ def maps(options: Namespace) -> Table:
         }
         for name, (penalty, value) in pairs.items():
             problem = cvxpy.Problem(cvxpy.Minimize(cvxpy.square(z - x) @ (0.5 / step) + strength * value))
-            problem.solve("CLARABEL", tol_gap_abs=1e-13, tol_gap_rel=1e-13, tol_feas=1e-13)
+            solutions = []  # Neither solver always reaches its tolerance, so the lower objective of the two counts.
+            for solver, limits in SOLVERS.items():
+                problem.solve(solver, **limits)
+                solutions.append((problem.objective.value, z.value))
             ours = (strength * penalty).prox(torch.from_numpy(x), torch.from_numpy(step))
-            errors.setdefault(name, []).append(abs(ours.numpy() - z.value).max())
+            errors.setdefault(name, []).append(abs(ours.numpy() - min(solutions, key=lambda each: each[0])[1]).max())
     yield from ({"penalty": name, "problems": len(own), "largest_error": max(own)} for name, own in errors.items())
 
 
@@ -150,9 +158,9 @@ def gradients(options: Namespace) -> Table:
                 )
                 x, held_out = torch.from_numpy(data - data.mean(0)).chunk(2)
                 leaves = [x.clone().requires_grad_(), x.new_tensor(5.0).requires_grad_()]
-                seconds, found = timed(
-                    lambda: torch.autograd.grad(score(kind, make(leaves[1]), leaves[0], held_out), leaves)
-                )  # noqa: B023
+                start = time.perf_counter()
+                found = torch.autograd.grad(score(kind, make(leaves[1]), leaves[0], held_out), leaves)
+                seconds = time.perf_counter() - start
                 move = 1e-5 * torch.from_numpy(rng.normal(size=x.shape))
                 by_x = score(kind, make(5.0), x + move, held_out) - score(kind, make(5.0), x - move, held_out)
                 by_strength = score(kind, make(5.0001), x, held_out) - score(kind, make(4.9999), x, held_out)

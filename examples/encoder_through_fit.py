@@ -12,7 +12,7 @@ def main() -> tuple[float, float]:
     torch.manual_seed(0)
     truth = torch.arange(600) % 2
     signal = 2.0 * truth[:, None] + 0.3 * torch.randn(600, 1)
-    nuisance = 3 * torch.randn(600, 4)  # It has far more variance than the classes do.
+    nuisance = 1.5 * torch.randn(600, 4)  # Each has more variance than the classes do.
     rows = torch.cat([signal, nuisance], 1) @ torch.randn(5, 12) / 5
     x, new_rows, labels = rows[:300], rows[300:], truth[:60]
     encoder = nn.Sequential(nn.Linear(12, 2), nn.BatchNorm1d(2, affine=False))
@@ -23,12 +23,14 @@ def main() -> tuple[float, float]:
 
     before = accuracy()
     # --8<-- [start:encoder]
-    head = DiagonalMixture(2, 2, shared=True, mean_penalty=1.0, covariance_penalty=1.0)
-    optimizer = torch.optim.Adam(encoder.parameters(), lr=0.05)
+    head = DiagonalMixture(2, 2, shared=True, mean_penalty=1.0)
+    # With a free variance the two clusters would merge on the first, formless codes, and pass no gradient.
+    head.departures.requires_grad_(False).fill_(-0.7)
+    optimizer = torch.optim.Adam(encoder.parameters(), lr=0.1)
     for _ in range(40):
         codes = encoder(x)
         head.assign({"means": torch.stack([codes[:60][labels == k].mean(0) for k in range(2)])})
-        fitted = head.with_values(differentiable_fit(head, codes))  # The fit sees all rows, and no label.
+        fitted = head.with_values(differentiable_fit(head, codes, solver="proximal"))  # It fits all rows.
         loss = nn.functional.cross_entropy(fitted.joint_log_prob(codes[:60]), labels)
         optimizer.zero_grad()
         loss.backward()
