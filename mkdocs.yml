@@ -23,6 +23,7 @@ nav:
       - Writing a penalty: penalties.md
       - Writing a model: models.md
       - Training loops: training.md
+      - Paths, and gradients through a fit: paths.md
       - Pyro: pyro.md
       - Devices and scale: scale.md
   - Figures:

@@ -67,7 +67,7 @@ class MixtureSearch(ClusterMixin, Estimator):
         support_: Its (p,) selected features.
         results_: A row per candidate. `selected` marks the winner. The criterion is `held_out`, or
             `relaxed_bic`: BIC without the shrinkage, for L1 on a diagonal type and for a `model` whose penalties
-            all have a `prox`, and otherwise `bic` itself.
+            all have a `prox` and fuse no features, and otherwise `bic` itself.
         n_fits_: The number of fits, counting each start.
     """
 
