@@ -39,6 +39,9 @@ MOST_ROUNDS, MOST_FAILURES = 60, 3
 HIDDEN_KINK = 1e5
 """A curvature this many times that of the rounded kinks is taken for a kink that is not known."""
 
+_ROUNDING = 1e-29
+"""The share of the cost that rounding errors in a gradient promise to gain, at a stiffness of 1."""
+
 _NUDGE = 1e-3
 """The share of the input's size by which it is moved, to see how each kink's argument responds."""
 
@@ -174,7 +177,8 @@ class Multipliers:
         def left(gradient: Tensor) -> Tensor:  # What strong convexity says can still be gained.
             return (gradient.square() * step).flatten(1).sum(1) / 2
 
-        target = problem.scale * max(INNER_SHARE * last_gap**1.5, INNER_SHARE * problem.accuracy**1.5)
+        share = INNER_SHARE * max(last_gap, problem.accuracy) ** 1.5 / problem.steepness.square()
+        target = problem.scale * share.clamp_min(_ROUNDING * self.stiffness**2)
         flat, spent, failed = minimize(
             cost,
             (z / unit).flatten(),

@@ -21,6 +21,9 @@ STEP_SPREAD = 3.0
 MOVE_PER_ACCURACY = 1e6
 """A caller who asks for more accuracy also gets it while the points still move."""
 
+_USUAL_PUSH = 100.0
+"""At a strength that erases noise and keeps signal, a full step's squared length is under this many costs."""
+
 _SMALL = 1e-3
 """A share of a size that is negligible, yet far above rounding."""
 
@@ -80,6 +83,11 @@ class Problem:
         erasing = (self.x.square() / (2 * self.step)).flatten(1).sum(1)
         charge = self.function.values(self.x).abs() + self.partner_value(self.x).abs()
         return torch.minimum(erasing, charge) + erasing * _SMALL + self._least_scale
+
+    @cached_property
+    def steepness(self) -> Tensor:
+        """(B,) how many times further than needed the slopes could push, at least 1. Errors cost that much more."""
+        return (self._push.square().flatten(1).sum(1) / self.scale / _USUAL_PUSH).clamp_min(1).sqrt()
 
     @cached_property
     def _least_scale(self) -> Tensor:
