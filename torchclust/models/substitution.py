@@ -84,7 +84,7 @@ def substitute(module: Module, values: Parameters) -> Module:
 def in_float64(module: Module) -> Module:
     """Return a shallow copy in float64. Its parameters are copies, and its penalties are the module's own."""
     values = {
-        name: value.detach().double().requires_grad_(value.requires_grad)
+        name: value.detach().to(torch.float64, copy=True).requires_grad_(value.requires_grad)
         for name, value in stored_parameters(module).items()
     }
     view = substitute(module, values)

@@ -85,19 +85,20 @@ def test_a_model_of_ones_own_whose_override_weighs_the_penalty():
     check_gradients(score, counts, 0 * counts)
 
 
-def test_the_model_is_unchanged_and_frozen_values_and_dtypes_are_kept():
-    model = started("diag", P.L1(nn.Parameter(torch.tensor(8.0)))).float()
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_model_is_unchanged_and_frozen_values_and_dtypes_are_kept(dtype):
+    model = started("diag", P.L1(nn.Parameter(torch.tensor(8.0)))).to(dtype)
     model.departures.requires_grad_(False)
     before = {name: value.clone() for name, value in model.state_dict().items()}
     with torch.autocast("cpu", torch.bfloat16):
-        fitted = differentiable_fit(model, X.float())
+        fitted = differentiable_fit(model, X.to(dtype))
     torch.testing.assert_close(model.state_dict(), before, rtol=0, atol=0)
-    assert {value.dtype for value in fitted.values()} == {torch.float32} and (fitted["means"] == 0).any()
+    assert {value.dtype for value in fitted.values()} == {dtype} and (fitted["means"] == 0).any()
     assert torch.equal(fitted["departures"], model.departures)
     fitted["means"].abs().sum().backward()
     assert model.mean_penalty.strength.grad < 0 and model.means.grad is None
     with torch.inference_mode():
-        torch.testing.assert_close(differentiable_fit(model, X.float())["means"], fitted["means"].detach())
+        torch.testing.assert_close(differentiable_fit(model, X.to(dtype))["means"], fitted["means"].detach())
 
 
 def test_what_is_kept_for_the_backward_pass_does_not_grow_with_the_steps():

@@ -56,7 +56,7 @@ class Trace(TorchFunctionMode):
                 result = rule(self, *args, **named)
         if result is None:
             result = func(*args, **kwargs)
-            if name.endswith("_") and args:  # It may have changed its first argument in place.
+            if args and (result is args[0] or name == "__setitem__"):  # It has changed its first argument in place.
                 self._parts.pop(id(args[0]), None)
                 self._signed.pop(id(args[0]), None)
             if self.next_parts is not None:
