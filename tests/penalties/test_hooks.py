@@ -98,6 +98,13 @@ def test_a_strength_that_training_has_made_negative_is_refused():
         P.L1(torch.ones(3))
 
 
+class Heavy(P.Penalty):
+    degrees_of_freedom = 4  # A setting that has the hook's name.
+
+    def forward(self, x):
+        return self.strength * (x.square() / self.degrees_of_freedom).log1p().sum()
+
+
 MEANS = torch.tensor([[1.0, 1.0, 1.0, 0.0, 2.0], [-1.0, -1.0, 3.0, 0.0, 2.0]], dtype=torch.float64)
 
 
@@ -105,6 +112,7 @@ MEANS = torch.tensor([[1.0, 1.0, 1.0, 0.0, 2.0], [-1.0, -1.0, 3.0, 0.0, 2.0]], d
     ("penalty", "count"),
     [
         (P.L1(), 7),
+        (Heavy() + P.L1(), 7),
         (LogSumWithoutProx(), 7),
         (P.TotalVariation(), 4),
         (2 * P.L1() + P.TotalVariation(), 4),

@@ -257,7 +257,7 @@ class Sum(BuiltIn):
 
     def degrees_of_freedom(self, x: Tensor) -> Tensor | int | None:
         """Return the least of the terms' counts. Values that any of them has fused count once."""
-        counts = [super().degrees_of_freedom(x), *(term.degrees_of_freedom(x) for term in self.terms)]
+        counts = [super().degrees_of_freedom(x), *(stated_count(term, x) for term in self.terms)]
         return min((count for count in counts if count is not None), default=None)
 
     def largest_strength(self, x: Tensor, step: Tensor) -> Tensor | float | None:
@@ -327,6 +327,11 @@ def _joint_map(terms: list[Penalty], x: Tensor) -> Callable[[Tensor, Tensor], Te
     ):
         return partial(prox_with_l1, partial(first._batch_prox, strength=None), total)
     return partial(prox_of_sum, [partial(term._batch_prox, strength=None) for term in terms])
+
+
+def stated_count(penalty: Penalty, x: Tensor) -> Tensor | int | None:
+    """Call `degrees_of_freedom`, unless the penalty uses that name for a setting, as a Student prior may."""
+    return penalty.degrees_of_freedom(x) if callable(penalty.degrees_of_freedom) else None
 
 
 def l1_slopes(penalty: Penalty, x: Tensor, strengths: Tensor | None = None) -> Tensor | None:

@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from .base import BuiltIn, Penalty, Sum
+from .base import BuiltIn, Penalty, Sum, stated_count
 from .numerical.function import BatchedFunction, has_kink_at, noise_like
 from .restricted import Restricted
 
@@ -23,7 +23,7 @@ def count_by_penalty(penalty: Penalty, x: Tensor) -> Tensor | int | None:
 
     A user's penalty that gives no count, and is found to fuse features, gets the number of distinct non-zero values.
     """
-    if (count := penalty.degrees_of_freedom(x)) is not None:
+    if (count := stated_count(penalty, x)) is not None:
         return count
     if isinstance(penalty, Restricted):
         return count_by_penalty(penalty.inner, penalty._widen(x, 0.0))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .base import Penalty
+from .base import Penalty, stated_count
 
 
 class Restricted(Penalty):
@@ -34,7 +34,7 @@ class Restricted(Penalty):
         return self._batch_prox(x[None], step, None)[0]
 
     def degrees_of_freedom(self, x: Tensor) -> Tensor | int | None:
-        return self.inner.degrees_of_freedom(self._widen(x, 0.0))
+        return stated_count(self.inner, self._widen(x, 0.0))
 
     def largest_strength(self, x: Tensor, step: Tensor) -> Tensor | float | None:
         return self.inner.largest_strength(self._widen(x, 0.0), self._widen(step, float(step.mean())))

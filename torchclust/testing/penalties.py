@@ -9,6 +9,7 @@ from scipy.optimize import minimize
 from torch import Tensor
 
 from ..penalties import Penalty
+from ..penalties.base import stated_count
 from ..penalties.batch import PenaltyBatch
 from ..penalties.maps.unsolved import collecting_unsolved
 
@@ -103,7 +104,7 @@ def _check_hooks(penalty: Penalty, x: Tensor, step: Tensor) -> None:
             points = [x, shrunk(penalty)]
         _require(not reports, "".join(reports[:1]).rstrip("."))
     for point in (*points, torch.zeros_like(x)):
-        count = penalty.degrees_of_freedom(point)
+        count = stated_count(penalty, point)
         valid = count is None or (torch.as_tensor(count).ndim == 0 and 0 <= count <= x.numel())
         _require(valid, f"degrees_of_freedom must be a number from 0 to the {x.numel()} entries, got {count}")
     top = penalty.largest_strength(x, step)

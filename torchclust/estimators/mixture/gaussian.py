@@ -138,7 +138,7 @@ class PenalizedGaussianMixture(MixtureEstimator):
     def edges(self) -> pd.DataFrame:
         """Return each cluster's network, for `tied` and `full`: a row per non-zero partial correlation."""
         check_is_fitted(self, "module_")
-        correlations = self.module_.network().triu(1).expand(len(self.classes_), -1, -1)
+        correlations = self.module_.edge_correlations().triu(1).expand(len(self.classes_), -1, -1)
         cluster, first, second = to_numpy(correlations.nonzero()).T
         names = self._feature_names()[to_numpy(self._scaling.kept)]
         values = to_numpy(correlations)[cluster, first, second]

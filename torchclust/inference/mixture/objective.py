@@ -97,8 +97,8 @@ class Objective:
         if self.maps.joint is not None:
             return CoupledProximalGradient(self.groups, self.maps.joint, curvature)
         optimizer = AcceleratedProximalGradient(self.groups, curvature=curvature)
-        optimizer.maps.update(self.maps.own)
-        self.maps.own = optimizer.maps
+        optimizer.numerical_maps.update(self.maps.own)
+        self.maps.own = optimizer.numerical_maps
         return optimizer
 
     def penalty(self) -> Tensor | float:

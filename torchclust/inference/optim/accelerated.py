@@ -173,7 +173,7 @@ class AcceleratedProximalGradient(ProximalOptimizer):
         return before
 
     def _is_exact(self) -> bool:
-        return not self.maps
+        return not self.numerical_maps
 
     def _place(self, points: list[Tensor]) -> None:
         for (value, group), point in zip(self._members(), points):

@@ -136,7 +136,7 @@ class Mixture(BaseMixture):
         """Return the covariances or their inverses: (K, p, p), or (K, p) if diagonal, with 1 for K if shared."""
         raise NotImplementedError
 
-    def network(self) -> Tensor:
+    def edge_correlations(self) -> Tensor:
         """Return `partial_correlations`, with exact zeros where a precision is too small to count."""
         return self.partial_correlations()
 

@@ -75,7 +75,7 @@ class PrecisionMixture(Mixture, keeps_shortcuts=True):
         scaled = self.precisions * scale[..., None] * scale[..., None, :]
         return 2 * torch.diag_embed(torch.ones_like(scale)) - scaled
 
-    def network(self) -> Tensor:
+    def edge_correlations(self) -> Tensor:
         real = self.precisions.abs() > self._resolution(self.covariance_penalty) * self._precision_units()
         return self.partial_correlations() * real
 
