@@ -124,5 +124,5 @@ def test_arviz_gets_the_chains_under_the_fits_names():
 def test_without_arviz_the_error_gives_the_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "arviz", None)
     x = blobs(40, 3)[0]
-    with pytest.raises(ImportError, match=r"pip install 'torchclust\[arviz\]'"):
+    with pytest.raises(ImportError, match="Install it with: pip install arviz$"):
         mixture("tied_diag").fit(x).posterior(x, n_steps=10, n_draws=10).to_arviz()

@@ -24,7 +24,7 @@ def as_inference_data(
         import arviz
         import xarray
     except ImportError as error:
-        raise ImportError("to_arviz needs ArviZ. Install it with: pip install 'torchclust[arviz]'") from error
+        raise ImportError("to_arviz needs ArviZ. Install it with: pip install arviz") from error
 
     def dimensions(group: str, name: str, shape: tuple[int, ...]) -> list[str]:
         if group == "log_likelihood":

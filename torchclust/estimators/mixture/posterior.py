@@ -105,7 +105,7 @@ class Posterior:
         return to_numpy(estimator._scaling.unscaled(rows)), estimator.classes_[to_numpy(clusters)]
 
     def to_arviz(self, X: Any = None) -> Any:
-        """Return the draws for ArviZ's diagnostics and plots. It needs `pip install 'torchclust[arviz]'`.
+        """Return the draws for ArviZ's diagnostics and plots. It needs `pip install arviz`.
 
         The group `posterior` holds `draws`, by chain, draw, cluster and feature; SVI's are one chain. For NUTS,
         `sample_stats` marks the divergent transitions.
