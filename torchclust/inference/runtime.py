@@ -115,8 +115,3 @@ def add_across(tensors: Sequence[Tensor], distributed: bool) -> list[Tensor]:
     dist.all_reduce(flat)
     parts = flat.split([tensor.numel() for tensor in tensors])
     return [part.view(tensor.shape).to(tensor.dtype) for part, tensor in zip(parts, tensors)]
-
-
-def per_member(values: Tensor, batch: Tensor) -> Tensor:
-    """Shape (B,) values so that they broadcast against a (B, ...) batch."""
-    return values.reshape(-1, *[1] * (batch.ndim - 1))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import numbers
-import warnings
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from typing import Any, ClassVar, Self, cast
@@ -13,6 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import handle_torch_function, has_torch_function
 
+from .batching import per_member, try_vmap
 from .maps.graphs import count_fused
 from .splitting import prox_of_sum, prox_with_l1, prox_with_quadratic, prox_with_unequal_steps, soft_threshold
 from .tensors import as_number, checked_strength, detached, tensors_in
@@ -151,12 +151,9 @@ class Penalty(nn.Module):
 
     def _map(self, call: Callable[..., Tensor], strength: Tensor | None, *batches: Tensor) -> Tensor:
         if strength is not None and len(strength) > 1:
-            try:
-                with warnings.catch_warnings():
-                    warnings.filterwarnings("ignore", message=".*performance drop.*")
-                    return torch.vmap(lambda s, *one: call(self._at(s), *one))(strength, *batches)
-            except (RuntimeError, TypeError, ValueError):
-                pass  # Code that branches on its data cannot be vectorized. A real fault recurs below.
+            mapped = try_vmap(lambda s, *one: call(self._at(s), *one), strength, *batches)
+            if mapped is not None:
+                return mapped
         members = self._members(strength, len(batches[0]))
         return torch.stack([call(member, *one) for member, *one in zip(members, *batches)])
 
@@ -210,7 +207,7 @@ class BuiltIn(Penalty):
         if strength is None:
             own = self.strength
             strength = own.to(x) if isinstance(own, Tensor) else torch.as_tensor(own, dtype=x.dtype, device=x.device)
-        return strength.reshape(-1, *[1] * (x.ndim - 1))
+        return per_member(strength, x)
 
     def _is_unchanged(self) -> bool:
         """Return whether no subclass has redefined the value or the map."""

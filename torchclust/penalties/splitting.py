@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from .batching import per_member
 from .maps.unsolved import report_unsolved
 
 ProximalMap = Callable[[Tensor, Tensor], Tensor]
@@ -67,7 +68,7 @@ def prox_with_l1(prox: ProximalMap, slopes: Tensor, x: Tensor, step: Tensor) -> 
     constant slope, and below zero the opposite one. Unlike thresholding afterwards, this holds for unequal steps.
     """
     # A shift that exceeds what the other coordinates could ever pull against changes nothing but the rounding.
-    force = (x.detach().abs() / step.detach()).flatten(1).sum(1).reshape(-1, *[1] * (x.ndim - 1))
+    force = per_member((x.detach().abs() / step.detach()).flatten(1).sum(1), x)
     shift = step * torch.minimum(slopes, 2 * force)
     above, below = prox(torch.cat([x - shift, x + shift]), torch.cat([step, step])).chunk(2)
     return above.clamp_min(0) + below.clamp_max(0)
@@ -83,8 +84,8 @@ def prox_with_quadratic(
     """
     condition = 1 + step * bound
     short_step, tolerance = step / condition, _tolerance(x)
-    root = condition.detach().flatten(1).amax(1).sqrt().reshape(-1, *[1] * (x.ndim - 1))
-    momentum, rounding = (root - 1) / (root + 1), tolerance * torch.finfo(x.dtype).eps ** 0.15 / _ROUNDINGS * 4
+    root = per_member(condition.detach().flatten(1).amax(1).sqrt(), x)
+    momentum, rounding = (root - 1) / (root + 1), 4 * torch.finfo(x.dtype).eps * x.detach().abs().amax()
     z = ahead = x
     for count in range(1, _MOST_STEPS + 1):
         previous, z = z, prox(ahead + (x - ahead) / condition - short_step * hessian(ahead), short_step)

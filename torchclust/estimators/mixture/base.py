@@ -28,7 +28,7 @@ _WARNINGS = {
         "A cluster collapsed to too few samples in every start, so the fit is not reliable. Lower "
         "n_components, remove outliers, or share the covariance between clusters."
     ),
-    "stalled": ("The fit stalled before it could be shown to be an optimum. {cause}"),
+    "stalled": "The fit stalled before it could be shown to be an optimum. {cause}",
 }
 
 _STALLED_ON_A_KINK = (

@@ -201,7 +201,7 @@ class GridSearch:
         names = ["objective", "log_likelihood", "degrees_of_freedom", "n_selected", "converged"]
         for name, value in zip(names, (best.objective_, log_likelihood, freedom, best.support_.sum(), best.converged_)):
             table.loc[winner, name] = value
-        shift = sum(float(chunk.total(training.scaling.log_density_shift(chunk))) for chunk in training.data.chunks())
+        shift = training.log_likelihood_shift()
         table["log_likelihood"] += shift
         table["relaxed_bic"] -= 2 * shift
         table["bic"] = bic(table["log_likelihood"], table["degrees_of_freedom"], training.rows.weight)

@@ -20,8 +20,8 @@ from ...inference.mixture.fitting import batch_limit, fit_labels, fit_starts, pa
 from ...inference.mixture.grids import NoGridError, strength_grid
 from ...inference.mixture.path import fit_path, matching_orders
 from ...inference.mixture.search import bic
-from ...inference.mixture.state import Fits, Reason, members_of
-from ...inference.runtime import gather, progress_bar, spans
+from ...inference.mixture.state import Fits, Reason, members_of, select
+from ...inference.runtime import progress_bar, spans
 from ...models.penalized import Target, names_in
 from ...models.substitution import value_of
 from ...penalties.tensors import as_number
@@ -98,12 +98,12 @@ def regularization_path(
     generator = as_generator(settings.random_state, training.device, settings.distributed)
     family = settings._family(training, generator)
     name, rows = family.model.penalized_name(parameter), training.rows
-    labels = (
-        None if isinstance(settings.init, str) else training.starting_clusters(settings.init, settings.n_components)
-    )
-    partitions = (
-        settings._partitions(training, family, generator) if labels is None else partition_like(family, rows, labels)
-    )
+    if isinstance(settings.init, str):
+        partitions = settings._partitions(training, family, generator)
+        cold = partial(fit_starts, family, rows, partitions)
+    else:
+        labels = training.starting_clusters(settings.init, settings.n_components)
+        partitions, cold = partition_like(family, rows, labels), partial(fit_labels, family, rows, labels)
     listed = _strengths(strengths, family, training, partitions, name)
     if not listed.all():
         settings._check_unpenalized(training, family, name)
@@ -113,11 +113,6 @@ def regularization_path(
     points[:, list(family.model.penalties()).index(name)] = points.new_tensor((-falling).tolist())
     with progress_bar(None, "Path", settings.progress) as bar:
         solver = settings._solver(family, generator, bar.update)
-        cold = (
-            partial(fit_starts, family, rows, partitions)
-            if labels is None
-            else partial(fit_labels, family, rows, labels)
-        )
         fits = fit_path(family, rows, partial(cold, solver), points, solver)
     orders = matching_orders(family, rows, fits)
     if training.data.classes is not None:  # Known classes keep their places.
@@ -176,11 +171,10 @@ def _described(
     support = scaling.widen(family.support(fits.parameters), False) & training.varying
     labels = []
     for batch in spans(len(orders), batch_limit(family, rows)):
-        density = family.density({key: value[batch] for key, value in fits.parameters.items()})
+        density = family.density(select(fits.parameters, batch))
         chunks = rows.chunks(family.chunk_size(batch.stop - batch.start))
         labels.append(torch.cat([density(chunk).argmax(1) for chunk in chunks], 1))
-    shift = sum(float(chunk.total(scaling.log_density_shift(chunk))) for chunk in training.data.chunks())
-    log_likelihood = to_numpy(fits.log_likelihood) + sum(gather(shift, rows.distributed))
+    log_likelihood = to_numpy(fits.log_likelihood) + training.log_likelihood_shift()
     freedom, classes = to_numpy(family.degrees_of_freedom(fits.parameters)), training.cluster_names(model.n_components)
     table = {
         "strength": strengths,

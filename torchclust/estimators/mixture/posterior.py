@@ -58,7 +58,7 @@ class Posterior:
         self.membership, self.losses = self._average(chunk), np.array(found.losses)
         self.r_hat: float | None = None
         self.effective_sample_size: float | None = None
-        self.n_divergences = None if n_chains is None else found.n_divergences
+        self.n_divergences = None if n_chains is None else len(found.divergent)
         if n_chains is not None:
             self._n_chains, self._divergent = n_chains, found.divergent
             r_hat, sizes = chain_diagnostics(summaries.monitored(moments, own), n_chains)

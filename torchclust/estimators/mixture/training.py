@@ -54,6 +54,11 @@ class TrainingSet:
         """The names of all columns, or their positions."""
         return range(len(self.varying)) if self.data.columns is None else self.data.columns.tolist()
 
+    def log_likelihood_shift(self) -> float:
+        """Return what takes a log-likelihood of all rows from the model's scale to the data's own."""
+        own = sum(float(chunk.total(self.scaling.log_density_shift(chunk))) for chunk in self.data.chunks())
+        return sum(gather(own, self.rows.distributed))
+
     def n_distinct(self, enough: int) -> int:
         """Count distinct rows, stopping at `enough`."""
         count = count_distinct([self.rows.sample.x], enough)

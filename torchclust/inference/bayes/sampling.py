@@ -40,13 +40,11 @@ class Draws:
     Attributes:
         parameters: (S, ...) the module's parameters by name, one chain after another.
         losses: SVI's loss at each step; empty for NUTS.
-        n_divergences: NUTS's divergent transitions after the warm-up.
-        divergent: Their positions among the draws.
+        divergent: The positions of the draws at which NUTS diverged.
     """
 
     parameters: Parameters
     losses: list[float]
-    n_divergences: int = 0
     divergent: tuple[int, ...] = ()
 
 
@@ -145,7 +143,7 @@ def run_nuts(
             divergent += [len(draws) + place for place in chain._diagnostics[0]["divergences"]]
             for point in chain.get_samples()["point"]:
                 draws.append({name: maps[name].inv(value) for name, value in by_site(point).items()})
-        return Draws(_as_parameters(program, draws), [], len(divergent), tuple(divergent))
+        return Draws(_as_parameters(program, draws), [], tuple(divergent))
 
 
 def _is_traceable(program: Any) -> bool:

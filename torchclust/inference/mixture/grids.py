@@ -98,8 +98,8 @@ class _Shrinkage:
         """Return the binary logarithms between which strengths are sought. A numerical map needs moderate ones."""
         if self.penalty.has_prox:
             return -LOG_RANGE, LOG_RANGE
-        unit = PenaltyBatch(self.penalty, self.target.new_ones(len(self.target)))
-        slopes = BatchedFunction(lambda z, _: unit[:1].value(z[None]), None, self.target[0]).slopes(self.target)
+        unit = self.penalty.with_strength(1.0)
+        slopes = BatchedFunction(lambda z, _: unit(z), None, self.target[0]).slopes(self.target)
         ratio = float(self.target.norm() / (self.steps * slopes).norm())
         center = math.log2(ratio) if 0 < ratio < math.inf else 0.0
         return center - NUMERICAL_LOG_RANGE, center + NUMERICAL_LOG_RANGE

@@ -27,6 +27,7 @@ def fit_mixture(
         tol: The gain in the objective, per cell of `x`, that is not worth further steps.
         max_iter: The most steps.
     """
+    check_is_mixture(model, "fit_mixture expected")
     _, _, fits = fit_from_own_values(model, x, "fit_mixture", solver, tol, max_iter)
     model.assign(select(fits.parameters, 0))
     result = fits.result(0)
@@ -41,7 +42,6 @@ def fit_from_own_values(
     """Check a model and fit a copy of its values. A named `caller` warns that it holds learnable penalties fixed."""
     if solver not in ("em", "proximal"):
         raise ValueError(f"solver must be 'em' or 'proximal', got {solver!r}.")
-    check_is_mixture(model, f"{caller or 'The fit'} expected")
     rows = x if isinstance(x, Rows) else Rows(model.chunk(x.detach()))
     head = next(rows.chunks())
     family = family_of(model.with_fixed_penalties(caller), head[:CHECKED_ROWS])

@@ -103,7 +103,7 @@ def matching_orders(family: Family, rows: Rows, fits: Fits) -> Tensor:
     """
     orders, reference = [], None
     for batch in spans(len(fits.reasons), batch_limit(family, rows)):
-        parameters = {name: value[batch] for name, value in fits.parameters.items()}
+        parameters = select(fits.parameters, batch)
         for shares in family.density(parameters)(rows.sample).softmax(-2).double().nan_to_num(0.0):
             centered = shares - shares.mean(1, keepdim=True)
             reference = centered if reference is None else reference

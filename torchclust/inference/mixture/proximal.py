@@ -57,10 +57,8 @@ def fit_proximal(
         limits: dict[str, Any] = {"tolerance": tolerance, "on_step": on_step, "max_iter": max_iter - len(epochs)}
         with collecting_unsolved() as reports:
             result = optimizer.minimize(objective.closure, loss=objective.smooth, **limits)
-            history, reason = (
-                torch.cat([result.history.new_tensor(epochs), result.history]),
-                Reason[result.reason.upper()],
-            )
+            history = torch.cat([result.history.new_tensor(epochs), result.history])
+            reason = Reason[result.reason.upper()]
             trusted = family.trusts_curvature and objective.remainder is None
             if result.converged and not trusted and objective.has_stalled(optimizer, tolerance):
                 reason = Reason.STALLED

@@ -30,7 +30,7 @@ class Reason(enum.IntEnum):
     STALLED = 3
 
 
-def select(parameters: Parameters, members: Tensor | int) -> Parameters:
+def select(parameters: Parameters, members: Tensor | int | slice) -> Parameters:
     """Index the batch dimension of every parameter."""
     return {name: value[members] for name, value in parameters.items()}
 

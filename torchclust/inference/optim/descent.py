@@ -9,8 +9,9 @@ from torch import Tensor
 
 from ...penalties import Sum
 from ...penalties.batch import PenaltyBatch
+from ...penalties.batching import per_member
 from ...penalties.tensors import needs_scalar_step
-from ..runtime import CHECK_EVERY, per_member
+from ..runtime import CHECK_EVERY
 
 _GROWTH, _AFTER_MOMENTUM, _AFTER_FAILURE = 1.1, 0.8, 0.3
 """The factors on a step after it has helped, after it has failed with momentum, and after it has failed without."""

@@ -8,6 +8,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..batching import per_member
+
 ACCURACY = 1e-12
 """Roots are bracketed to this share of the largest input. The slopes beside zero are read at the same distance."""
 
@@ -26,7 +28,7 @@ def solve_coordinatewise(slopes: Callable[[Tensor], Tensor], x: Tensor, step: Te
 
     One search descends from zero and one from `x`. If f is not convex they can end apart, and the lower one wins.
     """
-    size = x.abs().flatten(1).amax(1).reshape(-1, *[1] * (x.ndim - 1))
+    size = per_member(x.abs().flatten(1).amax(1), x)
     size = torch.where(size > 0, size, 1.0)
     tiny = (ACCURACY * size).expand_as(x)
 

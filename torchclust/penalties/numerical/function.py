@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import contextlib
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
+
+from ..batching import try_vmap
 
 ScalarFunction = Callable[[Tensor, Any], Tensor]
 """A function of one model's values, and of its strength or None."""
@@ -66,13 +67,9 @@ class BatchedFunction:
     def map(self, call: Callable[..., list[Tensor]], *batches: Tensor) -> list[Tensor]:
         """Return the stacked results of `call(strength, *members)`."""
         if self.vectorizes and len(batches[0]) > 1:
-            try:
-                with warnings.catch_warnings():
-                    warnings.filterwarnings("ignore", message=".*performance drop.*")
-                    axes = (None if self.strengths is None else 0, *[0] * len(batches))
-                    return torch.vmap(call, axes)(self.strengths, *batches)
-            except (RuntimeError, TypeError, ValueError):
-                self.vectorizes = False  # A real fault recurs below.
+            if (mapped := try_vmap(call, self.strengths, *batches)) is not None:
+                return mapped
+            self.vectorizes = False
         results = [call(self.strength_of(place), *member) for place, member in enumerate(zip(*batches))]
         return [torch.stack(parts) for parts in zip(*results, strict=True)]
 

@@ -64,7 +64,7 @@ class NumericalMap:
         """Study the function near a (B, ...) float64 batch, and forget earlier maps."""
         self._shape, self._batched = x.shape, BatchedFunction(self.function, self.strengths, x[0])
         self._differentiable = follows_its_slopes(self._batched, x)
-        self._coordinatewise = is_coordinatewise(self._batched.slopes, x)
+        self._coordinatewise: bool | None = None
         self._multipliers: Multipliers | None = None
         self._planes: dict[int, CuttingPlanes] = {}
         self._origin, self._failed = x, False
@@ -104,7 +104,7 @@ class NumericalMap:
             points, steps = torch.where(usable, points, 0.0), torch.where(usable, steps, 1.0)
             if x.shape != self._shape:
                 self.prepare(points)
-            if self._coordinatewise and partner_slopes is not None:
+            if partner_slopes is not None and self._is_coordinatewise():
                 z = solve_coordinatewise(lambda z: self._batched.slopes(z) + partner_slopes * z.sign(), points, steps)
                 solved = bool(self._batched.values(z).isfinite().all())
             else:
@@ -140,6 +140,11 @@ class NumericalMap:
                 )
             rounded, widths = copy.copy(method.rounded), method.widths(problem, HOLDING_STIFFNESS)
         return z, lambda point: rounded(point, widths, twice_differentiable=True)[0]
+
+    def _is_coordinatewise(self) -> bool:
+        if self._coordinatewise is None:  # It takes dozens of gradients, so it waits until the answer is of use.
+            self._coordinatewise = is_coordinatewise(self._batched.slopes, self._origin)
+        return self._coordinatewise
 
     def _method(self) -> Multipliers:
         if self._multipliers is None:

@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..batching import per_member
 from ..maps.unsolved import collecting_unsolved
 from . import kink_rules, root_rules  # noqa: F401  Importing them registers their rules.
 from .function import BatchedFunction, noise_like, with_slopes
@@ -137,7 +138,7 @@ class Multipliers:
             except ChangingKinks:
                 break
             better = gap <= gaps
-            best, gaps = torch.where(better.view(-1, *[1] * (z.ndim - 1)), found, best), torch.where(better, gap, gaps)
+            best, gaps = torch.where(per_member(better, z), found, best), torch.where(better, gap, gaps)
             budget, failures = budget - spent, failures + failed
             if previous is not None:
                 moved = ((z - previous).square() / problem.step).flatten(1).sum(1) / 2

@@ -9,6 +9,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..batching import per_member
 from ..splitting import ProximalMap
 from .function import BatchedFunction, noise_like
 
@@ -62,7 +63,7 @@ class Problem:
     def unit(self) -> Tensor:
         """(B, ...) each coordinate's natural length."""
         typical = self.step.flatten(1).sort().values[:, (self.x[0].numel() - 1) // 2]
-        return self.step.minimum(STEP_SPREAD * typical.view(-1, *[1] * (self.x.ndim - 1))).sqrt()
+        return self.step.minimum(STEP_SPREAD * per_member(typical, self.x)).sqrt()
 
     @cached_property
     def _push(self) -> Tensor:
@@ -98,8 +99,7 @@ class Problem:
     def neatened(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """Return `z` with exact zeros where it has only come near them, and its (B,) costs."""
         size = self.x.abs().flatten(1).amax(1).maximum(self.unit.flatten(1).amin(1) * self._least_scale.sqrt())
-        size = size.view(-1, *[1] * (z.ndim - 1))
-        neat = z * (z.abs() > NEAR_ZERO * size)
+        neat = z * (z.abs() > NEAR_ZERO * per_member(size, z))
         before, after = self.cost(z), self.cost(neat)
         harmless = after <= before + self.accuracy * self.scale / 10
-        return torch.where(harmless.view(size.shape), neat, z), torch.where(harmless, after, before)
+        return torch.where(per_member(harmless, z), neat, z), torch.where(harmless, after, before)

@@ -12,10 +12,10 @@ from torch import Tensor
 from ....models import PrecisionMixture, Statistics
 from ....models.statistics import Parameters
 from ....penalties.batch import PenaltyBatch
+from ....penalties.batching import per_member
 from ...data.rows import Rows
 from ...glasso import sparse_precisions
 from ...optim.descent import descend, nearest_in_metric
-from ...runtime import per_member
 from ..closed_form import EMPTY
 from ..family import Grid
 from ..starts import distinct
