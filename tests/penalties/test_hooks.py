@@ -171,6 +171,15 @@ def test_a_loaded_model_keeps_its_bic_or_asks_for_the_penaltys_class(tmp_path):
         tc.load(path).bic(x)
 
 
+@noisy
+@pytest.mark.parametrize("penalty", [LogSumWithoutProx(0.5), Heavy()], ids=str)
+def test_values_that_are_only_close_still_count_apart_once_loaded(penalty, tmp_path):
+    x = run_of_features(p=3000)
+    fit = mixture("tied_diag", mean_penalty=penalty, n_init=1).fit(x)
+    tc.save(fit, tmp_path / "m")
+    assert tc.load(tmp_path / "m").bic(x) == fit.bic(x)
+
+
 class Early(P.L1):
     def largest_strength(self, x, step):
         return 0.01

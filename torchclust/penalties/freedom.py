@@ -27,8 +27,15 @@ def count_by_penalty(penalty: Penalty, x: Tensor) -> Tensor | int | None:
         return count
     if isinstance(penalty, Restricted):
         return count_by_penalty(penalty.inner, penalty._widen(x, 0.0))
-    terms = [each for each in penalty.modules() if isinstance(each, Penalty) and not isinstance(each, Sum)]
-    return count_distinct(penalty, x) if any(_fuses_features(term, x) for term in terms) else None
+    return count_distinct(penalty, x) if fusing_terms(penalty, x) else None
+
+
+def fusing_terms(penalty: Penalty, x: Tensor) -> list[Penalty]:
+    """Return the parts of a penalty that a user wrote, and that fuse the features of a parameter like `x`."""
+    if isinstance(penalty, Restricted):
+        return fusing_terms(penalty.inner, penalty._widen(x, 0.0))
+    terms = (each for each in penalty.modules() if isinstance(each, Penalty) and not isinstance(each, Sum))
+    return [term for term in terms if _fuses_features(term, x)]
 
 
 def count_distinct(penalty: Penalty, x: Tensor) -> Tensor:

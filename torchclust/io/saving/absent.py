@@ -27,8 +27,8 @@ class AbsentPenalty(Penalty):
         )
 
     def degrees_of_freedom(self, x: Tensor) -> Tensor | None:
-        """Refuse if the absent class had its own count. Otherwise equal values are taken to have been fused."""
-        if self._counts_itself is None:  # The first release had no such count.
+        """Refuse if the absent class had its own count. If it fused features, equal values count once."""
+        if self._counts_itself is None:
             return None
         return self.forward(x) if self._counts_itself else count_distinct(self, x)
 

@@ -15,7 +15,9 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from ...estimators.validation import as_generator
+from ...models.penalized import PenalizedModule
 from ...penalties import Penalty
+from ...penalties.freedom import fusing_terms
 from .absent import AbsentFactory
 from .schemas import MODULE_FIELDS, MODULES, RECORDS, SCHEMAS
 
@@ -30,6 +32,7 @@ class Encoder:
     def __init__(self) -> None:
         self.tensors: dict[str, Tensor] = {}
         self._parameters: dict[int, str] = {}
+        self._fusing: set[Penalty] = set()
 
     def encode(self, value: Any) -> Any:
         """Return a JSON scalar as it is, and anything else as `[tag, ...]`."""
@@ -140,6 +143,8 @@ class Encoder:
             for key in ("training", "_non_persistent_buffers_set")
             if vars(module)[key] != blank[key]
         }
+        if isinstance(module, PenalizedModule):
+            self._find_fusing(module)
         keys = {attribute: key for key, attribute in MODULE_FIELDS.items()}
         contents = [
             {keys.get(key, key): part for key, part in state.items()},
@@ -151,12 +156,23 @@ class Encoder:
             return ["module", kind.__name__, *self._each(contents)]
         if isinstance(module, Penalty):
             saved_as = getattr(module, "_saved_as", (kind.__name__, module.has_prox))
-            own_count = getattr(
-                module, "_counts_itself", type(module).degrees_of_freedom is not Penalty.degrees_of_freedom
-            )
+            own_count = getattr(module, "_counts_itself", self._counting_of(module))
             contents[0] |= {"counts_itself_": own_count}
             return ["user_penalty", list(saved_as), *self._each(contents)]
         return ["user_module", kind.__name__, *self._each(contents)]
+
+    def _find_fusing(self, model: PenalizedModule) -> None:
+        """Note the user's penalties that fuse features. Only their code can show it, and that is not saved."""
+        stored = model.stored_parameters()
+        for name, penalty in model.penalties().items():
+            if penalty is not None and isinstance(name, str) and name in stored:
+                self._fusing.update(fusing_terms(penalty, stored[name].detach()))
+
+    def _counting_of(self, penalty: Penalty) -> bool | None:
+        """Return True if BIC asks the penalty's own method, False if it counts distinct values, and else None."""
+        if type(penalty).degrees_of_freedom is not Penalty.degrees_of_freedom and callable(penalty.degrees_of_freedom):
+            return True
+        return False if penalty in self._fusing else None
 
 
 def _requests(estimator: Any) -> dict[str, dict[str, Any]]:
