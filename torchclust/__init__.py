@@ -28,7 +28,7 @@ if TYPE_CHECKING:
         sigclust_pairs,
         sigclust_tree,
     )
-    from .io import load, read_labels, read_matrix, save
+    from .io import load, read_labels, read_matrix, read_sheet, save
 
 __all__ = [
     "AutoPreparation",
@@ -53,6 +53,7 @@ __all__ = [
     "posterior_eigenvalues",
     "read_labels",
     "read_matrix",
+    "read_sheet",
     "regularization_path",
     "save",
     "sigclust",
@@ -64,7 +65,7 @@ __all__ = [
 _moved.install()
 
 _SUBPACKAGES = ("datasets", "estimators", "inference", "io", "models", "penalties", "plot", "testing")
-_FROM_IO = ("load", "read_labels", "read_matrix", "save")
+_FROM_IO = ("load", "read_labels", "read_matrix", "read_sheet", "save")
 
 
 def __getattr__(name: str) -> Any:

@@ -31,6 +31,15 @@ Encoding = Annotated[str | None, _option("The text encoding, if it is not UTF-8 
 Sheet = Annotated[str | None, _option("The workbook's sheet; by default the first.", "NAME")]
 Megabytes = Annotated[int, _option("Refuse input larger than this once unpacked.", "N", min=1)]
 LabelColumn = Annotated[str | None, _option("The column of the label file that holds the labels.", "NAME")]
+Annotations = Annotated[
+    Path | None, _option("A sample sheet, matched by name. analyze says which columns the clusters follow.", "FILE")
+]
+AdjustFor = Annotated[
+    list[str] | None,
+    _option(
+        "Batches or covariates to take out: columns of --annotations, or a sheet that holds only those.", "NAME|FILE"
+    ),
+]
 Impute = Annotated[str | None, _option("Fill missing cells, feature by feature.", "median|mean")]
 ClipTo = Annotated[tuple[float, float] | None, _option("Limit the values to this range.", "LOW HIGH")]
 Dudoit = Annotated[bool, _flag("--dudoit", "Drop features with max/min <= 5 or max - min <= 500.")]
@@ -84,6 +93,8 @@ def analyze(
     ] = None,
     known_labels: Annotated[Path | None, _option("Use a mixture, with these classes for some samples.", "FILE")] = None,
     label_column: LabelColumn = None,
+    annotations: Annotations = None,
+    adjust_for: AdjustFor = None,
     alpha: Alpha = 0.05,
     n_sim: Draws = 1000,
     resamples: Annotated[
@@ -124,8 +135,10 @@ def test(
         Path | None, _option("Test every pair of these groups, in place of the best split.", "FILE")
     ] = None,
     label_column: LabelColumn = None,
+    annotations: Annotations = None,
+    adjust_for: AdjustFor = None,
     method: Annotated[
-        str, _option("The null behind the verdict: rotation, soft, hard or sample.", "NAME")
+        str, _option("The null behind the verdict: rotation, scan, soft, hard or sample.", "NAME")
     ] = "rotation",
     out: Annotated[Path | None, _option("Also write the table as CSV.", "FILE")] = None,
     alpha: Alpha = 0.05,
@@ -156,6 +169,8 @@ def predict(
     model: Annotated[Path, typer.Argument(metavar="MODEL", help="A saved model, or the folder that analyze wrote.")],
     file: Source,
     out: Annotated[Path | None, _option("Write the CSV here, in place of standard output.", "FILE")] = None,
+    annotations: Annotations = None,
+    adjust_for: AdjustFor = None,
     samples_in: SamplesIn = None,
     decimal: Decimal = None,
     encoding: Encoding = None,
@@ -166,6 +181,7 @@ def predict(
 ) -> None:
     """Assign new samples to a saved model's clusters.
 
-    Features are matched by name, and the model's preparation is repeated.
+    Features are matched by name, and the model's preparation is repeated. A model that was adjusted needs
+    the new samples' covariates: give their sheet as --adjust-for.
     """
     _run("run_predict", locals())

@@ -14,17 +14,18 @@ from typing import Any
 import pandas as pd
 from sklearn.pipeline import Pipeline
 
-from ..datasets import load_golub
-from ..estimators import Preparation, analyze, sigclust, sigclust_pairs
+from ..estimators import Analysis, analyze, sigclust, sigclust_pairs
 from ..estimators.analysis import describe_pvalue, membership
 from ..estimators.mixture.covariance_types import integrates_missing, network_names
-from ..estimators.validation import check_choice, check_number, per_row
+from ..estimators.partition.prepared import NOT_ADJUSTED
+from ..estimators.validation import check_choice, check_number
 from ..inference.significance import draws_for
-from ..io import load, read_labels, read_matrix, save
+from ..io import load, save
 from ..io.writing import check_folder, csv_text, staged, write_atomically
+from .inputs import does_nothing, labels_of, own_preparation, prepared_data, read_data, sheets_of
 
 MODEL = "model.safetensors"
-_TABLES = ("clusters", "features", "markers", "signature", "by_k", "tests", "edges")
+_TABLES = ("clusters", "features", "markers", "signature", "by_k", "tests", "pairs", "associations", "edges")
 _OUTPUTS = (*(f"{name}.csv" for name in _TABLES), MODEL, "report.html", "summary.json")
 
 
@@ -50,50 +51,6 @@ def _step(options: SimpleNamespace, text: str) -> None:
         print(text, file=sys.stderr)
 
 
-def _read(options: SimpleNamespace, samples_in: str | None = None) -> pd.DataFrame:
-    if options.file == "golub" and not Path("golub").is_file():
-        return load_golub().data
-    details = {name: getattr(options, name) for name in ("decimal", "encoding", "sheet")}
-    return read_matrix(
-        options.file, options.samples_in or samples_in, max_bytes=options.max_megabytes * 2**20, **details
-    )
-
-
-def _preparation(options: SimpleNamespace) -> Preparation:
-    return Preparation(**{name: getattr(options, name) for name in Preparation().get_params()})
-
-
-def _does_nothing(step: Any) -> bool:
-    return isinstance(step, Preparation) and step.get_params() == Preparation().get_params()
-
-
-def _prepared(options: SimpleNamespace, raw: pd.DataFrame, allow_missing: bool) -> tuple[Preparation, pd.DataFrame]:
-    preparation = _preparation(options).fit(raw)
-    data = preparation.transform(raw)
-    if data.shape[1] < raw.shape[1]:
-        warnings.warn(f"The preparation kept {data.shape[1]} of {raw.shape[1]} features.", stacklevel=1)
-    if options.impute and (filled := raw.isna().to_numpy()[:, preparation.support_].sum()):
-        warnings.warn(f"Filled {filled} missing cells with their feature's {options.impute}.", stacklevel=1)
-    rows, columns = data.isna().to_numpy().nonzero()
-    if len(rows) and not allow_missing:
-        raise ValueError(
-            f"The data has {len(rows)} missing values; the first is for sample {data.index[rows[0]]!r}, feature "
-            f"{data.columns[columns[0]]!r}. Add --impute median; or let analyze fill them (--prepare auto) or "
-            "integrate them out (--method mixture)."
-        )
-    return preparation, data
-
-
-def _labels(options: SimpleNamespace, path: Path | None, data: pd.DataFrame) -> Any:
-    """Return a label per row of the data, missing for the samples that the file leaves out."""
-    if path is None:
-        if options.label_column:
-            raise ValueError("--label-column needs a label file. Give one, or leave the option out.")
-        return None
-    labels = read_labels(path, options.label_column, encoding=options.encoding)
-    return per_row(labels, path.name, data.index, len(data), partial=True)
-
-
 def _shared(options: SimpleNamespace) -> dict[str, Any]:
     return {"random_state": options.seed, "device": options.device, "progress": False if options.quiet else None}
 
@@ -110,7 +67,7 @@ def _plan(options: SimpleNamespace) -> tuple[str | None, str | None]:
         return None if options.prepare == "none" else "auto", options.method
     if options.covariance or options.known_labels:
         return None, options.method
-    if not _does_nothing(_preparation(options)):
+    if not does_nothing(own_preparation(options)):
         return None, options.method or "sparse-kmeans"
     return "auto" if options.method in (None, "consensus") else None, options.method
 
@@ -121,19 +78,22 @@ def run_analyze(options: SimpleNamespace) -> None:
     mixture = options.method == "mixture" or options.covariance or options.known_labels
     prepare, method = _plan(options)
     with _noting() as notes:
-        raw = _read(options)
+        raw = read_data(options)
         reading = [f"Read {len(raw)} samples of {raw.shape[1]} features.", *notes]
         allow_missing = prepare == "auto" or (
             bool(mixture) and (options.covariance is None or integrates_missing(options.covariance))
         )
-        preparation, data = _prepared(options, raw, allow_missing)
+        preparation, data = prepared_data(options, raw, allow_missing)
         del raw
-        known = _labels(options, options.known_labels, data)
+        known = labels_of(options, options.known_labels, data)
+        covariates, annotations = sheets_of(options, annotating=True)
         _step(options, f"Testing and clustering {len(data)} samples of {data.shape[1]} features...")
         result = analyze(
             data,
             options.clusters,
             prepare=prepare,
+            adjust_for=covariates,
+            annotations=annotations,
             method=method,
             covariance_type=options.covariance,
             known_labels=known,
@@ -152,12 +112,16 @@ def run_analyze(options: SimpleNamespace) -> None:
     tables = {name: getattr(result, name) for name in ("clusters", "features", "markers", "by_k", "tests")}
     means = data.iloc[:, result.signature_columns].groupby(result.labels).mean()
     tables["signature"] = means.T.add_prefix("mean_").rename_axis("feature")
+    tables |= {name: getattr(result, name) for name in ("pairs", "associations") if len(getattr(result, name))}
     if network_names(result.model):
         tables["edges"] = result.model.edges()
     check_folder(options.out, options.overwrite)
     with staged(options.out, _OUTPUTS) as folder:
         texts = {f"{name}.csv": csv_text(table) for name, table in tables.items()}
-        texts |= {"report.html": render(result, data, record), "summary.json": json.dumps(record, indent=2) + "\n"}
+        texts |= {
+            "report.html": render(result, _as_clustered(result, data, covariates), record),
+            "summary.json": json.dumps(record, indent=2) + "\n",
+        }
         for name, text in texts.items():
             write_atomically(folder / name, text.encode())
         save(Pipeline([("prepare", preparation), ("cluster", result.model)]), folder / MODEL)
@@ -169,23 +133,28 @@ def run_analyze(options: SimpleNamespace) -> None:
     )
 
 
+def _as_clustered(result: Analysis, data: pd.DataFrame, covariates: pd.DataFrame | None) -> pd.DataFrame:
+    return result.model.prepare(data, covariates) if hasattr(result.model, "prepare") else data
+
+
 def run_test(options: SimpleNamespace) -> None:
     """Run `torchclust test`."""
     _check_file(options)
     alpha, method = check_number("--alpha", options.alpha, 0, 1), options.method
     with _noting():
-        data = _prepared(options, _read(options), False)[1]
-        labels = _labels(options, options.labels, data)
+        data = prepared_data(options, read_data(options), False)[1]
+        labels, covariates = labels_of(options, options.labels, data), sheets_of(options)[0]
         if labels is not None and (unknown := pd.isna(labels)).any():
             warnings.warn(
                 f"Left out {unknown.sum()} samples without a label, such as {data.index[unknown][0]!r}.", stacklevel=1
             )
             data, labels = data[~unknown], labels[~unknown]
+        shared: dict[str, Any] = _shared(options) | {"adjust_for": covariates}
 
         def run(method: str) -> pd.DataFrame:
             if labels is not None:
-                return sigclust_pairs(data, labels, method, options.n_sim, alpha=alpha, **_shared(options))
-            found = sigclust(data, None, method, draws_for(alpha, options.n_sim), **_shared(options))
+                return sigclust_pairs(data, labels, method, options.n_sim, alpha=alpha, **shared)
+            found = sigclust(data, None, method, draws_for(alpha, options.n_sim), **shared)
             figures = {name: getattr(found, name) for name in ("statistic", "z_score", "pvalue")}
             sizes = {"n_a": (found.labels == 0).sum(), "n_b": (found.labels == 1).sum()}
             return pd.DataFrame(
@@ -193,7 +162,7 @@ def run_test(options: SimpleNamespace) -> None:
             )
 
         table = run(method).assign(method=method)
-        if method == "rotation":
+        if method == "rotation" and covariates is None:
             try:
                 table.insert(list(table).index("significant"), "pvalue_soft", run("soft")["pvalue"])
             except ValueError as error:
@@ -224,7 +193,7 @@ def run_predict(options: SimpleNamespace) -> None:
         steps = [step for _, step in saved.steps] if isinstance(saved, Pipeline) else [saved]
         if not hasattr(steps[-1], "predict"):
             raise ValueError("This file holds no clustering model. Give the model that analyze wrote.")
-        data, names = _read(options, "rows"), steps[0]._columns
+        data, names = read_data(options, "rows"), steps[0]._columns
         if names is None:
             warnings.warn("The model has no feature names, so features are matched by position.", stacklevel=1)
         else:  # The names show which way round the file is. Those from a file are always text.
@@ -233,9 +202,15 @@ def run_predict(options: SimpleNamespace) -> None:
                 data = data.T
             data = data.rename(columns=names.to_dict())
         for step in steps[:-1]:
-            if not (_does_nothing(step) and hasattr(steps[-1], "prepare")):  # It would ask for the dropped features.
+            if not (does_nothing(step) and hasattr(steps[-1], "prepare")):  # It would ask for the dropped features.
                 data = step.transform(data)
-        text = csv_text(membership(steps[-1], data))
+        model, (covariates, annotations) = steps[-1], sheets_of(options, annotating=True)
+        covariates = annotations if covariates is None else covariates  # The model knows which columns it needs.
+        if covariates is not None or getattr(model, "adjustment_", None) is not None:
+            if not hasattr(model, "prepare"):
+                raise ValueError(NOT_ADJUSTED)
+            model, data = model.clustering_, model.prepare(data, covariates)
+        text = csv_text(membership(model, data))
     if options.out is None:
         sys.stdout.write(text)
     else:

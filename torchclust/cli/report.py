@@ -35,6 +35,8 @@ PICTURE_INCHES, DOTS_PER_INCH = (5.2, 3.9), 160
 MOST_NETWORKS = 6
 """The most clusters whose networks are drawn."""
 
+_ROTATION_CAPTION = "The rotation test: the best split of the data, against those of Gaussians with its eigenvalues."
+
 
 def describe(
     result: Analysis, data: pd.DataFrame, settings: dict[str, Any], notes: list[str], reading: list[str]
@@ -45,6 +47,9 @@ def describe(
         "summary": result.summary,
         "reading": reading,
         "preparation": [*_own_preparation(settings), *result.preparation],
+        "verdict": result.verdict,
+        "outliers": list(map(str, result.outliers)),
+        "follows": result.associations["annotation"][result.associations["follows"]].tolist(),
         "significant": result.significant,
         "test": "rotation" if result.scan is None else "scan",
         "pvalue": result.pvalue,
@@ -78,9 +83,9 @@ def _own_preparation(settings: dict[str, Any]) -> list[str]:
 
 
 def render(result: Analysis, data: pd.DataFrame, record: dict[str, Any]) -> str:
-    """Return the report. Every name is escaped, and every picture is inside it."""
+    """Return the report on rows as the clustering saw them. Every name is escaped, and every picture is inside it."""
     figures: dict[str, list[tuple[str, str]]] = {
-        name: [] for name in ("k", "signature", "clusters", "features", "tests")
+        name: [] for name in ("verdict", "k", "signature", "clusters", "features", "tests")
     }
     for section, caption, draw in _plots(result, data):
         height = 2.2 + 0.13 * min(len(result.signature), MOST_IN_HEAT_MAP)
@@ -90,12 +95,17 @@ def render(result: Analysis, data: pd.DataFrame, record: dict[str, Any]) -> str:
     environment.filters["cell"] = _cell
     template = environment.from_string(files(__package__).joinpath("report.html").read_text("utf-8"))
     columns = ["test", *["pvalue_scan"] * (result.scan is not None), "pvalue_rotation", "pvalue_soft", "cutoff"]
-    columns += ["significant", "kind", "n_samples", "statistic", "n_sim"] + ["note"] * bool(result.tests["note"].any())
+    columns += ["significant", "verdict", "kind", "n_samples", "statistic", "n_sim"] + ["note"] * bool(
+        result.tests["note"].any()
+    )
     best = result.by_k.sort_values(["selected", "score"], ascending=False).head(N_BEST_K)
     return template.render(
         record=record,
         name=Path(record["settings"]["file"]).name,
         figures=figures,
+        pairs=result.pairs.drop(columns="decisive").rename(columns={"n_a": "size_a", "n_b": "size_b"}),
+        outliers=result.outlier_table.assign(cluster=result.labels[result.clusters["outlier"]]),
+        associations=result.associations.rename(columns={"pvalue": "p"}),
         by_k=best.drop(columns="selected").rename(columns={"k": "K"}),
         samples=result.clusters.sort_values("confidence", kind="stable").head(MOST_SAMPLES).reset_index(),
         markers=result.markers.groupby("cluster", sort=False).head(MARKERS_PER_CLUSTER),
@@ -108,10 +118,8 @@ def render(result: Analysis, data: pd.DataFrame, record: dict[str, Any]) -> str:
 
 
 def _plots(result: Analysis, data: pd.DataFrame) -> Iterator[tuple[str, str, Callable[..., Any]]]:
-    model, by_consensus = result.model, result.scan is not None
-    prepared = model.prepare(data) if hasattr(model, "prepare") else data
-    caption = "The samples on the two leading components of all features."
-    yield "clusters", caption, partial(plot.components, prepared, result.labels)
+    model, by_consensus = getattr(result.model, "clustering_", result.model), result.scan is not None
+    yield from _verdict_plots(result, data)
     if result.n_clusters > 1:
         shown = f"The first {MOST_IN_HEAT_MAP} features of the" if len(result.signature) > MOST_IN_HEAT_MAP else "The"
         caption = f"{shown} signature in each sample, after the preparation. Red is above a feature's mean."
@@ -131,19 +139,37 @@ def _plots(result: Analysis, data: pd.DataFrame) -> Iterator[tuple[str, str, Cal
     for name in network_names(model)[:MOST_NETWORKS]:
         caption = f"The strongest partial correlations in cluster {name}: red positive, blue negative."
         yield "features", caption, partial(plot.network, model, name)
-    if result.scan is not None:
-        caption = "The scan test: the clearest grouping of the leading components, against those of one Gaussian."
-        yield "tests", caption, partial(plot.null_distribution, result.scan)
-    caption = "The rotation test: the best split of the data, against those of Gaussian data with the same eigenvalues."
-    yield "tests", caption, partial(plot.null_distribution, result.tree)
     if by_consensus:
+        yield "tests", _ROTATION_CAPTION, partial(plot.null_distribution, result.tree)
         return
     caption = "The tested splits. They count the clusters, unless a number was given; the model assigns the samples."
     yield "tests", caption, partial(plot.dendrogram, result.tree)
     if result.soft is not None:
         yield "tests", "The eigenvalues behind soft SigClust.", partial(plot.eigenvalues, result.soft)
         caption = "The noise that soft SigClust assumes. The rotation test assumes none."
-        yield "tests", caption, partial(plot.noise, prepared, result.soft)
+        yield "tests", caption, partial(plot.noise, data, result.soft)
+
+
+def _verdict_plots(result: Analysis, data: pd.DataFrame) -> Iterator[tuple[str, str, Callable[..., Any]]]:
+    if len(result.pairs):
+        caption = (
+            "The two clusters that decide the verdict, along the direction that best parts them. Distinct groups "
+            "leave a gap between the colours, and the parts of a gradient meet."
+        )
+        yield "verdict", caption, partial(plot.gap, result)
+    if result.scan is None:
+        yield "verdict", _ROTATION_CAPTION, partial(plot.null_distribution, result.tree)
+    else:
+        caption = "The scan test: the clearest grouping of these samples, against those that one Gaussian gives."
+        yield "verdict", caption, partial(plot.null_distribution, result.scan)
+    caption = "The samples on the two leading components of all features." + " Outliers are ringed." * bool(
+        result.outliers
+    )
+    yield (
+        "clusters",
+        caption,
+        partial(plot.components, data, result.labels, marked=result.clusters["outlier"].to_numpy()),
+    )
 
 
 def _picture(draw: Callable[..., Any], inches: tuple[float, float]) -> str:

@@ -14,7 +14,7 @@ from .mixture import (
     regularization_path,
 )
 from .partition import ConsensusClustering, PreparedClustering, ResampledSparseKMeans, SparseKMeans
-from .preparation import AutoPreparation, Clip, DudoitFilter, Log, MostVariable, Preparation
+from .preparation import AutoPreparation, Clip, CovariateAdjustment, DudoitFilter, Log, MostVariable, Preparation
 from .significance import SigClustResult, SigClustTree, posterior_eigenvalues, sigclust, sigclust_pairs, sigclust_tree
 
 __all__ = [
@@ -22,6 +22,7 @@ __all__ = [
     "AutoPreparation",
     "Clip",
     "ConsensusClustering",
+    "CovariateAdjustment",
     "DudoitFilter",
     "Log",
     "MixtureSearch",

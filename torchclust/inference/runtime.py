@@ -89,6 +89,25 @@ def run_tasks(
     return [shares[index % world][index // world] for index in range(len(tasks))]
 
 
+def seeded_draws(
+    draw: Callable[[int, torch.Generator], Tensor],
+    total: int,
+    size: int,
+    generator: torch.Generator,
+    description: str,
+    progress: bool | None = False,
+    distributed: bool = False,
+) -> Tensor:
+    """Return `total` rows from `draw(count, generator)`, in chunks of at most `size` that each have their own seed."""
+    parts, device = spans(total, size), generator.device
+
+    def chunk(task: tuple[slice, int]) -> Tensor:
+        return draw(task[0].stop - task[0].start, seeded(task[1], device))
+
+    chunks = run_tasks(chunk, list(zip(parts, draw_seeds(generator, len(parts)))), description, progress, distributed)
+    return torch.cat([each.to(device) for each in chunks])
+
+
 def process_position(distributed: bool) -> tuple[int, int]:
     """Return this process's rank and the number of processes."""
     if not distributed:

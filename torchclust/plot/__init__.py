@@ -2,7 +2,7 @@
 
 from .clusters import components, confidence, feature_weights, heatmap, network, tuning_curve
 from .paths import path
-from .significance import dendrogram, eigenvalues, noise, null_distribution
+from .significance import dendrogram, eigenvalues, gap, noise, null_distribution
 
 __all__ = [
     "components",
@@ -10,6 +10,7 @@ __all__ = [
     "dendrogram",
     "eigenvalues",
     "feature_weights",
+    "gap",
     "heatmap",
     "network",
     "noise",

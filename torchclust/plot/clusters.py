@@ -17,8 +17,8 @@ from ..estimators.validation import as_table, encode_labels, per_row, to_numpy
 from ..models.factor import principal_components
 from .style import BLUE, GREY, RED, axes, colour, plain
 
-MOST_NAMED = 30
-"""A heat map names its samples if there are at most this many."""
+MOST_NAMED, MOST_MARKED = 30, 8
+"""A heat map names its samples if there are at most this many. A scatter names this many of those that it rings."""
 
 
 def tuning_curve(estimator: Any, ax: Axes | None = None) -> Axes:
@@ -123,8 +123,11 @@ def heatmap(
     return ax
 
 
-def components(X: Any, labels: Any, ax: Axes | None = None) -> Axes:
-    """Plot the samples on the first two principal components of all features. Missing cells count as the mean."""
+def components(X: Any, labels: Any, ax: Axes | None = None, *, marked: Any = None) -> Axes:
+    """Plot the samples on the first two principal components of all features. Missing cells count as the mean.
+
+    The samples in the (n,) mask `marked`, such as outliers, are ringed, and the first few are named.
+    """
     frame, codes, names = _labelled(X, labels)
     scores, squares = map(to_numpy, principal_components(as_table((frame - frame.mean()).fillna(0)).values.double()))
     scores, shares = np.pad(scores, ((0, 0), (0, 1))), np.append(squares / squares.sum(), 0)
@@ -135,6 +138,13 @@ def components(X: Any, labels: Any, ax: Axes | None = None) -> Axes:
         )
         for code in range(len(names))
     ]
+    if marked is not None:
+        rows = np.flatnonzero(per_row(marked, "marked", X.index if isinstance(X, pd.DataFrame) else None, len(frame)))
+        ax.scatter(scores[rows, 0], scores[rows, 1], s=140, facecolors="none", edgecolors=RED, linewidths=1.5)
+        for row in rows[:MOST_MARKED]:
+            side: dict[str, Any] = {"ha": "right" if scores[row, 0] > 0 else "left", "va": "center", "fontsize": 8}
+            offset = -9 if scores[row, 0] > 0 else 9, 0
+            ax.annotate(plain(frame.index[row]), tuple(scores[row, :2]), offset, textcoords="offset points", **side)
     ax.legend(points, list(map(plain, names)), title="Cluster", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return ax
 

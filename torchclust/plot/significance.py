@@ -9,25 +9,52 @@ from matplotlib.axes import Axes
 from scipy.cluster.hierarchy import leaves_list, to_tree
 from scipy.stats import norm
 
-from ..estimators import SigClustResult, SigClustTree
-from ..estimators.validation import as_table, to_numpy
-from ..inference.significance.scan import ScanResult
-from .style import BLUE, GREY, RED, axes, colour
+from ..estimators import Analysis, SigClustResult, SigClustTree
+from ..estimators.validation import as_table, encode_labels, to_numpy
+from .style import BLUE, GREY, RED, axes, colour, plain
 
 
-def null_distribution(result: SigClustResult | SigClustTree | ScanResult, ax: Axes | None = None) -> Axes:
+def null_distribution(result: SigClustResult | SigClustTree, ax: Axes | None = None) -> Axes:
     """Plot the simulated statistics against the observed one; for a tree, those of its root."""
     if isinstance(result, SigClustTree):
         draws, (statistic, pvalue) = result.null_distributions[0], result.table.loc[0, ["statistic", "pvalue"]]
     else:
-        draws, statistic, pvalue = np.asarray(result.null_distribution), result.statistic, result.pvalue
-    scan = isinstance(result, ScanResult)
-    name = "Scan statistic (higher is clearer)" if scan else "Cluster index (lower is a clearer split)"
-    ax = axes(ax, name, "Simulated data sets")
+        draws, statistic, pvalue = result.null_distribution, result.statistic, result.pvalue
+    ax = axes(ax, "Statistic (lower means clearer clusters)", "Simulated data sets")
     ax.hist(draws, bins=40, color=GREY, label="One Gaussian")
     ax.axvline(statistic, color=RED, linewidth=2, label=f"Observed, p = {pvalue:.2g}")
     ax.locator_params(axis="x", nbins=5)
     ax.legend(ncols=2, frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1))
+    return ax
+
+
+def gap(result: Analysis, pair: tuple[Any, Any] | None = None, ax: Axes | None = None) -> Axes:
+    """Plot two clusters along the direction that best parts them; by default, the pair that decides the verdict.
+
+    Each sample is placed by a direction that was found without it, so noise alone shows no gap.
+    """
+    pairs = result.pairs
+    if pairs.empty:
+        raise ValueError("This analysis has no pair of clusters. Give analyze n_clusters=2 to see its best split.")
+    if pair is None:
+        chosen = pairs.sort_values("decisive", ascending=False, kind="stable")
+    else:
+        chosen = pairs[pairs["cluster_a"].isin(pair) & pairs["cluster_b"].isin(pair)]
+    if chosen.empty:
+        raise ValueError(f"There is no pair {pair!r}. Name two of the clusters {sorted(set(result.labels.tolist()))}.")
+    row, names = next(chosen.itertuples()), encode_labels(result.labels)[1].tolist()
+    places = result.positions.query("cluster_a == @row.cluster_a and cluster_b == @row.cluster_b")
+    ax = axes(ax, "Position between the clusters, in standard deviations", "Samples")
+    edges = np.histogram_bin_edges(places["position"], int(np.clip(2 * len(places) ** 0.5, 12, 50)))
+    groups = [places["position"][places["cluster"] == name] for name in (row.cluster_a, row.cluster_b)]
+    colours = [colour(names.index(name)) for name in (row.cluster_a, row.cluster_b)]
+    labels = [f"Cluster {plain(name)}" for name in (row.cluster_a, row.cluster_b)]
+    ax.hist(groups, edges.tolist(), stacked=True, color=colours, label=labels, edgecolor="white", linewidth=0.5)
+    ax.locator_params(axis="y", integer=True)
+    size = "too small to measure" if np.isnan(row.gap) else f"{row.gap:.1f} apart, and a gap needs {row.needed:.1f}"
+    ax.legend(
+        title=f"{row.verdict.capitalize()}: {size}", ncols=2, frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1)
+    )
     return ax
 
 

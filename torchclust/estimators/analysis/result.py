@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...inference.significance.scan import ScanResult
 from ..significance.splits import SigClustResult
 from ..significance.tree import SigClustTree
 
@@ -24,7 +23,7 @@ class Analysis:
         pvalue: That test's p-value.
         pvalue_soft: Soft SigClust's p-value for the best split in two, or NaN where it has none.
         summary: The findings, in a few plain sentences.
-        clusters: A row per sample: `cluster` and `confidence`.
+        clusters: A row per sample: `cluster`, `confidence`, and whether it is an `outlier`.
         features: A row per feature, most important first: `selected`, `weight` and each cluster's mean, on the
             scale of the input.
         tests: A row per test. `kind` says whether its p-values are exact, approximate or descriptive.
@@ -40,6 +39,16 @@ class Analysis:
         signature_accuracy: The share of samples that so many features assign rightly, out of fold.
         by_k: A row per number of clusters that was fitted, as in `ConsensusClustering.results_`.
         scan: The scan test, with its null distribution; or None.
+        verdict: `"distinct"` if the test rejects and a gap divides the clusters, `"overlapping"` if it rejects and
+            none does, and else `"none"`. In a pickle from a release that gave no verdict it is None.
+        pairs: A row per pair of clusters: its `verdict`, the `gap` between them in standard deviations, the gap
+            that is `needed` to be distinct, a descriptive `pvalue_scan` for the two together, and whether the pair
+            is `decisive` for the whole.
+        positions: A row per pair and sample: its `position` along the direction in which that gap is measured.
+        outliers: The names of the samples that lie apart from all others. They keep a label, and make no cluster.
+        outlier_table: A row for each: `sample`, `reason`, and `remoteness`, which is near 1 for a typical sample.
+        associations: A row per annotation and covariate: its `strength` from 0 to 1, a `pvalue` by permutation,
+            whether the clusters follow it (`follows`), and a `detail` in words.
     """
 
     n_clusters: int
@@ -59,7 +68,13 @@ class Analysis:
     signature_columns: list[int] = field(repr=False, default_factory=list)
     signature_accuracy: float = field(repr=False, default=float("nan"))
     by_k: pd.DataFrame = field(repr=False, default_factory=pd.DataFrame)
-    scan: ScanResult | None = field(repr=False, default=None)
+    scan: SigClustResult | None = field(repr=False, default=None)
+    verdict: str | None = None
+    pairs: pd.DataFrame = field(repr=False, default_factory=pd.DataFrame)
+    positions: pd.DataFrame = field(repr=False, default_factory=pd.DataFrame)
+    outliers: list[Any] = field(repr=False, default_factory=list)
+    outlier_table: pd.DataFrame = field(repr=False, default_factory=pd.DataFrame)
+    associations: pd.DataFrame = field(repr=False, default_factory=pd.DataFrame)
 
     @property
     def labels(self) -> np.ndarray:

@@ -4,23 +4,28 @@ from __future__ import annotations
 
 import enum
 import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ..mixture.covariance_types import COVARIANCE_TYPES, integrates_missing
 from ..mixture.gaussian import PenalizedGaussianMixture
 from ..mixture.search import MixtureSearch
 from ..partition import ConsensusClustering, PreparedClustering, ResampledSparseKMeans, SparseKMeans
-from ..partition.prepared import full_width
-from ..preparation import AutoPreparation
-from ..validation import as_generator, as_table, check_choice, check_integer, encode_labels, per_row, to_numpy
+from ..preparation.covariates import FEWEST_SAMPLES
+from ..preparation.sheets import as_sheet, listed
+from ..validation import Table, as_generator, as_table, check_choice, check_integer, encode_labels, per_row, to_numpy
 from . import tables
 from .artefacts import warn_of_artefacts
+from .associations import associate
 from .evidence import Tester
 from .result import Analysis
-from .summary import summarize
+from .samples import Samples
+from .summary import summarize, too_few
+from .verdicts import judge
 
 METHODS = ("consensus", "sparse-kmeans", "mixture")
 
@@ -39,6 +44,8 @@ def analyze(
     n_clusters: int | None = None,
     *,
     prepare: str | _Default | None = _Default.LEFT_OUT,
+    adjust_for: Any = None,
+    annotations: Any = None,
     method: str | None = None,
     covariance_type: str | None = None,
     known_labels: Any = None,
@@ -59,6 +66,11 @@ def analyze(
             the other methods the samples are split by 2-means for as long as the rotation test allows.
         prepare: `"auto"` applies `AutoPreparation`, and None takes the values as they are. Left out, it is
             `"auto"` for the consensus and None for the other methods.
+        adjust_for: Known batches or covariates: a table with a row per sample, matched by name, or the names of
+            columns of `annotations`. What is left after them is tested and clustered, and the model's `predict`
+            needs them for new rows.
+        annotations: A sample sheet, matched by name. It plays no part in the clustering; `associations` says
+            which of its columns the clusters follow.
         method: `"consensus"`, the default; `"sparse-kmeans"`; or `"mixture"`, which `covariance_type` and
             `known_labels` also imply.
         covariance_type: The mixture's; `"diag"` by default.
@@ -82,44 +94,73 @@ def analyze(
     seed = as_generator(random_state, table.values.device).initial_seed()
     options: dict[str, Any] = {"random_state": seed, "device": table.values.device, "progress": progress}
 
-    preparation = None if prepare is None else AutoPreparation().fit(raw)
-    data = full_width(preparation, raw)
-    tester = Tester(_complete(data), alpha, n_sim, options)
+    covariates, sheet = _sheets(adjust_for, annotations, table)
+    if len(raw) < FEWEST_SAMPLES:
+        warnings.warn(too_few(len(raw)), stacklevel=2)
+
+    samples = Samples.of(raw, prepare, covariates, table.values.device)
+    data, typical, tester = samples.data, ~samples.outlying, Tester(samples, alpha, n_sim, options)
     if method == "consensus":
-        evidence = tester.scan(raw, preparation)
-        model = ConsensusClustering(n_clusters or (None if evidence.significant else 1), n_resamples=n_resamples)
-        clustering = model.set_params(**options).fit(data)
+        evidence = tester.scan()
+        clustering = _fit_consensus(samples, n_clusters or (None if evidence.significant else 1), n_resamples, options)
     else:
         evidence = tester.rotate(count_clusters=n_clusters is None)
         size = n_clusters or max(evidence.tree.n_clusters, _count_classes(known_labels, data))
         if method == "mixture":
-            clustering = _fit_mixture(data, size, covariance_type, known_labels, options)
+            fit = partial(_fit_mixture, size=size, kind=covariance_type, known_labels=known_labels, options=options)
         else:
-            clustering = _fit_sparse_kmeans(data, size, n_resamples, options)
+            fit = partial(_fit_sparse_kmeans, size=size, n_resamples=n_resamples, options=options)
+        clustering = _despite_outliers(fit, samples)
 
-    tests, soft = tester.table(evidence, clustering.labels_)
-    clusters = tables.membership(clustering, data, fitted=True)
-    features = tables.feature_table(clustering, raw)
-    description = tables.description(clustering, data, options)
-    warn_of_artefacts(raw, clustering.labels_, preparation)
-    given = n_clusters is not None or (method != "consensus" and size != evidence.tree.n_clusters)
-    wrapped = method == "consensus" or preparation is not None
-    return Analysis(
+    labels = clustering.labels_
+    verdicts = judge(tester, evidence, labels)
+    tests, soft = tester.table(evidence, labels, verdicts.verdict, verdicts.pairs)
+    clusters = tables.membership(clustering, data, fitted=True).assign(outlier=samples.outlying)
+    warn_of_artefacts(raw[typical] if samples.outlying.any() else raw, labels[typical], samples.preparation)
+    wrapped = method == "consensus" or samples.preparation is not None or samples.adjustment is not None
+    model = PreparedClustering.of_fitted(raw, samples.preparation, clustering, samples.adjustment) if wrapped else None
+    result = Analysis(
         n_clusters=clusters["cluster"].nunique(),
         significant=evidence.significant,
         pvalue=evidence.pvalue,
         pvalue_soft=float(tests["pvalue_soft"].iloc[0]),
-        summary=summarize(tests.iloc[0], clusters, features, description, given),
+        summary=[],
         clusters=clusters,
-        features=features,
+        features=tables.feature_table(clustering, raw),
         tests=tests,
-        model=PreparedClustering.of_fitted(raw, preparation, clustering) if wrapped else clustering,
+        model=model or clustering,
         tree=evidence.tree,
         soft=soft,
-        preparation=[] if preparation is None else [*preparation.steps_, *evidence.steps],
+        preparation=[*samples.steps, *evidence.steps],
         scan=evidence.scan,
-        **description._asdict(),
+        outliers=samples.outliers["sample"].tolist(),
+        outlier_table=samples.outliers,
+        associations=associate(sheet[typical], labels[typical], alpha, seed),
+        **vars(verdicts),
+        **tables.description(clustering, data, options)._asdict(),
     )
+    given = n_clusters is not None or (method != "consensus" and size != evidence.tree.n_clusters)
+    return replace(result, summary=summarize(result, given, [] if covariates is None else list(covariates)))
+
+
+def _sheets(adjust_for: Any, annotations: Any, table: Table) -> tuple[pd.DataFrame | None, pd.DataFrame]:
+    """Return the covariates or None, and all that is known of the samples, which includes those."""
+    n_rows = len(table.values)
+    sheet = pd.DataFrame(index=pd.RangeIndex(n_rows) if table.index is None else table.index)
+    if annotations is not None:
+        sheet = as_sheet(annotations, "annotations", table.index, n_rows)
+    if adjust_for is None:
+        return None, sheet
+    names = [adjust_for] if isinstance(adjust_for, str) else adjust_for
+    if isinstance(names, (list, tuple)) and 0 < len(names) < n_rows and all(isinstance(each, str) for each in names):
+        if absent := [name for name in names if name not in sheet]:
+            raise ValueError(
+                f"adjust_for names {listed(absent)}, and annotations has {listed(sheet.columns) or 'no columns'}. "
+                f"Name columns of annotations, or pass a value for each of the {n_rows} samples."
+            )
+        return sheet[list(dict.fromkeys(names))], sheet
+    covariates = as_sheet(adjust_for, "adjust_for", table.index, n_rows)
+    return covariates, sheet.assign(**{name: covariates[name].array for name in covariates if name not in sheet})
 
 
 def _check_method(method: str | None, covariance_type: str | None, known_labels: Any) -> tuple[str, str]:
@@ -131,23 +172,31 @@ def _check_method(method: str | None, covariance_type: str | None, known_labels:
     return method, covariance_type
 
 
-def _complete(data: pd.DataFrame) -> np.ndarray:
-    values = data.to_numpy()
-    whole = ~np.isnan(values).any(0)
-    if not whole.any():
-        raise ValueError("Every feature has a missing value, and the tests need complete ones. Impute them first.")
-    if not whole.all():
-        warnings.warn(
-            f"The tests use only the {whole.sum()} of {len(whole)} features with no missing value.", stacklevel=3
-        )
-    return values if whole.all() else values[:, whole]
-
-
 def _count_classes(known_labels: Any, data: pd.DataFrame) -> int:
     if known_labels is None:
         return 1
     codes, names = encode_labels(per_row(known_labels, "known_labels", data.index, len(data), partial=True))
     return len(names) - (-1 in names.tolist() and not (codes < 0).any())
+
+
+def _fit_consensus(samples: Samples, size: int | None, n_resamples: int, options: dict[str, Any]) -> Any:
+    model = ConsensusClustering(size, n_resamples=n_resamples, **options)
+    return model.fit(samples.data, exclude=samples.outlying if samples.outlying.any() else None)
+
+
+def _despite_outliers(fit: Callable[[pd.DataFrame], Any], samples: Samples) -> Any:
+    """Fit the rows. If outliers make a cluster, fit again with each one's nearest sample in its place."""
+    if not samples.outlying.any():
+        return fit(samples.data)
+    with warnings.catch_warnings(record=True) as caught:  # They concern a fit that may be thrown away.
+        warnings.simplefilter("always")
+        model = fit(samples.data)
+    shares = pd.Series(samples.outlying).groupby(model.labels_).mean()
+    if shares.max() < 1 / 2:
+        for each in caught:
+            warnings.warn(each.message, stacklevel=3)
+        return model
+    return fit(samples.data.iloc[samples.stand_ins(samples.outlying)].set_axis(samples.data.index))
 
 
 def _fit_mixture(data: pd.DataFrame, size: int, kind: str, known_labels: Any, options: dict[str, Any]) -> Any:

@@ -5,13 +5,15 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from .tables import Description
+from ..preparation.covariates import FEWEST_SAMPLES
+from ..preparation.sheets import listed
+from .result import Analysis
 
 CONFIDENT = 0.9
 """The confidence from which a sample counts as firmly placed."""
 
-N_LEADERS, N_RUNNERS_UP = 5, 2
-"""The features or clusters, and the other numbers of clusters, that are named."""
+N_LEADERS, N_RUNNERS_UP, N_PAIRS = 5, 2, 3
+"""The features or clusters, the other numbers of clusters, and the pairs with one verdict that are named."""
 
 
 def describe_pvalue(pvalue: float, n_sim: int) -> str:
@@ -19,42 +21,105 @@ def describe_pvalue(pvalue: float, n_sim: int) -> str:
     return f"p = {pvalue:.2g}" + (f", the least that {n_sim} draws can give" if pvalue <= 1 / (1 + n_sim) else "")
 
 
-def summarize(
-    root: pd.Series, clusters: pd.DataFrame, features: pd.DataFrame, description: Description, given: bool
-) -> list[str]:
-    """Return the sentences for the first row of the tests, the tables, and whether K was given."""
-    by_consensus, counts = "pvalue_scan" in root, clusters["cluster"].value_counts()
-    lines = [_verdict(root, by_consensus)]
+def too_few(n_samples: int) -> str:
+    """Return the sentence for a sample that is too small."""
+    return (
+        f"{n_samples} samples are too few for any verdict, which needs at least {FEWEST_SAMPLES}: two groups of three."
+    )
+
+
+def summarize(result: Analysis, given: bool, adjusted: list[str]) -> list[str]:
+    """Return the sentences for a result, given whether its K was, and the names of what was adjusted for."""
+    return [_verdict(result), *_clusters(result, given), *_outliers(result), *_associations(result, adjusted)]
+
+
+def _clusters(result: Analysis, given: bool) -> list[str]:
+    clusters, features = result.clusters, result.features
+    by_consensus, counts = result.scan is not None, clusters["cluster"].value_counts()
     if len(counts) == 1:
-        return lines
+        return []
     order = counts.sort_index() if by_consensus else counts.sort_index(key=lambda names: names.astype(str))
     sizes = ", ".join(f"cluster {name} has {count}" for name, count in order.items())
     if by_consensus and len(counts) > N_LEADERS:
         sizes = f"they have from {counts.min()} to {counts.max()}"
     reason = "as asked" if given else "chosen by consensus" if by_consensus else "chosen by significance"
-    caution = "" if root["significant"] else " They describe the data and may be noise."
-    lines.append(f"{len(counts)} clusters, {reason}: {sizes} samples.{caution}")
+    caution = "" if result.verdict != "none" else " They describe the data and may be noise."
+    lines = [f"{len(counts)} clusters, {reason}: {sizes} samples.{caution}"]
     if by_consensus:
-        lines += _runners_up(description.by_k, given)
+        lines += _pairs(result) + _runners_up(result.by_k, given)
     firm = (clusters["confidence"] >= CONFIDENT).sum()
     lines.append(f"{firm} of {len(clusters)} samples have a confidence of at least {CONFIDENT:.0%}.")
     if by_consensus:
-        return [*lines, _signature(description, len(features))]
+        return [*lines, _signature(result)]
     chosen = features.index[features["selected"]]
     leaders = f", led by {', '.join(map(str, chosen[:N_LEADERS]))}" if len(chosen) else ""
     return [*lines, f"{len(chosen)} of {len(features)} features were selected{leaders}."]
 
 
-def _verdict(root: pd.Series, by_scan: bool) -> str:
-    if by_scan:
-        evidence = f"scan test: {describe_pvalue(root['pvalue_scan'], root['n_sim'])}"
-        beside = f"; rotation test of the best split in two: p = {root['pvalue_rotation']:.2g}"
+def _verdict(result: Analysis) -> str:
+    root = result.tests.iloc[0]
+    if result.scan is not None:
+        evidence = f"scan test: {describe_pvalue(result.pvalue, len(result.scan.null_distribution))}"
+        evidence += f"; rotation test of the best split in two: p = {root['pvalue_rotation']:.2g}"
     else:
-        evidence = f"rotation test: {describe_pvalue(root['pvalue_rotation'], root['n_sim'])}"
-        beside = "" if np.isnan(root["pvalue_soft"]) else f"; soft SigClust: p = {root['pvalue_soft']:.2g}"
-    if root["significant"]:
-        return f"The samples split more clearly than one Gaussian would ({evidence}{beside})."
-    return f"There is no evidence of clusters: one Gaussian could give these samples ({evidence}{beside})."
+        evidence = f"rotation test: {describe_pvalue(result.pvalue, root['n_sim'])}"
+        evidence += "" if np.isnan(result.pvalue_soft) else f"; soft SigClust: p = {result.pvalue_soft:.2g}"
+    if len(result.clusters) < FEWEST_SAMPLES:
+        return f"Verdict: none. {too_few(len(result.clusters))[:-1]} ({evidence})."
+    if result.verdict == "none":
+        return f"Verdict: none. There is no evidence of clusters: one Gaussian could give these samples ({evidence})."
+    start = f"Verdict: {result.verdict}. The samples split more clearly than one Gaussian would ({evidence})"
+    width = ""
+    for pair in result.pairs[result.pairs["decisive"].astype(bool)].itertuples():
+        width = (
+            f" The {'narrowest point of the clearest gap' if result.verdict == 'distinct' else 'nearest thing to one'} "
+            f"is between clusters {pair.cluster_a} and {pair.cluster_b}, which lie {pair.gap:.1f} standard deviations "
+            f"apart, where a gap needs {pair.needed:.1f}."
+        )
+    if result.verdict == "distinct":
+        return f"{start}, and a gap divides them.{width}"
+    return f"{start}, but no gap divides them: they may be a gradient, skewed, or groups that touch.{width}"
+
+
+def _pairs(result: Analysis) -> list[str]:
+    if len(result.pairs) < 2 or result.verdict == "none":
+        return []
+    parts = []
+    for verdict, words in (("distinct", "distinct"), ("overlapping", "overlapping"), ("none", "possibly one Gaussian")):
+        own = result.pairs[result.pairs["verdict"] == verdict]
+        names = "; ".join(f"{pair.cluster_a} and {pair.cluster_b}" for pair in own.itertuples())
+        if len(own):
+            parts.append(f"{len(own)} {'is' if len(own) == 1 else 'are'} {words}")
+            parts[-1] += f" ({names})" if len(own) <= N_PAIRS and len(own) < len(result.pairs) else ""
+    return [f"Of the {len(result.pairs)} pairs of clusters, {', '.join(parts)}."]
+
+
+def _outliers(result: Analysis) -> list[str]:
+    if not result.outliers:
+        return []
+    one = len(result.outliers) == 1
+    count = "1 sample is an outlier" if one else f"{len(result.outliers)} samples are outliers"
+    kept = "It keeps a label, but makes" if one else "They keep a label, but make"
+    return [f"{count}: {listed(result.outliers)}. {kept} no cluster. Check {'its' if one else 'their'} quality."]
+
+
+def _associations(result: Analysis, adjusted: list[str]) -> list[str]:
+    table = result.associations
+    if table.empty or result.n_clusters == 1:
+        return []
+    lines = []
+    for row in table[table["follows"]].head(N_LEADERS).itertuples():
+        if row.annotation in adjusted:
+            advice = "It was adjusted for, so it changes more than the features' means, or the groups are uneven in it."
+        else:
+            advice = "If that is a batch and not what you study, adjust for it."
+        lines.append(
+            f"The clusters follow {row.annotation!r}, with a strength of {row.strength:.2f} ({row.detail}). {advice}"
+        )
+    if len(others := table[table["follows"]]["annotation"].iloc[N_LEADERS:]):
+        lines.append(f"They also follow {listed(others)}.")
+    compared = table[table["strength"].notna()]["annotation"]
+    return lines or [f"The clusters follow none of {listed(compared)} closely."][: len(compared)]
 
 
 def _runners_up(by_k: pd.DataFrame, given: bool) -> list[str]:
@@ -67,10 +132,10 @@ def _runners_up(by_k: pd.DataFrame, given: bool) -> list[str]:
     return [f"This K scores {own:.3f}{why}. The best of the others {'is' if len(others) == 1 else 'are'} {scores}."]
 
 
-def _signature(description: Description, n_features: int) -> str:
-    names = description.signature
+def _signature(result: Analysis) -> str:
+    names, n_features = result.signature, len(result.features)
     shown = ", ".join(map(str, names[:N_LEADERS])) + (", ..." if len(names) > N_LEADERS else "")
     return (
         f"A signature of {len(names)} of the {n_features} features ({shown}) reproduces the clusters in "
-        f"{description.signature_accuracy:.0%} of samples, out of fold."
+        f"{result.signature_accuracy:.0%} of samples, out of fold."
     )

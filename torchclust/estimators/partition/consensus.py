@@ -21,6 +21,7 @@ from ...inference.partition.hartigan import cluster_means
 from ...inference.partition.matching import vote_shares
 from ..base import Estimator
 from ..validation import (
+    Table,
     as_generator,
     as_table,
     check_distinct,
@@ -28,6 +29,7 @@ from ..validation import (
     check_number,
     count_distinct,
     from_numpy,
+    per_row,
     to_numpy,
 )
 from .markers import marker_table
@@ -97,14 +99,19 @@ class ConsensusClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clu
         self.device = device
         self.progress = progress
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Cluster the (n, p) rows of `X`. `y` is ignored."""
+    def fit(self, X: Any, y: Any = None, *, exclude: Any = None) -> Self:
+        """Cluster the (n, p) rows of `X`. `y` is ignored.
+
+        Rows in the (n,) mask `exclude`, such as outliers, shape no cluster, center or marker. They get the label
+        that `predict` gives them, and the same confidence in every cluster.
+        """
         check_integer("n_resamples", self.n_resamples, 1)
         check_number("subsample", self.subsample, 0.1, 1, closed=True)
         table = as_table(X, self.device, min_rows=2)
         data = Centered(table.values)
         x, generator = data.values, as_generator(self.random_state, data.values.device)
-        rows = torch.randperm(len(x), generator=generator, device=x.device)[:MOST_ROWS].sort().values
+        kept = _kept(exclude, table)
+        rows = kept[torch.randperm(len(kept), generator=generator, device=x.device)[:MOST_ROWS].sort().values]
         sample = x if len(rows) == len(x) else x[rows] - x[rows].mean(0)
         sizes = self._sizes(sample)
         varying = (sample.amax(0) > sample.amin(0)).nonzero()[:, 0]
@@ -123,8 +130,13 @@ class ConsensusClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clu
         by_k[1] = Consensus.of_one_cluster(by_k[2])
         labels = self._learn_rule(data, rows, varying, by_k[size].labels)
         self._adopt(by_k, self._stand_ins(data, rows, labels))
-        self.labels_, self.cluster_centers_ = to_numpy(labels), to_numpy(data.unscaled(cluster_means(x, labels, size)))
-        self._describe(sample if len(rows) == len(x) else x[:, varying], varying, labels, generator)
+        self.labels_ = to_numpy(labels)
+        self.confidence_[~np.isin(np.arange(len(x)), to_numpy(kept))] = 1 / size
+        x, labels = x if len(kept) == len(x) else x[kept], labels[kept]
+        self.cluster_centers_ = to_numpy(data.unscaled(cluster_means(x, labels, size)))
+        self._describe(
+            sample if len(rows) == len(x) else x[:, varying] - x.mean(0)[varying], varying, labels, generator
+        )
         return self
 
     def _sizes(self, x: Tensor) -> list[int]:
@@ -136,7 +148,8 @@ class ConsensusClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clu
 
     def _learn_rule(self, data: Centered, rows: Tensor, varying: Tensor, labels: Tensor) -> Tensor:
         """Learn the rule of `predict` from the rows that were voted on, and return its labels for all rows."""
-        between = centered_between(data.values[rows], labels[None], self.n_clusters_)[0, varying]
+        voters = data.values[rows]
+        between = centered_between(voters - voters.mean(0), labels[None], self.n_clusters_)[0, varying]
         columns = varying[between.argsort(descending=True, stable=True)[: interpolation.N_FEATURES]]
         self._rule_columns, self._rule_origin = to_numpy(columns), to_numpy(data.origin[columns])
         self._rule_unit = data.unit
@@ -224,3 +237,13 @@ class ConsensusClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clu
     @property
     def _n_features_out(self) -> int:
         return self.n_clusters_
+
+
+def _kept(exclude: Any, table: Table) -> Tensor:
+    """Return the positions of the rows that are not excluded."""
+    if exclude is None:
+        return torch.arange(len(table.values), device=table.values.device)
+    mask = pd.Series(per_row(exclude, "exclude", table.index, len(table.values))).infer_objects().to_numpy()
+    if mask.dtype != bool or (~mask).sum() < 2:
+        raise ValueError("exclude must be True or False for each row, and leave at least two.")
+    return from_numpy(np.flatnonzero(~mask)).to(table.values.device)

@@ -12,7 +12,10 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from ..base import Estimator
+from ..preparation import CovariateAdjustment
 from ..validation import as_table, to_numpy
+
+NOT_ADJUSTED = "This model was fitted without covariates, so leave out adjust_for (--adjust-for, --annotations)."
 
 _ON_ROWS = ("predict_proba", "score", "score_samples", "bic", "posterior", "to_module_scale")
 
@@ -36,6 +39,8 @@ class PreparedClustering(ClusterMixin, Estimator):
 
     Attributes:
         preparation_: The fitted preparation, or None.
+        adjustment_: The `CovariateAdjustment` between the two, or None. With one, every method that takes rows
+            needs their covariates, as `adjust_for`.
         clustering_: The fitted clustering. Its own centers and means are on the prepared scale.
         cluster_centers_: (K, p) the clusters' means, on the raw scale.
     """
@@ -44,21 +49,25 @@ class PreparedClustering(ClusterMixin, Estimator):
         self.preparation = preparation
         self.clustering = clustering
 
-    def fit(self, X: Any, y: Any = None, **arguments: Any) -> Self:
-        """Fit both steps to the (n, p) raw rows of `X`. `y` is ignored, and `arguments` go to the clustering."""
+    def fit(self, X: Any, y: Any = None, *, adjust_for: Any = None, **arguments: Any) -> Self:
+        """Fit the steps to the (n, p) raw rows of `X`. `y` is ignored, and `arguments` go to the clustering."""
         if not hasattr(self.clustering, "fit"):
             raise TypeError(f"clustering must be an estimator, such as ConsensusClustering(); got {self.clustering!r}.")
         preparation = None if self.preparation is None else clone(self.preparation).fit(X)
-        return self._adopt(X, preparation, clone(self.clustering).fit(full_width(preparation, X), **arguments))
+        rows, adjustment = full_width(preparation, X), None
+        if adjust_for is not None:
+            adjustment = CovariateAdjustment().fit(rows, adjust_for=adjust_for)
+            rows = adjustment.adjust(rows, adjust_for)
+        return self._adopt(X, preparation, clone(self.clustering).fit(rows, **arguments), adjustment)
 
     @classmethod
-    def of_fitted(cls, X: Any, preparation: Any, clustering: Any) -> Self:
-        """Join a preparation that was fitted on the raw rows `X` and a clustering of its `full_width` rows."""
-        return cls(clone(preparation, safe=False), clone(clustering))._adopt(X, preparation, clustering)
+    def of_fitted(cls, X: Any, preparation: Any, clustering: Any, adjustment: Any = None) -> Self:
+        """Join a preparation that was fitted on the raw rows `X`, and the later steps for its `full_width` rows."""
+        return cls(clone(preparation, safe=False), clone(clustering))._adopt(X, preparation, clustering, adjustment)
 
-    def _adopt(self, X: Any, preparation: Any, clustering: Any) -> Self:
+    def _adopt(self, X: Any, preparation: Any, clustering: Any, adjustment: Any) -> Self:
         table = as_table(X, "cpu", allow_nan=True)
-        self.preparation_, self.clustering_ = preparation, clustering
+        self.preparation_, self.adjustment_, self.clustering_ = preparation, adjustment, clustering
         self._remember_features(table.columns, table.values.shape[1])
         names = getattr(getattr(clustering, "best_estimator_", clustering), "classes_", np.unique(clustering.labels_))
         with warnings.catch_warnings():  # A feature that a cluster never shows has no mean there.
@@ -67,20 +76,24 @@ class PreparedClustering(ClusterMixin, Estimator):
         self.cluster_centers_ = np.stack(means)
         return self
 
-    def prepare(self, X: Any) -> Any:
+    def prepare(self, X: Any, adjust_for: Any = None) -> Any:
         """Return raw rows as the clustering sees them: (n, p), with zeros for the features that were dropped."""
         check_is_fitted(self, "clustering_")
+        if self.adjustment_ is not None:
+            return self.adjustment_.adjust(full_width(self.preparation_, X), adjust_for)
+        if adjust_for is not None:
+            raise ValueError(NOT_ADJUSTED)
         return full_width(self.preparation_, X)
 
-    def predict(self, X: Any) -> np.ndarray:
-        """Return the (n,) clusters of raw rows."""
-        prepared = self.prepare(X)
+    def predict(self, X: Any, adjust_for: Any = None) -> np.ndarray:
+        """Return the (n,) clusters of raw rows, given their covariates if the fit had some."""
+        prepared = self.prepare(X, adjust_for)
         return self.clustering_.predict(prepared)
 
     @available_if(lambda self: hasattr(self.clustering, "transform"))
-    def transform(self, X: Any) -> np.ndarray:
+    def transform(self, X: Any, adjust_for: Any = None) -> np.ndarray:
         """Return the (n, K) distances of raw rows to the centers, on the prepared scale."""
-        prepared = self.prepare(X)
+        prepared = self.prepare(X, adjust_for)
         return self.clustering_.transform(prepared)
 
     @available_if(lambda self: hasattr(self.clustering, "transform"))
@@ -99,9 +112,11 @@ class PreparedClustering(ClusterMixin, Estimator):
         inner = vars(self).get("clustering_")
         if inner is None or name.startswith("_"):
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        if name == "adjustment_":  # A file may lack it.
+            return None
         if name in _ON_ROWS:
             method = getattr(inner, name)
-            return lambda X, *rest, **named: method(self.prepare(X), *rest, **named)
+            return lambda X, *rest, adjust_for=None, **named: method(self.prepare(X, adjust_for), *rest, **named)
         if hasattr(inner, "n_clusters_"):
             if name == "n_clusters":
                 return inner.n_clusters_

@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 import torch
 
+from ...inference.data.design import Design
 from ...inference.significance.exchangeable import SHALLOW, normal_scores, thinned
 from ..validation import from_numpy, to_numpy
 from .auto import AutoPreparation
+from .covariates import Covariates
 from .kinds import FEWEST_COUNTED
 
 SKEWED_KINDS = ("counts", "intensities", "proportions")
@@ -16,9 +18,13 @@ SKEWED_KINDS = ("counts", "intensities", "proportions")
 
 
 def rows_for_test(
-    raw: pd.DataFrame, prepared: np.ndarray, preparation: AutoPreparation | None, generator: torch.Generator
+    raw: pd.DataFrame,
+    prepared: np.ndarray,
+    preparation: AutoPreparation | None,
+    covariates: Covariates | None,
+    generator: torch.Generator,
 ) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    """Return (n, q) rows, an (n,) mask of those that should be tested, and what was done in sentences.
+    """Return the (m, q) rows to test, an (n,) mask of which they are, and what was done in sentences.
 
     Normal scores would erase clusters that lie in a single feature, so a short table is left as it is.
     """
@@ -33,8 +39,7 @@ def rows_for_test(
         counts = from_numpy(values - preparation._pseudocount).to(generator.device)
         drawn, kept = map(to_numpy, thinned(counts, generator))
         # One factor restores the scale. Dividing by each total again would break ties alike in every feature.
-        values = np.full_like(values, np.nan)
-        values[kept] = np.log2(drawn * (float(counts.nanmean()) / np.nanmean(drawn)) + preparation._constant)
+        values = np.log2(drawn * (float(counts.nanmean()) / np.nanmean(drawn)) + preparation._constant)
         steps.append("For the test alone, thinned the counts at random to one depth: shallow samples are noisier.")
         if not kept.all():
             steps.append(
@@ -46,7 +51,10 @@ def rows_for_test(
         values = preparation._transformed(values)
     even = pd.DataFrame(values, copy=False)
     even = even.fillna(even.mean()).fillna(0) if even.isna().any(axis=None) else even
-    scores = normal_scores(from_numpy(even.to_numpy()).to(generator.device), generator)
+    x = from_numpy(even.to_numpy()).to(generator.device)
+    if covariates is not None:  # Normal scores would bend a batch's shift into something that no fit removes.
+        x = Design.of(x, covariates[kept].on(x.device)).residuals(x)
+    scores = normal_scores(x, generator)
     if preparation._center_rows:
         scores -= scores.mean(1, keepdim=True)
     steps.append("For the test alone, gave each feature normal scores, so that skew is not taken for clusters.")

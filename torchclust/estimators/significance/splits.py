@@ -1,22 +1,23 @@
-"""SigClust for one split, and for every pair of given groups."""
+"""SigClust for one split."""
 
 from __future__ import annotations
 
-import itertools
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 from scipy.special import ndtr
 from torch import Tensor
 
 from ...inference import significance as core
-from ...inference.runtime import progress_bar
-from ...inference.significance.multiplicity import holm_adjusted
+from ...inference.data.design import Design
+from ...inference.significance.custom import custom_test
+from ...inference.significance.scan import scan_test
 from ...penalties import Penalty
+from ..preparation.covariates import covariates_of
 from ..validation import (
     Table,
     as_generator,
@@ -36,8 +37,8 @@ FEWEST_DRAWS = 19
 UNEQUAL = 9
 """The cluster index has little power when one group is this many times the other."""
 
-MOST_GROUPS = 50
-"""Labels with more values than this, and than half the rows, are names or measurements."""
+BACKWARD = 4.0
+"""A user's statistic this many standard deviations above its null most likely points the other way."""
 
 
 @dataclass(frozen=True)
@@ -48,11 +49,12 @@ class SigClustResult:
         pvalue: (1 + #(null <= observed)) / (1 + draws). It cannot fall below `smallest_pvalue`.
         pvalue_normal: The p-value from a normal curve fitted to the null; a rough guide in the far tail.
         z_score: The statistic's distance from the null's mean, in its standard deviations. Clusters make it negative.
-        statistic: The cluster index: the within-cluster over the total sum of squares.
+        statistic: The cluster index, the within-cluster over the total sum of squares; or the scan's statistic, or
+            your own. Lower is clearer for each.
         method: The null that was used.
         noise_variance: The noise floor, or NaN where the method uses none.
-        labels: (n,) the split, as 0 and 1.
-        null_distribution: The simulated cluster indices.
+        labels: (n,) the split, as 0 and 1. For the scan it is the clearest one found.
+        null_distribution: The simulated statistics.
         sample_eigenvalues: (p,) descending.
         null_eigenvalues: (p,) those of the null Gaussian; their mean, if a sample of spectra was given.
     """
@@ -74,10 +76,14 @@ class SigClustResult:
         return 1 / (1 + len(self.null_distribution))
 
 
-def check_null_options(method: str, n_sim: int, noise: Any, n_init: int | None = None) -> None:
+def check_null_options(method: str, n_sim: int, noise: Any, n_init: int | None = None, adjust_for: Any = None) -> None:
     """Check the arguments that all the tests share."""
     check_choice("method", method, core.METHODS)
     check_integer("n_sim", n_sim, 2)
+    if adjust_for is not None and method not in core.ROTATING:
+        raise ValueError(f"method={method!r} has no null for adjusted rows. With adjust_for, use 'scan' or 'rotation'.")
+    if method == "scan" and (n_init is not None or noise != "robust"):
+        raise ValueError("The scan needs no noise estimate, and sets its own starts. Leave out noise and n_init.")
     if n_init is not None:
         check_integer("n_init", n_init, 1)
     if isinstance(noise, str):
@@ -89,9 +95,13 @@ def check_null_options(method: str, n_sim: int, noise: Any, n_init: int | None =
 def open_for_test(X: Any, device: Any) -> Table:
     """Check data for a test."""
     table = as_table(X, device)
-    if len(table.values) < 3:
-        raise ValueError(f"A split of {len(table.values)} samples cannot be tested. SigClust needs at least 3.")
+    _check_size(len(table.values))
     return table
+
+
+def _check_size(n_samples: int) -> None:
+    if n_samples < 3:
+        raise ValueError(f"A split of {n_samples} samples cannot be tested. SigClust needs at least 3.")
 
 
 def sigclust(
@@ -102,6 +112,8 @@ def sigclust(
     noise: str | float = "robust",
     eigenvalues: Any = None,
     *,
+    adjust_for: Any = None,
+    statistic: Callable[[Tensor], Any] | None = None,
     penalty: Penalty | None = None,
     n_init: int | None = None,
     distributed: bool = False,
@@ -115,12 +127,17 @@ def sigclust(
 
     Args:
         X: (n, p) rows.
-        labels: Two groups, in any coding. By default the best 2-means split is tested.
-        method: `"rotation"` is exact under any Gaussian. `"soft"`, `"hard"` and `"sample"` estimate the
-            null's eigenvalues; `"soft"` and `"sample"` are conservative, and `"hard"` can reject too often.
+        labels: Two groups, in any coding. By default the best split is tested, and by the scan any grouping.
+        method: `"scan"` and `"rotation"` are exact under any Gaussian. The scan also sees groups off the largest
+            variance, and noisy rows do not fool it. `"soft"`, `"hard"` and `"sample"` estimate the null's
+            eigenvalues; `"soft"` and `"sample"` are conservative, and `"hard"` can reject too often.
         n_sim: The number of null data sets.
         noise: The noise variance of `"soft"` and `"hard"`: `"robust"`, `"mad"` (the paper's) or a number.
         eigenvalues: The null's (p,) eigenvalues, in place of an estimate; or (draws, p) from a posterior.
+        adjust_for: Batches or covariates, a row per sample, for `"scan"` or `"rotation"`. What is left after
+            them is tested, and the null stays exact.
+        statistic: Your own, for `"scan"` or `"rotation"`: a function from a (B, n, p) tensor of data sets to (B,)
+            numbers, of which lower ones mean clearer clusters. It must treat each data set by itself.
         penalty: A `Penalty` on the factor model's spectrum, in place of soft thresholding.
         n_init: The 2-means starts, for the data and each null data set alike. By default 20 for few rows,
             falling to 2 from 90 rows on.
@@ -129,35 +146,88 @@ def sigclust(
         device: Where to compute; by default, where `X` is.
         progress: Whether to show a bar.
     """
-    check_null_options(method, n_sim, noise, n_init)
+    check_null_options(method, n_sim, noise, n_init, adjust_for)
     if penalty is not None and (not isinstance(penalty, Penalty) or method != "soft" or eigenvalues is not None):
         raise ValueError("penalty must be a Penalty, and replaces the soft estimate. Leave method and eigenvalues out.")
-    if eigenvalues is not None and method == "rotation":
-        raise ValueError("method='rotation' keeps the sample eigenvalues. Leave out eigenvalues, or the method.")
+    if eigenvalues is not None and method in core.ROTATING:
+        raise ValueError(f"method={method!r} keeps the sample eigenvalues. Leave out eigenvalues, or the method.")
+    if statistic is not None:
+        if not callable(statistic):
+            raise TypeError(f"statistic must be a function of a (B, n, p) tensor, got {statistic!r}.")
+        if method not in core.ROTATING or labels is not None or n_init is not None:
+            raise ValueError("statistic is tested against rotations. Pass method='scan', and no labels or n_init.")
     table = open_for_test(X, device)
-    x, generator = table.values.double(), as_generator(random_state, table.values.device, distributed)
-    sides = None if labels is None else _two_groups(labels, table)
-    model = core.null_model(x, method, noise, None if eigenvalues is None else _spectra(eigenvalues, x), penalty)
-    sides = core.observed_split(x, generator, n_init) if sides is None else sides
+    generator = as_generator(random_state, table.values.device, distributed)
+    codes = None if labels is None else _two_groups(labels, table)
+    spectra = None if eigenvalues is None else _spectra(eigenvalues, table.values.double())
+    result = run_test(
+        table.values,
+        codes,
+        covariates_of(adjust_for, table),
+        method,
+        n_sim,
+        generator,
+        noise=noise,
+        spectra=spectra,
+        penalty=penalty,
+        statistic=statistic,
+        n_init=n_init,
+        distributed=distributed,
+        progress=progress,
+    )
+    if statistic is not None and result.statistic > result.null_distribution.max() and result.z_score > BACKWARD:
+        message = "The statistic is far above every draw. Low values count as clusters: if high ones should, negate it."
+        warnings.warn(message, stacklevel=2)
+    return result
+
+
+def run_test(
+    rows: Tensor,
+    codes: np.ndarray | None,
+    covariates: Tensor | None,
+    method: str,
+    n_sim: int,
+    generator: torch.Generator,
+    *,
+    noise: str | float = "robust",
+    spectra: Tensor | None = None,
+    penalty: Penalty | None = None,
+    statistic: Callable[[Tensor], Any] | None = None,
+    n_init: int | None = None,
+    distributed: bool = False,
+    progress: bool | None = None,
+) -> SigClustResult:
+    """Run `sigclust` on checked (n, p) rows, with (n,) codes of two groups and (n, c) covariates if there are any."""
+    _check_size(len(rows))
+    design = Design.of(rows, covariates)
+    x = core.testable(rows.double(), design)
+    sides = None if codes is None else _sides(codes, design, method)
+    model = core.null_model(x, method, noise, spectra, penalty, design)
     if n_sim < FEWEST_DRAWS:
-        warnings.warn(f"With n_sim={n_sim} the p-value cannot reach 0.05. Raise n_sim.", stacklevel=2)
-    indices = core.simulate_indices(
-        model.null, core.two_means_splitter(n_init), n_sim, generator, progress, distributed
-    )
-    statistic = float(core.cluster_index(x, sides))
-    z_score = core.z_score(statistic, indices)
+        warnings.warn(f"With n_sim={n_sim} the p-value cannot reach 0.05. Raise n_sim.", stacklevel=3)
+    if statistic is not None:
+        found = custom_test(rows, design, statistic, n_sim, generator, progress, distributed)
+    elif method == "scan":
+        found = scan_test(x, design, n_sim, generator, sides=sides, progress=progress, distributed=distributed)
+    else:
+        sides = core.observed_split(x, generator, n_init) if sides is None else sides
+        splitter = core.two_means_splitter(n_init)
+        indices = core.simulate_indices(model.null, splitter, n_sim, generator, progress, distributed)
+        found = core.index_outcome(x, sides, indices)
     return SigClustResult(
-        core.monte_carlo_pvalue(statistic, indices),
-        float(max(ndtr(z_score), np.finfo(float).tiny)),
-        z_score,
-        statistic,
-        "given" if eigenvalues is not None else method if penalty is None else "penalized",
+        found.pvalue,
+        float(max(ndtr(found.z_score), np.finfo(float).tiny)),
+        found.z_score,
+        found.statistic,
+        "given" if spectra is not None else method if penalty is None else "penalized",
         model.noise_variance,
-        *map(to_numpy, (sides, indices, model.sample_eigenvalues, torch.atleast_2d(model.eigenvalues).mean(0))),
+        to_numpy(found.sides),
+        *map(to_numpy, (found.draws, model.sample_eigenvalues, torch.atleast_2d(model.eigenvalues).mean(0))),
     )
 
 
-def _groups(labels: Any, table: Table) -> tuple[np.ndarray, np.ndarray]:
+def groups_of(labels: Any, table: Table) -> tuple[np.ndarray, np.ndarray]:
+    """Return the codes and the names of at least two groups that hold every row."""
     codes, names = encode_labels(per_row(labels, "labels", table.index, len(table.values)))
     if (codes < 0).any():
         raise ValueError(f"{(codes < 0).sum()} samples have no label. Drop those rows, or label them.")
@@ -168,18 +238,25 @@ def _groups(labels: Any, table: Table) -> tuple[np.ndarray, np.ndarray]:
     return codes, names
 
 
-def _two_groups(labels: Any, table: Table) -> Tensor:
-    codes, names = _groups(labels, table)
+def _two_groups(labels: Any, table: Table) -> np.ndarray:
+    codes, names = groups_of(labels, table)
     if len(names) > 2:
         raise ValueError(f"labels has {len(names)} groups, and sigclust tests two. Use sigclust_pairs.")
-    small, large = sorted(np.bincount(codes))
-    if large >= UNEQUAL * small:
+    return codes
+
+
+def _sides(codes: np.ndarray, design: Design, method: str) -> Tensor:
+    sides = from_numpy((codes != codes[0]).astype(np.int64)).to(design.basis.device)
+    if not design.residuals(sides.double()[:, None]).any():
+        raise ValueError("The covariates determine the groups, so adjusting leaves no difference. Adjust for fewer.")
+    small, large = sorted(np.bincount(codes != codes[0]))
+    if large >= UNEQUAL * small and method != "scan":
         warnings.warn(
             f"The groups have {small} and {large} samples. The cluster index has little power for such unequal "
             "sizes, so a large p-value says little.",
-            stacklevel=3,
+            stacklevel=4,
         )
-    return from_numpy((codes != codes[0]).astype(np.int64)).to(table.values.device)
+    return sides
 
 
 def _spectra(eigenvalues: Any, x: Tensor) -> Tensor:
@@ -194,63 +271,3 @@ def _spectra(eigenvalues: Any, x: Tensor) -> Tensor:
     if not values.isfinite().all() or (values < -1e-9 * values.amax()).any() or not (values.amax(-1) > 0).all():
         raise ValueError("eigenvalues must be finite, not negative, and not all zero.")
     return values.clamp_min(0).sort(-1, descending=True).values
-
-
-def sigclust_pairs(
-    X: Any,
-    labels: Any,
-    method: str = "soft",
-    n_sim: int = 1000,
-    noise: str | float = "robust",
-    *,
-    alpha: float = 0.05,
-    n_init: int | None = None,
-    distributed: bool = False,
-    random_state: Any = None,
-    device: Any = None,
-    progress: bool | None = None,
-) -> pd.DataFrame:
-    """Test every pair of given groups, each on its own rows. The other arguments are those of `sigclust`.
-
-    `n_sim` is raised until Holm's strictest cutoff, `alpha` over the number of pairs, is within reach.
-
-    Returns:
-        A row per pair: `group_a`, `group_b`, `n_a`, `n_b`, `statistic`, `z_score`, `pvalue`,
-        `pvalue_holm`, `significant`, `n_sim`, and a `note` that says why a pair was not tested.
-    """
-    check_null_options(method, n_sim, noise, n_init)
-    table = open_for_test(X, device)
-    codes, names = _groups(labels, table)
-    if len(names) > max(MOST_GROUPS, len(codes) // 2) or len(names) == len(codes):
-        raise ValueError(
-            f"labels has {len(names)} groups among {len(codes)} samples. Pass classes, not names or measurements."
-        )
-    pairs, sizes = list(itertools.combinations(range(len(names)), 2)), np.bincount(codes)
-    draws = core.draws_for(check_number("alpha", alpha, 0, 1) / len(pairs), n_sim)
-    generator, records = as_generator(random_state, table.values.device, distributed), []
-    options: dict[str, Any] = {
-        "n_init": n_init,
-        "distributed": distributed,
-        "random_state": generator,
-        "progress": False,
-    }
-    with progress_bar(len(pairs), "Pairs", progress) as bar:
-        for first, second in pairs:
-            rows = np.flatnonzero((codes == first) | (codes == second))
-            record = {"group_a": names[first], "group_b": names[second], "n_a": sizes[first], "n_b": sizes[second]}
-            try:
-                result = sigclust(table.values[rows], codes[rows], method, draws, noise, **options)
-                figures, note = (result.statistic, result.z_score, result.pvalue, draws), ""
-            except ValueError as error:
-                figures, note = (np.nan, np.nan, np.nan, 0), str(error)
-            records.append(record | dict(zip(("statistic", "z_score", "pvalue", "n_sim"), figures)) | {"note": note})
-            bar.update()
-    results = pd.DataFrame(records)
-    untested = results["note"][results["pvalue"].isna()]
-    if len(untested) == len(results):
-        raise ValueError(untested.iloc[0])
-    if len(untested):
-        warnings.warn(f"{len(untested)} pairs could not be tested; the note column says why.", stacklevel=2)
-    results.insert(7, "pvalue_holm", holm_adjusted(results["pvalue"].to_numpy()))
-    results.insert(8, "significant", results["pvalue_holm"] <= alpha)
-    return results

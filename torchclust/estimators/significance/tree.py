@@ -11,6 +11,7 @@ import pandas as pd
 from ...inference import significance as core
 from ...inference.partition.hartigan import Geometry
 from ...inference.significance.tree import split_and_test, ward_linkages
+from ..preparation.covariates import covariates_of
 from ..validation import as_generator, check_choice, check_integer, check_number, to_numpy
 from .splits import check_null_options, open_for_test
 
@@ -29,8 +30,9 @@ class SigClustTree:
             `cluster` (a leaf's label, else -1).
         members: Each node's row positions.
         splits: The side, 0 or 1, of each of those rows; empty if no split was tried.
-        null_distributions: Each node's simulated cluster indices; empty if it was not tested.
-        linkage: Ward's whole dendrogram in SciPy's format, or None for `split="kmeans"`.
+        null_distributions: Each node's simulated statistics; empty if it was not tested.
+        linkage: Ward's whole dendrogram in SciPy's format, or None where the splits do not follow one: for
+            `split="kmeans"`, the scan, or covariates.
     """
 
     n_clusters: int
@@ -51,6 +53,7 @@ def sigclust_tree(
     *,
     split: str = "ward",
     min_size: int = 10,
+    adjust_for: Any = None,
     distributed: bool = False,
     random_state: Any = None,
     device: Any = None,
@@ -68,25 +71,29 @@ def sigclust_tree(
         n_sim: The least number of draws. A node gets more if its cutoff needs them.
         noise: As for `sigclust`.
         split: `"ward"` follows Ward's dendrogram. `"kmeans"` splits by 2-means, and suits any number of rows.
+            The scan takes a split of its own where that is clearer, since these rules follow the largest variance.
         min_size: The fewest samples in a node that is tested, the root aside.
+        adjust_for: As for `sigclust`. The covariates are fitted afresh in each node.
         distributed: Whether to divide the draws among processes that all hold the same rows.
         random_state: A seed or a generator.
         device: Where to compute; by default, where `X` is. Ward's linkage itself runs on the CPU.
         progress: Whether to show a bar.
     """
-    check_null_options(method, n_sim, noise)
+    check_null_options(method, n_sim, noise, adjust_for=adjust_for)
     check_choice("split", split, ("ward", "kmeans"))
-    x = open_for_test(X, device).values.double()
+    table = open_for_test(X, device)
+    x, covariates = table.values.double(), covariates_of(adjust_for, table)
     if split == "ward" and len(x) > MAX_WARD_ROWS:
         raise ValueError(f"Ward's rule takes at most {MAX_WARD_ROWS} rows, and there are {len(x)}. Use split='kmeans'.")
     nodes = split_and_test(
         x,
-        lambda points: core.null_model(points, method, noise),
+        None if method == "scan" else lambda points, design: core.null_model(points, method, noise, design=design),
         as_generator(random_state, x.device, distributed),
         alpha=check_number("alpha", alpha, 0, 1),
         n_sim=n_sim,
         min_size=check_integer("min_size", min_size, 3),
         split=split,
+        covariates=covariates,
         progress=progress,
         distributed=distributed,
     )
@@ -100,11 +107,11 @@ def sigclust_tree(
             "parent": node.parent,
             "size": len(node.rows),
             "statistic": node.statistic,
-            "z_score": np.nan if node.indices is None else core.z_score(node.statistic, node.indices),
-            "pvalue": node.pvalue,
+            "z_score": np.nan if node.outcome is None else node.outcome.z_score,
+            "pvalue": np.nan if node.outcome is None else node.outcome.pvalue,
             "cutoff": node.cutoff,
-            "n_sim": 0 if node.indices is None else len(node.indices),
-            "tested": node.indices is not None,
+            "n_sim": 0 if node.outcome is None else len(node.outcome.draws),
+            "tested": node.outcome is not None,
             "significant": node.status == "significant",
             "status": node.status,
             "cluster": clusters[position],
@@ -112,8 +119,9 @@ def sigclust_tree(
         for position, node in enumerate(nodes)
     ]
     splits = [np.empty(0, int) if node.sides is None else to_numpy(node.sides) for node in nodes]
-    nulls = [np.empty(0) if node.indices is None else to_numpy(node.indices) for node in nodes]
-    linkage = ward_linkages(Geometry.of((x - x.mean(0))[None]))[0] if split == "ward" else None
+    nulls = [np.empty(0) if node.outcome is None else to_numpy(node.outcome.draws) for node in nodes]
+    by_ward = split == "ward" and method != "scan" and covariates is None
+    linkage = ward_linkages(Geometry.of((x - x.mean(0))[None]))[0] if by_ward else None
     return SigClustTree(
         len(leaves), labels, pd.DataFrame(records), [node.rows for node in nodes], splits, nulls, linkage
     )

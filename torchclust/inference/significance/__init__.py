@@ -2,30 +2,34 @@
 
 from .sigclust import (
     METHODS,
+    ROTATING,
     NullModel,
+    Outcome,
     Splitter,
     cluster_index,
     draws_for,
-    monte_carlo_pvalue,
+    index_outcome,
     null_model,
     observed_split,
     simulate_indices,
+    testable,
     two_means,
     two_means_splitter,
-    z_score,
 )
 
 __all__ = [
     "METHODS",
+    "ROTATING",
     "NullModel",
+    "Outcome",
     "Splitter",
     "cluster_index",
     "draws_for",
-    "monte_carlo_pvalue",
+    "index_outcome",
     "null_model",
     "observed_split",
     "simulate_indices",
+    "testable",
     "two_means",
     "two_means_splitter",
-    "z_score",
 ]

@@ -10,6 +10,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from ..data.design import Design
 from ..partition.hartigan import Geometry
 
 _REFLECTIONS_AT_ONCE = 20
@@ -82,33 +83,46 @@ def _spiked_wishart(scales: Tensor, n_samples: int, degrees: int, generator: tor
     return gram.sub_(means[:, None]).sub_(means[:, :, None])
 
 
-def rotation_null(eigenvalues: Tensor, n_samples: int) -> Null:
-    """Return data with exactly these sample eigenvalues, on a uniformly random centered frame.
-
-    The frame is a product of reflections (Stewart 1980), which skips the factorization half of a QR.
-    The first reflection takes the first axis to the constant vector, so the other columns are centered.
-    """
-    scales = (eigenvalues[eigenvalues > 0] / eigenvalues.amax()).sqrt().float()
-    width = len(scales) + 1
+def rotation_null(eigenvalues: Tensor, design: Design) -> Null:
+    """Return data with exactly these sample eigenvalues, on a uniformly random frame that the design leaves."""
+    scales = (eigenvalues[eigenvalues > 0][: design.freedom] / eigenvalues.amax()).sqrt().float()
 
     def draw(count: int, generator: torch.Generator) -> Geometry:
-        frame = torch.eye(n_samples, width, dtype=scales.dtype, device=scales.device).repeat(count, 1, 1)
-        for start in reversed(range(0, width, _REFLECTIONS_AT_ONCE)):
-            mirrors = _normals((count, min(_REFLECTIONS_AT_ONCE, width - start), n_samples - start), generator).triu_()
-            if start == 0:
-                mirrors[:, 0] = 1.0
-            heads = mirrors.diagonal(dim1=1, dim2=2)
-            heads += torch.copysign(torch.linalg.vector_norm(mirrors, dim=2), heads)
-            # Several reflections make I - V' inverse(T) V, where T is the upper half of V V'.
-            triangle = mirrors @ mirrors.mT
-            triangle.diagonal(dim1=1, dim2=2).mul_(0.5)
-            identity = torch.eye(len(heads[0]), dtype=scales.dtype, device=scales.device)
-            inverse = torch.linalg.solve_triangular(triangle, identity, upper=True)
-            corner = frame[:, start:, start:]
-            corner -= mirrors.mT @ (inverse @ (mirrors @ corner))
-        return Geometry.of(frame[:, :, 1:] * scales)
+        return Geometry.of(random_frames(design, len(scales), count, generator) * scales)
 
-    return Null(draw, n_samples * max(width, 8))
+    return Null(draw, len(design.basis) * max(len(scales) + design.basis.shape[1], 8))
+
+
+def random_frames(design: Design, width: int, count: int, generator: torch.Generator) -> Tensor:
+    """Return (count, n, width) orthonormal columns that are orthogonal to the design, and uniform but for their signs.
+
+    A frame is a product of reflections (Stewart 1980), which skips the factorization half of a QR. The first
+    reflections take the first axes to the design's span, so the other columns avoid it (Langsrud 2005).
+    """
+    n_samples, n_fixed = design.basis.shape
+    fixed = torch.geqrf(design.basis)[0].T.triu(1).float()
+    fixed.diagonal().fill_(1)
+    width += n_fixed
+    frame = torch.eye(n_samples, width, dtype=fixed.dtype, device=fixed.device).repeat(count, 1, 1)
+    for start in reversed(range(0, width, _REFLECTIONS_AT_ONCE)):
+        mirrors = _normals((count, min(_REFLECTIONS_AT_ONCE, width - start), n_samples - start), generator).triu_()
+        heads = mirrors.diagonal(dim1=1, dim2=2)
+        heads += torch.copysign(torch.linalg.vector_norm(mirrors, dim=2), heads)
+        given = fixed[start : start + _REFLECTIONS_AT_ONCE, start:]
+        mirrors[:, : len(given)] = given
+        # Several reflections make I - V' inverse(T) V, where T is the upper half of V V'.
+        triangle = mirrors @ mirrors.mT
+        triangle.diagonal(dim1=1, dim2=2).mul_(0.5)
+        identity = torch.eye(len(heads[0]), dtype=fixed.dtype, device=fixed.device)
+        inverse = torch.linalg.solve_triangular(triangle, identity, upper=True)
+        corner = frame[:, start:, start:]
+        corner -= mirrors.mT @ (inverse @ (mirrors @ corner))
+    return frame[:, :, n_fixed:]
+
+
+def with_random_signs(frames: Tensor, generator: torch.Generator) -> Tensor:
+    """Flip each column of (B, n, m) frames with a chance of one half."""
+    return frames * frames.new_empty(len(frames), 1, frames.shape[2]).bernoulli_(generator=generator).mul_(2).sub_(1)
 
 
 def _normals(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:

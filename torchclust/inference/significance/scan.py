@@ -1,167 +1,126 @@
-"""The scan test: do the leading components, at any rank and any K, cluster better than one Gaussian's would?
+"""The scan test: do the leading components, at any rank, cluster better than one Gaussian's would?
 
 The 2-means index sees only splits along the largest variance. Whitened components give a faint split the same
-say as a strong trend. Under one Gaussian they are a uniformly random centered frame (Langsrud 2005), so the
-null needs no model of the covariance.
+say as a strong trend. Under one Gaussian they are a uniformly random frame (Langsrud 2005), so the null needs no
+model of the covariance. Everything that is done to the data's frame is done to every draw, which keeps the test exact.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ...models.factor import RANK_TOLERANCE, principal_components
-from ..partition.hartigan import Geometry, hartigan, seed_labels, spectral_halves
-from ..runtime import cache_budget, draw_seeds, run_tasks, seeded, spans
+from ..data.design import Design, components
+from ..partition.hartigan import canonical
+from ..runtime import cache_budget, seeded_draws
+from . import members
+from .null import random_frames, with_random_signs
+from .sigclust import EQUIDISTANT, Outcome
 
-RANKS = (1, 2, 3, 5, 8, 12)
-"""The numbers of leading components that are tried, as far as `ROWS_PER_RANK` allows."""
+HEAD_START = 0.5
+"""The classic index is ahead of the other members by this many standard deviations: about two thirds of the level."""
 
-ROWS_PER_RANK, ROWS_PER_CLUSTER = 4, 3
-"""The fewest samples per component, and per cluster, at which a member of the scan can tell anything."""
+THOROUGH = 64
+"""The directions per component from which the split that is reported is sought. The test itself uses fewer."""
 
-CLASSIC_RANK = 24
-"""The leading components on which the 2-means index, the one member that is not whitened, is computed."""
+_LEAST_SPREAD, _SAME = 1e-4, 1e-6
+"""The spread below which a member's null counts as constant, and the ratio within which singular values are equal."""
 
-N_STARTS, N_STEPS = 2, 8
-"""The effort of k-means. The test holds at any effort, since the data and the draws get the same."""
-
-MOST_ROWS = 2000
-"""Larger data is tested on a random sample of this many rows, which keeps the level."""
-
-N_RESCALINGS = 4
-"""The rounds in which the rows' scales are estimated. More change no verdict in simulations."""
-
-UNEVEN = 5.0
-"""Rows are rescaled only if their scales vary more than a Gaussian's by this many standard errors."""
-
-FEW_ROWS, N_ROTATIONS = 100, 200
-"""With so few rows that bar is passed by chance, so the scales must also vary more than in this many rotations."""
-
-_ROUNDING, _LEAST_SPREAD = 1e-6, 1e-4
-"""What float32 draws cannot resolve, and the spread below which a member's null counts as constant."""
-
-
-@dataclass(frozen=True)
-class ScanResult:
-    """The outcome of the scan test.
-
-    Attributes:
-        statistic: The best member's evidence, in standard deviations of its null.
-        pvalue: (1 + #(null >= observed)) / (1 + draws).
-        null_distribution: (draws,) the simulated statistics.
-        n_samples: The rows that were tested.
-        rescaled: Whether some rows were noisier than others, and all were brought to one scale. The p-value is
-            then approximate.
-    """
-
-    statistic: float
-    pvalue: float
-    null_distribution: Tensor
-    n_samples: int
-    rescaled: bool
+_CACHES_PER_CHUNK = 2
+"""The size of a chunk of frames. Smaller ones lose more to Python than they gain from the cache."""
 
 
 @torch.no_grad()
-def scan_test(x: Tensor, n_sim: int, generator: torch.Generator, progress: bool | None = False) -> ScanResult:
-    """Test whether (n, p) rows come from one Gaussian, against `n_sim` rotations of them."""
-    if len(x) > MOST_ROWS:
-        x = x[torch.randperm(len(x), generator=generator, device=x.device)[:MOST_ROWS]]
-    scores, rescaled = evenly_scaled(x.double(), generator)
-    lengths = torch.linalg.vector_norm(scores[:, :CLASSIC_RANK], dim=0)
-    frame, singular = (scores[:, :CLASSIC_RANK] / lengths).float(), (lengths / lengths[0]).float()
+def scan_test(
+    x: Tensor,
+    design: Design,
+    n_sim: int,
+    generator: torch.Generator,
+    *,
+    sides: Tensor | None = None,
+    suggested: Tensor | None = None,
+    progress: bool | None = False,
+    distributed: bool = False,
+) -> Outcome:
+    """Test whether what a design leaves of (n, p) rows comes from one Gaussian.
 
-    def simulate(task: tuple[slice, int]) -> Tensor:
-        own = seeded(task[1], x.device)
-        return _members(_random_frames(frame, task[0].stop - task[0].start, own), singular, own)
-
-    parts = spans(n_sim, 4 * cache_budget(x.device) // (len(x) * CLASSIC_RANK))
-    draws = run_tasks(simulate, list(zip(parts, draw_seeds(generator, len(parts)))), "Scan test", progress)
-    # The data is standardized together with the draws, so that they stay exchangeable.
-    evidence = _standardized(torch.cat([_members(frame[None], singular, generator), *draws]).double())
-    best = torch.maximum(evidence[:, 0], _standardized(evidence[:, 1:].amax(1)))
-    return ScanResult(float(best[0]), float((best >= best[0] - _ROUNDING).double().mean()), best[1:], len(x), rescaled)
-
-
-def _random_frames(like: Tensor, count: int, generator: torch.Generator) -> Tensor:
-    normals = like.new_empty(count, *like.shape).normal_(generator=generator)
-    return torch.linalg.qr(normals - normals.mean(1, keepdim=True)).Q
-
-
-def _standardized(values: Tensor) -> Tensor:
-    return (values - values.mean(0)) / values.std(0).clamp_min(_LEAST_SPREAD)
-
-
-def _members(frames: Tensor, singular: Tensor, generator: torch.Generator) -> Tensor:
-    """Return (B, members) values of -log(within / total) for (B, n, m) frames. The 2-means index comes first."""
-    n_samples, width = frames.shape[1:]
-    classic = Geometry.of(frames * singular)
-    found = [_evidence(classic, spectral_halves(classic, N_STARTS, generator), 2)]
-    for rank in (rank for rank in RANKS if rank <= _highest_rank(n_samples, width)):
-        z = frames[..., :rank] * n_samples**0.5
-        if rank > 1:  # Pulling the rows toward a sphere keeps a far one from counting as a cluster.
-            z = z / (1 + z.square().sum(-1, keepdim=True) / rank).sqrt()
-        points = Geometry.of(z - z.mean(1, keepdim=True))
-        for size in sorted({2, rank + 1, 2 * rank + 1}):
-            if size <= max(2, n_samples // ROWS_PER_CLUSTER):
-                found.append(_evidence(points, seed_labels(points, size, N_STARTS, generator), size))
-    return torch.stack(found, 1)
-
-
-def _evidence(points: Geometry, starts: Tensor, n_clusters: int) -> Tensor:
-    between = hartigan(points, starts, n_clusters, N_STEPS)[1].amax(1).clamp_min(0)
-    return -(1 - between / points.norms.sum(-1)).clamp_min(_ROUNDING).log()
-
-
-def _highest_rank(n_samples: int, width: int) -> int:
-    return max(min(RANKS[-1], n_samples // ROWS_PER_RANK, width), 1)
-
-
-def evenly_scaled(x: Tensor, generator: torch.Generator) -> tuple[Tensor, bool]:
-    """Return the principal component scores of (n, p) rows, and whether the rows were first brought to one scale.
-
-    Whitening turns a noisy row into a component of its own, which looks like a cluster. A row's scale is the
-    length of what the leading components leave of it, over 1 - leverage: about what they would leave if they
-    had been found without it. Rows that are as even as a Gaussian's are left alone, which keeps the test exact.
+    Args:
+        x: The rows, which must be `testable`.
+        design: The constant, and any covariates.
+        n_sim: The number of rotations.
+        generator: The source of randomness.
+        sides: (n,) a split to test. The draws then get their best split in two, and no more clusters.
+        suggested: (n,) a split that competes with the scan's own to be reported. It plays no part in the test.
+        progress: Whether to show a bar.
+        distributed: Whether to divide the draws among processes.
     """
-    original = scores = _scores(x - x.mean(0))
-    rank, weights = _highest_rank(*scores.shape), x.new_ones(len(x), 1)
-    if scores.shape[1] <= rank + 1 or not _uneven(scores, rank, generator):
-        return scores, False
-    for _ in range(N_RESCALINGS):
-        variances = _row_variances(scores, rank, weights.square() / weights.square().sum())
-        weights = weights * variances.clamp_min(_ROUNDING * variances.mean()).rsqrt()
-        weights = weights / weights.mean()
-        scores = _scores(weights * (original - (weights.square() * original).sum(0) / weights.square().sum()))
-    return scores, True
+    frame, singular = components(design.residuals(x), design.freedom)
+    if len(singular) == design.freedom and singular[-1] > (1 - _SAME) * singular[0]:
+        raise ValueError(EQUIDISTANT)
+    frame, singular = frame[:, : members.WIDTH], singular[: members.WIDTH]
+    frame, singular = with_random_signs(frame.float()[None], generator), (singular / singular[0]).float()
+    scan = _Scan(design, singular, with_many=sides is None)
+
+    def simulate(count: int, own: torch.Generator) -> Tensor:
+        return scan.values(with_random_signs(random_frames(design, len(singular), count, own), own), own)
+
+    size = _CACHES_PER_CHUNK * cache_budget(frame.device) // (len(x) * (members.WIDTH + design.basis.shape[1]))
+    draws = seeded_draws(simulate, n_sim, size, generator, "Scan test", progress, distributed)
+    observed = scan.values(frame, generator) if sides is None else scan.scores_of(frame, sides[None, None])[:, 0]
+    # The data is standardized together with the draws, so that they stay exchangeable.
+    values = _standardized(torch.cat([observed, draws]).double())
+    best = torch.minimum(values[:, 0] - HEAD_START, _standardized(values[:, 1:].amin(1)))
+    if sides is None:
+        sides = scan.clearest_split(frame, draws, suggested, generator)
+    return Outcome(float(best[0]), best[1:], sides)
 
 
-def _scores(centered: Tensor) -> Tensor:
-    scores, squares = principal_components(centered)
-    return scores[:, : max(int((squares > RANK_TOLERANCE * squares[0]).sum()), 1)]
+def _standardized(values: Tensor, like: Tensor | None = None) -> Tensor:
+    like = values if like is None else like
+    return (values - like.mean(0)) / like.std(0).clamp_min(_LEAST_SPREAD)
 
 
-def _row_variances(scores: Tensor, rank: int, shares: Tensor | float) -> Tensor:
-    """Return the (..., n, 1) squared scales of rows that have these shares in the mean."""
-    squares = scores.square()
-    leverage = (squares[..., :rank] / squares[..., :rank].sum(-2, keepdim=True)).sum(-1, keepdim=True) + shares
-    return squares[..., rank:].sum(-1, keepdim=True) / (1 - leverage).clamp_min(_ROUNDING).square()
+@dataclass(frozen=True)
+class _Scan:
+    """The members in their order: the classic index, a split at each rank, and then the many groups at each rank."""
 
+    design: Design
+    singular: Tensor
+    with_many: bool
 
-def _uneven(scores: Tensor, rank: int, generator: torch.Generator) -> bool:
-    """Say whether the rows' scales vary more than they would under one Gaussian with these eigenvalues."""
-    n_samples, freedom, squares = len(scores), len(scores) - 1 - rank, scores.square().sum(0)
+    def views(self, frames: Tensor) -> Iterator[tuple[Tensor, Tensor | float]]:
+        """Yield the (B, n, d) rows that each split is scored on, and the most that one can explain."""
+        yield frames * self.singular, self.singular.square().sum()
+        whitened = members.evened(frames, self.design)
+        for rank in members.ranks_for(self.design, len(self.singular)):
+            yield whitened[..., :rank].contiguous(), frames.shape[1]
 
-    def variation(each: Tensor) -> Tensor:
-        variances = _row_variances(each, rank, 1 / n_samples)[..., 0]
-        return (variances / variances.mean(-1, keepdim=True)).var(-1)
+    def values(self, frames: Tensor, generator: torch.Generator) -> Tensor:
+        """Return the (B, members) log indices of the best groups in (B, n, m) frames."""
+        splits, groups = [], []
+        for position, (view, total) in enumerate(self.views(frames)):
+            found = (members.whitened_splits if position else members.classic_splits)(view, generator)
+            splits.append(members.log_index(members.between_sums(view, found).amax(1), total))
+            if self.with_many and position > 1 and (view.shape[2] + 1) * members.ROWS_PER_CLUSTER <= view.shape[1]:
+                groups.append(members.many_groups(view, generator))
+        return torch.stack(splits + groups, 1)
 
-    from_residuals = 2 * (squares[rank:].square().sum() / squares[rank:].sum().square() - 1 / freedom)
-    trigamma = torch.special.polygamma(1, scores.new_tensor([freedom, n_samples - 1]) / 2)
-    expected = from_residuals + trigamma[0] - trigamma[1]  # The leverage has a beta distribution.
-    bar = expected * (1 + UNEVEN * (2 / n_samples) ** 0.5)
-    if n_samples <= FEW_ROWS and variation(scores) > bar:
-        bar = variation(_random_frames(scores, N_ROTATIONS, generator) * squares.sqrt()).amax()
-    return bool(variation(scores) > bar)
+    def scores_of(self, frame: Tensor, splits: Tensor) -> Tensor:
+        """Return the (1, S, views) log indices of (1, S, n) splits."""
+        scores = [members.log_index(members.between_sums(view, splits), total) for view, total in self.views(frame)]
+        return torch.stack(scores, -1)
+
+    def clearest_split(
+        self, frame: Tensor, draws: Tensor, suggested: Tensor | None, generator: torch.Generator
+    ) -> Tensor:
+        """Return the (n,) split in two that stands out most from the draws, in any view."""
+        scores, *whitened = (view for view, _ in self.views(frame))
+        found = [members.classic_splits(scores, generator)]
+        found += [members.whitened_splits(view, generator, THOROUGH) for view in whitened]
+        splits = torch.cat(found if suggested is None else [suggested[None, None], *found], 1)
+        values = self.scores_of(frame, splits)[0]
+        clearest = _standardized(values, draws[:, : values.shape[1]]).amin(1)
+        return canonical(splits[0, clearest.masked_fill(members.too_small(splits[0]), torch.inf).argmin()], 2)

@@ -13,12 +13,16 @@ from torch import Tensor
 from ...models import FactorModel
 from ...models.factor import principal_components
 from ...penalties import Penalty, Trace
+from ..data.design import Design
 from ..partition.hartigan import Geometry, best_start, canonical, cluster_means, hartigan, spectral_halves
-from ..runtime import draw_seeds, memory_budget, run_tasks, seeded, spans
+from ..runtime import memory_budget, seeded_draws
 from .null import Null, gaussian_null, rotation_null
 from .spectrum import fit_factor_model, mad_variance, robust_noise_variance, soft_threshold_for
 
-METHODS = ("soft", "hard", "sample", "rotation")
+METHODS = ("soft", "hard", "sample", "rotation", "scan")
+
+ROTATING = ("rotation", "scan")
+"""The methods whose null rotates the data, and so can allow for covariates and take any statistic."""
 
 Splitter = Callable[[Geometry, torch.Generator], Tensor]
 """A rule that returns the (B,) between-cluster sum of squares of its split of each point set."""
@@ -31,6 +35,41 @@ _DRIFTING_ROWS, _SHORT_RUN, _FULL_RUN = 2000, 32, 10_000
 
 _ROUNDING, _ATTAINABLE = 1e-6, 5
 """The relative error of a float32 cluster index, and the attainable p-values that must lie within a cutoff."""
+
+
+NO_VARIATION = "All rows are identical, so there is nothing to test. Check the input."
+
+EQUIDISTANT = (
+    "Every simulated data set has the same cluster index, so the test is undefined. The rows are too few or all "
+    "equally far apart, as after whitening; test the data before such a step."
+)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A test of some rows. As with the cluster index, a lower statistic means clearer clusters.
+
+    Attributes:
+        statistic: That of the data.
+        draws: (n_sim,) those of the null data sets.
+        sides: (n,) the split that was tested, or the clearest one, as 0 and 1.
+        unit: The size against which rounding is judged; a draw that differs by rounding alone is a tie.
+    """
+
+    statistic: float
+    draws: Tensor
+    sides: Tensor
+    unit: float = 1.0
+
+    @property
+    def pvalue(self) -> float:
+        """(1 + #(null <= observed)) / (1 + draws), which is never zero."""
+        return (1 + int((self.draws <= self.statistic + _ROUNDING * self.unit).sum())) / (1 + len(self.draws))
+
+    @property
+    def z_score(self) -> float:
+        """The statistic's distance from the null's mean, in its standard deviations."""
+        return float((self.statistic - self.draws.mean()) / self.draws.std())
 
 
 @dataclass(frozen=True)
@@ -56,21 +95,22 @@ def null_model(
     noise: str | float = "robust",
     eigenvalues: Tensor | None = None,
     penalty: Penalty | None = None,
+    design: Design | None = None,
 ) -> NullModel:
     """Estimate the null of (n, p) rows, in float64. `torchclust.sigclust` describes the arguments."""
     n_samples, n_features = x.shape
     x = x.detach().double()
     varying = x.amax(0) > x.amin(0)
     if not varying.any():
-        raise ValueError("All rows are identical, so there is nothing to test. Check the input.")
+        raise ValueError(NO_VARIATION)
     x = x if varying.all() else x[:, varying]
     centered = x - x.mean(0)
     scores, squares = principal_components(centered)
     sample = torch.nn.functional.pad(squares / (n_samples - 1), (0, n_features - len(squares)))
     if eigenvalues is not None:
         return NullModel(sample, eigenvalues, math.nan, gaussian_null(eigenvalues, n_samples))
-    if method == "rotation":
-        return NullModel(sample, sample, math.nan, rotation_null(sample, n_samples))
+    if method in ROTATING:
+        return NullModel(sample, sample, math.nan, rotation_null(sample, design or Design.of(x)))
     if noise == "robust":
         variance = robust_noise_variance(centered, scores)
     else:
@@ -142,33 +182,34 @@ def simulate_indices(
     distributed: bool = False,
 ) -> Tensor:
     """Return the (n_sim,) cluster indices of null data sets, drawn in chunks of bounded size."""
-    device = generator.device
-    parts = spans(n_sim, memory_budget(device) // 2 // null.elements)
 
     @torch.inference_mode()
-    def simulate(task: tuple[slice, int]) -> Tensor:
-        part, own = task[0], seeded(task[1], device)
-        geometry = null.draw(part.stop - part.start, own)
+    def simulate(count: int, own: torch.Generator) -> Tensor:
+        geometry = null.draw(count, own)
         return (1 - splitter(geometry, own).double() / geometry.norms.sum(-1).double()).clamp_min(0)
 
-    tasks = list(zip(parts, draw_seeds(generator, len(parts))))
-    indices = torch.cat([part.to(device) for part in run_tasks(simulate, tasks, "SigClust", progress, distributed)])
+    size = memory_budget(generator.device) // 2 // null.elements
+    indices = seeded_draws(simulate, n_sim, size, generator, "SigClust", progress, distributed)
     if indices.std() <= _ROUNDING * (1 - indices.mean()):
-        raise ValueError(
-            "Every simulated data set has the same cluster index, so the test is undefined. The rows are "
-            "too few or all equally far apart, as after whitening; test the data before such a step."
-        )
+        raise ValueError(EQUIDISTANT)
     return indices
 
 
-def monte_carlo_pvalue(statistic: float, indices: Tensor) -> float:
-    """Return (1 + #(null <= observed)) / (1 + draws), which is never zero. Rounding counts as a tie."""
-    return (1 + int((indices <= statistic + _ROUNDING * (1 - statistic)).sum())) / (1 + len(indices))
+def index_outcome(x: Tensor, sides: Tensor, indices: Tensor) -> Outcome:
+    """Set the cluster index of a split of (n, p) rows against simulated ones."""
+    statistic = float(cluster_index(x, sides))
+    return Outcome(statistic, indices, sides, 1 - statistic)
 
 
-def z_score(statistic: float, indices: Tensor) -> float:
-    """Return the statistic's distance from the null's mean, in its standard deviations."""
-    return float((statistic - indices.mean()) / indices.std())
+def testable(x: Tensor, design: Design) -> Tensor:
+    """Return what the design leaves of (n, p) rows, if that can be tested."""
+    if not design.adjusts:
+        if torch.equal(x.amax(0), x.amin(0)):
+            raise ValueError(NO_VARIATION)
+        return x
+    if design.freedom < 2 or not (residuals := design.residuals(x)).any():
+        raise ValueError(f"The covariates leave nothing to test in these {len(x)} samples. Adjust for fewer.")
+    return residuals
 
 
 def draws_for(cutoff: float, n_sim: int) -> int:

@@ -11,16 +11,20 @@ import torch
 from scipy.cluster.hierarchy import linkage
 from torch import Tensor
 
+from ..data.design import Design
 from ..partition.hartigan import Geometry
 from . import (
     NullModel,
+    Outcome,
     cluster_index,
     draws_for,
-    monte_carlo_pvalue,
+    index_outcome,
     observed_split,
     simulate_indices,
+    testable,
     two_means_splitter,
 )
+from .scan import scan_test
 
 
 @dataclass
@@ -32,10 +36,9 @@ class Node:
         parent: The parent's position in the list of nodes, or -1 for the root.
         status: Whether the node was tested, and why not.
         cutoff: The level of its test.
-        statistic: The cluster index of its split.
+        statistic: The cluster index of its split, or the scan's statistic.
         sides: Which side of the split each of its rows is on.
-        indices: The simulated cluster indices.
-        pvalue: The p-value, or NaN.
+        outcome: Its test, if it had one.
     """
 
     rows: np.ndarray
@@ -44,8 +47,7 @@ class Node:
     cutoff: float = math.nan
     statistic: float = math.nan
     sides: Tensor | None = None
-    indices: Tensor | None = None
-    pvalue: float = math.nan
+    outcome: Outcome | None = None
 
 
 def ward_linkages(geometry: Geometry) -> list[np.ndarray]:
@@ -74,17 +76,22 @@ def ward_split(x: Tensor) -> Tensor:
 
 def split_and_test(
     x: Tensor,
-    null_for: Callable[[Tensor], NullModel],
+    null_for: Callable[[Tensor, Design], NullModel] | None,
     generator: torch.Generator,
     *,
     alpha: float,
     n_sim: int,
     min_size: int,
     split: str,
+    covariates: Tensor | None = None,
     progress: bool | None = False,
     distributed: bool = False,
 ) -> list[Node]:
-    """Return the nodes that were reached, parents first. A node of m rows is tested at alpha (m - 1) / (n - 1)."""
+    """Return the nodes that were reached, parents first. A node of m rows is tested at alpha (m - 1) / (n - 1).
+
+    Without `null_for` the scan tests each node, and divides it by a split of its own if that is clearer than the
+    rule's. The (n, c) `covariates` are fitted afresh in each node.
+    """
     nodes = [Node(np.arange(len(x)), -1)]
     for position, node in enumerate(nodes):
         points = x[node.rows].double()
@@ -94,21 +101,28 @@ def split_and_test(
         if position and torch.equal(points.amax(0), points.amin(0)):
             node.status = "not tested: identical samples"
             continue
-        node.sides = sides = ward_split(points) if split == "ward" else observed_split(points, generator)
-        node.cutoff, node.statistic = alpha * (len(points) - 1) / (len(x) - 1), float(cluster_index(points, sides))
-        splitter = ward_between if split == "ward" else two_means_splitter()
+        design = Design.of(points, None if covariates is None else covariates[node.rows])
+        node.cutoff = alpha * (len(points) - 1) / (len(x) - 1)
+        n_draws, splitter = draws_for(node.cutoff, n_sim), ward_between if split == "ward" else two_means_splitter()
         try:
-            null = null_for(points).null
-            node.indices = simulate_indices(
-                null, splitter, draws_for(node.cutoff, n_sim), generator, progress, distributed
-            )
+            points = testable(points, design)
+            node.sides = sides = ward_split(points) if split == "ward" else observed_split(points, generator)
+            if null_for is None:
+                outcome = scan_test(
+                    points, design, n_draws, generator, suggested=sides, progress=progress, distributed=distributed
+                )
+            else:
+                node.statistic = float(cluster_index(points, sides))
+                null = null_for(points, design).null
+                indices = simulate_indices(null, splitter, n_draws, generator, progress, distributed)
+                outcome = index_outcome(points, sides, indices)
         except ValueError as error:
             if not position:
                 raise
             node.status = f"not tested: {error}"
             continue
-        node.pvalue = monte_carlo_pvalue(node.statistic, node.indices)
-        node.status = "significant" if node.pvalue <= node.cutoff else "not significant"
-        if node.pvalue <= node.cutoff:
-            nodes += [Node(node.rows[sides.cpu().numpy() == side], position) for side in (0, 1)]
+        node.outcome, node.statistic, node.sides = outcome, outcome.statistic, outcome.sides
+        node.status = "significant" if outcome.pvalue <= node.cutoff else "not significant"
+        if outcome.pvalue <= node.cutoff:
+            nodes += [Node(node.rows[outcome.sides.cpu().numpy() == side], position) for side in (0, 1)]
     return nodes

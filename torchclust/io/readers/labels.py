@@ -1,4 +1,4 @@
-"""Reading a class for each sample."""
+"""Reading what is known of each sample: a class, or a whole sample sheet."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from .matrices import naming
 from .tables import NAME_COLUMN
 
 _LABEL_COLUMN = re.compile(r"(labels?|class|cluster|group|subtype|type|condition|diagnosis|target|x|y)", re.IGNORECASE)
+_PLAIN_NUMBER = re.compile(r"[+-]?((0|[1-9]\d*)([.,]\d*)?|\.\d+)([eE][+-]?\d+)?")
 _UNKNOWN = ("", "NA", "N/A", "#N/A", "NaN", "nan")
 
 
@@ -40,9 +41,7 @@ def read_labels(
         content = read_bytes(file, max_bytes)
         if ".cls" in map(str.lower, file.suffixes):
             return _by_position(_read_cls(decode(content, encoding)))
-        grid, _ = rectangle(read_cells(content, encoding, sheet))
-        named = [index for index, cell in enumerate(grid[0]) if (cell or not index) and NAME_COLUMN.fullmatch(cell)][:1]
-        grid = grid[:, [*named, *(index for index in range(grid.shape[1]) if index not in named)]]
+        grid = _names_first(content, encoding, sheet)
         first = grid[0].tolist()
         if grid.shape[1] == 1:
             return _by_position(grid[int(first[0] == column or bool(_LABEL_COLUMN.fullmatch(first[0]))) :, 0].tolist())
@@ -53,6 +52,47 @@ def read_labels(
         if not names.is_unique:
             raise ValueError(f"Sample names repeat: {listed(list(names[names.duplicated()]))}. Keep one row for each.")
         return pd.Series(_known(body[:, position].tolist()), names, object, first[position] if has_header else "label")
+
+
+def read_sheet(
+    path: str | Path, *, encoding: str | None = None, sheet: str | None = None, max_bytes: int = MAX_BYTES
+) -> pd.DataFrame:
+    """Read a sample sheet with a header, for `annotations` or `adjust_for`. The arguments are those of `read_labels`.
+
+    The index holds the samples' names. A column of numbers becomes floats, and any other stays text. Empty and NA
+    mean unknown. A .cls file or a single column names no samples, so it is matched by position, with a warning.
+    """
+    with naming(path) as file:
+        is_cls = ".cls" in map(str.lower, file.suffixes)
+        grid = None if is_cls else _names_first(read_bytes(file, max_bytes), encoding, sheet)
+    if grid is None:
+        return read_labels(path, encoding=encoding, max_bytes=max_bytes).to_frame()
+    if grid.shape[1] == 1:
+        labels = _by_position(grid[1:, 0].tolist())
+        table = _typed(labels.tolist()).to_frame(grid[0, 0])
+        table.attrs = labels.attrs
+        return table
+    table = pd.concat([_typed(_known(cells.tolist())) for cells in grid[1:, 1:].T], axis=1, keys=grid[0, 1:].tolist())
+    return table.set_axis(pd.Index(grid[1:, 0], dtype=object, name=grid[0, 0] or None))
+
+
+def _typed(cells: list[object]) -> pd.Series:
+    """Return numbers if every known cell is one, with either decimal mark. A leading zero marks a name, as in 007."""
+    texts = pd.Series(cells, dtype=object)
+    if not all(_PLAIN_NUMBER.fullmatch(cell) for cell in texts.dropna()):
+        return texts
+    commas = [cell for cell in texts.dropna() if "," in cell]
+    if commas and all(re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", cell) for cell in commas):
+        report(f"Took the comma in {commas[0]!r} for a separator of thousands. If it is not one, write a point.")
+        return texts.str.replace(",", "").astype(float)
+    return texts.map(lambda cell: float(cell.replace(",", ".")), na_action="ignore").astype(float)
+
+
+def _names_first(content: bytes, encoding: str | None, sheet: str | None) -> np.ndarray:
+    """Return a sheet's cells, with the column that seems to name the samples in front."""
+    grid, _ = rectangle(read_cells(content, encoding, sheet))
+    named = [index for index, cell in enumerate(grid[0]) if (cell or not index) and NAME_COLUMN.fullmatch(cell)][:1]
+    return grid[:, [*named, *(index for index in range(grid.shape[1]) if index not in named)]]
 
 
 def _label_column(header: list[str], column: str | None) -> int:

@@ -30,7 +30,7 @@ class Schema:
     fitted: dict[str, str]
 
 
-OPTIONAL = {"feature_names_in"}
+OPTIONAL = {"feature_names_in", "adjustment"}
 """The fitted values that a fitted estimator may lack."""
 
 
@@ -68,7 +68,15 @@ SCHEMAS = {
         vote_weights="_vote_weights",
         signature_columns="_signature_columns",
     ),
-    "PreparedClustering": _schema(estimators.PreparedClustering, "preparation clustering cluster_centers"),
+    "PreparedClustering": _schema(estimators.PreparedClustering, "preparation adjustment clustering cluster_centers"),
+    "CovariateAdjustment": _schema(
+        estimators.CovariateAdjustment,
+        "levels steps",
+        origin="_origin",
+        means="_means",
+        effects="_effects",
+        varies="_varies",
+    ),
     "AutoPreparation": _schema(
         estimators.AutoPreparation,
         "support kind steps set_aside",

@@ -1,0 +1,165 @@
+"""The scan test's level, power and speed, and how often `analyze` calls gradients, groups and real classes distinct.
+
+The parts that need --data take the folder of the corpus.
+"""
+
+from argparse import Namespace
+from collections import Counter
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import torchclust as tc
+
+from .common import run, timed
+from .corpus import read_index, read_set
+
+ALPHA = 0.05
+
+LEVEL_DRAWS, POWER_DRAWS = 39, 399
+"""The draws of each test. A p-value of exactly `ALPHA` is attainable with both, and the level depends on neither."""
+
+MOST_FEATURES, SMALLEST_CLASS = 2000, 12
+"""Noise is added to a corpus covariance in at most this many dimensions. Smaller classes are not analyzed alone."""
+
+FIVE_SPIKES, ONE_SPIKE = np.r_[np.linspace(80, 10, 5), np.ones(495)], np.r_[30, np.ones(999)]
+
+SPECTRA = [FIVE_SPIKES, ONE_SPIKE, np.ones(2000), 100 / np.arange(1, 501), np.r_[10, 5, np.ones(28)], np.r_[9, 4, 1, 1]]
+
+
+def gaussian(rng: np.random.Generator, n_samples: int, spectrum: np.ndarray) -> np.ndarray:
+    return rng.standard_normal((n_samples, len(spectrum))) * np.sqrt(spectrum)
+
+
+def one_population(rng: np.random.Generator, n: int, spectrum: np.ndarray) -> dict[str, tuple[np.ndarray, Any]]:
+    """Return rows and covariates by name. Added noise is in units of an average feature's standard deviation."""
+    x, noise = gaussian(rng, n, spectrum), gaussian(rng, n, np.full(len(spectrum), spectrum.mean()))
+    three, batches = (np.arange(n) < 3)[:, None], rng.permutation(n) % 3
+    return {
+        "one Gaussian": (x, None),
+        "t(5) rows": (x * np.sqrt(5 / rng.chisquare(5, (n, 1))), None),
+        "three rows times 3": (x * (1 + 2 * three), None),
+        "three rows plus noise of 3": (x + 3 * three * noise, None),
+        "rows times 0.5 to 2": (x * rng.uniform(0.5, 2, (n, 1)), None),
+        "rows plus noise of 0.3 to 1.5": (x + rng.uniform(0.3, 1.5, (n, 1)) * noise, None),
+        "three batches, adjusted": (x + 2 * noise[batches], batches),
+    }
+
+
+def corpus_spectra(folder: Path) -> list[np.ndarray]:
+    """Return the eigenvalues of each prepared set. The tests see a covariance through these alone."""
+    spectra = []
+    for name in read_index(folder).index:
+        x = tc.AutoPreparation().fit_transform(read_set(folder, name)[0].astype(float))
+        values = np.linalg.svd(x - x.mean(0), compute_uv=False)[:-1] ** 2
+        spectra.append(np.pad(values, (0, min(x.shape[1], MOST_FEATURES) - len(values))))
+    return spectra
+
+
+def _level(spectra: list[np.ndarray], repeats: int) -> Iterator[dict[str, Any]]:
+    for n in (12, 50, 200):
+        rejected = Counter[str]()
+        for seed in range(repeats):
+            tables = one_population(np.random.default_rng([n, seed]), n, spectra[seed % len(spectra)])
+            for name, (x, batches) in tables.items():
+                found = tc.sigclust(x, method="scan", n_sim=LEVEL_DRAWS, adjust_for=batches, random_state=seed)
+                rejected[name] += found.pvalue <= ALPHA
+        yield from ({"n": n, "rows": name, "rejected": count / repeats} for name, count in rejected.items())
+
+
+def _with_groups(rng: np.random.Generator, labels: np.ndarray, distance: float) -> np.ndarray:
+    corners = np.linalg.qr(rng.standard_normal((len(FIVE_SPIKES), labels.max() + 1)))[0].T
+    return gaussian(rng, len(labels), FIVE_SPIKES) + distance / np.sqrt(2) * corners[labels]
+
+
+def power(options: Namespace) -> Iterator[dict[str, Any]]:
+    rows = np.arange(60)
+    cases: dict[str, Callable[[np.random.Generator], np.ndarray]] = {
+        "two groups 10 apart": lambda rng: _with_groups(rng, rows % 2, 10),
+        "four groups 12 apart": lambda rng: _with_groups(rng, rows % 4, 12),
+        "six groups 15 apart": lambda rng: _with_groups(rng, rows % 6, 15),
+        "five against 55, 20 apart": lambda rng: _with_groups(rng, (rows < 5).astype(int), 20),
+        "halves 15 apart along a variance of 30": lambda rng: (
+            gaussian(rng, 100, ONE_SPIKE) + 15 * np.outer(np.arange(100) % 2, np.arange(1000) == 0)
+        ),
+    }
+    for name, make in cases.items():
+        yield {"groups": name} | _rejected([make(np.random.default_rng(seed)) for seed in range(options.repeats)])
+
+
+def _rejected(tables: list[np.ndarray]) -> dict[str, float]:
+    def share(method: str) -> float:
+        tests = (tc.sigclust(x, method=method, n_sim=POWER_DRAWS, random_state=seed) for seed, x in enumerate(tables))
+        return float(np.mean([each.pvalue <= ALPHA for each in tests]))
+
+    return {"data_sets": len(tables), "scan": share("scan"), "rotation": share("rotation")}
+
+
+def power_on_corpus(options: Namespace) -> Iterator[dict[str, Any]]:
+    tables, rng = [], np.random.default_rng(0)
+    for name in read_index(options.data).index:
+        x = tc.AutoPreparation().fit_transform(read_set(options.data, name)[0].astype(float))
+        tables += [x[rng.permutation(len(x))[:30]] for _ in range(3)]
+    yield {"groups": "30 random rows of each set"} | _rejected(tables)
+
+
+def _shares(verdicts: list[str | None]) -> dict[str, float]:
+    shares = {name: verdicts.count(name) / len(verdicts) for name in ("distinct", "overlapping", "none")}
+    return {"data_sets": len(verdicts)} | shares
+
+
+def gaps(options: Namespace) -> Iterator[dict[str, Any]]:
+    def groups(apart: float) -> Callable[[np.random.Generator, int], np.ndarray]:
+        return lambda rng, n: apart * (np.arange(n) % 2) + rng.standard_normal(n)
+
+    # Each case is the rows, their places along one direction, that direction's unit, and the noise.
+    cases = {
+        "uniform gradient": (60, lambda rng, n: rng.uniform(0, 10, n), 5, FIVE_SPIKES),
+        "uniform gradient, few rows": (20, lambda rng, n: rng.uniform(0, 10, n), 10, FIVE_SPIKES),
+        "exponential gradient": (60, lambda rng, n: rng.exponential(3, n), 5, FIVE_SPIKES),
+        "groups 3 apart": (60, groups(3), 5, FIVE_SPIKES),
+        "groups 6 apart": (60, groups(6), 5, FIVE_SPIKES),
+        "groups 6 apart, few rows": (20, groups(6), 10, FIVE_SPIKES),
+        "groups 6 apart in even noise alone": (60, lambda rng, n: 6.0 * (np.arange(n) % 2), 1, np.ones(500)),
+        "the same with more rows": (100, lambda rng, n: 6.0 * (np.arange(n) % 2), 1, np.ones(500)),
+    }
+    for name, (n, places, unit, spectrum) in cases.items():
+        verdicts = []
+        for seed in range(options.repeats // 5):
+            rng = np.random.default_rng(seed)
+            direction = rng.standard_normal(len(spectrum))
+            x = gaussian(rng, n, spectrum) + unit * np.outer(places(rng, n), direction / np.linalg.norm(direction))
+            verdicts.append(tc.analyze(x, prepare=None, n_sim=199, n_resamples=1, random_state=seed).verdict)
+        yield {"rows": name, "n": n} | _shares(verdicts)
+
+
+def single_classes(options: Namespace) -> Iterator[dict[str, Any]]:
+    verdicts = []
+    for name in read_index(options.data).index:
+        x, labels = read_set(options.data, name)
+        sizes = pd.Series(labels).value_counts()
+        for label in sizes.index[sizes >= SMALLEST_CLASS]:
+            verdicts.append(tc.analyze(x[labels == label], n_sim=199, n_resamples=1, random_state=0).verdict)
+            yield {"set": name, "class": label, "n": sizes[label], "verdict": verdicts[-1]}
+    yield {"set": "all"} | _shares(verdicts)
+
+
+def speed(options: Namespace) -> Iterator[dict[str, Any]]:
+    x = gaussian(np.random.default_rng(0), 100, ONE_SPIKE)
+    rounds = [
+        {name: timed(lambda name=name: tc.sigclust(x, method=name, random_state=0))[0] for name in ("scan", "rotation")}
+        for _ in range(9)
+    ]
+    least = pd.DataFrame(rounds).min()
+    yield {"work": "1000 draws at 100 x 1000", **least, "ratio": least["scan"] / least["rotation"]}
+
+
+if __name__ == "__main__":
+    parts = {
+        "level": lambda options: _level(SPECTRA, options.repeats),
+        "level_on_corpus": lambda options: _level(corpus_spectra(options.data), options.repeats),
+    }
+    run(__doc__, parts | {part.__name__: part for part in (power, power_on_corpus, gaps, single_classes, speed)}, 500)

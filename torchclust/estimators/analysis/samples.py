@@ -1,0 +1,88 @@
+"""The rows that an analysis works on: prepared, adjusted, and with their outliers marked."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...inference.significance.outliers import FEWEST_ROWS, MOST_SHARE, find_outliers, stand_ins
+from ..partition.prepared import full_width
+from ..preparation import AutoPreparation, CovariateAdjustment
+from ..preparation.covariates import Covariates
+from ..preparation.kinds import FEWEST_COUNTED
+from ..validation import from_numpy, to_numpy
+
+
+@dataclass(frozen=True)
+class Samples:
+    """The rows at each stage, and the steps between them.
+
+    Attributes:
+        raw: (n, p) as given.
+        data: (n, p) prepared and adjusted, with zeros for the features that were dropped.
+        preparation: The fitted preparation, or None.
+        adjustment: The fitted adjustment, or None.
+        covariates: What was adjusted for, or None.
+        outlying: (n,) whether a row is an outlier.
+        outliers: A row per outlier: its `sample` name, its `remoteness` and the `reason`.
+    """
+
+    raw: pd.DataFrame
+    data: pd.DataFrame
+    preparation: AutoPreparation | None
+    adjustment: CovariateAdjustment | None
+    covariates: Covariates | None
+    outlying: np.ndarray
+    outliers: pd.DataFrame
+
+    @classmethod
+    def of(cls, raw: pd.DataFrame, prepare: str | None, sheet: pd.DataFrame | None, device: Any) -> Samples:
+        """Prepare raw rows, adjust them for the covariates in `sheet`, and find the outliers among what is left."""
+        covariates = None if sheet is None else Covariates.of(sheet)
+        preparation = None if prepare is None else AutoPreparation().fit(raw)
+        adjustment, blank = None, _blank(raw, preparation)
+        if preparation is not None and blank.any():  # Its zeros would pass for a trait of the whole table.
+            with suppress(ValueError):
+                refitted = AutoPreparation().fit(raw[~blank])
+                refitted.transform(raw[blank])
+                preparation = refitted
+        data = prepared = full_width(preparation, raw)
+        if sheet is not None:
+            adjustment = CovariateAdjustment().fit(prepared, adjust_for=sheet)
+            data = adjustment.adjust(prepared, sheet)
+        found = find_outliers(from_numpy(filled(data)).to(device), from_numpy(blank).to(device))
+        outlying = to_numpy(found.mask)
+        if adjustment is not None and outlying.any():  # An outlier would shift the rest of its batch.
+            data = adjustment.fit(prepared, adjust_for=sheet, exclude=outlying).adjust(prepared, sheet)
+        reasons = np.where(blank, "has the same value in every feature", "lies far from all other samples")
+        table = pd.DataFrame(
+            {"sample": raw.index.to_flat_index(), "remoteness": to_numpy(found.remoteness), "reason": reasons}
+        )
+        return cls(raw, data, preparation, adjustment, covariates, outlying, table[outlying].reset_index(drop=True))
+
+    @property
+    def steps(self) -> list[str]:
+        """What was done to the values, in sentences."""
+        return [step for each in (self.preparation, self.adjustment) if each is not None for step in each.steps_]
+
+    def stand_ins(self, left_out: np.ndarray) -> np.ndarray:
+        """Return each row's own position, or for one in the (n,) mask that of the nearest row outside it."""
+        if not left_out.any():
+            return np.arange(len(left_out))
+        return to_numpy(stand_ins(from_numpy(filled(self.data)), from_numpy(left_out)))
+
+
+def filled(data: pd.DataFrame) -> np.ndarray:
+    """Return the values, with each missing cell at its feature's mean."""
+    return (data.fillna(data.mean()).fillna(0) if data.isna().any(axis=None) else data).to_numpy()
+
+
+def _blank(raw: pd.DataFrame, preparation: AutoPreparation | None) -> np.ndarray:
+    """Mark the samples in which nothing was measured. Centering a sample can hide that it is all zero."""
+    values = raw.to_numpy() if preparation is None else raw.to_numpy()[:, preparation.support_]
+    blank = np.fmax.reduce(values, 1) == np.fmin.reduce(values, 1)
+    return blank & (values.shape[1] >= FEWEST_COUNTED and len(raw) >= FEWEST_ROWS and blank.mean() <= MOST_SHARE)

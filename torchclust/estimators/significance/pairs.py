@@ -1,0 +1,80 @@
+"""SigClust for every pair of given groups."""
+
+from __future__ import annotations
+
+import itertools
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...inference import significance as core
+from ...inference.runtime import progress_bar
+from ...inference.significance.multiplicity import holm_adjusted
+from ..preparation.covariates import covariates_of
+from ..validation import as_generator, check_number
+from .splits import check_null_options, groups_of, open_for_test, run_test
+
+MOST_GROUPS = 50
+"""Labels with more values than this, and than half the rows, are names or measurements."""
+
+
+def sigclust_pairs(
+    X: Any,
+    labels: Any,
+    method: str = "soft",
+    n_sim: int = 1000,
+    noise: str | float = "robust",
+    *,
+    alpha: float = 0.05,
+    adjust_for: Any = None,
+    n_init: int | None = None,
+    distributed: bool = False,
+    random_state: Any = None,
+    device: Any = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Test every pair of given groups, each on its own rows. The other arguments are those of `sigclust`.
+
+    `n_sim` is raised until Holm's strictest cutoff, `alpha` over the number of pairs, is within reach.
+    Covariates are fitted afresh in each pair.
+
+    Returns:
+        A row per pair: `group_a`, `group_b`, `n_a`, `n_b`, `statistic`, `z_score`, `pvalue`,
+        `pvalue_holm`, `significant`, `n_sim`, and a `note` that says why a pair was not tested.
+    """
+    check_null_options(method, n_sim, noise, n_init, adjust_for)
+    table = open_for_test(X, device)
+    codes, names = groups_of(labels, table)
+    covariates = covariates_of(adjust_for, table)
+    if len(names) > max(MOST_GROUPS, len(codes) // 2) or len(names) == len(codes):
+        raise ValueError(
+            f"labels has {len(names)} groups among {len(codes)} samples. Pass classes, not names or measurements."
+        )
+    pairs, sizes = list(itertools.combinations(range(len(names)), 2)), np.bincount(codes)
+    draws = core.draws_for(check_number("alpha", alpha, 0, 1) / len(pairs), n_sim)
+    generator, records = as_generator(random_state, table.values.device, distributed), []
+    options: dict[str, Any] = {"noise": noise, "n_init": n_init, "distributed": distributed, "progress": False}
+    with progress_bar(len(pairs), "Pairs", progress) as bar:
+        for first, second in pairs:
+            rows = np.flatnonzero((codes == first) | (codes == second))
+            record = {"group_a": names[first], "group_b": names[second], "n_a": sizes[first], "n_b": sizes[second]}
+            try:
+                x, own = table.values[rows].double(), as_generator(generator, generator.device, distributed)
+                known = None if covariates is None else covariates[rows]
+                result = run_test(x, codes[rows], known, method, draws, own, **options)
+                figures, note = (result.statistic, result.z_score, result.pvalue, draws), ""
+            except ValueError as error:
+                figures, note = (np.nan, np.nan, np.nan, 0), str(error)
+            records.append(record | dict(zip(("statistic", "z_score", "pvalue", "n_sim"), figures)) | {"note": note})
+            bar.update()
+    results = pd.DataFrame(records)
+    untested = results["note"][results["pvalue"].isna()]
+    if len(untested) == len(results):
+        raise ValueError(untested.iloc[0])
+    if len(untested):
+        warnings.warn(f"{len(untested)} pairs could not be tested; the note column says why.", stacklevel=2)
+    results.insert(7, "pvalue_holm", holm_adjusted(results["pvalue"].to_numpy()))
+    results.insert(8, "significant", results["pvalue_holm"] <= alpha)
+    return results
