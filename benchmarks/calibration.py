@@ -11,6 +11,7 @@ import torch
 
 import torchclust as tc
 from torchclust.estimators.analysis.evidence import Tester
+from torchclust.estimators.analysis.samples import Samples
 
 from .common import run
 
@@ -68,9 +69,8 @@ def _claims(tables: Callable[[np.random.Generator], dict[str, np.ndarray]], repe
     for seed in range(repeats):
         for name, x in tables(np.random.default_rng(seed)).items():
             raw, options = pd.DataFrame(x, dtype=float), {"random_state": seed, "device": torch.device("cpu")}
-            preparation = tc.AutoPreparation().fit(raw)
-            tester = Tester(preparation.transform(raw).to_numpy(), 0.05, N_DRAWS, options | {"progress": False})
-            claims[name] += tester.scan(raw, preparation).significant
+            tester = Tester(Samples.of(raw, "auto", None, "cpu"), 0.05, N_DRAWS, options | {"progress": False})
+            claims[name] += tester.scan().significant
     return ({"one population": name, "data_sets": repeats, "claims": count} for name, count in claims.items())
 
 

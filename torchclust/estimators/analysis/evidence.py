@@ -23,10 +23,6 @@ MOST_PAIRED = 8
 SMALLEST_NODE = 10
 """The fewest samples that are split further when the splits count the clusters."""
 
-NARROW = 0.1
-"""Thinning and normal scores are random, and leave the test a little liberal. So a rejection with a p-value above this
-share of `alpha` is tried again with fresh ones, and the larger p-value stands."""
-
 MOST_ROWS = 2000
 """The scan tests larger data on a random sample of this many rows, which keeps the level."""
 
@@ -87,15 +83,6 @@ class Tester:
     def scan(self) -> Evidence:
         """Let the scan test decide, on rows that the preparation has made as Gaussian as one population can be."""
         generator = as_generator(self.options["random_state"], self.options["device"])
-        rows, values, steps, found = self._scan_once(generator)
-        pvalue = found.pvalue
-        if steps and NARROW * self.alpha < pvalue <= self.alpha:
-            again = self._scan_once(generator)
-            rows, values, steps, found = again if again[3].pvalue > pvalue else (rows, values, steps, found)
-        tree = self._tree(values, rows, _NEVER)
-        return Evidence(found.pvalue <= self.alpha, found.pvalue, rows, values, tree, found.labels, found, steps)
-
-    def _scan_once(self, generator: torch.Generator) -> tuple[np.ndarray, np.ndarray, list[str], SigClustResult]:
         rows = _at_most(self.typical, MOST_ROWS, generator)
         raw = self.samples.raw if len(rows) == len(self.values) else self.samples.raw.iloc[rows]
         values, kept, steps = rows_for_test(
@@ -105,7 +92,9 @@ class Tester:
             "random_state": generator,
             "adjust_for": self._covariates(rows[kept]),
         }
-        return rows[kept], values, steps, sigclust(values, None, "scan", draws_for(self.alpha, self.n_sim), **settings)
+        found = sigclust(values, None, "scan", draws_for(self.alpha, self.n_sim), **settings)
+        rows, tree = rows[kept], self._tree(values, rows[kept], _NEVER)
+        return Evidence(found.pvalue <= self.alpha, found.pvalue, rows, values, tree, found.labels, found, steps)
 
     def pair_pvalue(self, evidence: Evidence, pair: np.ndarray) -> float:
         """Return the scan's p-value for the rows in an (n,) mask, or NaN if they cannot be tested."""

@@ -11,17 +11,16 @@ from ..partition.hartigan import Geometry, hartigan, seed_labels, spectral_halve
 WIDTH = 24
 """The leading components that the scan looks at."""
 
-RANKS = (1, 2, 3, 5, 8, 12)
+RANKS = (1, 2, 3, 4, 6, 8, 12)
 """The numbers of whitened components that are searched, as far as `ROWS_PER_RANK` allows."""
 
 ROWS_PER_RANK, ROWS_PER_CLUSTER = 4, 3
 """The fewest samples per component, and per cluster, at which a member can tell anything."""
 
-ROWS_PER_EVENED_RANK, N_EVENINGS, CORE = 3, 3, 0.1
-"""Rows are evened on a component per three samples, in three rounds. `CORE` bounds the weight of a row at the center.
+N_EVENINGS, TAIL = 3, 8.0
+"""The rounds in which rows are evened, and the degrees of freedom of the Student's t whose weights they get.
 
-With fewer components a row's length is a poor guide to its noise, which blurs real groups. With more, the
-weights settle too slowly, and noisy rows get through.
+A lower value wears down real groups. At twice this one, samples of two noise levels begin to pass for clusters.
 """
 
 DIRECTIONS_PER_RANK, N_TURNS = 4, 4
@@ -30,8 +29,9 @@ DIRECTIONS_PER_RANK, N_TURNS = 4, 4
 N_STARTS, N_STEPS = 2, 4
 """The effort of k-means. The test holds its level at any effort, since the data and the draws get the same."""
 
-ROWS_TIMES_STARTS, MOST_STARTS = 180, 6
-"""For many groups, fewer rows get more starts: they are cheap, and there a missed optimum costs the most power."""
+MANY_ROWS, MOST_STARTS = 100, 12
+"""For many groups, so many rows get one start. Fewer get more, and twice the steps: there they cost little, and a
+missed optimum costs the most power."""
 
 _ROUNDING, _JITTER = 1e-6, 1e-5
 """What float32 cannot resolve, and what keeps a factorization from failing where rows coincide."""
@@ -41,17 +41,18 @@ def evened(frames: Tensor, design: Design) -> Tensor:
     """Return whitened (B, n, R) rows, with variances of 1, that hardly depend on each row's own scale.
 
     Whitening turns a noisy row into a component of its own, which looks like a cluster. So each row is divided
-    by its Mahalanobis distance from the others, and the components are centered and whitened again, in their
-    order. The fixed point is Tyler's (1987) estimator of shape. Leaving the row out gets there in a few rounds.
+    by sqrt(`TAIL` + d**2), as in fitting a Student's t, and the components are centered and whitened again, in
+    their order. d is the row's Mahalanobis distance from the others alone, which exposes a noisy row at once.
     """
     n_samples, n_fixed = design.basis.shape
-    frames = frames[..., : max((design.freedom + 1) // ROWS_PER_EVENED_RANK, 1)]
+    # With fewer components a row's length is a poor guide to its noise. With more, evening wears down real groups.
+    frames = frames[..., : max(min((design.freedom + 1) // ROWS_PER_RANK + 1, (design.freedom + 1) // 3), 1)]
     current = torch.cat([design.basis.float().expand(len(frames), -1, -1), frames], 2)
     weights, spare = torch.ones_like(frames[..., :1]), 1 - current.shape[2] / n_samples
     for _ in range(N_EVENINGS):
         own = torch.linalg.vector_norm(current[..., n_fixed:], dim=-1, keepdim=True).square()
         outside = (1 - own - current[..., :n_fixed].square().sum(-1, keepdim=True)).clamp_min(_JITTER)
-        before, weights = weights, 1 / (CORE + spare * own / outside * weights.sum(1, keepdim=True) / weights)
+        before, weights = weights, 1 / (TAIL + spare * own / outside * weights.sum(1, keepdim=True) / weights)
         current = _orthonormal(current * (weights / before).sqrt())
     whitened = current[..., n_fixed:]
     return (whitened - whitened.mean(1, keepdim=True)) * n_samples**0.5
@@ -93,7 +94,7 @@ def whitened_splits(z: Tensor, generator: torch.Generator, n_directions: int = D
     """Return (B, 2, n) splits of (B, n, r) whitened rows: the best found of even sizes, and of a small group.
 
     Every direction has the same variance, so 2-means has many optima and needs many starts. Turning a direction
-    costs far less than a step of k-means, so only the best of each kind is refined.
+    toward the split that it makes costs far less than a step of k-means, and does as well.
     """
     (count, n_samples, rank), across = z.shape, z.mT.contiguous()
     directions = z.new_empty(count, rank, n_directions * rank if rank > 1 else 1).normal_(generator=generator)
@@ -110,7 +111,7 @@ def whitened_splits(z: Tensor, generator: torch.Generator, n_directions: int = D
     along = directions.mT @ across
     tails = along > along.amax(-1, keepdim=True) / 2
     uneven = tails.take_along_dim(between_sums(z, tails).argmax(1)[:, None, None], 1)
-    return hartigan(Geometry.of(z), torch.cat([even, uneven], 1), 2, N_STEPS)[0]
+    return torch.cat([even, uneven], 1).long()
 
 
 def between_sums(centered: Tensor, splits: Tensor) -> Tensor:
@@ -127,8 +128,10 @@ def log_index(between: Tensor, total: Tensor | float) -> Tensor:
 
 def many_groups(z: Tensor, generator: torch.Generator) -> Tensor:
     """Return the (B,) `log_index` of r + 1 clusters, the most that (B, n, r) whitened rows can hold evenly apart."""
-    n_clusters, n_starts = z.shape[2] + 1, min(max(ROWS_TIMES_STARTS // z.shape[1], 1), MOST_STARTS)
+    n_clusters, n_starts = z.shape[2] + 1, min(max(round((MANY_ROWS / z.shape[1]) ** 2), 1), MOST_STARTS)
     z = z / (1 + z.square().mean(-1, keepdim=True)).sqrt()  # On a sphere, a far row cannot count as a cluster.
     points = Geometry.of(z - z.mean(1, keepdim=True))
-    between = hartigan(points, seed_labels(points, n_clusters, n_starts, generator), n_clusters, N_STEPS)[1]
+    between = hartigan(
+        points, seed_labels(points, n_clusters, n_starts, generator), n_clusters, N_STEPS * min(n_starts, 2)
+    )[1]
     return log_index(between.amax(1), points.norms.sum(-1))

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..data.design import Design, components
-from ..partition.hartigan import canonical
+from ..partition.hartigan import Geometry, canonical, hartigan
 from ..runtime import cache_budget, seeded_draws
 from . import members
 from .null import random_frames, with_random_signs
@@ -72,6 +72,9 @@ def scan_test(
     observed = scan.values(frame, generator) if sides is None else scan.scores_of(frame, sides[None, None])[:, 0]
     # The data is standardized together with the draws, so that they stay exchangeable.
     values = _standardized(torch.cat([observed, draws]).double())
+    many = values[:, 1 + len(members.ranks_for(design, len(singular))) :]
+    if many.shape[1] > 1:  # Real groups show a little at every rank, so the sum of these is one more member.
+        values = torch.cat([values, _standardized(many.sum(1, keepdim=True))], 1)
     best = torch.minimum(values[:, 0] - HEAD_START, _standardized(values[:, 1:].amin(1)))
     if sides is None:
         sides = scan.clearest_split(frame, draws, suggested, generator)
@@ -119,7 +122,9 @@ class _Scan:
         """Return the (n,) split in two that stands out most from the draws, in any view."""
         scores, *whitened = (view for view, _ in self.views(frame))
         found = [members.classic_splits(scores, generator)]
-        found += [members.whitened_splits(view, generator, THOROUGH) for view in whitened]
+        found += [
+            hartigan(Geometry.of(view), members.whitened_splits(view, generator, THOROUGH), 2)[0] for view in whitened
+        ]
         splits = torch.cat(found if suggested is None else [suggested[None, None], *found], 1)
         values = self.scores_of(frame, splits)[0]
         clearest = _standardized(values, draws[:, : values.shape[1]]).amin(1)
