@@ -1,4 +1,4 @@
-"""Warnings for clusters that follow how much was measured in each sample, which is seldom what was sought."""
+"""Warnings for what makes clusters and is seldom what was sought: how much was measured, and repeated samples."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from scipy.stats import f as f_distribution
 from ..preparation import AutoPreparation
 from ..preparation.auto import plain_number
 from ..preparation.kinds import FEWEST_COUNTED
+from ..preparation.sheets import listed
 
 EXPLAINED, CHANCE = 0.5, 0.01
 """Clusters follow a quantity if they explain this share of its variance, as random groups would only so often."""
@@ -36,6 +37,18 @@ def warn_of_artefacts(raw: pd.DataFrame, labels: np.ndarray, preparation: AutoPr
     for finding in (_totals(values, codes, names), _zeros(values, codes, names)):
         if finding:
             warnings.warn(f"The clusters follow {finding}. {remedy}", stacklevel=3)
+
+
+def warn_of_copies(raw: pd.DataFrame) -> None:
+    """Warn of (n, p) rows that repeat earlier ones, unless they have so few values that chance would do it."""
+    values = raw.to_numpy()
+    repeats = np.flatnonzero(pd.Index([hash(row.tobytes()) for row in values]).duplicated())
+    if copies := [row for row in repeats if len(np.unique(values[row])) >= FEWEST_COUNTED]:
+        warnings.warn(
+            f"Some samples are exact copies of earlier ones: {listed(raw.index.to_flat_index()[copies])}. The tests "
+            "assume independent samples, so copies can pass for clusters. Keep one of each.",
+            stacklevel=3,
+        )
 
 
 def _totals(values: np.ndarray, codes: np.ndarray, names: np.ndarray) -> str | None:

@@ -137,10 +137,8 @@ class Tester:
             )
         if evidence.scan is not None:
             records[0] |= {"pvalue_scan": evidence.pvalue, "significant": evidence.significant}
-        records[0]["verdict"], left_out = (
-            verdict,
-            not np.isin(np.flatnonzero(self.samples.outlying), evidence.rows).all(),
-        )
+        records[0]["verdict"] = verdict
+        left_out = not np.isin(np.flatnonzero(self.samples.outlying), evidence.rows).all()
         filled = self.samples.preparation is not None and self.samples.raw.isna().any(axis=None)
         if evidence.steps or left_out or filled:
             records[0]["kind"] = "approximate"

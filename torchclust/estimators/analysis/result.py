@@ -29,7 +29,8 @@ class Analysis:
         tests: A row per test. `kind` says whether its p-values are exact, approximate or descriptive.
         model: The fitted estimator. It takes rows on the scale of the input, and can be saved.
         tree: The splits that the rotation test was given; only the first, unless they counted the clusters.
-        soft: The soft test, with the eigenvalues and the noise estimate; or None.
+        soft: The soft test, with the eigenvalues and the noise estimate; or None. Its labels leave out any
+            samples that were not tested, as those of `scan` do.
         preparation: What was done to the values, in sentences.
         markers: A row per cluster and marker: `cluster`, `feature`, `direction`, `effect_size` (in standard
             deviations, against all other samples) and `in_signature`. There is no p-value, because the clusters

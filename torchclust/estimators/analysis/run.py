@@ -19,7 +19,7 @@ from ..preparation.covariates import FEWEST_SAMPLES
 from ..preparation.sheets import as_sheet, listed
 from ..validation import Table, as_generator, as_table, check_choice, check_integer, encode_labels, per_row, to_numpy
 from . import tables
-from .artefacts import warn_of_artefacts
+from .artefacts import warn_of_artefacts, warn_of_copies
 from .associations import associate
 from .evidence import Tester
 from .result import Analysis
@@ -97,6 +97,7 @@ def analyze(
     covariates, sheet = _sheets(adjust_for, annotations, table)
     if len(raw) < FEWEST_SAMPLES:
         warnings.warn(too_few(len(raw)), stacklevel=2)
+    warn_of_copies(raw)
 
     samples = Samples.of(raw, prepare, covariates, table.values.device)
     data, typical, tester = samples.data, ~samples.outlying, Tester(samples, alpha, n_sim, options)

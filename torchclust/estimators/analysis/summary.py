@@ -71,11 +71,9 @@ def _verdict(result: Analysis) -> str:
     start = f"Verdict: {result.verdict}. The samples split more clearly than one Gaussian would ({evidence})"
     width = ""
     for pair in result.pairs[result.pairs["decisive"].astype(bool)].itertuples():
-        width = (
-            f" The {'narrowest point of the clearest gap' if result.verdict == 'distinct' else 'nearest thing to one'} "
-            f"is between clusters {pair.cluster_a} and {pair.cluster_b}, which lie {pair.gap:.1f} standard deviations "
-            f"apart, where a gap needs {pair.needed:.1f}."
-        )
+        closest = f"Across the clearest division, the closest clusters are {pair.cluster_a} and {pair.cluster_b}, which"
+        which = closest if len(result.pairs) > 1 else "The two clusters"
+        width = f" {which} lie {pair.gap:.1f} standard deviations apart, where a gap needs {pair.needed:.1f}."
     if result.verdict == "distinct":
         return f"{start}, and a gap divides them.{width}"
     return f"{start}, but no gap divides them: they may be a gradient, skewed, or groups that touch.{width}"
