@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ...models import Chunk, FactorMixture, PrecisionMixture
 from ..partition.hartigan import canonical, consensus, first_occurrences, hartigan, memberships, seed_labels
+from ..partition.separation import DISTINCT, GAUSSIAN_CUT, separations
 from ..partition.views import FeatureSet, stacked, toward_sphere
 from .families import FactorFamily, PrecisionFamily
 from .families.factor import FEATURES_PER_FACTOR, ROWS_PER_FACTOR
@@ -43,7 +44,18 @@ def mixture_votes(
 ) -> Tensor:
     """Return an (n,) vote per feature set: a factor mixture of the `leading` features, started from that set."""
     starts = torch.stack([shared_covariance_vote(each, others, n_clusters, n_init, generator) for each in sets])
-    return factor_votes(leading, starts, n_clusters)
+    return _with_small_groups(factor_votes(leading, starts, n_clusters), others[0], sets[0].scores, n_clusters)
+
+
+def _with_small_groups(votes: Tensor, plain: Tensor, scores: Tensor, n_clusters: int) -> Tensor:
+    """The mixtures avoid small clusters. Where gaps prove those of k-means real, it replaces votes that show no gap."""
+
+    def least_gap(labels: Tensor) -> Tensor:
+        return separations(scores, labels, n_clusters).amin()
+
+    if memberships(plain, n_clusters, scores.dtype).sum(-1).amin() >= SMALL_HALF or least_gap(plain) <= DISTINCT:
+        return votes
+    return torch.stack([vote if least_gap(vote) > GAUSSIAN_CUT else plain for vote in votes])
 
 
 def shared_covariance_vote(

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from .hartigan import cluster_means, memberships
 
-DISTINCT = 4.5
-"""The separation from which a gap lies between two clusters. Cutting a Gaussian gives 2.65, and a uniform 3.46."""
+DISTINCT, GAUSSIAN_CUT = 4.5, 2.65
+"""The separation from which a gap lies between two clusters, and that of a Gaussian's halves. A uniform's is 3.46."""
 
 FEWEST_ROWS = 3
 """A smaller cluster has no spread to speak of, and so no separation."""
