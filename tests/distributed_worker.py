@@ -27,6 +27,7 @@ def results(rows, distributed):
         "labelled": mixture(**shared).fit(x[rows], sample_weight=weights, known_labels=known).means_,
         "stream": mixture(**shared).fit(torch.utils.data.DataLoader(torch.from_numpy(x[rows]), 16)).means_,
         "sigclust": tc.sigclust(wide, n_sim=1200, **shared).null_distribution,
+        "scan": tc.sigclust(wide, None, "scan", 400, adjust_for=np.arange(len(wide)) % 2, **shared).null_distribution,
         "gap": tc.SparseKMeans(3, [3, 6], "gap", n_permutations=40, **shared).fit(wide).results_["gap"],
         "resamples": tc.ResampledSparseKMeans(3, 60, l1_bound=[3, 6], **shared).fit(wide).confidence_,
         "search": tc.MixtureSearch((1, 2), **shared).fit(x).best_estimator_.means_,

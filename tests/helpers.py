@@ -68,6 +68,26 @@ def expression(seed=0, shift=2.0):
     return pd.DataFrame(x).add_prefix("g").add_prefix("s", axis=0), np.arange(20) % 2
 
 
+def batched(shift=2.0):
+    """`expression` with a stronger batch in its last ten samples, and a sheet of `batch`, `treated` and `age`."""
+    (frame, labels), rng = expression(shift=shift), np.random.default_rng(1)
+    frame.iloc[10:] += rng.normal(0, 2, 400)
+    sheet = {"batch": np.repeat(["first", "second"], 10), "treated": labels == 0, "age": rng.uniform(20, 80, 20)}
+    return frame, pd.DataFrame(sheet, frame.index)
+
+
+def triplicates(n_groups=4, at_baseline=0):
+    """Groups of three samples of 400 features, each but the first `at_baseline` raised by 20 on 40 of its own."""
+    x, labels = np.random.default_rng(0).normal(8, 1, (3 * n_groups, 400)), np.arange(3 * n_groups) // 3
+    x[:, : 40 * n_groups] += 20 * np.eye(n_groups).repeat(3, 0).repeat(40, 1) * (labels >= at_baseline)[:, None]
+    return x, labels
+
+
+def spiked(n=40, seed=0):
+    """One Gaussian of 200 features, of which the first three have large variances."""
+    return np.random.default_rng(seed).normal(size=(n, 200)) * np.sqrt([80, 60, 40] + [1] * 197)
+
+
 def counts(seed=0, fold=1.0, depth=3.0):
     """20 x 400 counts: the last ten samples at `depth`, and 40 genes at `fold` in every second sample."""
     rng = np.random.default_rng(seed)

@@ -15,6 +15,7 @@ from torchclust.inference import differentiable_fit, fit_mixture, graphical_lass
 
 X, LABELS = blobs(gap=7)
 KNOWN = np.where(np.arange(60) < 6, LABELS, -1)
+BATCHES = np.arange(60) // 20
 
 
 def fitted(estimator, x, **arguments):
@@ -53,7 +54,7 @@ CALLS |= {
 }
 CALLS |= {
     m: lambda x, m=m: tc.sigclust(x, method=m, n_sim=20, random_state=0).labels
-    for m in ("soft", "hard", "sample", "rotation")
+    for m in ("soft", "hard", "sample", "rotation", "scan")
 }
 CALLS |= {
     "penalties": lambda x: fitted(
@@ -89,6 +90,15 @@ CALLS |= {
     "resampled": lambda x: fitted(tc.ResampledSparseKMeans(2, 5, random_state=0), x),
     "wishart": lambda x: tc.sigclust(x.repeat(1, 20), noise=1.0, n_sim=20, random_state=0).labels,
     "tree": lambda x: tc.sigclust_tree(x, n_sim=20, min_size=40, random_state=0).labels,
+    "scan tree": lambda x: (
+        tc.sigclust_tree(x, method="scan", n_sim=20, min_size=40, adjust_for=BATCHES, random_state=0).labels
+    ),
+    "statistic": lambda x: (
+        tc.sigclust(x, method="scan", n_sim=20, statistic=lambda batch: batch[..., 0].amax(1), random_state=0).labels
+    ),
+    "analyze adjusted": lambda x: (
+        tc.analyze(x, 2, adjust_for=BATCHES, annotations=LABELS, n_sim=20, n_resamples=3, random_state=0).labels
+    ),
     "analyze": lambda x: tc.analyze(x, 2, n_sim=20, n_resamples=3, random_state=0).labels,
     "analyze counts": lambda x: (
         tc.analyze((x / 4).exp().repeat(1, 4).mul(30).round(), 2, n_sim=20, n_resamples=3, random_state=0).labels

@@ -36,7 +36,7 @@ def folder(tmp_path_factory):
 def test_golub_with_no_options(golub, tmp_path, capsys):
     assert run("analyze", "golub", "--out", tmp_path / "out") == 0
     clusters, tests = (pd.read_csv(tmp_path / "out" / name) for name in ("clusters.csv", "tests.csv"))
-    assert list(clusters) == ["sample", "cluster", "confidence"]
+    assert list(clusters) == ["sample", "cluster", "confidence", "outlier"]
     assert adjusted_rand_score(golub.target, clusters["cluster"]) >= 0.65
     assert tests["pvalue_scan"][0] < 0.05
     assert tests["pvalue_rotation"][0] < 0.05 < tests["pvalue_soft"][0]

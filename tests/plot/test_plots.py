@@ -55,6 +55,17 @@ def test_samples(ax):
     assert bands[0].get_data().values.sum() == pytest.approx(30)
 
 
+def test_the_gap_and_the_ringed_samples(ax):
+    result = tc.analyze(X, 2, prepare=None, n_sim=99, n_resamples=2, random_state=0)
+    bars = [[bar for bar in each if bar.get_height()] for each in tc.plot.gap(result, ax=ax).containers]
+    assert [sum(bar.get_height() for bar in each) for each in bars] == [30, 30]
+    assert bars[0][-1].get_x() + 4 < bars[1][0].get_x()
+    with pytest.raises(ValueError, match="no pair"):
+        tc.plot.gap(result, (0, 7))
+    ringed = tc.plot.components(X, LABELS, Figure().subplots(), marked=np.arange(60) == 9)
+    assert [text.get_text() for text in ringed.texts] == ["9"]
+
+
 def test_the_network_draws_the_strongest_edges(ax):
     fit = mixture("full").fit(X)
     assert len(tc.plot.network(fit, 1, ax, top=7).collections[0].get_segments()) == 7

@@ -4,7 +4,7 @@ import pytest
 from sklearn.base import clone
 
 import torchclust as tc
-from tests.helpers import counts, expression, mixture, noisy, same
+from tests.helpers import counts, expression, mixture, noisy, same, triplicates
 
 QUICK = {"n_sim": 99, "n_resamples": 5, "random_state": 0}
 
@@ -39,21 +39,18 @@ def test_clusters_that_follow_the_zeros_get_a_warning():
         tc.analyze(x, **QUICK)
 
 
-def triplicates():
-    x = np.random.default_rng(0).normal(8, 1, (12, 400))
-    x[:, :160] += 20 * np.eye(4).repeat(3, 0).repeat(40, 1)
-    return x
-
-
-def test_four_triplicates_are_four_clusters():
-    assert same(tc.analyze(triplicates(), **QUICK).labels, np.arange(12) // 3)
+def test_exact_copies_of_a_sample_get_a_warning():
+    frame = expression()[0]
+    frame.loc["s7"] = frame.loc["s1"]
+    with pytest.warns(UserWarning, match="exact copies of earlier ones: 's7'"):
+        tc.analyze(frame, **QUICK)
 
 
 @noisy
 @pytest.mark.parametrize("seed", range(4))
 def test_fewer_clusters_than_groups_leaves_none_empty(seed):
-    assert set(tc.ResampledSparseKMeans(2, 30, random_state=seed).fit(triplicates()).labels_) == {0, 1}
-    result = tc.analyze(triplicates(), 2, method="sparse-kmeans", **QUICK | {"random_state": seed})
+    assert set(tc.ResampledSparseKMeans(2, 30, random_state=seed).fit(triplicates()[0]).labels_) == {0, 1}
+    result = tc.analyze(triplicates()[0], 2, method="sparse-kmeans", **QUICK | {"random_state": seed})
     assert result.n_clusters == len(set(result.labels)) == 2
 
 

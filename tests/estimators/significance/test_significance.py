@@ -9,6 +9,7 @@ import torchclust as tc
 from tests.helpers import blobs, same
 from tests.probes import LargestTensor
 from torchclust.inference import kmeans
+from torchclust.inference.data.design import Design
 from torchclust.inference.significance.null import rotation_null
 
 
@@ -44,7 +45,7 @@ def test_the_wishart_null_matches_direct_simulation():
 
 def test_rotations_keep_the_eigenvalues_and_favour_no_row():
     values = torch.tensor([1.0, 0.5, 0.1])
-    points = rotation_null(values, 9).draw(4000, torch.Generator().manual_seed(0)).data
+    points = rotation_null(values, Design.of(torch.zeros(9, 1))).draw(4000, torch.Generator().manual_seed(0)).data
     torch.testing.assert_close(points.mT @ points, values.diag().expand(4000, 3, 3), atol=1e-5, rtol=0)
     torch.testing.assert_close((points @ points.mT).mean(0), (torch.eye(9) - 1 / 9) * 1.6 / 8, atol=0.015, rtol=0)
 

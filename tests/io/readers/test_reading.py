@@ -169,3 +169,11 @@ def test_real_files(shared):
     )
     assert counts.shape == (12, 39017)
     assert sheet[counts.index].tolist() == ["typeA"] * 6 + ["typeB"] * 6
+
+
+def test_a_sample_sheet_keeps_names_as_text_and_numbers_as_numbers(write):
+    sheet = tc.read_sheet(write("lane;sample;age;plate\nA;007;41,5;01\nB;NA;;02\n"))
+    assert sheet.fillna(-1).to_dict("index") == {
+        "007": {"lane": "A", "age": 41.5, "plate": "01"},
+        "NA": {"lane": "B", "age": -1, "plate": "02"},
+    }
