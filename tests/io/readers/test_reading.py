@@ -177,3 +177,10 @@ def test_a_sample_sheet_keeps_names_as_text_and_numbers_as_numbers(write):
         "007": {"lane": "A", "age": 41.5, "plate": "01"},
         "NA": {"lane": "B", "age": -1, "plate": "02"},
     }
+
+
+def test_a_word_among_a_sheets_numbers_is_reported(write):
+    text = 'sample,weight,age\na,"1,250.5",#DIV/0!\nb,n/a,41\nc,3,37\nd,4,52\n'
+    with pytest.warns(UserWarning, match="'age' holds numbers, but also '#DIV/0!'"):
+        sheet = tc.read_sheet(write(text))
+    assert sheet["weight"].fillna(-1).tolist() == [1250.5, -1, 3, 4]

@@ -11,10 +11,9 @@ import pandas as pd
 from .cells import MAX_BYTES, decode, read_bytes, read_cells, report
 from .layout import listed, rectangle
 from .matrices import naming
-from .tables import NAME_COLUMN
+from .tables import NAME_COLUMN, decimal_mark, parse_numbers
 
 _LABEL_COLUMN = re.compile(r"(labels?|class|cluster|group|subtype|type|condition|diagnosis|target|x|y)", re.IGNORECASE)
-_PLAIN_NUMBER = re.compile(r"[+-]?((0|[1-9]\d*)([.,]\d*)?|\.\d+)([eE][+-]?\d+)?")
 _UNKNOWN = ("", "NA", "N/A", "#N/A", "NaN", "nan")
 
 
@@ -68,24 +67,31 @@ def read_sheet(
     if grid is None:
         return read_labels(path, encoding=encoding, max_bytes=max_bytes).to_frame()
     if grid.shape[1] == 1:
-        labels = _by_position(grid[1:, 0].tolist())
-        table = _typed(labels.tolist()).to_frame(grid[0, 0])
-        table.attrs = labels.attrs
+        table = _typed(grid[:, 0]).to_frame()
+        table.attrs = _by_position([]).attrs
         return table
-    table = pd.concat([_typed(_known(cells.tolist())) for cells in grid[1:, 1:].T], axis=1, keys=grid[0, 1:].tolist())
+    table = pd.concat([_typed(column) for column in grid[:, 1:].T], axis=1)
     return table.set_axis(pd.Index(grid[1:, 0], dtype=object, name=grid[0, 0] or None))
 
 
-def _typed(cells: list[object]) -> pd.Series:
-    """Return numbers if every known cell is one, with either decimal mark. A leading zero marks a name, as in 007."""
-    texts = pd.Series(cells, dtype=object)
-    if not all(_PLAIN_NUMBER.fullmatch(cell) for cell in texts.dropna()):
-        return texts
-    commas = [cell for cell in texts.dropna() if "," in cell]
-    if commas and all(re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", cell) for cell in commas):
-        report(f"Took the comma in {commas[0]!r} for a separator of thousands. If it is not one, write a point.")
-        return texts.str.replace(",", "").astype(float)
-    return texts.map(lambda cell: float(cell.replace(",", ".")), na_action="ignore").astype(float)
+def _typed(column: np.ndarray) -> pd.Series:
+    """Return the cells below a header as numbers, if every known one is. A leading zero marks a name, as in 007."""
+    name, cells = column[0], column[1:]
+    texts = pd.Series(_known(cells.tolist()), dtype=object, name=name)
+    try:
+        mark = decimal_mark(cells, ",")
+    except ValueError:
+        mark = "."
+        report(f"Took the commas in the column {name!r} to separate thousands. If they do not, write points.")
+    values, words = (each[:, 0] for each in parse_numbers(cells[:, None], mark))
+    words |= np.array([cell.lower() == "none" for cell in cells])  # In a sheet that is a level, as of a dose.
+    if 0 < words.sum() < len(np.unique(values[~np.isnan(values)])) / 2:
+        report(
+            f"The column {name!r} holds numbers, but also {listed(list(cells[words]))}, so each of its values is "
+            "taken as a category. If it holds amounts, mend or empty those cells."
+        )
+    is_text = words.any() or any(re.fullmatch(r"0\d+", cell) for cell in cells)
+    return texts if is_text else pd.Series(values, name=name)
 
 
 def _names_first(content: bytes, encoding: str | None, sheet: str | None) -> np.ndarray:

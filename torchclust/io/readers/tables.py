@@ -32,8 +32,8 @@ def named_numbers(grid: np.ndarray, lines: list[int], separator: str, decimal: s
     has_header = named or _has_header(grid)
     body, lines = (grid[1:], lines[1:]) if has_header else (grid, lines)
     header = grid[0] if has_header else np.array([f"column_{index + 1}" for index in range(grid.shape[1])], object)
-    mark = decimal or _decimal_mark(body[:, min(1, body.shape[1] - 1) :], separator)
-    values, words = _parse(body, mark)
+    mark = decimal or decimal_mark(body[:, min(1, body.shape[1] - 1) :], separator)
+    values, words = parse_numbers(body, mark)
     counts = (~np.isnan(values)).sum(0)
     text = [
         column
@@ -83,7 +83,8 @@ def _has_header(grid: np.ndarray) -> bool:
     return counting or unlike
 
 
-def _decimal_mark(body: np.ndarray, separator: str) -> str:
+def decimal_mark(body: np.ndarray, separator: str) -> str:
+    """Return the mark that the cells show. Where only the file's separator could tell, all but ";" are an error."""
     joined = "\n".join(body.flat)
     joined = _SPACED.sub("", joined) if "," in joined else joined
     commas = (
@@ -104,7 +105,7 @@ def _decimal_mark(body: np.ndarray, separator: str) -> str:
     return ","
 
 
-def _parse(body: np.ndarray, mark: str) -> tuple[np.ndarray, np.ndarray]:
+def parse_numbers(body: np.ndarray, mark: str) -> tuple[np.ndarray, np.ndarray]:
     """Return the values, and a mask of the cells that are neither numbers nor missing."""
     values, words = np.full(body.shape, np.nan), np.zeros(body.shape, dtype=bool)
 
