@@ -10,6 +10,7 @@ nav:
       - Choosing a method: index.md
       - Golub, from the raw file: golub.md
       - Preparing raw values: preparation.md
+      - Verdicts, outliers and batches: verdicts.md
       - Files and the command line: files.md
       - Coming from R: from-r.md
   - Methods:

@@ -80,7 +80,7 @@ def test_a_bad_sheet_is_refused(arguments, message):
 
 
 @noisy
-def test_the_airway_cell_lines_hide_the_treatment(shared):
+def test_the_airway_data_less_its_cell_lines_gives_the_treatment(shared):
     x = tc.read_matrix(shared / "formats/airway_rawcounts.csv")
     result = tc.analyze(x, adjust_for=list("aabbccdd"), **QUICK | {"n_sim": 999})
     assert same(result.labels, np.arange(8) % 2)
