@@ -4,7 +4,7 @@ The parts that need --data take the folder of the corpus.
 """
 
 from argparse import Namespace
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -61,13 +61,15 @@ def corpus_spectra(folder: Path) -> list[np.ndarray]:
 
 def _level(spectra: list[np.ndarray], repeats: int) -> Iterator[dict[str, Any]]:
     for n in (12, 50, 200):
-        rejected = Counter[str]()
+        rejected = defaultdict[str, list[bool]](list)
         for seed in range(repeats):
             tables = one_population(np.random.default_rng([n, seed]), n, spectra[seed % len(spectra)])
             for name, (x, batches) in tables.items():
                 found = tc.sigclust(x, method="scan", n_sim=LEVEL_DRAWS, adjust_for=batches, random_state=seed)
-                rejected[name] += found.pvalue <= ALPHA
-        yield from ({"n": n, "rows": name, "rejected": count / repeats} for name, count in rejected.items())
+                rejected[name].append(found.pvalue <= ALPHA)
+        for name, each in rejected.items():
+            worst = max(np.mean(each[first :: len(spectra)]) for first in range(min(len(spectra), repeats)))
+            yield {"n": n, "rows": name, "rejected": np.mean(each), "on_worst_spectrum": worst}
 
 
 def _with_groups(rng: np.random.Generator, labels: np.ndarray, distance: float) -> np.ndarray:

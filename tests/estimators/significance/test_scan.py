@@ -33,6 +33,12 @@ def test_noisy_rows_fool_the_rotation_test_and_not_the_scan():
     assert (pvalues(tables) <= 0.05).sum() <= 3
 
 
+def test_two_levels_of_noise_in_many_features_are_no_clusters():
+    scales = 1 + 0.5 * (np.arange(50) % 4 == 0)[:, None]
+    tables = (np.random.default_rng(seed).normal(size=(50, 2000)) * scales for seed in range(15))
+    assert (pvalues(tables) <= 0.05).sum() <= 2
+
+
 def test_heavy_tails_are_no_clusters():
     scales = np.sqrt(5 / np.random.default_rng(0).chisquare(5, (40, 40, 1)))
     assert (pvalues(spiked(seed=seed) * scales[seed] for seed in range(40)) <= 0.05).sum() <= 5
