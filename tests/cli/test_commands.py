@@ -64,7 +64,7 @@ def test_the_report_opens_in_a_browser(folder, tmp_path):
         [*command, (folder / "out/report.html").as_uri()], capture_output=True, text=True, timeout=120
     ).stdout
     assert "<title>Clusters in data.csv</title>" in page
-    assert page.count("<img") == 9
+    assert page.count("<img") == 10
     assert "<script" not in page
 
 

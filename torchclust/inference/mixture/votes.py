@@ -27,6 +27,9 @@ SMALL_CLUSTER, SMALL_HALF = 4, 5
 The second size is for K = 2, where a few odd samples would leave all the others undivided.
 """
 
+FAR_APART = 2 * DISTINCT
+"""The separation that proves so small a cluster real. Three or four rows of noise can reach `DISTINCT` by chance."""
+
 N_FACTORS = 5
 """The shared factors of the factor mixture."""
 
@@ -49,13 +52,15 @@ def mixture_votes(
 
 def _with_small_groups(votes: Tensor, plain: Tensor, scores: Tensor, n_clusters: int) -> Tensor:
     """The mixtures avoid small clusters. Where gaps prove those of k-means real, it replaces votes that show no gap."""
-
-    def least_gap(labels: Tensor) -> Tensor:
-        return separations(scores, labels, n_clusters).amin()
-
-    if memberships(plain, n_clusters, scores.dtype).sum(-1).amin() >= SMALL_HALF or least_gap(plain) <= DISTINCT:
+    small, gaps = (
+        memberships(plain, n_clusters, scores.dtype).sum(-1) < SMALL_HALF,
+        separations(scores, plain, n_clusters),
+    )
+    if not small.any() or gaps.amin() <= DISTINCT or gaps[small].amin() <= FAR_APART:
         return votes
-    return torch.stack([vote if least_gap(vote) > GAUSSIAN_CUT else plain for vote in votes])
+    return torch.stack(
+        [vote if separations(scores, vote, n_clusters).amin() > GAUSSIAN_CUT else plain for vote in votes]
+    )
 
 
 def shared_covariance_vote(
