@@ -52,11 +52,11 @@ def mixture_votes(
 
 def _with_small_groups(votes: Tensor, plain: Tensor, scores: Tensor, n_clusters: int) -> Tensor:
     """The mixtures avoid small clusters. Where gaps prove those of k-means real, it replaces votes that show no gap."""
-    small, gaps = (
-        memberships(plain, n_clusters, scores.dtype).sum(-1) < SMALL_HALF,
-        separations(scores, plain, n_clusters),
-    )
-    if not small.any() or gaps.amin() <= DISTINCT or gaps[small].amin() <= FAR_APART:
+    small = memberships(plain, n_clusters, scores.dtype).sum(-1) < SMALL_HALF
+    if not small.any():
+        return votes
+    gaps = separations(scores, plain, n_clusters)
+    if gaps.amin() <= DISTINCT or gaps[small].amin() <= FAR_APART:
         return votes
     return torch.stack(
         [vote if separations(scores, vote, n_clusters).amin() > GAUSSIAN_CUT else plain for vote in votes]
