@@ -39,7 +39,10 @@ MOVED: dict[str, tuple[str, ...]] = {
     "estimators.problem": ("estimators.mixture.training",),
     "estimators.sparse": ("estimators.partition.sparse", "estimators.partition.resampled"),
     "estimators.tree": ("estimators.significance.tree",),
-    **_into("io", "io.readers", "cells labels layout matrices tables"),
+    **_into("io", "io.readers", "labels matrices"),
+    "io.cells": ("io.readers.notes", "io.readers.source", "io.readers.text.records"),
+    "io.layout": ("io.readers.text.layout",),
+    "io.tables": ("io.readers.text.numbers", "io.readers.parts.names"),
     "io.encoding": ("io.saving.encoder", "io.saving.decoder", "io.saving.absent"),
     "io.models": ("io.saving.files",),
 }

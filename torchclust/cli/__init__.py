@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import os
 import sys
 from collections.abc import Sequence
 
@@ -11,6 +12,9 @@ import typer
 from .commands import app
 
 __all__ = ["main"]
+
+_TRACEBACK = "TORCHCLUST_TRACEBACK"
+_NO_MEMORY = "There is not enough memory. Keep fewer features with --top-features."
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -23,14 +27,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (KeyboardInterrupt, typer.Abort):
         return _fail("Interrupted. Earlier results are unchanged.", 130)
     except MemoryError:
-        return _fail("There is not enough memory. Keep fewer features with --top-features.", 1)
+        return _fail(_NO_MEMORY, 1)
     except (ValueError, TypeError, OSError) as error:
         return _fail(str(error), 1)
     except Exception as error:
         # Usage errors come from click, which some releases of typer carry inside them under another name.
         if hasattr(error, "format_message"):
             return _fail(f"{error.format_message()} See --help.", 2)
-        raise
+        if os.environ.get(_TRACEBACK):
+            raise
+        if "allocate memory" in str(error) or "out of memory" in str(error):  # Torch raises no MemoryError.
+            return _fail(_NO_MEMORY, 1)
+        return _fail(
+            f"This is a fault in torchclust ({error!r:.300}). Please report it; {_TRACEBACK}=1 shows where.", 1
+        )
 
 
 def _fail(message: str, status: int) -> int:

@@ -8,6 +8,8 @@ import typer
 
 from .._version import __version__
 
+_MEGABYTES = 1024
+
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 
@@ -22,13 +24,19 @@ def _flag(name: str, text: str) -> Any:
 Source = Annotated[
     str,
     typer.Argument(
-        metavar="FILE", help="A matrix (text, .xlsx, .gct, GEO, .npy, .h5ad), or 'golub' for the bundled data."
+        metavar="FILE",
+        help="A matrix, as text, a workbook, a binary format or a folder; or 'golub' for the bundled data.",
     ),
 ]
-SamplesIn = Annotated[str | None, _option("Where the samples are. Otherwise a guess is reported.", "rows|columns")]
+SamplesIn = Annotated[
+    str | None, _option("Where the samples are. Otherwise the names and values decide.", "rows|columns")
+]
 Decimal = Annotated[str | None, _option("The decimal mark, where the numbers leave it open.", ".|,")]
 Encoding = Annotated[str | None, _option("The text encoding, if it is not UTF-8 or marked.", "NAME")]
-Sheet = Annotated[str | None, _option("The workbook's sheet; by default the first.", "NAME")]
+Sheet = Annotated[str | None, _option("The workbook's sheet; by default the first with a table.", "NAME")]
+Layer = Annotated[str | None, _option("Which layer, variable or block of columns, if there are several.", "NAME")]
+Missing = Annotated[list[str] | None, _option("A word or number that marks a missing value; may repeat.", "TEXT")]
+SetAside = Annotated[list[str] | None, _option("A row or column that is not data; may repeat.", "NAME")]
 Megabytes = Annotated[int, _option("Refuse input larger than this once unpacked.", "N", min=1)]
 LabelColumn = Annotated[str | None, _option("The column of the label file that holds the labels.", "NAME")]
 Annotations = Annotated[
@@ -36,9 +44,7 @@ Annotations = Annotated[
 ]
 AdjustFor = Annotated[
     list[str] | None,
-    _option(
-        "Batches or covariates to take out: columns of --annotations, or a sheet that holds only those.", "NAME|FILE"
-    ),
+    _option("Batches or covariates to take out: annotations by name, or a sheet that holds only those.", "NAME|FILE"),
 ]
 Impute = Annotated[str | None, _option("Fill missing cells, feature by feature.", "median|mean")]
 ClipTo = Annotated[tuple[float, float] | None, _option("Limit the values to this range.", "LOW HIGH")]
@@ -80,6 +86,22 @@ def _run(job: str, arguments: dict[str, Any]) -> None:
 
 
 @app.command()
+def inspect(
+    file: Source,
+    samples_in: SamplesIn = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+    sheet: Sheet = None,
+    layer: Layer = None,
+    missing: Missing = None,
+    set_aside: SetAside = None,
+    max_megabytes: Megabytes = _MEGABYTES,
+) -> None:
+    """Show what would be read from a file, dropped and done to it, without fitting anything."""
+    _run("run_inspect", locals())
+
+
+@app.command()
 def analyze(
     file: Source,
     out: Annotated[Path, _option("The folder for the report, the tables and the model.", "DIR")] = Path("results"),
@@ -111,7 +133,10 @@ def analyze(
     decimal: Decimal = None,
     encoding: Encoding = None,
     sheet: Sheet = None,
-    max_megabytes: Megabytes = 256,
+    layer: Layer = None,
+    missing: Missing = None,
+    set_aside: SetAside = None,
+    max_megabytes: Megabytes = _MEGABYTES,
     seed: Seed = 0,
     device: Device = "cpu",
     overwrite: Overwrite = False,
@@ -154,7 +179,10 @@ def test(
     decimal: Decimal = None,
     encoding: Encoding = None,
     sheet: Sheet = None,
-    max_megabytes: Megabytes = 256,
+    layer: Layer = None,
+    missing: Missing = None,
+    set_aside: SetAside = None,
+    max_megabytes: Megabytes = _MEGABYTES,
     seed: Seed = 0,
     device: Device = "cpu",
     overwrite: Overwrite = False,
@@ -175,7 +203,10 @@ def predict(
     decimal: Decimal = None,
     encoding: Encoding = None,
     sheet: Sheet = None,
-    max_megabytes: Megabytes = 256,
+    layer: Layer = None,
+    missing: Missing = None,
+    set_aside: SetAside = None,
+    max_megabytes: Megabytes = _MEGABYTES,
     device: Device = "cpu",
     overwrite: Overwrite = False,
 ) -> None:

@@ -8,22 +8,65 @@ from types import SimpleNamespace
 from typing import Any
 
 import pandas as pd
+from scipy import sparse
 
 from ..datasets import load_golub
-from ..estimators import Preparation
-from ..estimators.preparation.sheets import listed
+from ..estimators import Preparation, annotations_of
+from ..estimators.preparation.sheets import as_sheet, listed
 from ..estimators.validation import per_row
-from ..io import read_labels, read_matrix, read_sheet
+from ..io import read_labels, read_sheet
+from ..io.readers.matrices import as_frame, read_arranged
+from ..io.readers.notes import naming
+from ..io.readers.source import Options
+from ..io.readers.table import Table
 
 
-def read_data(options: SimpleNamespace, samples_in: str | None = None) -> pd.DataFrame:
-    """Return the matrix, with samples in rows."""
-    if options.file == "golub" and not Path("golub").is_file():
-        return load_golub().data
-    details = {name: getattr(options, name) for name in ("decimal", "encoding", "sheet")}
-    return read_matrix(
-        options.file, options.samples_in or samples_in, max_bytes=options.max_megabytes * 2**20, **details
+def read_table(options: SimpleNamespace, samples_in: Any = None) -> Table:
+    """Return the file's table, with samples in rows. `samples_in` applies if the options do not say."""
+    reading = Options(
+        **{name: getattr(options, name) for name in ("decimal", "encoding", "sheet", "layer")},
+        missing=tuple(options.missing or ()),
+        set_aside=tuple(options.set_aside or ()),
+        max_bytes=options.max_megabytes * 2**20,
     )
+    return read_arranged(options.file, options.samples_in or samples_in, reading)
+
+
+def read_data(options: SimpleNamespace, most_cells: int | None = None) -> tuple[pd.DataFrame, str]:
+    """Return the matrix with samples in rows, and what it came from. A sparse one is filtered to `most_cells`."""
+    if _is_bundled(options):
+        return load_golub().data, "the bundled data of Golub et al. (1999)"
+    table = read_table(options)
+    with naming(options.file, folders=True):
+        data = as_frame(table, options.max_megabytes * 2**20, most_cells)
+    return data, f"{table.format}, with the samples in {table.samples_in}"
+
+
+def read_for_model(options: SimpleNamespace, names: pd.Index | None) -> pd.DataFrame:
+    """Return new samples for a model with these features. Its names show which way round the file is."""
+    if _is_bundled(options):
+        return load_golub().data
+    wanted = [] if names is None else list(names.astype(str))  # Those from a file are always text.
+
+    def side(table: Table) -> str:
+        in_rows, in_columns = (pd.Index(axis.names).isin(wanted).sum() for axis in (table.rows, table.columns))
+        return "columns" if in_rows > in_columns else "rows" if in_columns else table.samples_in or "rows"
+
+    table = read_table(options, side)
+    if names is not None and sparse.issparse(table.values):
+        table.values = table.values.tocsc()
+        table = table.without_columns(~pd.Index(table.columns.names).isin(wanted))
+    with naming(options.file, folders=True):
+        data = as_frame(table, options.max_megabytes * 2**20, whole=True)
+    # What is an annotation here may have been a feature in the model's data.
+    sheet = annotations_of(data)
+    for name in sheet.columns.intersection(wanted).difference(data.columns):
+        data[name] = sheet[name]
+    return data if names is None else data.rename(columns=dict(zip(reversed(wanted), reversed(names))))
+
+
+def _is_bundled(options: SimpleNamespace) -> bool:
+    return options.file == "golub" and not Path("golub").is_file()
 
 
 def own_preparation(options: SimpleNamespace) -> Preparation:
@@ -40,6 +83,7 @@ def prepared_data(options: SimpleNamespace, raw: pd.DataFrame, allow_missing: bo
     """Fit that preparation, and return it with the prepared rows."""
     preparation = own_preparation(options).fit(raw)
     data = preparation.transform(raw)
+    data.attrs = raw.attrs
     if data.shape[1] < raw.shape[1]:
         warnings.warn(f"The preparation kept {data.shape[1]} of {raw.shape[1]} features.", stacklevel=1)
     if options.impute and (filled := raw.isna().to_numpy()[:, preparation.support_].sum()):
@@ -64,21 +108,28 @@ def labels_of(options: SimpleNamespace, path: Path | None, data: pd.DataFrame) -
     return per_row(labels, path.name, data.index, len(data), partial=True)
 
 
-def sheets_of(options: SimpleNamespace, annotating: bool = False) -> tuple[pd.DataFrame | None, pd.DataFrame | None]:
-    """Return the covariates and the annotations. Unless `annotating`, those only hold the covariates."""
+def sheets_of(
+    options: SimpleNamespace, data: pd.DataFrame, annotating: bool = False
+) -> tuple[pd.DataFrame | None, pd.DataFrame | None]:
+    """Return the covariates and the sheet of --annotations. Unless `annotating`, that only holds the covariates."""
     annotations = None if options.annotations is None else read_sheet(options.annotations, encoding=options.encoding)
     if not options.adjust_for:
         if annotations is not None and not annotating:
             raise ValueError("Here --annotations only holds columns for --adjust-for. Name them, or leave it out.")
         return None, annotations
-    columns = [] if annotations is None else list(annotations.columns)
+    own = annotations_of(data)
+    columns = [*([] if annotations is None else annotations.columns), *own.columns]
     first = options.adjust_for[0]
     if len(options.adjust_for) == 1 and first not in columns and Path(first).expanduser().is_file():
         return read_sheet(first, encoding=options.encoding), annotations
     names = [name.strip() for each in options.adjust_for for name in ([each] if each in columns else each.split(","))]
-    if annotations is None or (absent := [name for name in names if name not in columns]):
-        raise ValueError(
-            f"--adjust-for {listed(names if annotations is None else absent)} is neither one file nor a column of "
-            f"--annotations, which {f'has {listed(columns)}' if columns else 'was not given'}."
-        )
-    return annotations[list(dict.fromkeys(names))], annotations
+    if absent := [name for name in names if name not in columns]:
+        known = f"Those are {listed(columns)}." if columns else "--annotations was not given, and the data has none."
+        raise ValueError(f"--adjust-for {listed(absent)} is neither one file nor a column of annotations. {known}")
+    names = list(dict.fromkeys(names))
+    given = [name for name in names if annotations is not None and name in annotations]
+    if annotations is not None and given == names:
+        return annotations[names], annotations
+    if annotations is not None and given:
+        own = own.assign(**as_sheet(annotations[given], "--annotations", data.index, len(data), quiet=True))
+    return own[names], annotations

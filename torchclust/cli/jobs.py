@@ -14,15 +14,17 @@ from typing import Any
 import pandas as pd
 from sklearn.pipeline import Pipeline
 
-from ..estimators import Analysis, analyze, sigclust, sigclust_pairs
+from ..estimators import Analysis, analyze, annotations_of, sigclust, sigclust_pairs
 from ..estimators.analysis import describe_pvalue, membership
+from ..estimators.containers import ANALYSED_CELLS
 from ..estimators.mixture.covariance_types import integrates_missing, network_names
 from ..estimators.partition.prepared import NOT_ADJUSTED
 from ..estimators.validation import check_choice, check_number
 from ..inference.significance import draws_for
 from ..io import load, save
 from ..io.writing import check_folder, csv_text, staged, write_atomically
-from .inputs import does_nothing, labels_of, own_preparation, prepared_data, read_data, sheets_of
+from .inputs import does_nothing, labels_of, own_preparation, prepared_data, read_data, read_for_model, sheets_of
+from .inspection import describe_data, describe_preparation
 
 MODEL = "model.safetensors"
 _TABLES = ("clusters", "features", "markers", "signature", "by_k", "tests", "pairs", "associations", "edges")
@@ -30,19 +32,20 @@ _OUTPUTS = (*(f"{name}.csv" for name in _TABLES), MODEL, "report.html", "summary
 
 
 @contextmanager
-def _noting() -> Iterator[list[str]]:
-    """Print each distinct warning as one plain line, and keep it for the report."""
+def _noting(show: bool = True) -> Iterator[list[str]]:
+    """Keep each distinct warning for the report, and `show` it as one plain line."""
     notes: list[str] = []
 
-    def show(message: Any, category: type[Warning], *rest: Any, **named: Any) -> None:
+    def keep(message: Any, category: type[Warning], *rest: Any, **named: Any) -> None:
         text = " ".join(str(message).split())
         if text not in notes and not issubclass(category, (DeprecationWarning, ResourceWarning)):
             notes.append(text)
-            print("Note:", text, file=sys.stderr)
+            if show:
+                print("Note:", text, file=sys.stderr)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always")
-        warnings.showwarning = show
+        warnings.showwarning = keep
         yield notes
 
 
@@ -72,13 +75,25 @@ def _plan(options: SimpleNamespace) -> tuple[str | None, str | None]:
     return "auto" if options.method in (None, "consensus") else None, options.method
 
 
+def run_inspect(options: SimpleNamespace) -> None:
+    """Run `torchclust inspect`."""
+    with _noting(show=False) as notes:
+        data, origin = read_data(options, ANALYSED_CELLS)
+        n_read = len(notes)
+        steps = describe_preparation(data)
+    print(*describe_data(data, origin), sep="\n")
+    for title, lines in (("In reading:", notes[:n_read]), ("What analyze would do:", [*steps, *notes[n_read:]])):
+        if lines:
+            print("", title, *(f"- {line}" for line in lines), sep="\n")
+
+
 def run_analyze(options: SimpleNamespace) -> None:
     """Run `torchclust analyze`."""
     check_folder(options.out, options.overwrite)
     mixture = options.method == "mixture" or options.covariance or options.known_labels
     prepare, method = _plan(options)
     with _noting() as notes:
-        raw = read_data(options)
+        raw = read_data(options, ANALYSED_CELLS if prepare == "auto" else None)[0]
         reading = [f"Read {len(raw)} samples of {raw.shape[1]} features.", *notes]
         allow_missing = prepare == "auto" or (
             bool(mixture) and (options.covariance is None or integrates_missing(options.covariance))
@@ -86,7 +101,7 @@ def run_analyze(options: SimpleNamespace) -> None:
         preparation, data = prepared_data(options, raw, allow_missing)
         del raw
         known = labels_of(options, options.known_labels, data)
-        covariates, annotations = sheets_of(options, annotating=True)
+        covariates, annotations = sheets_of(options, data, annotating=True)
         _step(options, f"Testing and clustering {len(data)} samples of {data.shape[1]} features...")
         result = analyze(
             data,
@@ -142,8 +157,8 @@ def run_test(options: SimpleNamespace) -> None:
     _check_file(options)
     alpha, method = check_number("--alpha", options.alpha, 0, 1), options.method
     with _noting():
-        data = prepared_data(options, read_data(options), False)[1]
-        labels, covariates = labels_of(options, options.labels, data), sheets_of(options)[0]
+        data = prepared_data(options, read_data(options)[0], False)[1]
+        labels, covariates = labels_of(options, options.labels, data), sheets_of(options, data)[0]
         if labels is not None and (unknown := pd.isna(labels)).any():
             warnings.warn(
                 f"Left out {unknown.sum()} samples without a label, such as {data.index[unknown][0]!r}.", stacklevel=1
@@ -193,20 +208,18 @@ def run_predict(options: SimpleNamespace) -> None:
         steps = [step for _, step in saved.steps] if isinstance(saved, Pipeline) else [saved]
         if not hasattr(steps[-1], "predict"):
             raise ValueError("This file holds no clustering model. Give the model that analyze wrote.")
-        data, names = read_data(options, "rows"), steps[0]._columns
-        if names is None:
+        data = read_for_model(options, steps[0]._columns)
+        covariates, annotations = sheets_of(options, data, annotating=True)
+        own = annotations_of(data)
+        if steps[0]._columns is None:
             warnings.warn("The model has no feature names, so features are matched by position.", stacklevel=1)
-        else:  # The names show which way round the file is. Those from a file are always text.
-            names = pd.Series(names, names.astype(str)).loc[lambda series: ~series.index.duplicated()]
-            if not options.samples_in and data.index.isin(names.index).sum() > data.columns.isin(names.index).sum():
-                data = data.T
-            data = data.rename(columns=names.to_dict())
         for step in steps[:-1]:
             if not (does_nothing(step) and hasattr(steps[-1], "prepare")):  # It would ask for the dropped features.
                 data = step.transform(data)
-        model, (covariates, annotations) = steps[-1], sheets_of(options, annotating=True)
+        model, adjusted = steps[-1], getattr(steps[-1], "adjustment_", None) is not None
         covariates = annotations if covariates is None else covariates  # The model knows which columns it needs.
-        if covariates is not None or getattr(model, "adjustment_", None) is not None:
+        covariates = own if covariates is None and adjusted and own.shape[1] else covariates
+        if covariates is not None or adjusted:
             if not hasattr(model, "prepare"):
                 raise ValueError(NOT_ADJUSTED)
             model, data = model.clustering_, model.prepare(data, covariates)

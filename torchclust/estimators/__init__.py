@@ -4,6 +4,7 @@ from functools import partial
 
 from .._moved import old_module
 from .analysis import Analysis, analyze
+from .containers import annotations_of
 from .mixture import (
     MixtureSearch,
     PenalizedGaussianMixture,
@@ -38,6 +39,7 @@ __all__ = [
     "SigClustTree",
     "SparseKMeans",
     "analyze",
+    "annotations_of",
     "fit_posterior",
     "posterior_eigenvalues",
     "regularization_path",

@@ -17,8 +17,9 @@ from sklearn.utils import check_array
 from torch import Tensor
 
 from ..inference.runtime import gather, seeded
+from .containers import is_anndata
 
-_MAX_DENSIFIED = 2**27
+MAX_DENSIFIED = 2**27
 _IMPUTE = "Impute them, or use a diagonal PenalizedGaussianMixture, which integrates missing cells out."
 
 
@@ -53,6 +54,8 @@ def refuse_missing(values: Tensor, columns: pd.Index | None, first_row: int) -> 
 
 
 def _as_array(X: Any, min_rows: int) -> np.ndarray:
+    if is_anndata(X):
+        raise TypeError("Only analyze takes an AnnData. Here, pass its values as a frame: adata.to_df(layer).")
     if sparse.issparse(X):
         X = _densified(X, X.toarray)
     elif isinstance(X, np.ma.MaskedArray):
@@ -69,7 +72,7 @@ def _as_array(X: Any, min_rows: int) -> np.ndarray:
 
 
 def _densified(X: Any, densify: Any) -> Any:
-    if math.prod(X.shape) > _MAX_DENSIFIED:
+    if math.prod(X.shape) > MAX_DENSIFIED:
         raise ValueError(
             f"This sparse matrix would take {math.prod(X.shape) * 8 / 1e9:.1f} GB as a dense one. Select fewer "
             "features first, or convert it yourself."

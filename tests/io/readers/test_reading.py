@@ -1,7 +1,6 @@
 import gzip
 import zipfile
 
-import anndata
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -9,7 +8,7 @@ import pytest
 from scipy import sparse
 
 import torchclust as tc
-from tests.helpers import noisy
+from tests.helpers import noisy, write_h5ad
 
 VALUES = [[1.5, -2.25, 1200.5], [0.125, np.nan, 7.0], [3.0, 4.5, 1e-7], [8.5, 0.0, -1.0]]
 FRAME = pd.DataFrame(VALUES, pd.Index(["NA", "007", "Zo\u00eb B", "=1+1"], name="sample"), ["1e5", "null", "g, 3"])
@@ -66,7 +65,7 @@ def test_other_formats(write, tmp_path):
         book.active.append(row)
     book.active["A7"].data_type = "s"
     book.save(tmp_path / "x.xlsx")
-    anndata.AnnData(sparse.csr_matrix(FRAME), FRAME[[]], FRAME.T[[]]).write_h5ad(tmp_path / "x.h5ad")
+    write_h5ad(tmp_path / "x.h5ad", sparse.csr_matrix(FRAME), FRAME[[]], FRAME.T[[]])
     table = FRAME.T.to_csv(sep="\t", index_label="ID_REF")
     geo = write(f'!Series_title\t"x"\n!series_matrix_table_begin\n{table}!series_matrix_table_end\n', "geo.txt")
     described = FRAME.T.assign(Description=["7", "na", "x"])[["Description", *FRAME.index]]
@@ -108,7 +107,7 @@ def test_what_is_dropped_or_assumed_is_reported(write, name, message):
         ("", "empty"),
         ("a,b\n", "single row"),
         (bytes(range(256)), "binary"),
-        (gzip.compress(CSV.encode())[:-12], "damaged"),
+        (gzip.compress(CSV.encode(), mtime=0)[:-12], "damaged"),
         ("#1.2\n5\t1\nName\tDescription\ts\ng\td\t1\n", "declares 5"),
         ("!series_matrix_table_begin\nID_REF\ta\n1\t2\n", "cut short"),
     ],
@@ -121,7 +120,7 @@ def test_bad_files_name_the_cause(write, content, message):
 def test_size_limits_hold_after_unpacking(write, tmp_path):
     with zipfile.ZipFile(tmp_path / "x.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("sheet", b"0" * 10**6)
-    anndata.AnnData(sparse.eye(1000, format="csr")).write_h5ad(tmp_path / "x.h5ad")
+    write_h5ad(tmp_path / "x.h5ad", sparse.eye(1000, format="csr"))
     for path in (
         write(b"0" * 10**6),
         write(gzip.compress(b"0" * 10**6), "x.gz"),

@@ -11,17 +11,19 @@ from typing import Any
 
 import pandas as pd
 
+from ..containers import is_anndata
 from ..mixture.covariance_types import COVARIANCE_TYPES, integrates_missing
 from ..mixture.gaussian import PenalizedGaussianMixture
 from ..mixture.search import MixtureSearch
 from ..partition import ConsensusClustering, PreparedClustering, ResampledSparseKMeans, SparseKMeans
 from ..preparation.covariates import FEWEST_SAMPLES
-from ..preparation.sheets import as_sheet, listed
-from ..validation import Table, as_generator, as_table, check_choice, check_integer, encode_labels, per_row, to_numpy
+from ..validation import as_generator, as_table, check_choice, check_integer, encode_labels, per_row, to_numpy
 from . import tables
+from .annotated import Extract, write_results
 from .artefacts import warn_of_artefacts, warn_of_copies
 from .associations import associate
 from .evidence import Tester
+from .known import known_sheets
 from .result import Analysis
 from .samples import Samples
 from .summary import summarize, too_few
@@ -55,13 +57,15 @@ def analyze(
     random_state: Any = None,
     device: Any = None,
     progress: bool | None = None,
+    layer: str | None = None,
+    key_added: str | None = None,
 ) -> Analysis:
     """Prepare raw values, test for clusters, find them, and name the features behind them.
 
     The tests see all features, never the selected ones, so selection cannot make noise look like clusters.
 
     Args:
-        X: (n, p) rows. Missing cells need the preparation or a diagonal mixture.
+        X: (n, p) rows, or an AnnData. Missing cells need the preparation or a diagonal mixture.
         n_clusters: K. By default it is 1 unless the test finds structure. The consensus then chooses it; for
             the other methods the samples are split by 2-means for as long as the rotation test allows.
         prepare: `"auto"` applies `AutoPreparation`, and None takes the values as they are. Left out, it is
@@ -70,7 +74,7 @@ def analyze(
             columns of `annotations`. What is left after them is tested and clustered, and the model's `predict`
             needs them for new rows.
         annotations: A sample sheet, matched by name. It plays no part in the clustering; `associations` says
-            which of its columns the clusters follow.
+            which of its columns the clusters follow. It is joined to what `annotations_of(X)` holds.
         method: `"consensus"`, the default; `"sparse-kmeans"`; or `"mixture"`, which `covariance_type` and
             `known_labels` also imply.
         covariance_type: The mixture's; `"diag"` by default.
@@ -81,6 +85,9 @@ def analyze(
         random_state: A seed or a generator.
         device: Where to compute; by default, where `X` is.
         progress: Whether to show bars.
+        layer: The layer of an AnnData to analyze, or `"raw"`; by default X.
+        key_added: Write the results into the AnnData under this name: the clusters to `obs`, the features'
+            weights to `var`, and the verdict to `uns`. By default it is left unchanged.
     """
     method, covariance_type = _check_method(method, covariance_type, known_labels)
     if isinstance(prepare, _Default):
@@ -89,12 +96,15 @@ def analyze(
     if n_clusters is not None:
         check_integer("n_clusters", n_clusters, 1)
     allow_nan = prepare == "auto" or (method == "mixture" and integrates_missing(covariance_type))
-    table = as_table(X, device, allow_nan=allow_nan, min_rows=3)
+    if not is_anndata(X) and (layer, key_added) != (None, None):
+        raise ValueError(f"layer and key_added are for an AnnData, and X is a {type(X).__name__}. Leave them out.")
+    extract = Extract.of(X, layer) if is_anndata(X) else None
+    table = as_table(extract.data if extract else X, device, allow_nan=allow_nan, min_rows=3)
     raw = pd.DataFrame(to_numpy(table.values), table.index, table.columns, copy=False)
     seed = as_generator(random_state, table.values.device).initial_seed()
     options: dict[str, Any] = {"random_state": seed, "device": table.values.device, "progress": progress}
 
-    covariates, sheet = _sheets(adjust_for, annotations, table)
+    covariates, sheet = known_sheets(adjust_for, annotations, X, table)
     if len(raw) < FEWEST_SAMPLES:
         warnings.warn(too_few(len(raw)), stacklevel=2)
     warn_of_copies(raw)
@@ -141,27 +151,10 @@ def analyze(
         **tables.description(clustering, data, options)._asdict(),
     )
     given = n_clusters is not None or (method != "consensus" and size != evidence.tree.n_clusters)
-    return replace(result, summary=summarize(result, given, [] if covariates is None else list(covariates)))
-
-
-def _sheets(adjust_for: Any, annotations: Any, table: Table) -> tuple[pd.DataFrame | None, pd.DataFrame]:
-    """Return the covariates or None, and all that is known of the samples, which includes those."""
-    n_rows = len(table.values)
-    sheet = pd.DataFrame(index=pd.RangeIndex(n_rows) if table.index is None else table.index)
-    if annotations is not None:
-        sheet = as_sheet(annotations, "annotations", table.index, n_rows)
-    if adjust_for is None:
-        return None, sheet
-    names = [adjust_for] if isinstance(adjust_for, str) else adjust_for
-    if isinstance(names, (list, tuple)) and 0 < len(names) < n_rows and all(isinstance(each, str) for each in names):
-        if absent := [name for name in names if name not in sheet]:
-            raise ValueError(
-                f"adjust_for names {listed(absent)}, and annotations has {listed(sheet.columns) or 'no columns'}. "
-                f"Name columns of annotations, or pass a value for each of the {n_rows} samples."
-            )
-        return sheet[list(dict.fromkeys(names))], sheet
-    covariates = as_sheet(adjust_for, "adjust_for", table.index, n_rows)
-    return covariates, sheet.assign(**{name: covariates[name].array for name in covariates if name not in sheet})
+    result = replace(result, summary=summarize(result, given, [] if covariates is None else list(covariates)))
+    if key_added is not None:
+        write_results(X, key_added, result, {"method": method, "layer": layer, "alpha": alpha, "seed": str(seed)})
+    return extract.restore(result) if extract else result
 
 
 def _check_method(method: str | None, covariance_type: str | None, known_labels: Any) -> tuple[str, str]:

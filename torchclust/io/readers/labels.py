@@ -4,17 +4,21 @@ from __future__ import annotations
 
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .cells import MAX_BYTES, decode, read_bytes, read_cells, report
-from .layout import listed, rectangle
-from .matrices import naming
-from .tables import NAME_COLUMN, decimal_mark, parse_numbers
+from .formats import read_sheet_records
+from .notes import listed, naming, report
+from .parts.names import NAME_COLUMN
+from .source import MAX_BYTES, Options, opened
+from .text.decoding import read_lines
+from .text.layout import rectangle
+from .text.numbers import Parser, decimal_mark
 
 _LABEL_COLUMN = re.compile(r"(labels?|class|cluster|group|subtype|type|condition|diagnosis|target|x|y)", re.IGNORECASE)
-_UNKNOWN = ("", "NA", "N/A", "#N/A", "NaN", "nan")
+_UNKNOWN = ("", "NA", "N/A", "#N/A", "NaN", "nan", "?", "[Not Available]")
 
 
 def read_labels(
@@ -37,17 +41,15 @@ def read_labels(
         max_bytes: As for `read_matrix`.
     """
     with naming(path) as file:
-        content = read_bytes(file, max_bytes)
-        if ".cls" in map(str.lower, file.suffixes):
-            return _by_position(_read_cls(decode(content, encoding)))
-        grid = _names_first(content, encoding, sheet)
+        grid = _names_first(file, Options(encoding=encoding, sheet=sheet, max_bytes=max_bytes))
         first = grid[0].tolist()
         if grid.shape[1] == 1:
-            return _by_position(grid[int(first[0] == column or bool(_LABEL_COLUMN.fullmatch(first[0]))) :, 0].tolist())
+            labels = grid[int(first[0] == column or bool(_LABEL_COLUMN.fullmatch(first[0]))) :, 0].tolist()
+            return _by_position(pd.Series(_known(labels), dtype=object, name="label"))
         position = _label_column(first, column)
         has_header = column is not None or not first[0] or first[position] not in (*grid[1:, position], *_UNKNOWN)
         body = grid[int(has_header) :]
-        names = pd.Index(body[:, 0], dtype=object, name="sample")
+        names = pd.Index(list(body[:, 0]), name="sample")
         if not names.is_unique:
             raise ValueError(f"Sample names repeat: {listed(list(names[names.duplicated()]))}. Keep one row for each.")
         return pd.Series(_known(body[:, position].tolist()), names, object, first[position] if has_header else "label")
@@ -62,29 +64,32 @@ def read_sheet(
     mean unknown. A .cls file or a single column names no samples, so it is matched by position, with a warning.
     """
     with naming(path) as file:
-        is_cls = ".cls" in map(str.lower, file.suffixes)
-        grid = None if is_cls else _names_first(read_bytes(file, max_bytes), encoding, sheet)
-    if grid is None:
-        return read_labels(path, encoding=encoding, max_bytes=max_bytes).to_frame()
+        grid = _names_first(file, Options(encoding=encoding, sheet=sheet, max_bytes=max_bytes))
     if grid.shape[1] == 1:
-        table = _typed(grid[:, 0]).to_frame()
-        table.attrs = _by_position([]).attrs
-        return table
-    table = pd.concat([_typed(column) for column in grid[:, 1:].T], axis=1)
-    return table.set_axis(pd.Index(grid[1:, 0], dtype=object, name=grid[0, 0] or None))
+        cells = pd.Series(_known(grid[1:, 0].tolist()), dtype=object, name="label")
+        return _by_position((cells if _is_cls(file) else _typed(grid[0, 0], grid[1:, 0])).to_frame())
+    table = pd.concat([_typed(column[0], column[1:]) for column in grid[:, 1:].T], axis=1)
+    return table.set_axis(pd.Index(list(grid[1:, 0]), name=grid[0, 0] or None))
 
 
-def _typed(column: np.ndarray) -> pd.Series:
+def typed_sheet(notes: dict[str, np.ndarray]) -> pd.DataFrame:
+    """Return a matrix file's notes on its samples as a sheet."""
+    return pd.DataFrame(
+        {name: _typed(name, cells) if cells.dtype == object else cells for name, cells in notes.items()}
+    )
+
+
+def _typed(name: str, cells: np.ndarray) -> pd.Series:
     """Return the cells below a header as numbers, if every known one is. A leading zero marks a name, as in 007."""
-    name, cells = column[0], column[1:]
     texts = pd.Series(_known(cells.tolist()), dtype=object, name=name)
     try:
         mark = decimal_mark(cells, ",")
     except ValueError:
         mark = "."
         report(f"Took the commas in the column {name!r} to separate thousands. If they do not, write points.")
-    values, words = (each[:, 0] for each in parse_numbers(cells[:, None], mark))
-    words |= np.array([cell.lower() == "none" for cell in cells])  # In a sheet that is a level, as of a dose.
+    values, words = Parser(mark).each(cells)
+    # In a sheet 'none' is a level, as of a dose, and a spreadsheet's error is for its owner to look at.
+    words |= np.array([cell.lower() == "none" or (cell.startswith("#") and cell not in _UNKNOWN) for cell in cells])
     if 0 < words.sum() < len(np.unique(values[~np.isnan(values)])) / 2:
         report(
             f"The column {name!r} holds numbers, but also {listed(list(cells[words]))}, so each of its values is "
@@ -94,9 +99,16 @@ def _typed(column: np.ndarray) -> pd.Series:
     return texts if is_text else pd.Series(values, name=name)
 
 
-def _names_first(content: bytes, encoding: str | None, sheet: str | None) -> np.ndarray:
+def _is_cls(file: Path) -> bool:
+    return ".cls" in map(str.lower, file.suffixes)
+
+
+def _names_first(file: Path, options: Options) -> np.ndarray:
     """Return a sheet's cells, with the column that seems to name the samples in front."""
-    grid, _ = rectangle(read_cells(content, encoding, sheet))
+    with opened(file, options) as source:
+        if _is_cls(file):
+            return np.array(["label", *_read_cls(read_lines(source))], dtype=object)[:, None]
+        grid = rectangle(read_sheet_records(source)).grid()
     named = [index for index, cell in enumerate(grid[0]) if (cell or not index) and NAME_COLUMN.fullmatch(cell)][:1]
     return grid[:, [*named, *(index for index in range(grid.shape[1]) if index not in named)]]
 
@@ -116,15 +128,14 @@ def _known(labels: list[str]) -> list[object]:
     return [np.nan if label in _UNKNOWN else label for label in labels]
 
 
-def _by_position(labels: list[str]) -> pd.Series:
+def _by_position(labels: Any) -> Any:
     report("The label file names no samples, so its labels are matched to the data by position.")
-    series = pd.Series(_known(labels), dtype=object, name="label")
-    series.attrs["by_position"] = True
-    return series
+    labels.attrs["by_position"] = True
+    return labels
 
 
-def _read_cls(text: str) -> list[str]:
-    lines = [line.strip() for line in text.split("\n") if line.strip()]
+def _read_cls(lines: list[str]) -> list[str]:
+    lines = [line.strip() for line in lines if line.strip()]
     if len(lines) < 3 or not re.match(r"\d+\s+\d+", lines[0]) or not lines[1].startswith("#"):
         raise ValueError("A .cls file needs a line of counts, a line of class names after '#', and the labels.")
     n_samples, n_classes = map(int, lines[0].split()[:2])

@@ -18,7 +18,7 @@ from torch import Tensor
 from ..._version import __version__
 from ...estimators.validation import as_device
 from ...penalties import Penalty
-from ..readers.matrices import naming
+from ..readers.notes import naming
 from ..writing import write_atomically
 from .decoder import Decoder
 from .encoder import Encoder

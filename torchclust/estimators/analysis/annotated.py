@@ -1,0 +1,84 @@
+"""AnnData in and out: the matrix that `analyze` takes from one, and the results that it writes back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ..containers import ANALYSED_CELLS, densified
+from ..preparation.sheets import listed
+from ..validation import MAX_DENSIFIED
+from .result import Analysis
+
+_WRITER = "torchclust"
+_PER_SAMPLE = ("confidence", "outlier")
+
+
+@dataclass(frozen=True)
+class Extract:
+    """The values of an AnnData, as a dense frame.
+
+    Attributes:
+        data: The frame.
+        kept: The positions of its features in the layer.
+        steps: What was done to get it, in sentences.
+    """
+
+    data: pd.DataFrame
+    kept: np.ndarray
+    steps: list[str]
+
+    @classmethod
+    def of(cls, adata: Any, layer: str | None) -> Extract:
+        """Take X, a layer or `raw`. A large sparse matrix keeps only its most variable features."""
+        layers = {"X": adata} | ({} if adata.raw is None else {"raw": adata.raw})
+        if layer in adata.layers:
+            values, features = adata.layers[layer], adata.var_names
+        elif (holder := layers.get(layer or "X")) is not None and holder.X is not None:
+            values, features = holder.X, holder.var_names
+        else:
+            choices = [*(name for name, each in layers.items() if each.X is not None), *adata.layers]
+            raise ValueError(f"The AnnData has no matrix {layer or 'X'!r}. Give as layer one of {listed(choices)}.")
+        values = values.to_memory() if hasattr(values, "to_memory") else values  # It is backed by a file.
+        kept, note = np.arange(len(features)), None
+        if sparse.issparse(values) and min(values.shape):
+            values, kept, note = densified(values, ANALYSED_CELLS, MAX_DENSIFIED)
+        values = values.toarray() if sparse.issparse(values) else np.asarray(values)
+        return cls(pd.DataFrame(values, adata.obs_names, features[kept], copy=False), kept, [note] if note else [])
+
+    def restore(self, result: Analysis) -> Analysis:
+        """Tell of the filter in a result, and give its positions as the AnnData has them."""
+        columns = self.kept[result.signature_columns].tolist()
+        return replace(result, preparation=[*self.steps, *result.preparation], signature_columns=columns)
+
+
+def foreign_obs(adata: Any) -> pd.DataFrame:
+    """Return `obs` without the results of earlier analyses, which the clusters would follow for no reason."""
+    keys = [key for key, each in adata.uns.items() if isinstance(each, dict) and each.get("written_by") == _WRITER]
+    ours = [name for key in keys for name in (key, *(f"{key}_{each}" for each in _PER_SAMPLE))]
+    return adata.obs.drop(columns=ours, errors="ignore")
+
+
+def write_results(adata: Any, key: str, result: Analysis, params: dict[str, Any]) -> None:
+    """Write the clusters to `obs`, the features' parts to `var`, and the verdict to `uns`."""
+    levels = [str(label) for label in np.unique(result.labels)]
+    adata.obs[key] = pd.Categorical(result.labels.astype(str), categories=levels)
+    for name in _PER_SAMPLE:
+        adata.obs[f"{key}_{name}"] = result.clusters[name].to_numpy()
+    # The table is sorted by importance, so features that share a name all get the row of the most important.
+    features = result.features[~result.features.index.duplicated()]
+    adata.var[f"{key}_selected"] = features["selected"].reindex(adata.var_names, fill_value=False).to_numpy()
+    adata.var[f"{key}_weight"] = features["weight"].reindex(adata.var_names, fill_value=0.0).to_numpy()
+    adata.var[f"{key}_signature"] = adata.var_names.isin(result.signature)
+    adata.uns.pop(f"{key}_colors", None)  # Scanpy's colours for the clusters that these replace.
+    adata.uns[key] = {
+        "written_by": _WRITER,
+        "params": {name: value for name, value in params.items() if value is not None},
+        "summary": " ".join(result.summary),
+        "markers": result.markers.reset_index(drop=True).rename(index=str),
+        **{name: getattr(result, name) for name in ("n_clusters", "verdict", "significant", "pvalue")},
+    }

@@ -1,0 +1,86 @@
+"""Data that comes with more than its values: a frame that was read from a file, sparse counts, and AnnData."""
+
+from __future__ import annotations
+
+import json
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+ANALYSED_CELLS = 2**24
+"""`analyze` makes a sparse matrix of up to this many cells dense as it is, and filters a larger one."""
+
+_FEWEST_FEATURES = 2000
+"""The filter keeps at least this many features, as is usual for single cells, if there is room."""
+_ANNOTATIONS = "torchclust_annotations"
+
+
+def attach_annotations(frame: pd.DataFrame, sheet: pd.DataFrame) -> None:
+    """Keep a sheet with a frame. As JSON it survives selection, `concat` and `to_parquet`, and is cheap to copy."""
+    columns = {name: column.astype(object).where(column.notna(), None).tolist() for name, column in sheet.items()}
+    frame.attrs[_ANNOTATIONS] = json.dumps({"samples": sheet.index.tolist(), "columns": columns})
+
+
+def annotations_of(data: Any) -> pd.DataFrame:
+    """Return what the file behind a frame of `read_matrix` says about the frame's samples, or an AnnData's `obs`.
+
+    The table has a row for each sample, and no columns if nothing is known.
+    """
+    if is_anndata(data):
+        return data.obs
+    if not isinstance(data, pd.DataFrame):
+        raise TypeError(f"Only a DataFrame or an AnnData carries annotations, got {type(data).__name__}.")
+    if _ANNOTATIONS not in data.attrs:
+        return pd.DataFrame(index=data.index)
+    stored = json.loads(data.attrs[_ANNOTATIONS])
+    sheet = pd.DataFrame(stored["columns"], pd.Index(stored["samples"]))
+    if sheet.index.is_unique and data.index.isin(sheet.index).all():
+        return sheet.loc[data.index].set_axis(data.index)
+    if sheet.index.equals(data.index):
+        return sheet.set_axis(data.index)
+    warnings.warn(
+        "The samples no longer have the names that their file gave them, so its annotations are not used. To use "
+        "them, take annotations_of(data) before renaming, and pass it as annotations.",
+        stacklevel=2,
+    )
+    return pd.DataFrame(index=data.index)
+
+
+def is_anndata(data: Any) -> bool:
+    """Say whether data is an AnnData, without importing that package."""
+    return all(hasattr(type(data), name) for name in ("obs", "var", "layers", "X"))
+
+
+def densified(matrix: Any, wanted_cells: int, most_cells: int) -> tuple[np.ndarray, np.ndarray, str | None]:
+    """Make a sparse matrix dense, with only its most variable features if it has more than `wanted_cells`.
+
+    Returns the values, the positions of the features that were kept, and a sentence if any was not.
+    """
+    (n_samples, n_features), note = matrix.shape, None
+    matrix = sparse.csr_array(matrix, dtype=np.float32 if matrix.dtype == np.float32 else float)
+    n_kept = min(max(wanted_cells // n_samples, _FEWEST_FEATURES), max(most_cells // n_samples, 1))
+    kept = np.arange(n_features)
+    if n_kept < n_features:
+        variances = _variances(matrix)
+        kept = np.sort(np.argsort(-variances, kind="stable")[: min(n_kept, max(np.count_nonzero(variances), 1))])
+        matrix = matrix[:, kept]
+        note = f"Kept the {len(kept)} most variable of {n_features} features before making the sparse matrix dense."
+    return matrix.toarray(), kept, note
+
+
+def _variances(matrix: Any) -> np.ndarray:
+    """Return each feature's variance: for counts, of their logarithms at equal depth. No label plays a part."""
+    n_samples, n_features = matrix.shape
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    values = np.nan_to_num(matrix.data.astype(float), posinf=0, neginf=0)
+    if len(values) and values.min() >= 0 and (values == values.round()).all():
+        rows = np.repeat(np.arange(n_samples), np.diff(matrix.indptr))
+        depths = np.maximum(np.bincount(rows, values, n_samples), 1)
+        values = np.log1p(values * (np.median(depths) / depths)[rows])
+    means, squares = (np.bincount(matrix.indices, each, n_features) / n_samples for each in (values, values**2))
+    return np.maximum(squares - means**2, 0)

@@ -1,0 +1,80 @@
+"""R's .rds and .RData, parsed by rdata. R is not needed, and nothing in the file is evaluated."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ..notes import Unreadable, library, unsound
+from ..source import Source
+from ..table import Table, texts
+from .variables import Variable, from_variables
+
+MAGIC = rb"RD[AX][23]\n|X\n\0\0\0[\x02\x03]|A\n[23]\n\d{6}\n"
+_FORMAT = "R data"
+
+
+def read(source: Source) -> Table:
+    """Read the matrix or data frame among the objects, which may be the elements of a list."""
+    rdata = library("rdata", "R's format")
+    makers = {**rdata.conversion.DEFAULT_CLASS_MAP, "dgCMatrix": _sparse}
+    with unsound("an R file"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # They tell of classes without a converter, which are dealt with below.
+        parsed = rdata.parser.parse_data(
+            source.path.read_bytes(), extension=".rda" if source.head[:2] == b"RD" else ".rds"
+        )
+        loaded = rdata.conversion.convert(parsed, makers)
+        variables = dict(_variables(loaded, ""))
+    if not variables:
+        raise Unreadable(
+            "It holds no matrix or data frame. In R, take the matrix out, as exprs(x), assay(x) or "
+            "GetAssayData(x) do, and save that with saveRDS."
+        )
+    return from_variables(variables, source.options, _FORMAT)
+
+
+def _sparse(matrix: Any, attributes: Any) -> Table:
+    values = sparse.csc_array((matrix.x, matrix.i, matrix.p), tuple(matrix.Dim))
+    rows, columns = matrix.Dimnames.values() if isinstance(matrix.Dimnames, dict) else matrix.Dimnames
+    return Table.of(values, rows, columns, _FORMAT)
+
+
+def _variables(value: Any, name: str) -> Iterator[tuple[str, Variable]]:
+    if isinstance(value, dict):
+        for key, each in value.items():
+            yield from _variables(each, f"{name}${key}" if name else str(key))
+        return
+    name = name or "object"
+    if hasattr(value, "coords") and value.ndim == 2 and not sparse.issparse(value):  # A matrix with dimnames.
+        names = [value.coords[side].values if side in value.coords else None for side in value.dims]
+        value = _matrix(value.values, *names)
+    elif hasattr(value, "coords"):
+        value = value.values
+    if isinstance(value, Table):
+        yield name, Variable(value.values.shape, True, lambda: value, sparse.issparse(value.values))
+    elif isinstance(value, pd.DataFrame):
+        yield name, Variable.of(_without_default_names(value))
+    elif isinstance(value, pd.Categorical):
+        yield name, Variable.of(texts(value))
+    elif isinstance(value, np.ndarray):
+        yield name, Variable.of(_unmasked(value))
+
+
+def _matrix(values: np.ndarray, rows: Any, columns: Any) -> Any:
+    values = _unmasked(values)
+    return Table.of(values, rows, columns, _FORMAT) if values.dtype.kind in "fiub" else values
+
+
+def _unmasked(values: np.ndarray) -> np.ndarray:
+    """R's missing integers and logicals come as a mask."""
+    return np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else values
+
+
+def _without_default_names(frame: pd.DataFrame) -> pd.DataFrame:
+    counting = list(texts(frame.index)) == [str(number + 1) for number in range(len(frame))]
+    return frame.reset_index(drop=True) if counting else frame

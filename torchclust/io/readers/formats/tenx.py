@@ -1,0 +1,85 @@
+"""Cell Ranger's count matrices, as HDF5 or as a folder: features in rows, and cells in columns."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..notes import Unreadable, choose
+from ..source import Options, check_size, opened
+from ..table import Axis, Table, texts
+from ..text.decoding import read_lines
+
+_PARTS = ("data", "indices", "indptr", "shape", "barcodes")
+_EXPRESSION = "Gene Expression"
+_MATRIX = re.compile(r"(.*?)(matrix)?\.mtx(\.\w+)?", re.IGNORECASE)
+
+
+def groups_in(file: Any) -> list[str]:
+    """Return the groups of an HDF5 file that hold a matrix: 'matrix' since version 3, and before it one per genome."""
+    return [name for name, item in file.items() if hasattr(item, "keys") and all(part in item for part in _PARTS)]
+
+
+def read_hdf5(file: Any, groups: list[str], options: Options) -> Table:
+    """Read an open file."""
+    name = (
+        "matrix"
+        if "matrix" in groups
+        else choose(options.layer, groups, groups[0] if len(groups) == 1 else None, "genome")
+    )
+    group = file[name]
+    check_size(sum(group[part].nbytes for part in _PARTS), options.max_bytes)
+    data, indices, pointers, shape, barcodes = (group[part][()] for part in _PARTS)
+    matrix = sparse.csc_array((data, indices, pointers), tuple(shape))
+    if "features" not in group:
+        return replace(_table(matrix, group["gene_names"][()], barcodes, None, options), layer=name)
+    return _table(matrix, group["features/name"][()], barcodes, group["features/feature_type"][()], options)
+
+
+def matrices_in(folder: Path) -> list[Path]:
+    """Return a folder's Matrix Market files."""
+    return sorted(path for path in folder.iterdir() if _MATRIX.fullmatch(path.name) and not path.name.startswith("."))
+
+
+def with_names(matrix: Any, path: Path, options: Options) -> Table | None:
+    """Name a matrix by the lists of features and barcodes beside its file, if both are there."""
+    prefix = match[1] if (match := _MATRIX.fullmatch(path.name)) else ""
+    features, barcodes = (_list_beside(path, prefix, kind, options) for kind in ("(features|genes)", "barcodes"))
+    if features is None or barcodes is None:
+        return None
+    if matrix.shape != (len(features), len(barcodes)):
+        if matrix.shape != (len(barcodes), len(features)):
+            raise Unreadable(
+                f"Its matrix is {matrix.shape[0]} by {matrix.shape[1]}, but the lists beside it have {len(features)} "
+                f"features and {len(barcodes)} barcodes. Copy the three files again."
+            )
+        matrix = matrix.T
+    kinds = [row[2] for row in features] if all(len(row) > 2 for row in features) else None
+    return _table(matrix, [row[:2][-1] for row in features], [row[0] for row in barcodes], kinds, options)
+
+
+def _list_beside(path: Path, prefix: str, kind: str, options: Options) -> list[list[str]] | None:
+    pattern = re.compile(rf"{re.escape(prefix)}[._-]?{kind}\.(tsv|txt)(\.\w+)?", re.IGNORECASE)
+    for beside in sorted(path.parent.iterdir()):
+        if pattern.fullmatch(beside.name):
+            with opened(beside, options) as source:
+                return [line.split("\t") for line in read_lines(source) if line]
+    return None
+
+
+def _table(matrix: Any, features: Any, barcodes: Any, kinds: Any, options: Options) -> Table:
+    """Antibodies and guides are counted on other scales than genes, so one type of feature is kept."""
+    table = Table.of(matrix, features, barcodes, "10x counts", samples_in="columns", all_data=True)
+    if kinds is None:
+        return table
+    kinds = Axis.of(texts(kinds), len(table.rows.names), "row").names
+    counts = Counter(kinds)
+    default = _EXPRESSION if _EXPRESSION in counts else counts.most_common(1)[0][0]
+    table.layer, table.values = choose(options.layer, list(counts), default, "type of feature"), table.values.tocsr()
+    return table.without_rows(np.asarray(kinds != table.layer))

@@ -1,0 +1,115 @@
+"""Numbers that are not data: facts about features, the classes of samples, and summaries.
+
+Every function here takes a table with its samples in rows.
+"""
+
+from __future__ import annotations
+
+import re
+import warnings
+
+import numpy as np
+from scipy import stats
+
+from ..notes import counted, listed, report
+from ..table import Table
+from .names import FEATURE_NOTE, OF_SAMPLES, SERIAL, SUMMARY, UNCOUNTED
+
+_EDGE = 12
+"""Notes and summaries stand among this many rows or columns at either end, where a name alone does not show them."""
+_JUDGED_FEATURES = 2000
+_FEWEST_JUDGED = 30
+_ALIKE, _UNLIKE = 0.6, 0.3
+"""Samples correlate with the typical sample by more than the first, and a stranger by less than the second."""
+_ROUNDING = 0.01
+
+
+def _edges(size: int) -> list[int]:
+    return sorted({*range(min(_EDGE, size)), *range(max(size - _EDGE, 0), size)})
+
+
+def without_feature_notes(table: Table, side: str, set_aside: tuple[str, ...]) -> Table:
+    """Take out the false samples: identifiers, coordinates, lengths and statistics of the features."""
+    names = table.rows.names
+    found = FEATURE_NOTE.among(names)
+    if found.all():
+        found[:] = False
+    found |= np.isin(names, set_aside)
+    if side == "column" and table.rows.named:
+        found[_strangers(table, found)] = True
+    if found.any():
+        report(
+            f"Set aside {counted(found.sum(), side)} of numbers about the features: "
+            f"{listed(names[found], 8)}. Rename any that is a sample."
+        )
+    return table.without_rows(found)
+
+
+def _strangers(table: Table, known: np.ndarray) -> list[int]:
+    """Return the samples at either end whose name and values are both unlike the others'."""
+    names, part = table.rows.names, table.values[:, :: max(table.values.shape[1] // _JUDGED_FEATURES, 1)]
+    numbered = np.array([bool(re.search(r"\d", name)) for name in names])
+    suspects = [index for index in _edges(len(names)) if not numbered[index] and not known[index]]
+    usual = np.flatnonzero(numbered & ~known)
+    if not suspects or len(usual) < max(3, 2 * len(suspects)) or part.shape[1] < _FEWEST_JUDGED:
+        return []
+    rest = np.nan_to_num(part[usual[:: max(len(usual) // 20, 1)]])
+    typical = np.median(rest, axis=0)
+
+    def likeness(values: np.ndarray) -> float:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # Constant values have no correlation, and so count as neither.
+            return float(stats.spearmanr(np.nan_to_num(values), typical).statistic)
+
+    def is_identifier(values: np.ndarray) -> bool:
+        seen = values[~np.isnan(values)]
+        distinct = len(np.unique(seen)) > 0.95 * len(values)
+        return distinct and bool((seen == seen.round()).all() and (rest != rest.round()).mean() > 0.5)
+
+    alike = np.median([likeness(sample) for sample in rest]) > _ALIKE
+    return [i for i in suspects if is_identifier(part[i]) or (alike and abs(likeness(part[i])) < _UNLIKE)]
+
+
+def without_sample_notes(table: Table, set_aside: tuple[str, ...]) -> Table:
+    """Turn the false features into annotations: classes written as numbers, and serial numbers."""
+    names, n_samples = table.columns.names, len(table.values)
+    found = np.isin(names, set_aside)
+    for index in _edges(len(names)):
+        seen = table.values[:, index][~np.isnan(table.values[:, index])]
+        n_distinct, whole = len(np.unique(seen)), (seen == seen.round()).all()
+        is_class = names[index] in OF_SAMPLES and n_distinct <= max(n_samples / 2, 2)
+        is_serial = names[index] in SERIAL and n_distinct > n_samples / 2
+        found[index] |= whole and (is_class or is_serial)
+    if found.all():
+        return table
+    for index in np.flatnonzero(found).tolist():
+        table.rows.note(names[index], table.values[:, index].astype(float))
+    return table.without_columns(found)
+
+
+def without_uncounted(table: Table) -> Table:
+    """Drop the reads that a counter gave to no gene."""
+    names = table.columns.names
+    found = np.array([bool(UNCOUNTED.fullmatch(name)) for name in names], dtype=bool)
+    if found.any():
+        report(f"Dropped {found.sum()} summaries of the read counter, which are no genes: {listed(names[found], 5)}.")
+    return table.without_columns(found)
+
+
+def without_summaries(table: Table, side: str, by_name: bool) -> Table:
+    """Drop the rows that sum up the others. With `by_name`, those at the end need not add up to be dropped."""
+    names = table.rows.names
+    named = [index for index in _edges(len(names)) if names[index] in SUMMARY]
+    if not named or len(names) - len(named) < 2:
+        return table
+    found = np.isin(np.arange(len(names)), named)
+    part = table.values[:, :: max(table.values.shape[1] // _JUDGED_FEATURES, 1)]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # A feature with no values has no mean.
+        figures = [sum_up(part[~found], axis=0) for sum_up in (np.nansum, np.nanmean, np.nanmedian, np.nanstd)]
+    for index in named:
+        adds_up = any(np.isclose(part[index], figure, rtol=_ROUNDING).mean() > 0.8 for figure in figures)
+        found[index] = adds_up or (by_name and all(later in named for later in range(index, len(names))))
+    if found.any():
+        report(f"Dropped the {side} {listed(names[found])} as a summary of the others. Rename it if it is data.")
+    return table.without_rows(found)

@@ -1,0 +1,158 @@
+"""Tables that give several measures of each sample, as those of proteomics and of read counters do.
+
+Every function here takes a table with its samples in rows.
+"""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from dataclasses import replace
+
+import numpy as np
+
+from ..notes import choose, listed, report
+from ..table import Table
+from .names import UNCOUNTED, Vocabulary, plain
+
+_MEASURES = (
+    "LFQ intensity",
+    "MaxLFQ intensity",
+    "Reporter intensity corrected",
+    "Reporter intensity",
+    "Ratio H/L normalized",
+    "iBAQ",
+    "Intensity",
+    "Abundances normalized",
+    "Abundance",
+    "PG Quantity",
+    "AVG Signal",
+    "expected count",
+    "est counts",
+    "NumReads",
+    "raw counts",
+    "read counts",
+    "read count",
+    "counts",
+    "count",
+    "TPM",
+    "FPKM",
+    "RPKM",
+    "CPM",
+)
+"""The measures that can be the data, the best first."""
+_LESSER_MEASURES = (
+    "Ratio H/L",
+    "Ratio H/L count",
+    "Reporter intensity count",
+    "MS/MS count",
+    "Spectral count",
+    "Unique spectral count",
+    "Total spectral count",
+    "Unique intensity",
+    "Total intensity",
+    "Peptides",
+    "Unique peptides",
+    "Razor unique peptides",
+    "Sequence coverage",
+    "Detection Pval",
+)
+_LOOSE = {
+    measure: r"[\W_]*".join(re.findall(r"[^\W_]+", measure))
+    for measure in sorted(_MEASURES + _LESSER_MEASURES, key=len, reverse=True)
+}
+_ANY = "|".join(_LOOSE.values())
+_BEFORE = re.compile(rf"({_ANY})[\W_]+(.+)", re.IGNORECASE)
+_AFTER = re.compile(rf"(.+?)[\W_]+({_ANY})\)?", re.IGNORECASE)
+_BY_PLAIN = {plain(measure): measure for measure in _LOOSE}
+_MOST_COLUMNS = 20_000
+_LONGEST_NAME = 200
+
+_UNWANTED = Vocabulary(r"reverse|decoy|(potential)?contaminant")
+_UNWANTED_NAME = re.compile(r"(REV|CON)__|contam_|rev_sp")
+_OF_PROTEOMICS = Vocabulary(r"(majority)?proteinids|reverse|(potential)?contaminant|proteinprobability")
+_STRANDS = ("unstranded", "stranded_first", "stranded_second")
+_STRANDED_SHARE = 0.8
+"""A library is stranded if one strand has this share of the reads that the two have together."""
+
+
+def _blocks(names: np.ndarray) -> dict[str, dict[int, str]]:
+    """Return each measure's samples, by position."""
+    blocks: dict[str, dict[int, str]] = defaultdict(dict)
+    for position, name in enumerate(names if len(names) <= _MOST_COLUMNS else ()):
+        if len(name) > _LONGEST_NAME or plain(name) in _BY_PLAIN:
+            continue
+        if match := _BEFORE.fullmatch(name):
+            blocks[_BY_PLAIN[plain(match[1])]][position] = match[2]
+        elif match := _AFTER.fullmatch(name):
+            blocks[_BY_PLAIN[plain(match[2])]][position] = match[1]
+    return {measure: block for measure, block in blocks.items() if len(block) > 1}
+
+
+def has_blocks(names: np.ndarray) -> bool:
+    """Say whether most names give the same samples under several measures."""
+    blocks = _blocks(names)
+    samples = [plain(sample) for block in blocks.values() for sample in block.values()]
+    return len(samples) > len(names) / 2 and len(set(samples)) <= len(samples) * 0.6
+
+
+def one_measure(table: Table, layer: str | None, file_name: str) -> Table:
+    """Keep one measure of each sample. A table of one sample's measures takes the name of its file."""
+    names = table.rows.names
+    if single := _measures_of_one_sample(table):
+        measure = choose(layer, list(single), next(iter(single)), "measure")
+        return _only(table, {single[measure]: file_name}, measure)
+    blocks = _blocks(names)
+    proteomic = any(name in _OF_PROTEOMICS for name in (table.corner, *table.columns.notes, *names[:50]))
+    if not blocks or not (proteomic or has_blocks(names)):
+        return table
+    usable = [each for each in _MEASURES if each in blocks and np.nan_to_num(table.values[list(blocks[each])]).any()]
+    measure = choose(layer, list(blocks), usable[0] if usable else None, "block of columns")
+    in_blocks = {position for block in blocks.values() for position in block}
+    if others := [name for position, name in enumerate(names) if position not in in_blocks]:
+        report(f"Set aside {len(others)} columns of numbers that belong to no sample: {listed(others)}.")
+    return _only(table, blocks[measure], measure)
+
+
+def _only(table: Table, samples: dict[int, str], measure: str) -> Table:
+    renamed = {table.rows.names[position]: name for position, name in samples.items()}
+    table = table.without_rows(~np.isin(np.arange(len(table.values)), list(samples)))
+    rows = replace(table.rows, names=np.array(list(samples.values()), dtype=object), named=True)
+    strays = [each._replace(column=renamed[each.column]) for each in table.strays if each.column in renamed]
+    return replace(table, rows=rows, layer=measure, strays=strays)
+
+
+def _measures_of_one_sample(table: Table) -> dict[str, int]:
+    """Return the measures' positions, the best first, if the table is what a read counter writes for one sample."""
+    names = list(table.rows.names)
+    like_star = not table.rows.named and len(names) == len(_STRANDS) and table.columns.names[0] == "N_unmapped"
+    if like_star and len(set(table.values[:, 0])) == 1:  # Three samples would differ in their unmapped reads.
+        names = list(_STRANDS)
+    if set(_STRANDS) <= set(names):
+        genes = np.array([not UNCOUNTED.fullmatch(name) for name in table.columns.names])
+        first, second = (np.nansum(table.values[names.index(strand), genes]) for strand in _STRANDS[1:])
+        stranded = max(first, second) > _STRANDED_SHARE * (first + second)
+        best = _STRANDS[1 if first > second else 2] if stranded else _STRANDS[0]
+        return {name: names.index(name) for name in (best, *names)}
+    measures = {_BY_PLAIN.get(plain(name)): position for position, name in enumerate(names)}
+    best_first = [measures[measure] for measure in _MEASURES if measure in measures]
+    return {names[position]: position for position in best_first} if len(best_first) > 1 else {}
+
+
+def without_decoys(table: Table) -> Table:
+    """Drop the proteins that a search engine marked as decoys or contaminants."""
+    flags = [cells for name, cells in table.columns.notes.items() if name in _UNWANTED]
+    if not flags and table.corner not in _OF_PROTEOMICS:
+        return table
+    unwanted = np.array([bool(_UNWANTED_NAME.match(name)) for name in table.columns.names])
+    for cells in flags:
+        unwanted |= np.array([str(cell).lower() in ("+", "true", "yes") for cell in cells])
+    if unwanted.any():
+        report(f"Dropped {unwanted.sum()} decoys and contaminants: {listed(table.columns.names[unwanted])}.")
+    table = table.without_columns(unwanted)
+    if table.layer and (share := np.mean(table.values == 0)):
+        report(
+            f"{share:.0%} of the values are 0, which here means not quantified. They were kept; to take them as "
+            "missing, give --missing 0."
+        )
+    return table

@@ -1,0 +1,132 @@
+"""Which axis holds the samples. The names on both axes vote, and the shape and the values break ties."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse, stats
+
+from ..notes import Unreadable, listed, report
+from ..table import Table
+from .blocks import has_blocks
+from .lexicon import STRONG, likeness
+from .names import OF_FEATURES, OF_SAMPLES, UNCOUNTED, are_units
+
+OTHER = {"rows": "columns", "columns": "rows"}
+
+_FEATURE_CORNER = re.compile(
+    r"gene(?!r)|probe|feature|id_ref|transcript|protein|voxel|hugo|ensembl|entrez|symbol|mirna|metabolite|compound|"
+    r"peptide|composite.element|(?<![a-z])(otu|asv|taxon|snp|cpg)",
+    re.IGNORECASE,
+)
+_SAMPLE_CORNER = re.compile(r"sample|patient|subject|cell|participant|donor|specimen|barcode", re.IGNORECASE)
+_HEADING_OF_FEATURES, _HEADING_OF_SAMPLES = 4, 3
+"""'Sample' in the corner counts for less than 'gene', since it often heads the row of names and not the column."""
+_CLOSE = 0.75
+"""A vote is in doubt if the losing side has more than this share of the winner's weight."""
+_TALL_ROWS, _TALL_RATIO = 300, 3
+_SURELY_TALL_ROWS = 1000
+"""This library's data seldom has so many samples, and never with so few features."""
+_JUDGED_SIDE = 300
+_LEVEL_SHARE, _LEVEL_RATIO = 0.4, 8
+"""Features differ in level far more than samples do: they explain this much of the ranks' variance, and this many
+times what the other axis explains."""
+
+
+class Vote(NamedTuple):
+    """One sign of where the samples are."""
+
+    samples_in: str
+    weight: int
+    reason: str
+
+
+def orientation(table: Table) -> str:
+    """Return the axis of the samples, or ask if the signs are missing or disagree."""
+    n_rows, n_columns = table.values.shape
+    tall = table.rows.named and n_rows >= max(_TALL_ROWS, _TALL_RATIO * n_columns)
+    by_values = _by_levels(table.values) if table.rows.named else None
+    votes = [vote for vote in _votes(table) if vote.weight]
+    if not votes:
+        if by_values == "rows" or not (tall or (by_values and n_rows > n_columns)):
+            return "rows"
+        if tall and (by_values or n_rows >= _SURELY_TALL_ROWS):
+            return "columns"
+        raise _question(table, "The names on neither axis show it")
+    weights = {side: sum(vote.weight for vote in votes if vote.samples_in == side) for side in OTHER}
+    weights["columns"] += tall
+    if by_values:
+        weights[by_values] += 1
+    winner = max(weights, key=weights.__getitem__)
+    if weights[OTHER[winner]] > _CLOSE * weights[winner]:
+        reasons = {vote.samples_in: vote.reason for vote in sorted(votes, key=lambda vote: vote.weight)}
+        signs = [reasons.get(side, "the shape and the values suggest " + side) for side in OTHER]
+        raise _question(table, f"The signs disagree: {signs[0]}, but {signs[1]}")
+    return winner
+
+
+def report_orientation(samples_in: str, table: Table) -> None:
+    """Say what was assumed. `table` has its samples in rows."""
+    other, (n_samples, n_features) = OTHER[samples_in], table.values.shape
+    report(
+        f"Assumed that samples are in {samples_in}: {n_samples} samples ({listed(table.rows.names[:4])}) of "
+        f"{n_features} features. If not, give --samples-in {other} (samples_in={other!r})."
+    )
+
+
+def _question(table: Table, why: str) -> Unreadable:
+    return Unreadable(
+        f"Are the samples its {len(table.rows.names)} rows ({listed(table.rows.names[:4])}) or its "
+        f"{len(table.columns.names)} columns ({listed(table.columns.names[:4])})? {why}. Give --samples-in rows or "
+        "--samples-in columns (samples_in=)."
+    )
+
+
+def _votes(table: Table) -> Iterator[Vote]:
+    of_samples, of_features = _SAMPLE_CORNER.search(table.corner), _FEATURE_CORNER.search(table.corner)
+    if of_samples and not (of_features and re.search(r"[\\/]", table.corner)):
+        yield Vote("rows", _HEADING_OF_SAMPLES, f"the rows are headed {table.corner!r}")
+    elif of_features and not of_samples:
+        yield Vote("columns", _HEADING_OF_FEATURES, f"the rows are headed {table.corner!r}")
+    for side, axis in (("rows", table.rows), ("columns", table.columns)):
+        if axis.named:
+            samples, features = likeness(axis.names)
+            yield Vote(side, samples, f"the {side} are named like samples")
+            yield Vote(OTHER[side], features, f"the {side} are named like features")
+        edges = [*axis.names[:10], *axis.names[-10:]]
+        if any(map(UNCOUNTED.fullmatch, edges)):
+            yield Vote(OTHER[side], 2 * STRONG, f"the {side} include a read counter's summaries")
+        # What is said about this axis stands among the other's names, or beside them as text.
+        across = table.columns if side == "rows" else table.rows
+        headings = [*axis.notes, *across.names[:10], *across.names[-3:]]
+        if found := [name for name in headings if name in OF_FEATURES]:
+            yield Vote(OTHER[side], _HEADING_OF_FEATURES, f"the {side} have a {found[0]!r}")
+        elif any(are_units(*note) for note in axis.notes.items()) and side == "columns":
+            yield Vote("rows", _HEADING_OF_FEATURES, "the columns have units")
+        elif found := [name for name in headings if name in OF_SAMPLES]:
+            yield Vote(side, _HEADING_OF_SAMPLES, f"the {side} have a {found[0]!r}")
+    if has_blocks(table.columns.names):
+        yield Vote("columns", _HEADING_OF_SAMPLES, "the columns repeat their names for several measures")
+
+
+def _by_levels(values: np.ndarray) -> str | None:
+    """Return the axis of the samples, if the other one alone differs much in level."""
+    if sparse.issparse(values) or min(values.shape) < 3:
+        return None
+    part = values[:: max(len(values) // _JUDGED_SIDE, 1), :: max(values.shape[1] // _JUDGED_SIDE, 1)]
+    seen = ~np.isnan(part)
+    if len(np.unique(part[seen])) < 3:
+        return None
+    ranks = np.zeros(part.shape)
+    ranks[seen] = stats.zscore(stats.rankdata(part[seen]))
+    # Chance alone gives the means of m values a variance of 1/m.
+    of_rows, of_columns = (max((ranks.mean(axis) ** 2).mean() - 1 / part.shape[axis], 0) for axis in (1, 0))
+    if of_columns > max(_LEVEL_SHARE, _LEVEL_RATIO * of_rows):
+        return "rows"
+    # Clusters of centred values can differ in every feature at once, so only amounts show that rows are features.
+    if of_rows > max(_LEVEL_SHARE, _LEVEL_RATIO * of_columns) and part[seen].min() >= 0:
+        return "columns"
+    return None

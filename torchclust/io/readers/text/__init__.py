@@ -1,0 +1,1 @@
+"""From text to a table: decoding, splitting, finding the header, and parsing the numbers."""

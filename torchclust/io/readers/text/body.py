@@ -1,0 +1,133 @@
+"""Reading the rows under a header, a block at a time, so that few cells ever become Python strings."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from operator import itemgetter
+
+import numpy as np
+
+from ..notes import counted, report
+from ..parts.columns import Columns, may_be_text
+from ..source import Options, check_matrix
+from ..table import Table
+from .header import Header, find_header
+from .layout import Rectangle, rectangle, sample_of
+from .numbers import Parser, decimal_mark, is_number, is_word
+from .records import Records, split
+
+_BLOCK_CELLS = 2**18
+_JUDGED_ROWS = 40
+_COMMA_ROWS = 20
+
+
+def read_records(records: Records, options: Options, format: str) -> Table:
+    """Read a table of which nothing is known."""
+    table = rectangle(records)
+    records.texts.clear()  # The table now holds the only copy, which it frees as it goes.
+    return read_body(table, find_header(table, options.missing), options, format)
+
+
+def read_body(table: Rectangle, header: Header, options: Options, format: str) -> Table:
+    """Read the data under a known header."""
+    rows = _data_rows(table, header)
+    check_matrix((len(rows), table.width), options.max_bytes)
+    sample = [table.cells(index) for index in sample_of(table.records, header.start, header.stop)]
+    as_text = _text_columns(sample, header, options)
+    numeric = [column for column in range(table.width) if column not in as_text]
+    parser = Parser(options.decimal or _mark(table, rows, sample, as_text), options.missing)
+    values = np.empty((len(rows), table.width))
+    margins: list[list[str]] = []
+    words: dict[int, dict[int, str]] = defaultdict(dict)
+    cut, step = _Cutter(table, sorted(as_text), numeric), max(_BLOCK_CELLS // table.width, 1)
+    for start in range(0, len(rows), step):
+        margin, middles = zip(*map(cut, rows[start : start + step]))
+        margins += margin
+        if numeric:
+            block, found = parser.block("\n".join(middles), len(middles) * len(numeric))
+            values[start : start + step, cut.where] = block.reshape(len(middles), -1)
+            for position, word in found.items():
+                words[numeric[position % len(numeric)]][start + position // len(numeric)] = word
+    texts = {column: np.array(cells, dtype=object) for column, cells in zip(sorted(as_text), zip(*margins))}
+    columns = Columns(header.names, values, texts, words, [table.records.lines[index] for index in rows])
+    return columns.table(parser, format, header.labels, header.names_in, header.text_columns, options.set_aside)
+
+
+def _data_rows(table: Rectangle, header: Header) -> list[int]:
+    """Files that were joined end to end repeat their header."""
+    texts = table.records.texts
+    rows = [index for index in range(header.start, header.stop) if header.names is None or texts[index] != texts[0]]
+    if not rows or not any(map(is_word, table.first[1:])):
+        return list(range(header.start, header.stop))
+    if n_repeats := header.stop - header.start - len(rows):
+        report(f"Skipped {counted(n_repeats, 'repeat')} of the header.")
+    return rows
+
+
+def _text_columns(sample: list[list[str]], header: Header, options: Options) -> set[int]:
+    """Return the columns whose cells must be kept as they were typed."""
+    found = {0, *header.text_columns}
+    for column, cells in enumerate(zip(*sample[:: max(len(sample) // _JUDGED_ROWS, 1)])):
+        name = header.names[column] if header.names else None
+        if name is not None and (name in options.set_aside or may_be_text(name)):
+            found.add(column)
+        elif not all(map(is_number, cells)):
+            n_words = sum(is_word(cell) and cell not in options.missing for cell in cells)
+            if n_words > sum(map(is_number, cells)):
+                found.add(column)
+    return found
+
+
+def _mark(table: Rectangle, rows: list[int], sample: list[list[str]], as_text: set[int]) -> str:
+    """Judge the decimal mark by the sample, and by some rows with commas in their cells, however rare those are."""
+    records = table.records
+    has_comma = _quoted_late if records.separator == "," else lambda text: "," in text
+    suspects = [index for index in rows if has_comma(records.texts[index])]
+    sample = sample + [table.cells(index) for index in suspects[:: max(len(suspects) // _COMMA_ROWS, 1)]]
+    columns = [column for column in range(table.width) if column not in as_text] or range(table.width)
+    return decimal_mark((row[column] for row in sample for column in columns), records.separator)
+
+
+def _quoted_late(text: str) -> bool:
+    """Say whether a row has a quotation after its first cell."""
+    last = text.rfind('"')
+    return last > 0 and last > text.find('"', 1) * text.startswith('"')
+
+
+class _Cutter:
+    """Parts a row into its cells of text, and one string that holds its other cells, one to a line."""
+
+    def __init__(self, table: Rectangle, as_text: list[int], numeric: list[int]) -> None:
+        self.table, self.as_text, self.numeric = table, as_text, numeric
+        self.is_run = bool(numeric) and numeric[-1] - numeric[0] + 1 == len(numeric)
+        self.where = slice(numeric[0], numeric[-1] + 1) if self.is_run else numeric
+        self.pick = itemgetter(*numeric) if len(numeric) > 1 else lambda cells: [cells[each] for each in numeric]
+
+    def __call__(self, index: int) -> tuple[list[str], str]:
+        parts = self._quickly(self.table.records.texts[index]) if self.is_run and index else None
+        if parts is None:
+            cells = self.table.cells(index)
+            middle = "\n".join(self.pick(cells))
+            if middle.count("\n") >= len(self.numeric):
+                middle = "\n".join(cell.replace("\n", " ") for cell in self.pick(cells))
+            parts = [cells[column] for column in self.as_text], middle
+        self.table.records.texts[index] = ""
+        return parts
+
+    def _quickly(self, text: str) -> tuple[list[str], str] | None:
+        """Split only the margins, if the numbers lie in one run with no quotation marks."""
+        separator, n_before = self.table.records.separator, self.numeric[0]
+        if "\n" in text or (separator == " " and "  " in text):
+            return None
+        before: list[str] = []
+        if (quote := text.rfind('"')) >= 0:
+            end = text.find(separator, quote)
+            before, text = split(text[:end], separator), text[end + 1 :]
+            if end < 0 or len(before) > n_before:
+                return None
+        *more, text = text.split(separator, n_before - len(before))
+        middle, *after = text.rsplit(separator, len(self.as_text) - n_before)
+        margin = [cell.strip() for cell in before + more + after]
+        if len(margin) != len(self.as_text) or middle.count(separator) != len(self.numeric) - 1:
+            return None
+        return margin, middle.replace(separator, "\n")

@@ -1,0 +1,156 @@
+"""From cells of text to numbers: the decimal mark, missing values and stray words."""
+
+from __future__ import annotations
+
+import io
+import math
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..notes import Unreadable, counted, listed, report
+
+MISSING = frozenset(["", "na", "n/a", "nan", "null", "none", "#n/a", "<na>", "?"])
+_USUAL_MISSING = ["", "NA", "N/A", "NaN", "nan", "null", "NULL", "None", "#N/A", "<NA>", "?"]
+_SPREADSHEET_ERROR = re.compile(
+    r"#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|SPILL!|CALC!|ERROR!|N/A|NV|WERT!|ZAHL!|BEZUG!|VALEUR!|NOMBRE!|"
+    r"\u00a1(DIV/0|VALOR|NUM|REF)!)|Err:\d{3}",
+    re.IGNORECASE,
+)
+_NUMBER = re.compile(r"[-+\u2212]?(\d[\d.,]*(?<!,)|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
+_LIKE_A_NUMBER = re.compile(
+    r"[<>=~\u2264\u2265($\u20ac\u00a3 ]*+[-+\u2212]?[$\u20ac\u00a3]?\d[\d.,' \u00a0\u202f\u2019]*+"
+    r"[%)*$\u20ac\u00a3 \u00a0-]*+|"
+    r"[<>] ?[a-z]{2,4}|n\.?d\.?|b[dq]l|l?lo[dq]|#{3,}|=.+",
+    re.IGNORECASE,
+)
+_SPACED = re.compile(r"(?<=\d)[ \u00a0\u202f\u2019'](?=\d{3}(?!\d))")  # Thousands, as in 1 200,5.
+_GROUPED = {
+    ".": re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
+    ",": re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
+}
+# Before 3.1, pandas' default parser can be off in the last digit.
+_EXACT: dict[str, Any] = (
+    {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
+)
+
+
+def is_number(cell: str) -> bool:
+    """Say whether a cell is a number, under either decimal mark."""
+    return bool(_NUMBER.fullmatch(cell))
+
+
+def is_like_a_number(cell: str) -> bool:
+    """Say whether a cell stands for a measurement, as '5%' and '<LOD' do."""
+    return bool(_LIKE_A_NUMBER.fullmatch(cell))
+
+
+def is_word(cell: str) -> bool:
+    """Say whether a cell is plain text: no number, nothing in place of one, and not missing."""
+    lower = cell.lower()
+    return not (
+        is_number(cell)
+        or lower in MISSING
+        or lower.lstrip("+-") in ("inf", "infinity")
+        or is_like_a_number(cell)
+        or _SPREADSHEET_ERROR.fullmatch(cell)
+    )
+
+
+def decimal_mark(cells: Iterable[str], separator: str) -> str:
+    """Return the mark that the cells show. Where only the file's separator could tell, all but ";" are an error."""
+    joined = "\n".join(cells)
+    if "," not in joined:
+        return "."
+    joined = _SPACED.sub("", joined)
+    commas = re.findall(r"^[-+\u2212]?[\d.]*+,[\d.,]*\d(?:[eE][-+]?\d+)?$", joined, re.MULTILINE)
+    if not commas:
+        return "."
+    points = re.findall(r"^[-+\u2212]?[\d,]*+\.\d+(?:[eE][-+]?\d+)?$", joined, re.MULTILINE)
+    for_comma = sum(not _GROUPED["."].fullmatch(cell) for cell in commas)
+    for_point = sum(not _GROUPED[","].fullmatch(cell) for cell in points)
+    if for_comma or for_point:
+        return "," if for_comma > for_point else "."
+    if separator != ";":
+        raise Unreadable(
+            f"{commas[0]!r} could have a decimal comma or a thousands separator. Give --decimal , or --decimal ."
+        )
+    report(f"The comma in {commas[0]!r} was taken as a decimal mark. If it separates thousands, give --decimal .")
+    return ","
+
+
+@dataclass
+class Parser:
+    """Turns cells into numbers.
+
+    Attributes:
+        mark: The decimal mark.
+        missing: The user's own words for a missing value.
+        errors: How often each spreadsheet error, such as #DIV/0!, was read as missing.
+    """
+
+    mark: str = "."
+    missing: tuple[str, ...] = ()
+    errors: Counter[str] = field(default_factory=Counter)
+
+    def one(self, cell: str) -> float | None:
+        """Return a cell's value, NaN if it is missing, and None if it is a word."""
+        if self.mark == "." and "_" not in cell:
+            try:
+                return float(cell)
+            except ValueError:
+                pass
+        cell = cell.strip()
+        if cell.lower() in MISSING or cell in self.missing:
+            return math.nan
+        if _SPREADSHEET_ERROR.fullmatch(cell):
+            self.errors[cell] += 1
+            return math.nan
+        cell = _SPACED.sub("", cell).replace("\u2212", "-")
+        thousands = "." if self.mark == "," else ","
+        if "_" in cell or (thousands in cell and not _GROUPED[self.mark].fullmatch(cell)):
+            return None
+        try:
+            return float(cell.replace(thousands, "").replace(self.mark, "."))
+        except ValueError:
+            return None
+
+    def each(self, cells: Sequence[str] | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the cells' values, and a mask of the words."""
+        parsed = [self.one(cell) for cell in cells]
+        return np.array(parsed, dtype=float), np.array([value is None for value in parsed], dtype=bool)
+
+    def block(self, text: str, size: int) -> tuple[np.ndarray, dict[int, str]]:
+        """Parse `size` cells, one to a line. Return their values, and the words by position.
+
+        As one column, any shape of table goes through pandas' parser at full speed.
+        """
+        column = pd.read_csv(
+            io.BytesIO(f"0\n{text}\n".encode(errors="replace")),
+            sep="\0",
+            header=None,
+            quoting=3,
+            decimal=self.mark,
+            skipinitialspace=True,
+            skip_blank_lines=False,
+            keep_default_na=False,
+            na_values=[*_USUAL_MISSING, *self.missing],
+            low_memory=False,
+            engine="c",
+            **_EXACT,
+        )[0]
+        if column.dtype.kind in "iuf" and len(column) == size + 1:
+            return column.to_numpy()[1:], {}
+        cells = text.split("\n")
+        values, words = self.each(cells)
+        return values, {index: cells[index].strip() for index in np.flatnonzero(words).tolist()}
+
+    def report_errors(self) -> None:
+        """Tell of the spreadsheet errors that were met."""
+        if self.errors:
+            report(f"Read {counted(self.errors.total(), 'spreadsheet error')} as missing: {listed(self.errors)}.")
