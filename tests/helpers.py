@@ -1,3 +1,4 @@
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -101,7 +102,7 @@ def write_h5ad(path, X, obs=None, var=None, raw=False, **parts):
     """The newest anndata that allows pandas 3 cannot write that version's strings."""
     import anndata
 
-    with pd.option_context("future.infer_string", False):
+    with warnings.catch_warnings(action="ignore"), pd.option_context("future.infer_string", False):
         obs, var = (None if each is None else each.set_axis(each.index.astype(object)) for each in (obs, var))
         data = anndata.AnnData(X, obs, var, **parts)
         data.raw = data.copy() if raw else None

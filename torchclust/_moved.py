@@ -42,7 +42,7 @@ MOVED: dict[str, tuple[str, ...]] = {
     **_into("io", "io.readers", "labels matrices"),
     "io.cells": ("io.readers.notes", "io.readers.source", "io.readers.text.records"),
     "io.layout": ("io.readers.text.layout",),
-    "io.tables": ("io.readers.text.numbers", "io.readers.parts.names"),
+    "io.tables": ("io.readers.numbers", "io.readers.parts.names"),
     "io.encoding": ("io.saving.encoder", "io.saving.decoder", "io.saving.absent"),
     "io.models": ("io.saving.files",),
 }

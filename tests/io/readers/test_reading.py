@@ -38,15 +38,6 @@ FILES = {name: text.encode() for name, text in TEXTS.items()} | {"gzip": gzip.co
 FILES |= {name: CSV.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252")}
 
 
-@pytest.fixture
-def write(tmp_path):
-    def write(content, name="data.csv"):
-        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        return tmp_path / name
-
-    return write
-
-
 @noisy
 @pytest.mark.parametrize("name", FILES)
 def test_every_way_of_saving_gives_the_same_table(write, name):
@@ -168,6 +159,27 @@ def test_real_files(shared):
     )
     assert counts.shape == (12, 39017)
     assert sheet[counts.index].tolist() == ["typeA"] * 6 + ["typeB"] * 6
+
+
+@pytest.mark.parametrize(
+    ("name", "shape", "annotation"),
+    [
+        ("featureCounts.txt", (6, 1378), None),
+        ("data_rppa.txt", (876, 198), None),
+        ("luad_mirna_counts.txt", (60, 1881), None),
+        ("proteinGroups.txt", (8, 3096), None),
+        ("human_cachexia.csv", (77, 63), "Muscle loss"),
+        ("GastricCancer_NMR.xlsx", (140, 149), "Class"),
+        ("brown-selected.tab", (186, 79), "function"),
+        ("GSE51280_series_matrix.txt", (24, 123), "pam50_call"),
+        ("tenx", (1107, 507), None),
+        ("tenx.h5", (1107, 507), None),
+    ],
+)
+def test_the_files_of_real_pipelines(shared, read, name, shape, annotation):
+    found = read(shared / "formats" / name)
+    assert found.data.shape == shape
+    assert annotation in found.known if annotation else not found.known
 
 
 def test_a_sample_sheet_keeps_names_as_text_and_numbers_as_numbers(write):

@@ -11,11 +11,11 @@ import pandas as pd
 
 from .formats import read_sheet_records
 from .notes import listed, naming, report
+from .numbers import Parser, decimal_mark
 from .parts.names import NAME_COLUMN
 from .source import MAX_BYTES, Options, opened
 from .text.decoding import read_lines
 from .text.layout import rectangle
-from .text.numbers import Parser, decimal_mark
 
 _LABEL_COLUMN = re.compile(r"(labels?|class|cluster|group|subtype|type|condition|diagnosis|target|x|y)", re.IGNORECASE)
 _UNKNOWN = ("", "NA", "N/A", "#N/A", "NaN", "nan", "?", "[Not Available]")
@@ -83,7 +83,7 @@ def _typed(name: str, cells: np.ndarray) -> pd.Series:
     """Return the cells below a header as numbers, if every known one is. A leading zero marks a name, as in 007."""
     texts = pd.Series(_known(cells.tolist()), dtype=object, name=name)
     try:
-        mark = decimal_mark(cells, ",")
+        mark = decimal_mark([list(cells)], ",")
     except ValueError:
         mark = "."
         report(f"Took the commas in the column {name!r} to separate thousands. If they do not, write points.")

@@ -33,7 +33,7 @@ def listed(names: Iterable[object], most: int = 3) -> str:
 
 def counted(number: int, noun: str) -> str:
     """Return '1 line' or '2 lines'."""
-    return f"{number} {noun}{'s' * (number != 1)}"
+    return f"{number} {noun}" + ("" if number == 1 else "s")
 
 
 def _shortened(text: str) -> str:

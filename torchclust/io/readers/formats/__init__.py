@@ -14,7 +14,7 @@ from . import arff, excel, foreign, gct, geo, hdf5, market, matlab, npy, orange,
 
 _BINARY = (
     (rb"\x93NUMPY", npy.read),
-    (rb"MATLAB \d\.\d MAT-file", matlab.read),
+    (matlab.MAGIC, matlab.read),
     (re.escape(HDF5), hdf5.read),
     (rb"PAR1[\x00-\x1f]|ARROW1\0", parquet.read),
     (r.MAGIC, r.read),
@@ -25,7 +25,7 @@ _BINARY = (
 def read_table(source: Source) -> Table:
     """Read a file in whichever format it has."""
     if excel.is_workbook(source):
-        return read_records(excel.records(source), source.options, "Excel workbook")
+        return _from_records(excel.records(source), source, "Excel workbook")
     if source.options.sheet is not None:
         report("The file is no workbook, so --sheet does not apply.")
     for magic, read in _BINARY:
@@ -39,9 +39,13 @@ def read_table(source: Source) -> Table:
             return format.read(lines, source.options)
     records = records_of(lines)
     del lines  # The records now hold the only copy, which is freed as it is parsed.
+    return _from_records(records, source, "delimited text")
+
+
+def _from_records(records: Records, source: Source, format: str) -> Table:
     if orange.matches(records):
         return orange.read(records, source.options)
-    return read_records(records, source.options, "delimited text")
+    return read_records(records, source.options, format)
 
 
 def read_sheet_records(source: Source) -> Records:

@@ -12,9 +12,9 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from ..notes import Unreadable, counted, listed, report, unsound
+from ..numbers import UNIT_SEPARATOR, is_number
 from ..source import ZIP, Source, check_matrix
-from ..text.numbers import is_number
-from ..text.records import UNIT_SEPARATOR, Records, without_empty_rows
+from ..text.records import Records, without_empty_rows
 
 _COMPOUND_FILE = b"\xd0\xcf\x11\xe0"
 _UNCALCULATED = "\0"

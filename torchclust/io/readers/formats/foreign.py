@@ -30,6 +30,8 @@ _BY_START = (
     (rb"BAM\x01|@HD\tVN", "a file of aligned reads", "Count the reads per gene first, as featureCounts does."),
     (rb"##fileformat=VCF", "a file of variant calls", "Export the genotypes as numbers, as plink --recode A does."),
     (rb"\^(DATABASE|SERIES|DATASET) = ", "a GEO SOFT file", "Download the series matrix in its place."),
+    (rb"#METABOLOMICS WORKBENCH", "an mwTab file", "Download the study's table of results in its place."),
+    (rb"# Created by Octave", "in Octave's own text format", "Save it again with: save -v7"),
     (rb"version https://git-lfs", "a Git LFS pointer, and not the data", "Fetch the file with git lfs pull."),
     (
         rb"(?i:(\xef\xbb\xbf)?\s*<(!doctype html|html|table|\?xml))",

@@ -14,6 +14,9 @@ from ..source import Source, check_matrix
 from ..table import Table
 from .variables import Variable, from_variables
 
+MAGIC = rb"MATLAB \d\.\d MAT-file|(?s:[\0-\x34]\0\0\0.{8}[\0\1]\0\0\0[\x02-\x40]\0\0\0[A-Za-z])"
+"""Version 4 has no mark, and starts with its first variable's type, shape and name."""
+
 _NUMERIC = ("double", "single", "logical", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)))
 
 

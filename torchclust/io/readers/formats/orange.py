@@ -33,7 +33,8 @@ def _has_rows_of_roles(records: Records) -> bool:
     types = records.cells(1)
     # A discrete column may list its levels in place of a type.
     typed = all(cell in _TYPES or not cell or " " in cell for cell in types) and any(cell in _TYPES for cell in types)
-    return typed and (records.lines[2] > records.lines[1] + 1 or _are_roles(records.cells(2)))
+    no_roles = records.lines[2] > records.lines[1] + 1 and not set(types) <= {"", "c", "n", "t"}  # Or classes.
+    return typed and (no_roles or _are_roles(records.cells(2)))
 
 
 def matches(records: Records) -> bool:
@@ -57,4 +58,7 @@ def read(records: Records, options: Options) -> Table:
         is_text = ["S" in prefix or "T" in prefix for prefix in prefixes]
     not_data = frozenset(column for column in range(len(names)) if has_role[column] or is_text[column])
     header = Header(names, start, len(records), text_columns=not_data)
-    return replace(read_body(Rectangle(records, len(names), names), header, options, "Orange table"), samples_in="rows")
+    return replace(
+        read_body(Rectangle(records, len(names), names, ragged=True), header, options, "Orange table"),
+        samples_in="rows",
+    )

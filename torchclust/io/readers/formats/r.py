@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..notes import Unreadable, library, unsound
+from ..notes import Unreadable, library, listed, report, unsound
 from ..source import Source
 from ..table import Table, texts
 from .variables import Variable, from_variables
@@ -22,20 +22,34 @@ _FORMAT = "R data"
 def read(source: Source) -> Table:
     """Read the matrix or data frame among the objects, which may be the elements of a list."""
     rdata = library("rdata", "R's format")
-    makers = {**rdata.conversion.DEFAULT_CLASS_MAP, "dgCMatrix": _sparse}
     with unsound("an R file"), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # They tell of classes without a converter, which are dealt with below.
-        parsed = rdata.parser.parse_data(
-            source.path.read_bytes(), extension=".rda" if source.head[:2] == b"RD" else ".rds"
-        )
-        loaded = rdata.conversion.convert(parsed, makers)
+        is_workspace = source.head.startswith(b"RD")
+        parsed = rdata.parser.parse_data(source.path.read_bytes(), extension=".rda" if is_workspace else ".rds")
+        makers = {**rdata.conversion.DEFAULT_CLASS_MAP, "dgCMatrix": _sparse}
+        converter = rdata.conversion.SimpleConverter(makers, default_encoding=parsed.extra.encoding)
+        loaded, unread = _workspace(parsed.object, converter) if is_workspace else (converter.convert(parsed), [])
         variables = dict(_variables(loaded, ""))
+    if unread:
+        report(f"The objects {listed(unread)} are of a kind that cannot be read.")
     if not variables:
         raise Unreadable(
             "It holds no matrix or data frame. In R, take the matrix out, as exprs(x), assay(x) or "
             "GetAssayData(x) do, and save that with saveRDS."
         )
     return from_variables(variables, source.options, _FORMAT)
+
+
+def _workspace(entry: Any, converter: Any) -> tuple[dict[str, Any], list[str]]:
+    """Convert the objects one by one, so that a function or a fitted model among them spoils nothing else."""
+    loaded, unread = {}, []
+    while entry.tag is not None:
+        name, (value, entry) = converter.convert(entry.tag), entry.value
+        try:
+            loaded[name] = converter.convert(value)
+        except (AssertionError, NotImplementedError, ValueError, TypeError, KeyError):
+            unread.append(name)
+    return loaded, unread
 
 
 def _sparse(matrix: Any, attributes: Any) -> Table:

@@ -75,7 +75,7 @@ def _list_beside(path: Path, prefix: str, kind: str, options: Options) -> list[l
 
 def _table(matrix: Any, features: Any, barcodes: Any, kinds: Any, options: Options) -> Table:
     """Antibodies and guides are counted on other scales than genes, so one type of feature is kept."""
-    table = Table.of(matrix, features, barcodes, "10x counts", samples_in="columns", all_data=True)
+    table = Table.of(matrix, _numbered(texts(features)), barcodes, "10x counts", samples_in="columns", all_data=True)
     if kinds is None:
         return table
     kinds = Axis.of(texts(kinds), len(table.rows.names), "row").names
@@ -83,3 +83,13 @@ def _table(matrix: Any, features: Any, barcodes: Any, kinds: Any, options: Optio
     default = _EXPRESSION if _EXPRESSION in counts else counts.most_common(1)[0][0]
     table.layer, table.values = choose(options.layer, list(counts), default, "type of feature"), table.values.tocsr()
     return table.without_rows(np.asarray(kinds != table.layer))
+
+
+def _numbered(symbols: Any) -> list[str]:
+    """Distinct genes can share a symbol. As in scanpy, the later ones end in -1, -2 and so on."""
+    seen: Counter[str] = Counter()
+    names = []
+    for symbol in symbols:
+        names.append(f"{symbol}-{seen[symbol]}" if seen[symbol] else symbol)
+        seen[symbol] += 1
+    return names

@@ -77,7 +77,7 @@ def _likeliest(sizes: dict[str, int]) -> str | None:
 
 
 def _last_part(name: str) -> str:
-    return re.split(r"[/$.]", name)[-1]
+    return re.split(r"[/$.]", name.removesuffix("/value"))[-1]  # Octave's HDF5 keeps X in X/value.
 
 
 def _attach(table: Table, name: str, variable: Variable) -> bool:

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from ..notes import Unreadable, counted, listed, report
+from ..numbers import Parser
 from ..source import Options
 from ..table import Table
-from ..text.numbers import Parser
 from .asides import without_feature_notes, without_sample_notes, without_summaries, without_uncounted
 from .blocks import one_measure, without_decoys
 from .lexicon import dates_among
@@ -42,6 +42,7 @@ def arrange(table: Table, samples_in: str | None, options: Options, file_name: s
     _refuse_strays(table)
     if 0 in table.values.shape:
         raise Unreadable("Nothing is left of it but annotations and summaries. Give a table of measurements.")
+    _refuse_long(table)
     table = _with_missing(table, options)
     _report_names(table, of_samples)
     if assumed:
@@ -76,6 +77,15 @@ def _refuse_strays(table: Table) -> None:
         )
 
 
+def _refuse_long(table: Table) -> None:
+    for axis, across in ((table.rows, table.columns), (table.columns, table.rows)):
+        if len(across.names) == 1 and axis.notes and len(set(axis.names)) <= len(axis.names) / 2:
+            raise Unreadable(
+                f"It seems to be a long table, with one value ({across.names[0]!r}) to a line. Spread it into a "
+                "matrix first, as pandas' pivot and R's pivot_wider do."
+            )
+
+
 def _with_missing(table: Table, options: Options) -> Table:
     """Empty the cells that hold a number which the user calls missing, such as 0 or -999."""
     codes = [code for cell in options.missing if (code := Parser().one(cell)) is not None and not np.isnan(code)]
@@ -90,13 +100,17 @@ def _with_missing(table: Table, options: Options) -> Table:
 
 def _report_names(table: Table, of_samples: str) -> None:
     if notes := table.columns.notes:
-        report(f"Set aside {counted(len(notes), of_samples)} of text about the features: {listed(notes, 6)}.")
+        report(f"Set aside {counted(len(notes), of_samples)} about the features: {listed(notes, 6)}.")
     if notes := table.rows.notes:
         report(f"Kept {counted(len(notes), 'annotation')} of the samples apart from the data: {listed(notes, 6)}.")
     for kind, axis in (("sample", table.rows), ("feature", table.columns)):
         if n_repeats := len(axis.names) - len(set(axis.names)):
             names, counts = np.unique(axis.names, return_counts=True)
             report(f"{n_repeats} {kind} names repeat, and all were kept: {listed(names[counts > 1])}.")
+    if not sparse.issparse(table.values):
+        empty = [index for index in np.flatnonzero(np.isnan(table.values[:, 0])) if np.isnan(table.values[index]).all()]
+        if empty:
+            report(f"There are no values for {listed(table.rows.names[empty])}. To leave one out, give --set-aside.")
     if dates := dates_among(table.columns.names):
         report(
             f"{len(dates)} feature names look like dates: {listed(dates)}. A spreadsheet does that to genes such as "

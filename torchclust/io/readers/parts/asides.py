@@ -13,7 +13,7 @@ from scipy import stats
 
 from ..notes import counted, listed, report
 from ..table import Table
-from .names import FEATURE_NOTE, OF_SAMPLES, SERIAL, SUMMARY, UNCOUNTED
+from .names import COMPARISON, FEATURE_NOTE, OF_SAMPLES, SERIAL, SUMMARY, UNCOUNTED
 
 _EDGE = 12
 """Notes and summaries stand among this many rows or columns at either end, where a name alone does not show them."""
@@ -34,6 +34,8 @@ def without_feature_notes(table: Table, side: str, set_aside: tuple[str, ...]) -
     found = FEATURE_NOTE.among(names)
     if found.all():
         found[:] = False
+    if side == "column" and (derived := COMPARISON.among(names)).sum() < (~found).sum() / 2:
+        found |= derived
     found |= np.isin(names, set_aside)
     if side == "column" and table.rows.named:
         found[_strangers(table, found)] = True

@@ -44,7 +44,11 @@ _MEASURES = (
 _LESSER_MEASURES = (
     "Ratio H/L",
     "Ratio H/L count",
+    "Ratio H/L iso-count",
+    "Ratio H/L variability",
+    "Reporter intensity not corrected",
     "Reporter intensity count",
+    "iBAQ peptides",
     "MS/MS count",
     "Spectral count",
     "Unique spectral count",
@@ -65,6 +69,7 @@ _ANY = "|".join(_LOOSE.values())
 _BEFORE = re.compile(rf"({_ANY})[\W_]+(.+)", re.IGNORECASE)
 _AFTER = re.compile(rf"(.+?)[\W_]+({_ANY})\)?", re.IGNORECASE)
 _BY_PLAIN = {plain(measure): measure for measure in _LOOSE}
+_CHANNEL = re.compile(r"(\d+|[LMH])[ .]\w")
 _MOST_COLUMNS = 20_000
 _LONGEST_NAME = 200
 
@@ -111,7 +116,13 @@ def one_measure(table: Table, layer: str | None, file_name: str) -> Table:
     in_blocks = {position for block in blocks.values() for position in block}
     if others := [name for position, name in enumerate(names) if position not in in_blocks]:
         report(f"Set aside {len(others)} columns of numbers that belong to no sample: {listed(others)}.")
-    return _only(table, blocks[measure], measure)
+    return _only(table, _without_channel_totals(blocks[measure]), measure)
+
+
+def _without_channel_totals(samples: dict[int, str]) -> dict[int, str]:
+    """With several labelled experiments, MaxQuant gives each channel's sum over them, as '1' before '1 first'."""
+    channels = {match[1] for name in samples.values() if (match := _CHANNEL.match(name))}
+    return {position: name for position, name in samples.items() if name not in channels}
 
 
 def _only(table: Table, samples: dict[int, str], measure: str) -> Table:

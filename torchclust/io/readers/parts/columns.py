@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..notes import Unreadable, report
+from ..numbers import Parser, is_like_a_number
 from ..table import Axis, Stray, Table
-from ..text.numbers import Parser, is_like_a_number
-from .names import FEATURE_NOTE, NAME_COLUMN, OF_FEATURES, OF_SAMPLES, SERIAL
+from .names import FEATURE_CORNER, FEATURE_NOTE, NAME_COLUMN, OF_FEATURES, OF_SAMPLES, SERIAL, are_units
 
 _LIST_OF_NUMBERS = re.compile(r"-?[\d.]+( ?(;|\||///) ?-?[\d.]+)+;?")
 _JUDGED_WORDS = 200
@@ -74,7 +74,8 @@ class Columns:
         text |= {*not_data, *(column for column in self.texts if columns.names[column] in set_aside)}
         if names_in is None and row_names is None:
             names_in = self._name_column(columns.names, sorted(text))
-        rows = Axis.of(row_names if names_in is None else self._cells(names_in), n_rows, "row")
+        row_names = row_names if names_in is None else self._cells(names_in)
+        rows = Axis.of(row_names if row_names is not None and any(row_names) else None, n_rows, "row")
         dropped = np.zeros(width, dtype=bool)
         dropped[[*text, *([] if names_in is None else [names_in])]] = True
         for column in sorted(text - {names_in}):
@@ -86,7 +87,8 @@ class Columns:
             empty = column not in self.words and np.isnan(self.values[:, column]).all()
             dropped[column] = empty and not any(self.texts.get(column, ()))
         for row in labels:
-            columns.note(row[names_in or 0] or row[0], np.array(row, dtype=object))
+            cells = np.array(row, dtype=object)
+            columns.note(row[names_in or 0] or row[0] or ("unit" if are_units("", cells) else "label"), cells)
         strays = [
             Stray(rows.names[row], columns.names[column], self.lines[row], word)
             for column, words in self.words.items()
@@ -131,6 +133,8 @@ class Columns:
         for column in sorted(self.words):
             if header[column] and NAME_COLUMN.fullmatch(header[column]) and distinct(column):
                 return 0 if header[0] and NAME_COLUMN.fullmatch(header[0]) and distinct(0) else column
+        if not any(first) and (header[0] in OF_FEATURES or FEATURE_CORNER.search(header[0])):
+            return 0
         whole = all(map(str.isdigit, first))
         if NAME_COLUMN.fullmatch(header[0]) and (header[0] or 0 in self.words or whole):
             return 0
@@ -139,8 +143,8 @@ class Columns:
         unique = next((column for column in text if distinct(column)), None)
         if unique is not None and not (named and header[unique] not in OF_FEATURES):
             return unique
-        if 0 in text and (header[0] not in OF_SAMPLES or len(set(first)) > n_rows / 2):
-            return 0
+        if 0 in text and (header[0] in OF_FEATURES or header[0] in SERIAL or len(set(first)) > n_rows / 2):
+            return 0  # With fewer distinct values it holds classes.
         if not distinct(0):
             return None
         if len(self.words.get(0, ())) > n_rows / 2 or any(re.fullmatch(r"0\d+", cell) for cell in first):

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from ..notes import Unreadable
+from ..numbers import Parser, is_number
 from ..source import Options
 from ..table import Table, texts
-from ..text.numbers import Parser, is_number
 from .columns import Columns
 from .names import OF_SAMPLES
 

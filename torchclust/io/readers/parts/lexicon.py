@@ -25,6 +25,7 @@ _FEATURE = re.compile(
     r"^ENS[A-Z]*[GTPE]\d{9}|_(at|st)$|^(ILMN_|cg|rs|FBgn|WBGene|HMDB|LOC|[NX][MRP]_|GO:|A_\d\d_P)\d{3}|"
     r"^[a-z]{3}[-._](mi[rR]|let)|^miR-|^AT[1-5]G\d{5}|^Y[A-P][LR]\d{3}[WC]|^chr[\dXY]+[:_-]\d|^[kd]__|"
     r"^(sp\||tr\|)?([OPQ]\d[A-Z\d]{3}\d|A0A[A-Z\d]{7})([;|-]|$)|^M\d+T\d+|"
+    r"^X?\d+\.\d{2,}([_/@-]\d[\d.]*)?$|"
     r"(?i:^(gene|feat(ure)?|probe|protein|peptide|transcript|voxel|pixel|peak|metabolite|compound|marker|snp|otu|asv|"
     r"var(iable)?|attr?(ibute)?|dim|emb(edding)?|pc|roi)[ _.-]?\d+$)"
 )

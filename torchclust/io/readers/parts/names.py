@@ -40,6 +40,14 @@ NAME_COLUMN = re.compile(
 )
 """The heading of a column of names."""
 
+FEATURE_CORNER = re.compile(
+    r"gene(?!r)|probe|feature|id_ref|transcript|protein|voxel|hugo|ensembl|entrez|symbol|mirna|metabolite|compound|"
+    r"peptide|composite.element|^sequence|(?<![a-z])(otu|asv|taxon|snp|cpg|m/?z|mass.rt)",
+    re.IGNORECASE,
+)
+SAMPLE_CORNER = re.compile(r"sample|patient|subject|cell|participant|donor|specimen|barcode", re.IGNORECASE)
+"""Words in the heading over the rows' names that say what the rows are."""
+
 _IDENTIFIES_FEATURES = (
     r"(entrez|ncbi|ensembl|hugo|hgnc|mgi|refseq|uniprot|unigene|locuslink|kegg|hmdb|pubchem|chebi)[a-z]*|"
     r"(gene|probe|probeset|transcript|protein|feature|peak|compound|metabolite|locus)"
@@ -50,14 +58,20 @@ _IDENTIFIES_FEATURES = (
 OF_FEATURES = Vocabulary(_IDENTIFIES_FEATURES)
 """Headings that only a list of features has."""
 
+MOSTLY_OF_FEATURES = Vocabulary(r"accession|description|annotation|sequence|formula|pathway")
+"""Headings that a list of features has more often than one of samples."""
+
 FEATURE_NOTE = Vocabulary(
     rf"{_IDENTIFIES_FEATURES}|(tx|cds|chrom|genomic)?(start|end|stop|pos|position|coordinate)(pos|position|bp)?|"
     r"(eff|effective|exon|exonic|merged|sequence)?length(bp|kb)?|width|mapinfo|(percent(age)?)?gc(content|percent)?|"
     r"mass|(mol|molecular)weight(kda)?|mwkda|charge|n?(unique)?peptides|npeaks|(row|alignment)?id|index|idx|unnamed0|"
     r"basemean|aveexpr|log(2|10)?(fc|foldchange|cpm)|foldchange|lfcse|stat|score|fdr|padj|(adj)?[pq]val(ue)?|"
-    r"detectionp(val|value)?\d*"
+    r"detectionp(val|value)?\d*|\w+(pvalue|padj|qvalue|log2?fc|foldchange)|(sequence)?coverage|psms?|aas|calcpi"
 )
 """Headings of what is said about each feature. No sample has such a name."""
+
+COMPARISON = Vocabulary(r"\w*ratio|(mean|average|avg|median|stdev)\w+|\w+(mean|average|avg|median|stdev)")
+"""Headings of figures worked out from some of the samples. Where most headings are such, they are the samples."""
 
 _CLASS = (
     r"(sample|patient|cell|tumou?r|cancer|disease|tissue|true|class)?"
@@ -70,7 +84,7 @@ OF_SAMPLES = Vocabulary(_CLASS)
 
 SERIAL = Vocabulary(
     r"(sample|patient|subject|case|participant|record|row|animal)?(id|no|nr|number)|idx|index|unnamed0|"
-    r"(run|injection)order|sample|patient|subject"
+    r"(run|injection)order|samples?|patients?|subjects?"
 )
 """Headings of a number that only tells samples apart."""
 

@@ -12,17 +12,11 @@ from scipy import sparse, stats
 from ..notes import Unreadable, listed, report
 from ..table import Table
 from .blocks import has_blocks
-from .lexicon import STRONG, likeness
-from .names import OF_FEATURES, OF_SAMPLES, UNCOUNTED, are_units
+from .lexicon import STRONG, WEAK, likeness
+from .names import FEATURE_CORNER, MOSTLY_OF_FEATURES, OF_FEATURES, OF_SAMPLES, SAMPLE_CORNER, UNCOUNTED, are_units
 
 OTHER = {"rows": "columns", "columns": "rows"}
 
-_FEATURE_CORNER = re.compile(
-    r"gene(?!r)|probe|feature|id_ref|transcript|protein|voxel|hugo|ensembl|entrez|symbol|mirna|metabolite|compound|"
-    r"peptide|composite.element|(?<![a-z])(otu|asv|taxon|snp|cpg)",
-    re.IGNORECASE,
-)
-_SAMPLE_CORNER = re.compile(r"sample|patient|subject|cell|participant|donor|specimen|barcode", re.IGNORECASE)
 _HEADING_OF_FEATURES, _HEADING_OF_SAMPLES = 4, 3
 """'Sample' in the corner counts for less than 'gene', since it often heads the row of names and not the column."""
 _CLOSE = 0.75
@@ -48,12 +42,13 @@ def orientation(table: Table) -> str:
     """Return the axis of the samples, or ask if the signs are missing or disagree."""
     n_rows, n_columns = table.values.shape
     tall = table.rows.named and n_rows >= max(_TALL_ROWS, _TALL_RATIO * n_columns)
-    by_values = _by_levels(table.values) if table.rows.named else None
+    surely_tall = n_rows >= max(_SURELY_TALL_ROWS, _TALL_RATIO * n_columns)
+    by_values = _by_levels(table.values) if table.rows.named or surely_tall else None
     votes = [vote for vote in _votes(table) if vote.weight]
     if not votes:
         if by_values == "rows" or not (tall or (by_values and n_rows > n_columns)):
             return "rows"
-        if tall and (by_values or n_rows >= _SURELY_TALL_ROWS):
+        if tall and (by_values or surely_tall):
             return "columns"
         raise _question(table, "The names on neither axis show it")
     weights = {side: sum(vote.weight for vote in votes if vote.samples_in == side) for side in OTHER}
@@ -86,7 +81,7 @@ def _question(table: Table, why: str) -> Unreadable:
 
 
 def _votes(table: Table) -> Iterator[Vote]:
-    of_samples, of_features = _SAMPLE_CORNER.search(table.corner), _FEATURE_CORNER.search(table.corner)
+    of_samples, of_features = SAMPLE_CORNER.search(table.corner), FEATURE_CORNER.search(table.corner)
     if of_samples and not (of_features and re.search(r"[\\/]", table.corner)):
         yield Vote("rows", _HEADING_OF_SAMPLES, f"the rows are headed {table.corner!r}")
     elif of_features and not of_samples:
@@ -108,6 +103,8 @@ def _votes(table: Table) -> Iterator[Vote]:
             yield Vote("rows", _HEADING_OF_FEATURES, "the columns have units")
         elif found := [name for name in headings if name in OF_SAMPLES]:
             yield Vote(side, _HEADING_OF_SAMPLES, f"the {side} have a {found[0]!r}")
+        if found := [name for name in headings if name in MOSTLY_OF_FEATURES]:
+            yield Vote(OTHER[side], WEAK, f"the {side} have a {found[0]!r}")
     if has_blocks(table.columns.names):
         yield Vote("columns", _HEADING_OF_SAMPLES, "the columns repeat their names for several measures")
 

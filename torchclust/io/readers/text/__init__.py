@@ -1,1 +1,1 @@
-"""From text to a table: decoding, splitting, finding the header, and parsing the numbers."""
+"""From text to a table: decoding, splitting, finding the header, and reading the rows."""

@@ -8,12 +8,12 @@ from operator import itemgetter
 import numpy as np
 
 from ..notes import counted, report
+from ..numbers import Parser, decimal_mark, is_number, is_word
 from ..parts.columns import Columns, may_be_text
 from ..source import Options, check_matrix
 from ..table import Table
 from .header import Header, find_header
 from .layout import Rectangle, rectangle, sample_of
-from .numbers import Parser, decimal_mark, is_number, is_word
 from .records import Records, split
 
 _BLOCK_CELLS = 2**18
@@ -83,9 +83,10 @@ def _mark(table: Rectangle, rows: list[int], sample: list[list[str]], as_text: s
     records = table.records
     has_comma = _quoted_late if records.separator == "," else lambda text: "," in text
     suspects = [index for index in rows if has_comma(records.texts[index])]
-    sample = sample + [table.cells(index) for index in suspects[:: max(len(suspects) // _COMMA_ROWS, 1)]]
+    if len(sample) < len(rows):
+        sample = sample + [table.cells(index) for index in suspects[:: max(len(suspects) // _COMMA_ROWS, 1)]]
     columns = [column for column in range(table.width) if column not in as_text] or range(table.width)
-    return decimal_mark((row[column] for row in sample for column in columns), records.separator)
+    return decimal_mark([[row[column] for row in sample] for column in columns], records.separator)
 
 
 def _quoted_late(text: str) -> bool:

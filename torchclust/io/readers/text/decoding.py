@@ -55,8 +55,11 @@ def _lines(source: Source, encoding: str) -> list[str]:
     lines = lines or [""]
     lines[0] = lines[0].lstrip("\ufeff")
     lines[-1] = lines[-1].rstrip("\x1a\0")
-    if any("\0" in line for line in lines):
-        raise Unreadable(_BINARY)
+    if damaged := [number for number, line in enumerate(lines, 1) if "\0" in line]:
+        few = len(damaged) < len(lines) / 4
+        raise Unreadable(
+            f"Line {damaged[0]} holds a null byte. Retype that line, or copy the file again." if few else _BINARY
+        )
     return lines
 
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..notes import report
+from ..numbers import MISSING, is_number, is_word
 from ..parts.names import FEATURE_NOTE, NAME_COLUMN, OF_SAMPLES, UNCOUNTED
 from .layout import Rectangle, sample_of
-from .numbers import MISSING, is_number, is_word
 
 _JUDGED_COLUMNS = 2000
 _ROWS_BELOW = 20

@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 
 from ..notes import Unreadable, counted, listed, report
-from .numbers import is_number, is_word
+from ..numbers import is_number, is_word
 from .records import Records, spread
 
 _SAMPLE_ROWS = 200
@@ -26,16 +26,19 @@ class Rectangle:
         width: How many cells each must have.
         first: The cells of the first row. R's short header has gained an empty first cell.
         above: A row of group names over the header, each written once for the columns that it spans.
+        ragged: Whether the format lets a row leave out its last cells when they are empty.
     """
 
     records: Records
     width: int
     first: list[str]
     above: list[str] | None = None
+    ragged: bool = False
 
     def cells(self, index: int) -> list[str]:
         """Return a row's cells, or refuse a row of another width."""
         row = self.first if index == 0 else self.records.cells(index, self.width)
+        row = row + [""] * (self.width - len(row)) if self.ragged else row
         if len(row) < self.width or any(row[self.width :]):
             raise Unreadable(
                 f"Line {self.records.lines[index]} has {len(row)} fields, where most have {self.width}. Mend that "
@@ -72,14 +75,13 @@ def rectangle(records: Records) -> Rectangle:
         return comment or (filled(index) == 1 < usual and bool(row(index)[0] or usual > 2))
 
     def is_title(index: int) -> bool:
-        above_header = row(index)[0].startswith("#") and not any(map(is_number, row(index + 1)))
-        if (
-            above_header
-            and not row(index + 1)[0].startswith("#")
-            and len(set(row(index + 1))) < len(row(index + 1)) / 2
-        ):
-            return len(row(index)) != len(row(index + 1))  # What follows is a row of labels, so this is the header.
-        return aside(index) or filled(index) < usual / 2 or len(row(index)) < usual - 1 or above_header
+        cells, below = row(index), row(index + 1)
+        if cells[0].startswith("#") and len(below) - 1 <= filled(index) <= len(cells) <= len(below) > 2:
+            # A header may start with '#'. It stands right above the data, or above a row of labels.
+            is_labels = not below[0].startswith("#") and len(set(below[1:])) <= len(below[1:]) / 2
+            return not (is_labels or any(map(is_number, below)))
+        above_header = cells[0].startswith("#") and not any(map(is_number, below))
+        return aside(index) or filled(index) < usual / 2 or len(cells) < usual - 1 or above_header
 
     start, stop = 0, len(records)
     while start < stop - 2 and is_title(start):

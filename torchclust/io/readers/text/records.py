@@ -10,10 +10,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 
 from ..notes import Unreadable, counted, report
-from .numbers import is_number
-
-UNIT_SEPARATOR = "\x1f"
-"""Divides cells that came split, as a workbook's do. Quotation marks mean nothing between these."""
+from ..numbers import UNIT_SEPARATOR, is_number
 
 _SEPARATORS = "\t;|, "
 _TRIAL_LINES = 30

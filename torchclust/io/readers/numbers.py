@@ -6,14 +6,17 @@ import io
 import math
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..notes import Unreadable, counted, listed, report
+from .notes import Unreadable, counted, listed, report
+
+UNIT_SEPARATOR = "\x1f"
+"""Divides cells that came split, as a workbook's do. Quotation marks mean nothing between these."""
 
 MISSING = frozenset(["", "na", "n/a", "nan", "null", "none", "#n/a", "<na>", "?"])
 _USUAL_MISSING = ["", "NA", "N/A", "NaN", "nan", "null", "NULL", "None", "#N/A", "<NA>", "?"]
@@ -34,6 +37,8 @@ _GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
     ",": re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
 }
+_FEWEST_GROUPED = 8
+_PLAIN_SIGNS = {0x2212: "-"} | {wide: chr(wide - 0xFEE0) for wide in range(0xFF0B, 0xFF1A)}  # Also full-width digits.
 # Before 3.1, pandas' default parser can be off in the last digit.
 _EXACT: dict[str, Any] = (
     {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
@@ -62,26 +67,41 @@ def is_word(cell: str) -> bool:
     )
 
 
-def decimal_mark(cells: Iterable[str], separator: str) -> str:
+def decimal_mark(columns: Sequence[Sequence[str]], separator: str) -> str:
     """Return the mark that the cells show. Where only the file's separator could tell, all but ";" are an error."""
-    joined = "\n".join(cells)
-    if "," not in joined:
-        return "."
-    joined = _SPACED.sub("", joined)
-    commas = re.findall(r"^[-+\u2212]?[\d.]*+,[\d.,]*\d(?:[eE][-+]?\d+)?$", joined, re.MULTILINE)
-    if not commas:
-        return "."
+    joined = _SPACED.sub("", "\n".join("\n".join(column) for column in columns))
+    commas = (
+        re.findall(r"^[-+\u2212]?[\d.]*+,[\d.,]*\d(?:[eE][-+]?\d+)?$", joined, re.MULTILINE) if "," in joined else []
+    )
     points = re.findall(r"^[-+\u2212]?[\d,]*+\.\d+(?:[eE][-+]?\d+)?$", joined, re.MULTILINE)
     for_comma = sum(not _GROUPED["."].fullmatch(cell) for cell in commas)
     for_point = sum(not _GROUPED[","].fullmatch(cell) for cell in points)
-    if for_comma or for_point:
+    if for_comma or for_point or not (commas or points):
         return "," if for_comma > for_point else "."
-    if separator != ";":
+    # Every such cell is like 1,234 or like 1.234, which can be read both ways.
+    example, mark, other = (commas[0], ",", ".") if commas else (points[0], ".", ",")
+    if separator != UNIT_SEPARATOR and _groups_thousands(columns, mark):
+        report(f"The {mark!r} in {example!r} was taken to separate thousands. If it does not, give --decimal {mark}")
+        return other
+    if commas and separator != ";":
         raise Unreadable(
-            f"{commas[0]!r} could have a decimal comma or a thousands separator. Give --decimal , or --decimal ."
+            f"{example!r} could have a decimal comma or a thousands separator. Give --decimal , or --decimal ."
         )
-    report(f"The comma in {commas[0]!r} was taken as a decimal mark. If it separates thousands, give --decimal .")
-    return ","
+    if separator == ";":
+        report(f"The {mark!r} in {example!r} was taken as a decimal mark. If it is not, give --decimal {other}")
+    return mark
+
+
+def _groups_thousands(columns: Sequence[Sequence[str]], mark: str) -> bool:
+    """Counts show themselves: 987 stands over 1.234, many times, and nothing like 1234 does."""
+    n_marked = n_plain = 0
+    for column in columns:
+        marked = sum(mark in cell and is_number(cell) for cell in column)
+        plain = [cell for cell in column if cell.isdigit() and cell != "0"] if marked else []
+        if any(len(cell) > 3 for cell in plain):
+            return False
+        n_marked, n_plain = n_marked + marked, n_plain + len(plain)
+    return min(n_marked, n_plain) >= _FEWEST_GROUPED
 
 
 @dataclass
@@ -111,7 +131,7 @@ class Parser:
         if _SPREADSHEET_ERROR.fullmatch(cell):
             self.errors[cell] += 1
             return math.nan
-        cell = _SPACED.sub("", cell).replace("\u2212", "-")
+        cell = _SPACED.sub("", cell).translate(_PLAIN_SIGNS)
         thousands = "." if self.mark == "," else ","
         if "_" in cell or (thousands in cell and not _GROUPED[self.mark].fullmatch(cell)):
             return None

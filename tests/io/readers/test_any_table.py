@@ -1,0 +1,93 @@
+"""A random table, saved with any mix of habits, reads back equal or gives a clear error."""
+
+import csv
+import gzip
+import io
+
+import numpy as np
+import pytest
+
+ODD_NAMES = ["NA", "007", "Zo\u00eb", "a b", "a,b", "a;b", 'a"b', "a|b", "=1+1", "1e5", "#3", "x'y", "two\nlines"]
+STYLES = {
+    "telling": ("sample_{}", "ENSG{:011}"),
+    "letters": ("S{}", "g{}"),
+    "silent": ("k{}", "q{}"),
+}
+
+
+def random_file(random):
+    """Return a file's bytes, the options that its owner would give, and the samples, features, values and labels."""
+
+    def pick(*choices):
+        return choices[random.integers(len(choices))]
+
+    def maybe(chance=0.3):
+        return random.random() < chance
+
+    n, p, style = random.integers(4, 12), random.integers(4, 30), pick(*STYLES)
+    samples, features = ([form.format(i) for i in range(size)] for form, size in zip(STYLES[style], (n, p)))
+    for names in (samples, features):
+        if maybe():
+            names[random.integers(len(names))] = pick(*ODD_NAMES)
+    values = pick(random.normal(size=(n, p)), random.poisson(9, (n, p)) * 1.0, random.lognormal(0, 9, (n, p)))
+    values[random.random((n, p)) < pick(0, 0.05)] = np.nan
+    separator, blank = pick(",", "\t", ";", "|", " "), pick("", "NA", "?", "NaN", "#N/A", "#DIV/0!")
+    mark, blank = pick(".", ",") if separator != "," else ".", blank or "NA" * (separator == " ")
+    cells = [
+        [blank if np.isnan(x) else repr(x).removesuffix(".0").replace(".", mark) for x in row]
+        for row in values.tolist()
+    ]
+    rows = [["id", *features], *([name, *row] for name, row in zip(samples, cells))]
+    labels = [pick("sick", "well") for _ in samples] if maybe() else None
+    if labels:
+        place = pick(1, p + 1)
+        rows = [[*row[:place], label, *row[place:]] for row, label in zip(rows, ["group", *labels])]
+    if maybe():
+        rows.insert(
+            1, ["Description", *("-" if cell == "group" else f"made by {pick('us', 'you')}" for cell in rows[0][1:])]
+        )
+    in_columns = maybe(0.5)
+    rows = [list(row) for row in zip(*rows)] if in_columns else rows
+    if maybe(0.2):
+        rows[0] = rows[0][1:]
+    above = pick([], [], [["A study of ours"], []], [["# made by a program"]])
+    below = pick([], [], [[]], [[], ["Source: a study"]])
+    stream, quoting = io.StringIO(), pick(csv.QUOTE_MINIMAL, csv.QUOTE_ALL)
+    csv.writer(stream, delimiter=separator, quoting=quoting, lineterminator=pick("\n", "\r\n")).writerows(
+        above + rows + below
+    )
+    content = stream.getvalue().encode(pick("utf-8", "utf-8-sig", "utf-16", "cp1252"))
+    options = {"samples_in": "columns" if in_columns else "rows"} if style == "silent" else {}
+    return gzip.compress(content) if maybe(0.1) else content, options, (samples, features, values, labels)
+
+
+def reads_back(read, seed):
+    content, options, (samples, features, values, labels) = random_file(np.random.default_rng(seed))
+    try:
+        found = read(content, **options)
+    except ValueError as error:
+        assert str(error).startswith("Cannot read data. "), seed
+        assert any(remedy in str(error) for remedy in ("--", "Mend")), seed
+        return False
+    assert (list(found.data.index), list(found.data)) == (samples, features), seed
+    np.testing.assert_array_equal(found.data, values, err_msg=str(seed))
+    assert found.known.get("group") == labels, seed
+    return True
+
+
+def test_random_tables_read_back_or_are_refused_clearly(read):
+    assert np.mean([reads_back(read, seed) for seed in range(400)]) > 0.97
+
+
+@pytest.mark.parametrize("text_at", [None, 0, 150, 299])
+def test_a_table_of_many_blocks_reads_to_the_last_digit(read, text_at):
+    values = np.random.default_rng(0).lognormal(0, 20, (1000, 300))
+    values[977, 5] = np.nan
+    rows = [
+        ["gene", *(f"s{i}" for i in range(300))],
+        *([f"g{i}", *map(repr, row)] for i, row in enumerate(values.tolist())),
+    ]
+    if text_at is not None:
+        for index, row in enumerate(rows):
+            row.insert(text_at + 2, '"a, b"' if index else "Description")
+    np.testing.assert_array_equal(read("\n".join(map(",".join, rows)).replace("nan", "#NUM!")).data, values.T)
