@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import math
 import re
-from collections import Counter
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -38,6 +38,7 @@ _GROUPED = {
     ",": re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
 }
 _FEWEST_GROUPED = 8
+_LONGEST_SPECIAL = len("infinity")
 _PLAIN_SIGNS = {0x2212: "-"} | {wide: chr(wide - 0xFEE0) for wide in range(0xFF0B, 0xFF1A)}  # Also full-width digits.
 # Before 3.1, pandas' default parser can be off in the last digit.
 _EXACT: dict[str, Any] = (
@@ -69,7 +70,10 @@ def is_word(cell: str) -> bool:
 
 def decimal_mark(columns: Sequence[Sequence[str]], separator: str) -> str:
     """Return the mark that the cells show. Where only the file's separator could tell, all but ";" are an error."""
-    joined = _SPACED.sub("", "\n".join("\n".join(column) for column in columns))
+    joined = "\n".join("\n".join(column) for column in columns)
+    if "," not in joined and ("." not in joined or re.search(r"\.\d{4}|\.\d\d?$", joined, re.MULTILINE)):
+        return "."
+    joined = _SPACED.sub("", joined)
     commas = (
         re.findall(r"^[-+\u2212]?[\d.]*+,[\d.,]*\d(?:[eE][-+]?\d+)?$", joined, re.MULTILINE) if "," in joined else []
     )
@@ -111,15 +115,17 @@ class Parser:
     Attributes:
         mark: The decimal mark.
         missing: The user's own words for a missing value.
-        errors: How often each spreadsheet error, such as #DIV/0!, was read as missing.
+        errors: The spreadsheet errors, such as #DIV/0!, that were read as missing.
     """
 
     mark: str = "."
     missing: tuple[str, ...] = ()
-    errors: Counter[str] = field(default_factory=Counter)
+    errors: list[str] = field(default_factory=list)
 
     def one(self, cell: str) -> float | None:
         """Return a cell's value, NaN if it is missing, and None if it is a word."""
+        if len(cell) > _LONGEST_SPECIAL and cell[0].isalpha() and cell[-1] != " " and not self.missing:
+            return None
         if self.mark == "." and "_" not in cell:
             try:
                 return float(cell)
@@ -129,7 +135,7 @@ class Parser:
         if cell.lower() in MISSING or cell in self.missing:
             return math.nan
         if _SPREADSHEET_ERROR.fullmatch(cell):
-            self.errors[cell] += 1
+            self.errors.append(sys.intern(cell))
             return math.nan
         cell = _SPACED.sub("", cell).translate(_PLAIN_SIGNS)
         thousands = "." if self.mark == "," else ","
@@ -145,18 +151,22 @@ class Parser:
         parsed = [self.one(cell) for cell in cells]
         return np.array(parsed, dtype=float), np.array([value is None for value in parsed], dtype=bool)
 
-    def block(self, text: str, size: int) -> tuple[np.ndarray, dict[int, str]]:
-        """Parse `size` cells, one to a line. Return their values, and the words by position.
+    def block(self, rows: Sequence[str], separator: str, size: int) -> tuple[np.ndarray, dict[int, str]]:
+        """Parse rows that hold `size` cells in all. Return their values, and the words by position.
 
         As one column, any shape of table goes through pandas' parser at full speed.
         """
+        content = separator.join(["0", *rows, ""]).encode(errors="replace")
+        if (counts := _counts(content, separator, size + 1)) is not None:
+            return counts[1:], {}
         column = pd.read_csv(
-            io.BytesIO(f"0\n{text}\n".encode(errors="replace")),
+            io.BytesIO(content),
             sep="\0",
+            lineterminator=separator,
             header=None,
             quoting=3,
             decimal=self.mark,
-            skipinitialspace=True,
+            skipinitialspace=separator != " ",
             skip_blank_lines=False,
             keep_default_na=False,
             na_values=[*_USUAL_MISSING, *self.missing],
@@ -166,11 +176,22 @@ class Parser:
         )[0]
         if column.dtype.kind in "iuf" and len(column) == size + 1:
             return column.to_numpy()[1:], {}
-        cells = text.split("\n")
+        cells = separator.join(rows).split(separator)
         values, words = self.each(cells)
         return values, {index: cells[index].strip() for index in np.flatnonzero(words).tolist()}
 
     def report_errors(self) -> None:
         """Tell of the spreadsheet errors that were met."""
         if self.errors:
-            report(f"Read {counted(self.errors.total(), 'spreadsheet error')} as missing: {listed(self.errors)}.")
+            report(
+                f"Read {counted(len(self.errors), 'spreadsheet error')} as missing: {listed(sorted(set(self.errors)))}."
+            )
+
+
+def _counts(content: bytes, separator: str, size: int) -> np.ndarray | None:
+    """Return the cells if all are plain digits, which NumPy parses twice as fast as pandas does."""
+    mark = separator.encode()
+    if b"." in content or content.translate(None, b"0123456789" + mark) or 2 * mark in content:
+        return None
+    counts = np.fromstring(content, dtype=np.int64, count=size, sep=separator)
+    return counts if counts.max() < np.iinfo(np.int64).max else None  # Longer numbers end up as the largest.

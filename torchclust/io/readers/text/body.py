@@ -16,7 +16,8 @@ from .header import Header, find_header
 from .layout import Rectangle, rectangle, sample_of
 from .records import Records, split
 
-_BLOCK_CELLS = 2**18
+_BLOCK_CELLS = 2**16
+"""Larger blocks are slower, as the parser then asks the system for fresh memory for each."""
 _JUDGED_ROWS = 40
 _COMMA_ROWS = 20
 
@@ -41,10 +42,10 @@ def read_body(table: Rectangle, header: Header, options: Options, format: str) -
     words: dict[int, dict[int, str]] = defaultdict(dict)
     cut, step = _Cutter(table, sorted(as_text), numeric), max(_BLOCK_CELLS // table.width, 1)
     for start in range(0, len(rows), step):
-        margin, middles = zip(*map(cut, rows[start : start + step]))
+        margin, middles, separator = cut.block(rows[start : start + step])
         margins += margin
         if numeric:
-            block, found = parser.block("\n".join(middles), len(middles) * len(numeric))
+            block, found = parser.block(middles, separator, len(middles) * len(numeric))
             values[start : start + step, cut.where] = block.reshape(len(middles), -1)
             for position, word in found.items():
                 words[numeric[position % len(numeric)]][start + position // len(numeric)] = word
@@ -91,12 +92,11 @@ def _mark(table: Rectangle, rows: list[int], sample: list[list[str]], as_text: s
 
 def _quoted_late(text: str) -> bool:
     """Say whether a row has a quotation after its first cell."""
-    last = text.rfind('"')
-    return last > 0 and last > text.find('"', 1) * text.startswith('"')
+    return text.find('"', text.find('"', 1) + 1 if text[0] == '"' else 0) >= 0
 
 
 class _Cutter:
-    """Parts a row into its cells of text, and one string that holds its other cells, one to a line."""
+    """Parts a row into its cells of text, and one string that holds its other cells."""
 
     def __init__(self, table: Rectangle, as_text: list[int], numeric: list[int]) -> None:
         self.table, self.as_text, self.numeric = table, as_text, numeric
@@ -104,16 +104,25 @@ class _Cutter:
         self.where = slice(numeric[0], numeric[-1] + 1) if self.is_run else numeric
         self.pick = itemgetter(*numeric) if len(numeric) > 1 else lambda cells: [cells[each] for each in numeric]
 
-    def __call__(self, index: int) -> tuple[list[str], str]:
-        parts = self._quickly(self.table.records.texts[index]) if self.is_run and index else None
-        if parts is None:
-            cells = self.table.cells(index)
-            middle = "\n".join(self.pick(cells))
-            if middle.count("\n") >= len(self.numeric):
-                middle = "\n".join(cell.replace("\n", " ") for cell in self.pick(cells))
-            parts = [cells[column] for column in self.as_text], middle
-        self.table.records.texts[index] = ""
-        return parts
+    def block(self, rows: list[int]) -> tuple[list[list[str]], list[str], str]:
+        """Return the rows' text, their other cells, and what divides those. The rows are freed."""
+        texts, separator = self.table.records.texts, self.table.records.separator
+        quick = [self._quickly(texts[index]) if self.is_run and index else None for index in rows]
+        mixed = not all(quick) or not separator.isascii()  # A cell that was quoted may hold the separator.
+        margins, middles = [], []
+        for index, parts in zip(rows, quick):
+            margin, middle = parts or self._carefully(index)
+            margins.append(margin)
+            middles.append(middle.replace(separator, "\n") if mixed and parts else middle)
+            texts[index] = ""
+        return margins, middles, "\n" if mixed else separator
+
+    def _carefully(self, index: int) -> tuple[list[str], str]:
+        cells = self.table.cells(index)
+        middle = "\n".join(self.pick(cells))
+        if middle.count("\n") >= len(self.numeric):
+            middle = "\n".join(cell.replace("\n", " ") for cell in self.pick(cells))
+        return [cells[column] for column in self.as_text], middle
 
     def _quickly(self, text: str) -> tuple[list[str], str] | None:
         """Split only the margins, if the numbers lie in one run with no quotation marks."""
@@ -121,9 +130,11 @@ class _Cutter:
         if "\n" in text or (separator == " " and "  " in text):
             return None
         before: list[str] = []
-        if (quote := text.rfind('"')) >= 0:
+        if '"' in text:
+            quote = text.rfind('"')
             end = text.find(separator, quote)
-            before, text = split(text[:end], separator), text[end + 1 :]
+            lone = text[0] == '"' and text.find('"', 1) == quote == end - 1  # Only the name is quoted, as R does.
+            before, text = [text[1:quote]] if lone else split(text[:end], separator), text[end + 1 :]
             if end < 0 or len(before) > n_before:
                 return None
         *more, text = text.split(separator, n_before - len(before))
@@ -131,4 +142,4 @@ class _Cutter:
         margin = [cell.strip() for cell in before + more + after]
         if len(margin) != len(self.as_text) or middle.count(separator) != len(self.numeric) - 1:
             return None
-        return margin, middle.replace(separator, "\n")
+        return margin, middle

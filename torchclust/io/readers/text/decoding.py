@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import io
 import re
 
 from ..notes import Unreadable, report
@@ -16,7 +17,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_BLOCK_CHARACTERS = 2**20
+_BUFFER_BYTES = 2**18
 _GUESS_BYTES = 20_000
 _UTF8_PER_STRAY = 1.5
 """With this many sound UTF-8 letters for each bad byte, a file is UTF-8 with a fault, and not in an older encoding."""
@@ -48,10 +49,14 @@ def read_lines(source: Source) -> list[str]:
 
 
 def _lines(source: Source, encoding: str) -> list[str]:
-    lines: list[str] = []
-    with source.path.open(encoding=encoding) as file:
-        while block := file.readlines(_BLOCK_CHARACTERS):
-            lines += [line.removesuffix("\n") for line in block]
+    with source.path.open("rb", buffering=_BUFFER_BYTES) as file:
+        if encoding == "utf-8":  # Bytes split faster.
+            lines = [line.removesuffix(b"\n").removesuffix(b"\r").decode() for line in file]
+            if any("\r" in line for line in lines):
+                lines = [part for line in lines for part in line.split("\r")]
+        else:
+            with io.TextIOWrapper(file, encoding) as text:
+                lines = [line.removesuffix("\n") for line in text]
     lines = lines or [""]
     lines[0] = lines[0].lstrip("\ufeff")
     lines[-1] = lines[-1].rstrip("\x1a\0")

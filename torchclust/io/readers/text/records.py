@@ -92,7 +92,7 @@ def records_of(lines: list[str], separator: str | None = None, first_line: int =
 
 
 def _end_of_record(lines: list[str], index: int, separator: str, width: int) -> int:
-    if lines[index].count('"') % 2 == 0:
+    if lines[index].count('"', 0, lines[index].rfind('"') + 1) % 2 == 0:
         return index + 1
     if all(len(split(line, separator)) >= width > 1 for line in lines[index : index + 2]):
         return index + 1  # Two whole rows, so the quotation mark is unmatched.
