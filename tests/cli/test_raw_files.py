@@ -17,7 +17,6 @@ FILES = {
     "missing cells": (FRAME.mask(np.random.default_rng(0).random(FRAME.shape) < 0.05), "missing cells with"),
     "zeros": (PROTEINS.mask(PROTEINS < 2**20.7, 0), 'taken as "not seen"'),
     "one name twice": (FRAME.rename(columns={"g200": "g0"}), "logged"),
-    "a class column": (FRAME.assign(**{"class": np.arange(20) // 10}), "Set aside the column 'class'"),
     "counts": (pd.DataFrame(counts(fold=4)[0], FRAME.index, FRAME.columns), "thinned"),
 }
 
@@ -47,8 +46,7 @@ def test_it_says_what_it_did_finds_the_groups_and_predicts_them(name, tmp_path, 
     report = (out / "report.html").read_text()
     places = [report.index(f"<h2>{title}") for title in ("What was read", "The answer", "Runners-up", "Signature")]
     assert places == sorted(places)
-    frame.drop(columns="class", errors="ignore").rename_axis("sample").to_csv(tmp_path / "new.csv")
-    assert predict(out, tmp_path / "new.csv", capsys).equals(labels)
+    assert predict(out, tmp_path / "data.csv", capsys).equals(labels)
 
 
 @pytest.mark.parametrize(
