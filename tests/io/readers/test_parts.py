@@ -87,11 +87,14 @@ def test_totals_are_dropped_on_both_axes_but_a_feature_called_total_stays(read):
         ([f"P{i:03}" for i in range(300)], list("abcdef"), "ID", 300),
         ([f"q{i}" for i in range(400)], list("abcdef"), "sample", 400),
         ([f"q{i}" for i in range(2000)], list("abcdef"), "ID", 6),
+        ([f"x{i}" for i in range(20)], [f"p{i}" for i in range(60)], "", 20),
+        ([f"{i / 4:.2f}" for i in range(20)], list("abcdef"), "", 20),
+        ([f"q{i}" for i in range(400)], [f"{i / 25:.2f}" for i in range(60)], "id", 400),
     ],
 )
 def test_the_names_on_both_axes_show_where_the_samples_are(read, rows, columns, corner, n_samples):
     found = read(tabs(pd.DataFrame(RANDOM.normal(size=(len(rows), len(columns))), rows, columns), corner))
-    assert len(found.data) == n_samples
+    assert found.data.shape == (n_samples, len(rows) * len(columns) / n_samples)
     assert ", ".join(map(repr, found.data.index[:3])) in found.notes
 
 
@@ -100,6 +103,7 @@ def test_without_telling_names_the_values_decide_or_the_reader_asks(read):
     noise = pd.DataFrame(RANDOM.normal(size=(400, 6)), *names)
     assert len(read(tabs(noise + 10 * np.arange(6), "ID")).data) == 400
     assert len(read(tabs(noise + RANDOM.uniform(10, 30, (400, 1)), "ID")).data) == 6
+    assert len(read(tabs(noise + RANDOM.normal(0, 0.5, (400, 1)), "ID")).data) == 6
     with pytest.raises(ValueError, match="400 rows .'q0'.* 6 columns .'a'.*--samples-in"):
         read(tabs(noise, "ID"))
     assert len(read(tabs(noise, "ID"), "rows").data) == 400
@@ -108,6 +112,8 @@ def test_without_telling_names_the_values_decide_or_the_reader_asks(read):
 def test_signs_that_disagree_are_a_question(read):
     with pytest.raises(ValueError, match="named like samples, but the rows are headed 'gene'.*--samples-in"):
         read("gene,a,b\nGSM001,1,2\nGSM002,3,1\nGSM003,0,4\n")
+    with pytest.raises(ValueError, match="shape and the values suggest rows, but the columns are named like samples"):
+        read(tabs(pd.DataFrame(RANDOM.normal(size=(6, 400)), list("abcdef")).add_prefix("S"), ""))
 
 
 @pytest.mark.parametrize("row", [",mg/L,mg/L,%\n", "unit,AU,furlongs,fathoms\n", "string,float,float,float\n"])

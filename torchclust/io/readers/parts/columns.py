@@ -147,12 +147,14 @@ class Columns:
             return 0  # With fewer distinct values it holds classes.
         if not distinct(0):
             return None
-        if len(self.words.get(0, ())) > n_rows / 2 or any(re.fullmatch(r"0\d+", cell) for cell in first):
+        untitled = not header[0] and all(header[1:])
+        if untitled or len(self.words.get(0, ())) > n_rows / 2 or any(re.fullmatch(r"0\d+", cell) for cell in first):
             return 0
         rest = np.nan_to_num(self.values[:, 1:50])
         if whole and (header[0] in SERIAL or header[0] in OF_FEATURES):
             return 0
-        if whole and ((rest != rest.round()).any() or (np.diff(self.values[:, 0]) == 1).all()):
+        counting = (self.values[:, 0] == self.values[0, 0] + np.arange(n_rows)).all()
+        if whole and ((rest != rest.round()).any() or counting):
             report(
                 f"The column {header[0]!r} holds distinct whole numbers, and was taken as names. If it is data, add "
                 "names."

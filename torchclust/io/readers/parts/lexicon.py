@@ -20,16 +20,21 @@ _SAMPLE = re.compile(
     r"case|control|ctrl|tumou?r|normal|healthy|(un)?treated|replicate|cell|doc|image|obs)[ _.-]?[a-z]?\d)|"
     r"(?i:[ _.-]rep[ _.-]?\d+$)"
 )
-_SAMPLE_LETTER = re.compile(r"^([Ss]|[Pp][Tt]?|[Ww][Tt]|[Kk][Oo]|[Qq][Cc])[ _.-]?\d{1,4}$")
+_SAMPLE_LETTER = re.compile(r"^([Ss]|P|[Pp][Tt]|[Ww][Tt]|[Kk][Oo]|[Qq][Cc])[ _.-]?\d{1,4}$")
 _FEATURE = re.compile(
     r"^ENS[A-Z]*[GTPE]\d{9}|_(at|st)$|^(ILMN_|cg|rs|FBgn|WBGene|HMDB|LOC|[NX][MRP]_|GO:|A_\d\d_P)\d{3}|"
     r"^[a-z]{3}[-._](mi[rR]|let)|^miR-|^AT[1-5]G\d{5}|^Y[A-P][LR]\d{3}[WC]|^chr[\dXY]+[:_-]\d|^[kd]__|"
     r"^(sp\||tr\|)?([OPQ]\d[A-Z\d]{3}\d|A0A[A-Z\d]{7})([;|-]|$)|^M\d+T\d+|"
-    r"^X?\d+\.\d{2,}([_/@-]\d[\d.]*)?$|"
+    r"^X?\d+\.\d+[_/@]\d[\d.]*$|"
     r"(?i:^(gene|feat(ure)?|probe|protein|peptide|transcript|voxel|pixel|peak|metabolite|compound|marker|snp|otu|asv|"
     r"var(iable)?|attr?(ibute)?|dim|emb(edding)?|pc|roi)[ _.-]?\d+$)"
 )
-_FEATURE_LETTER = re.compile(r"^([gfG]|x)[ _.-]?\d+$")
+_FEATURE_LETTER = re.compile(r"^[gfG][ _.-]?\d+$")
+_VARIABLE = re.compile(r"^x[ _.-]?\d+$")
+"""Over columns these are variables. Down the rows they are as often points."""
+_SPECTRAL = re.compile(r"^X?\d+\.\d{2,}(-\d[\d.]*)?$")
+_FEWEST_SPECTRAL = 50
+"""Many decimal numbers over columns are masses, shifts or wavelengths. A few may be times or doses."""
 
 _GENE_FAMILY = re.compile(
     r"(ABC[A-G]|ADAM(?:TS)?|AKR|ALDH|ANKRD|ARHG[AE][PF]|ATP|BCL|CACN[A-Z]|CASP|CCDC|CC[LR]|CCN[A-E]|CD[HKC]?|CLDN|COL|COX|"
@@ -53,8 +58,8 @@ _MEASUREMENT_SHARE = 0.3
 _FEWEST_MEASUREMENTS = 3
 
 
-def likeness(names: np.ndarray) -> tuple[int, int]:
-    """Return how strongly names suggest samples, and how strongly features."""
+def likeness(names: np.ndarray, across: bool) -> tuple[int, int]:
+    """Return how strongly names suggest samples, and how strongly features. `across` says that they head columns."""
     judged = [name[-_LONGEST_NAME:] for name in names[:: max(len(names) // _JUDGED_NAMES, 1)] if name]
 
     def most(pattern: re.Pattern[str]) -> bool:
@@ -62,7 +67,9 @@ def likeness(names: np.ndarray) -> tuple[int, int]:
 
     samples = STRONG if most(_SAMPLE) else WEAK * most(_SAMPLE_LETTER)
     catalogued = most(_FEATURE) or (not samples and (_are_genes(judged) or _are_measurements(judged)))
-    return samples, STRONG if catalogued else WEAK * most(_FEATURE_LETTER)
+    spectral = len(names) >= _FEWEST_SPECTRAL and most(_SPECTRAL)
+    hinted = most(_FEATURE_LETTER) or (across and (most(_VARIABLE) or spectral))
+    return samples, STRONG if catalogued else WEAK * hinted
 
 
 def _are_genes(names: list[str]) -> bool:

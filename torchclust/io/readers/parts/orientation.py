@@ -28,6 +28,8 @@ _JUDGED_SIDE = 300
 _LEVEL_SHARE, _LEVEL_RATIO = 0.4, 8
 """Features differ in level far more than samples do: they explain this much of the ranks' variance, and this many
 times what the other axis explains."""
+_LEANING_SHARE, _LEANING_RATIO = 0.04, 2
+"""Less is enough to bear out a tall shape. The features of four in five corpus sets reach this."""
 
 
 class Vote(NamedTuple):
@@ -43,16 +45,20 @@ def orientation(table: Table) -> str:
     n_rows, n_columns = table.values.shape
     tall = table.rows.named and n_rows >= max(_TALL_ROWS, _TALL_RATIO * n_columns)
     surely_tall = n_rows >= max(_SURELY_TALL_ROWS, _TALL_RATIO * n_columns)
-    by_values = _by_levels(table.values) if table.rows.named or surely_tall else None
+    levels = _levels(table.values) if table.rows.named or surely_tall else _Levels()
+    by_values = levels.samples_in()
     votes = [vote for vote in _votes(table) if vote.weight]
     if not votes:
-        if by_values == "rows" or not (tall or (by_values and n_rows > n_columns)):
+        if not tall and not (by_values == "columns" and n_rows > n_columns):
             return "rows"
-        if tall and (by_values or surely_tall):
+        if by_values == "rows" and not surely_tall:
+            return "rows"
+        if tall and by_values != "rows" and (surely_tall or levels.lean_to_columns()):
             return "columns"
         raise _question(table, "The names on neither axis show it")
     weights = {side: sum(vote.weight for vote in votes if vote.samples_in == side) for side in OTHER}
     weights["columns"] += tall
+    weights["rows"] += WEAK * (n_columns >= max(_TALL_ROWS, _TALL_RATIO * n_rows))
     if by_values:
         weights[by_values] += 1
     winner = max(weights, key=weights.__getitem__)
@@ -88,7 +94,7 @@ def _votes(table: Table) -> Iterator[Vote]:
         yield Vote("columns", _HEADING_OF_FEATURES, f"the rows are headed {table.corner!r}")
     for side, axis in (("rows", table.rows), ("columns", table.columns)):
         if axis.named:
-            samples, features = likeness(axis.names)
+            samples, features = likeness(axis.names, across=side == "columns")
             yield Vote(side, samples, f"the {side} are named like samples")
             yield Vote(OTHER[side], features, f"the {side} are named like features")
         edges = [*axis.names[:10], *axis.names[-10:]]
@@ -109,21 +115,36 @@ def _votes(table: Table) -> Iterator[Vote]:
         yield Vote("columns", _HEADING_OF_SAMPLES, "the columns repeat their names for several measures")
 
 
-def _by_levels(values: np.ndarray) -> str | None:
-    """Return the axis of the samples, if the other one alone differs much in level."""
-    if sparse.issparse(values) or min(values.shape) < 3:
+class _Levels(NamedTuple):
+    """The share of the ranks' variance that each axis explains, and whether no value is negative."""
+
+    of_rows: float = 0.0
+    of_columns: float = 0.0
+    amounts: bool = False
+
+    def samples_in(self) -> str | None:
+        """Return the axis of the samples, if the other one alone differs much in level."""
+        if self.of_columns > max(_LEVEL_SHARE, _LEVEL_RATIO * self.of_rows):
+            return "rows"
+        # Clusters of centred values can differ in every feature at once, so only amounts show that rows are features.
+        if self.of_rows > max(_LEVEL_SHARE, _LEVEL_RATIO * self.of_columns) and self.amounts:
+            return "columns"
         return None
+
+    def lean_to_columns(self) -> bool:
+        """Say whether the rows differ in level more than the columns do."""
+        return self.of_rows > max(_LEANING_SHARE, _LEANING_RATIO * self.of_columns)
+
+
+def _levels(values: np.ndarray) -> _Levels:
+    if sparse.issparse(values) or min(values.shape) < 3:
+        return _Levels()
     part = values[:: max(len(values) // _JUDGED_SIDE, 1), :: max(values.shape[1] // _JUDGED_SIDE, 1)]
     seen = ~np.isnan(part)
     if len(np.unique(part[seen])) < 3:
-        return None
+        return _Levels()
     ranks = np.zeros(part.shape)
     ranks[seen] = stats.zscore(stats.rankdata(part[seen]))
     # Chance alone gives the means of m values a variance of 1/m.
     of_rows, of_columns = (max((ranks.mean(axis) ** 2).mean() - 1 / part.shape[axis], 0) for axis in (1, 0))
-    if of_columns > max(_LEVEL_SHARE, _LEVEL_RATIO * of_rows):
-        return "rows"
-    # Clusters of centred values can differ in every feature at once, so only amounts show that rows are features.
-    if of_rows > max(_LEVEL_SHARE, _LEVEL_RATIO * of_columns) and part[seen].min() >= 0:
-        return "columns"
-    return None
+    return _Levels(of_rows, of_columns, part[seen].min() >= 0)
