@@ -262,6 +262,8 @@ REFUSED = {
         np.lib.format.write_array_header_1_0, {"descr": "|u1", "fortran_order": False, "shape": (12000, 20000)}
     ),
     "more than the limit": b"%%MatrixMarket matrix coordinate real general\n4000000000 5 1\n1 1 1\n",
+    "an empty matrix": b"%%MatrixMarket matrix array real general\n0 2\n1\n2\n",
+    "ARFF.*%q.*line 5": b"@relation r\n@attribute a real\n@attribute b {p,q}\n@data\n1,%q\n",
     "not a Parquet file": written(FRAME.to_parquet)[:-20],
     "not an HDF5 file": hdf5({"X": VALUES})[:-20],
     "not a MATLAB file": written(scipy.io.savemat, {"X": VALUES})[:-20],

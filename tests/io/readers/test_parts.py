@@ -116,7 +116,9 @@ def test_signs_that_disagree_are_a_question(read):
         read(tabs(pd.DataFrame(RANDOM.normal(size=(6, 400)), list("abcdef")).add_prefix("S"), ""))
 
 
-@pytest.mark.parametrize("row", [",mg/L,mg/L,%\n", "unit,AU,furlongs,fathoms\n", "string,float,float,float\n"])
+@pytest.mark.parametrize(
+    "row", [",mg/L,mg/L,%\n", "unit,AU,furlongs,fathoms\n", "string,float,float,float\n", "-,-,-,-\n"]
+)
 def test_a_row_of_units_or_types_is_no_sample(read, row):
     found = read(WIDE.format(row))
     np.testing.assert_array_equal(found.data, [[1.5, 2, 3], [4, np.nan, 6], [7, 8, 9.5]])

@@ -95,6 +95,7 @@ def test_what_is_dropped_or_assumed_is_reported(write, name, message):
         ('id,a,b\nx,"1,234",1\ny,"2,345",2\n', "--decimal"),
         (CSV + "late,1\n", "Line 6 has 2 fields"),
         (CSV.encode() + "\u00e9\u00e9,".encode() + b"\xff", "stray byte in line 6"),
+        (CSV + "a,1,2,3\n" * 200 + "b,1,\0,3\n", "Line 206 holds a null byte"),
         ("", "empty"),
         ("a,b\n", "single row"),
         (bytes(range(256)), "binary"),
@@ -106,6 +107,24 @@ def test_what_is_dropped_or_assumed_is_reported(write, name, message):
 def test_bad_files_name_the_cause(write, content, message):
     with pytest.raises(ValueError, match=f"Cannot read data.csv.*{message}"):
         tc.read_matrix(write(content))
+
+
+@pytest.mark.parametrize(("separator", "mark"), [(";", "."), ("\t", ",")])
+def test_counts_show_their_thousands_separator(read, separator, mark):
+    counts = np.random.default_rng(0).integers(1, 2000, (20, 3))
+    cells = pd.DataFrame(counts).map(lambda count: f"{count:,}".replace(",", mark)).add_prefix("s")
+    found = read(cells.add_prefix("gene", axis=0).to_csv(sep=separator))
+    np.testing.assert_array_equal(found.data, counts.T)
+    assert "taken to separate thousands" in found.notes
+
+
+def test_a_column_of_names_that_is_empty_is_no_sample(read):
+    assert read("Hugo_Symbol,a,b\n,1,2\n,3,4\n,5,6\n").data.index.tolist() == ["a", "b"]
+
+
+def test_very_long_and_full_width_numbers(read):
+    found = read(f"a,b\n{'9' * 400},\uff15\n{'9' * 401},2\n3,{'9' * 25}\n")
+    np.testing.assert_array_equal(found.data, [[np.inf, 5], [np.inf, 2], [3, 1e25]])
 
 
 def test_size_limits_hold_after_unpacking(write, tmp_path):

@@ -35,7 +35,10 @@ def read(lines: list[str], options: Options) -> Table:
             _INTEGER.sub(r"\1numeric", _DATE.sub(r"\1string", _KEYWORD.sub(r"\1 ", line))) if "@" in line[:9] else line
             for line in lines
         )
-        loaded = arff.load(mended)
+        try:
+            loaded = arff.load(mended)
+        except arff.ArffException as error:  # Its own str() fails on a cell with a '%' in it.
+            raise ValueError(error.message.replace("%d", str(error.line))) from None
     frame = pd.DataFrame(loaded["data"], columns=[name for name, _ in loaded["attributes"]], dtype=object)
     types = {
         name: pd.CategoricalDtype(list(dict.fromkeys(kind)))

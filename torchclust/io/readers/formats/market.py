@@ -18,12 +18,14 @@ _NAME_BYTES = 64
 def read(source: Source) -> Table:
     """Read a sparse or a dense matrix."""
     max_bytes = source.options.max_bytes
-    # SciPy's parser ends the process on a null byte, on a last line with no end, and on a file that it seeks in.
+    # SciPy's parser ends the process on a null byte, a last line with no end, a size of 0, and a file that it seeks in.
     content = source.path.read_bytes().rstrip() + b"\n"
     if 0 in content:
         raise Unreadable("It is a Matrix Market file with binary data in it. Copy or download it again.")
     with unsound("a Matrix Market file"):
         n_rows, n_columns, n_entries, layout, _, _ = io.mminfo(BytesIO(content))
+        if not n_rows or not n_columns:
+            raise Unreadable(f"It declares an empty matrix, of {n_rows} by {n_columns}. Write it again.")
         if layout == "array":
             check_matrix((n_rows, n_columns), max_bytes)
         else:

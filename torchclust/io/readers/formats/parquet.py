@@ -28,6 +28,7 @@ def read(source: Source) -> Table:
         else:
             table = library("pyarrow.feather", format).read_table(file)
             check_matrix(table.shape, source.options.max_bytes, 4)
+        table.validate(full=True)  # Arrow trusts the offsets, and a damaged file's could crash it.
         vectors = [field.name for field in table.schema if _holds_vectors(arrow, table[field.name])]
         frame = table.drop_columns(vectors).to_pandas()
         for name in vectors:

@@ -51,7 +51,7 @@ def find_header(table: Rectangle, missing: tuple[str, ...]) -> Header:
         row = table.cells(index)
         cells = [row[column] for column in numeric if row[column] not in missing]
         words = [cell for cell in cells if is_word(cell)]
-        announced = not row[0] or row[0] in OF_SAMPLES
+        announced = not any(map(str.isalnum, row[0])) or row[0] in OF_SAMPLES
         if not announced and all(not any(map(str.isalpha, word)) for word in words):
             return False  # Dashes or dots, which stand for missing values.
         return len(words) > 2 * sum(map(is_number, cells)) and len(words) >= 2 - announced
