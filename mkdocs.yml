@@ -11,7 +11,8 @@ nav:
       - Golub, from the raw file: golub.md
       - Preparing raw values: preparation.md
       - Verdicts, outliers and batches: verdicts.md
-      - Files and the command line: files.md
+      - Reading files: reading.md
+      - The command line and saved models: files.md
       - Coming from R: from-r.md
   - Methods:
       - Consensus, K and markers: consensus.md
