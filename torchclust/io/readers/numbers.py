@@ -38,6 +38,8 @@ _GROUPED = {
     ",": re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
 }
 _FEWEST_GROUPED = 8
+_LINE_CELLS = 8
+"""pandas pays for each line and for each column, and least with about this many cells to a line."""
 _LONGEST_SPECIAL = len("infinity")
 _PLAIN_SIGNS = {0x2212: "-"} | {wide: chr(wide - 0xFEE0) for wide in range(0xFF0B, 0xFF1A)}  # Also full-width digits.
 # Before 3.1, pandas' default parser can be off in the last digit.
@@ -151,34 +153,48 @@ class Parser:
         parsed = [self.one(cell) for cell in cells]
         return np.array(parsed, dtype=float), np.array([value is None for value in parsed], dtype=bool)
 
-    def block(self, rows: Sequence[str], separator: str, size: int) -> tuple[np.ndarray, dict[int, str]]:
-        """Parse rows that hold `size` cells in all. Return their values, and the words by position.
+    def block(self, rows: Sequence[str], separator: str, width: int) -> tuple[np.ndarray, dict[int, str]] | None:
+        """Return the rows' values in one run, and the words by position; or None unless each row has `width` cells."""
+        size = len(rows) * width
+        # The cells are laid out in lines of a fixed length: zeros fill the first line, and the rest of the last.
+        content = bytearray(
+            separator.join([*"0" * _LINE_CELLS, *rows, *"0" * (-size % _LINE_CELLS), ""]), "utf-8", "replace"
+        )
+        characters = np.frombuffer(content, np.uint8)
+        ends = np.flatnonzero(characters == ord(separator))
+        lengths = [len(row if row.isascii() else row.encode(errors="replace")) + 1 for row in rows]
+        if not np.array_equal(
+            ends[_LINE_CELLS - 1 :: width][: len(rows) + 1], np.cumsum([2 * _LINE_CELLS - 1, *lengths])
+        ):
+            return None
+        values = _counts(content, separator, ends)
+        if values is None:
+            characters[ends.reshape(-1, _LINE_CELLS)[:, :-1]] = 0
+            values = self._lines(content, separator)
+        if values is not None and len(values) == len(ends):
+            return values[_LINE_CELLS:][:size], {}
+        cells = separator.join(rows).split(separator)
+        values, words = self.each(cells)
+        return values, {index: cells[index].strip() for index in np.flatnonzero(words).tolist()}
 
-        As one column, any shape of table goes through pandas' parser at full speed.
-        """
-        content = separator.join(["0", *rows, ""]).encode(errors="replace")
-        if (counts := _counts(content, separator, size + 1)) is not None:
-            return counts[1:], {}
-        column = pd.read_csv(
+    def _lines(self, content: bytearray, line_end: str) -> np.ndarray | None:
+        """Parse lines whose cells are divided by null bytes. Return None if pandas finds more than numbers."""
+        frame = pd.read_csv(
             io.BytesIO(content),
             sep="\0",
-            lineterminator=separator,
+            lineterminator=line_end,
             header=None,
             quoting=3,
             decimal=self.mark,
-            skipinitialspace=separator != " ",
+            skipinitialspace=line_end != " " and b" " in content,  # Looking for spaces costs a third more time.
             skip_blank_lines=False,
             keep_default_na=False,
             na_values=[*_USUAL_MISSING, *self.missing],
             low_memory=False,
             engine="c",
             **_EXACT,
-        )[0]
-        if column.dtype.kind in "iuf" and len(column) == size + 1:
-            return column.to_numpy()[1:], {}
-        cells = separator.join(rows).split(separator)
-        values, words = self.each(cells)
-        return values, {index: cells[index].strip() for index in np.flatnonzero(words).tolist()}
+        )
+        return frame.to_numpy(float).ravel() if all(dtype.kind in "iuf" for dtype in frame.dtypes) else None
 
     def report_errors(self) -> None:
         """Tell of the spreadsheet errors that were met."""
@@ -188,10 +204,9 @@ class Parser:
             )
 
 
-def _counts(content: bytes, separator: str, size: int) -> np.ndarray | None:
+def _counts(content: bytearray, separator: str, ends: np.ndarray) -> np.ndarray | None:
     """Return the cells if all are plain digits, which NumPy parses twice as fast as pandas does."""
-    mark = separator.encode()
-    if b"." in content or content.translate(None, b"0123456789" + mark) or 2 * mark in content:
+    if b"." in content or content.translate(None, b"0123456789" + separator.encode()) or np.diff(ends).min() == 1:
         return None
-    counts = np.fromstring(content, dtype=np.int64, count=size, sep=separator)
+    counts = np.fromstring(bytes(content), dtype=np.int64, count=len(ends), sep=separator)
     return counts if counts.max() < np.iinfo(np.int64).max else None  # Longer numbers end up as the largest.

@@ -65,9 +65,9 @@ class Columns:
         """
         n_rows, width = self.values.shape
         columns = Axis.of(self.header, width, "column")
-        quiet = Parser(parser.mark, parser.missing)
+        parsers = {column: Parser(parser.mark, parser.missing) for column in self.texts}
         for column, cells in self.texts.items():
-            self.values[:, column], is_word = quiet.each(cells)
+            self.values[:, column], is_word = parsers[column].each(cells)
             if is_word.any():
                 self.words[column] = dict(zip(np.flatnonzero(is_word).tolist(), cells[is_word]))
         text = {column for column in self.words if self._is_text(column, columns.names[column])}
@@ -82,7 +82,7 @@ class Columns:
             rows.note(columns.names[column], self._cells(column))
         for column in self.texts:
             if not dropped[column]:
-                parser.each(self.texts[column])  # Spreadsheet errors count only among the data.
+                parser.errors += parsers[column].errors  # Spreadsheet errors count only among the data.
         for column in np.flatnonzero(~dropped & ((columns.names == "") | (not columns.named))).tolist():
             empty = column not in self.words and np.isnan(self.values[:, column]).all()
             dropped[column] = empty and not any(self.texts.get(column, ()))

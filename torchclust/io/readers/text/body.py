@@ -16,7 +16,7 @@ from .header import Header, find_header
 from .layout import Rectangle, rectangle, sample_of
 from .records import Records, split
 
-_BLOCK_CELLS = 2**16
+_BLOCK_CELLS = 2**17
 """Larger blocks are slower, as the parser then asks the system for fresh memory for each."""
 _JUDGED_ROWS = 40
 _COMMA_ROWS = 20
@@ -38,18 +38,16 @@ def read_body(table: Rectangle, header: Header, options: Options, format: str) -
     numeric = [column for column in range(table.width) if column not in as_text]
     parser = Parser(options.decimal or _mark(table, rows, sample, as_text), options.missing)
     values = np.empty((len(rows), table.width))
-    margins: list[list[str]] = []
+    margins: list[str] = []
     words: dict[int, dict[int, str]] = defaultdict(dict)
     cut, step = _Cutter(table, sorted(as_text), numeric), max(_BLOCK_CELLS // table.width, 1)
     for start in range(0, len(rows), step):
-        margin, middles, separator = cut.block(rows[start : start + step])
+        margin, block, found = cut.read(rows[start : start + step], parser)
         margins += margin
-        if numeric:
-            block, found = parser.block(middles, separator, len(middles) * len(numeric))
-            values[start : start + step, cut.where] = block.reshape(len(middles), -1)
-            for position, word in found.items():
-                words[numeric[position % len(numeric)]][start + position // len(numeric)] = word
-    texts = {column: np.array(cells, dtype=object) for column, cells in zip(sorted(as_text), zip(*margins))}
+        values[start : start + step, cut.where] = block
+        for position, word in found.items():
+            words[numeric[position % len(numeric)]][start + position // len(numeric)] = word
+    texts = {column: np.array(margins[at :: len(as_text)], dtype=object) for at, column in enumerate(sorted(as_text))}
     columns = Columns(header.names, values, texts, words, [table.records.lines[index] for index in rows])
     return columns.table(parser, format, header.labels, header.names_in, header.text_columns, options.set_aside)
 
@@ -104,17 +102,29 @@ class _Cutter:
         self.where = slice(numeric[0], numeric[-1] + 1) if self.is_run else numeric
         self.pick = itemgetter(*numeric) if len(numeric) > 1 else lambda cells: [cells[each] for each in numeric]
 
-    def block(self, rows: list[int]) -> tuple[list[list[str]], list[str], str]:
-        """Return the rows' text, their other cells, and what divides those. The rows are freed."""
+    def read(self, rows: list[int], parser: Parser) -> tuple[list[str], np.ndarray, dict[int, str]]:
+        """Return the rows' cells of text in one run, their numbers, and the words among those. The rows are freed."""
+        parsed: tuple[np.ndarray, dict[int, str]] | None = np.empty(0), {}
+        # Counting each row's cells beforehand is slow, so that waits until the parser finds a row too long or short.
+        for counting in (False, True):
+            margins, middles, separator = self._cut(rows, counting)
+            if not self.numeric or (parsed := parser.block(middles, separator, len(self.numeric))):
+                break
+        assert parsed is not None
+        for index in rows:
+            self.table.records.texts[index] = ""
+        return margins, parsed[0].reshape(len(rows), len(self.numeric)), parsed[1]
+
+    def _cut(self, rows: list[int], counting: bool) -> tuple[list[str], list[str], str]:
+        """Return the rows' text, their other cells, and what divides those."""
         texts, separator = self.table.records.texts, self.table.records.separator
-        quick = [self._quickly(texts[index]) if self.is_run and index else None for index in rows]
+        quick = [self._quickly(texts[index], counting) if self.is_run and index else None for index in rows]
         mixed = not all(quick) or not separator.isascii()  # A cell that was quoted may hold the separator.
         margins, middles = [], []
         for index, parts in zip(rows, quick):
             margin, middle = parts or self._carefully(index)
-            margins.append(margin)
+            margins += margin
             middles.append(middle.replace(separator, "\n") if mixed and parts else middle)
-            texts[index] = ""
         return margins, middles, "\n" if mixed else separator
 
     def _carefully(self, index: int) -> tuple[list[str], str]:
@@ -124,7 +134,7 @@ class _Cutter:
             middle = "\n".join(cell.replace("\n", " ") for cell in self.pick(cells))
         return [cells[column] for column in self.as_text], middle
 
-    def _quickly(self, text: str) -> tuple[list[str], str] | None:
+    def _quickly(self, text: str, counting: bool) -> tuple[list[str], str] | None:
         """Split only the margins, if the numbers lie in one run with no quotation marks."""
         separator, n_before = self.table.records.separator, self.numeric[0]
         if "\n" in text or (separator == " " and "  " in text):
@@ -140,6 +150,6 @@ class _Cutter:
         *more, text = text.split(separator, n_before - len(before))
         middle, *after = text.rsplit(separator, len(self.as_text) - n_before)
         margin = [cell.strip() for cell in before + more + after]
-        if len(margin) != len(self.as_text) or middle.count(separator) != len(self.numeric) - 1:
+        if len(margin) != len(self.as_text) or (counting and middle.count(separator) != len(self.numeric) - 1):
             return None
         return margin, middle

@@ -51,7 +51,7 @@ def read_lines(source: Source) -> list[str]:
 def _lines(source: Source, encoding: str) -> list[str]:
     with source.path.open("rb", buffering=_BUFFER_BYTES) as file:
         if encoding == "utf-8":  # Bytes split faster.
-            lines = [line.removesuffix(b"\n").removesuffix(b"\r").decode() for line in file]
+            lines = [str(memoryview(line)[: len(line) - _end_length(line)], "utf-8") for line in file]
             if any("\r" in line for line in lines):
                 lines = [part for line in lines for part in line.split("\r")]
         else:
@@ -66,6 +66,10 @@ def _lines(source: Source, encoding: str) -> list[str]:
             f"Line {damaged[0]} holds a null byte. Retype that line, or copy the file again." if few else _BINARY
         )
     return lines
+
+
+def _end_length(line: bytes) -> int:
+    return 2 if line.endswith(b"\r\n") else line.endswith((b"\n", b"\r"))
 
 
 def _legacy(content: bytes) -> str:
