@@ -214,3 +214,11 @@ def test_a_word_among_a_sheets_numbers_is_reported(write):
     with pytest.warns(UserWarning, match="'age' holds numbers, but also '#DIV/0!'"):
         sheet = tc.read_sheet(write(text))
     assert sheet["weight"].fillna(-1).tolist() == [1250.5, -1, 3, 4]
+
+
+@pytest.mark.parametrize("cell", ["7", "7.5"])
+def test_a_long_row_and_a_short_one_do_not_cancel(read, cell):
+    rows = [f"g{index}," + ",".join([cell] * 5) for index in range(20_000)]
+    rows[10_001], rows[10_002] = rows[10_001] + ",1", rows[10_002].rpartition(",")[0]
+    with pytest.raises(ValueError, match="Line 10003 has 7 fields"):
+        read("\n".join(["gene,a,b,c,d,e", *rows]))

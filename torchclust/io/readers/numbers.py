@@ -158,11 +158,11 @@ class Parser:
         size = len(rows) * width
         # The cells are laid out in lines of a fixed length: zeros fill the first line, and the rest of the last.
         content = bytearray(
-            separator.join([*"0" * _LINE_CELLS, *rows, *"0" * (-size % _LINE_CELLS), ""]), "utf-8", "replace"
+            separator.join([*"0" * _LINE_CELLS, *rows, *"0" * (-size % _LINE_CELLS), ""]), "utf-8", "backslashreplace"
         )
         characters = np.frombuffer(content, np.uint8)
         ends = np.flatnonzero(characters == ord(separator))
-        lengths = [len(row if row.isascii() else row.encode(errors="replace")) + 1 for row in rows]
+        lengths = [len(row if row.isascii() else row.encode(errors="backslashreplace")) + 1 for row in rows]
         if not np.array_equal(
             ends[_LINE_CELLS - 1 :: width][: len(rows) + 1], np.cumsum([2 * _LINE_CELLS - 1, *lengths])
         ):
