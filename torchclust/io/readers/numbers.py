@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import math
 import re
-import sys
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -117,17 +117,17 @@ class Parser:
     Attributes:
         mark: The decimal mark.
         missing: The user's own words for a missing value.
-        errors: The spreadsheet errors, such as #DIV/0!, that were read as missing.
+        errors: How often each spreadsheet error, such as #DIV/0!, was read as missing.
     """
 
     mark: str = "."
     missing: tuple[str, ...] = ()
-    errors: list[str] = field(default_factory=list)
+    errors: Counter[str] = field(default_factory=Counter)
 
     def one(self, cell: str) -> float | None:
         """Return a cell's value, NaN if it is missing, and None if it is a word."""
         if len(cell) > _LONGEST_SPECIAL and cell[0].isalpha() and cell[-1] != " " and not self.missing:
-            return None
+            return None  # Most names end here, which spares them the patterns below.
         if self.mark == "." and "_" not in cell:
             try:
                 return float(cell)
@@ -137,7 +137,7 @@ class Parser:
         if cell.lower() in MISSING or cell in self.missing:
             return math.nan
         if _SPREADSHEET_ERROR.fullmatch(cell):
-            self.errors.append(sys.intern(cell))
+            self.errors[cell] += 1
             return math.nan
         cell = _SPACED.sub("", cell).translate(_PLAIN_SIGNS)
         thousands = "." if self.mark == "," else ","
@@ -199,9 +199,8 @@ class Parser:
     def report_errors(self) -> None:
         """Tell of the spreadsheet errors that were met."""
         if self.errors:
-            report(
-                f"Read {counted(len(self.errors), 'spreadsheet error')} as missing: {listed(sorted(set(self.errors)))}."
-            )
+            n_errors = counted(self.errors.total(), "spreadsheet error")
+            report(f"Read {n_errors} as missing: {listed(sorted(self.errors))}.")
 
 
 def _counts(content: bytearray, separator: str, ends: np.ndarray) -> np.ndarray | None:

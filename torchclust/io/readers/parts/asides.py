@@ -80,7 +80,7 @@ def without_sample_notes(table: Table, set_aside: tuple[str, ...]) -> Table:
         seen = table.values[:, index][~np.isnan(table.values[:, index])]
         n_distinct, whole = len(np.unique(seen)), (seen == seen.round()).all()
         is_class = names[index] in OF_SAMPLES and n_distinct <= max(n_samples / 2, 2)
-        is_serial = names[index] in SERIAL and not 0 < n_distinct <= n_samples / 2
+        is_serial = names[index] in SERIAL and (n_distinct == 0 or n_distinct > n_samples / 2)
         found[index] |= whole and (is_class or is_serial)
     if found.all():
         return table

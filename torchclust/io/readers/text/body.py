@@ -104,21 +104,21 @@ class _Cutter:
 
     def read(self, rows: list[int], parser: Parser) -> tuple[list[str], np.ndarray, dict[int, str]]:
         """Return the rows' cells of text in one run, their numbers, and the words among those. The rows are freed."""
-        parsed: tuple[np.ndarray, dict[int, str]] | None = np.empty(0), {}
-        # Counting each row's cells beforehand is slow, so that waits until the parser finds a row too long or short.
-        for counting in (False, True):
-            margins, middles, separator = self._cut(rows, counting)
-            if not self.numeric or (parsed := parser.block(middles, separator, len(self.numeric))):
-                break
+        margins, middles, separator = self._cut(rows, quickly=self.is_run)
+        parsed = parser.block(middles, separator, len(self.numeric)) if self.numeric else (np.empty(0), {})
+        if parsed is None:  # A row is too long or too short. Splitting it whole mends it, or names its line.
+            margins, middles, separator = self._cut(rows, quickly=False)
+            parsed = parser.block(middles, separator, len(self.numeric))
         assert parsed is not None
+        values, words = parsed
         for index in rows:
             self.table.records.texts[index] = ""
-        return margins, parsed[0].reshape(len(rows), len(self.numeric)), parsed[1]
+        return margins, values.reshape(len(rows), len(self.numeric)), words
 
-    def _cut(self, rows: list[int], counting: bool) -> tuple[list[str], list[str], str]:
+    def _cut(self, rows: list[int], quickly: bool) -> tuple[list[str], list[str], str]:
         """Return the rows' text, their other cells, and what divides those."""
         texts, separator = self.table.records.texts, self.table.records.separator
-        quick = [self._quickly(texts[index], counting) if self.is_run and index else None for index in rows]
+        quick = [self._quickly(texts[index]) if quickly and index else None for index in rows]
         mixed = not all(quick) or not separator.isascii()  # A cell that was quoted may hold the separator.
         margins, middles = [], []
         for index, parts in zip(rows, quick):
@@ -134,8 +134,8 @@ class _Cutter:
             middle = "\n".join(cell.replace("\n", " ") for cell in self.pick(cells))
         return [cells[column] for column in self.as_text], middle
 
-    def _quickly(self, text: str, counting: bool) -> tuple[list[str], str] | None:
-        """Split only the margins, if the numbers lie in one run with no quotation marks."""
+    def _quickly(self, text: str) -> tuple[list[str], str] | None:
+        """Split only the margins, if the numbers lie in one run with no quotation marks. The parser counts them."""
         separator, n_before = self.table.records.separator, self.numeric[0]
         if "\n" in text or (separator == " " and "  " in text):
             return None
@@ -150,6 +150,4 @@ class _Cutter:
         *more, text = text.split(separator, n_before - len(before))
         middle, *after = text.rsplit(separator, len(self.as_text) - n_before)
         margin = [cell.strip() for cell in before + more + after]
-        if len(margin) != len(self.as_text) or (counting and middle.count(separator) != len(self.numeric) - 1):
-            return None
-        return margin, middle
+        return (margin, middle) if len(margin) == len(self.as_text) else None

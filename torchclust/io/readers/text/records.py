@@ -92,6 +92,7 @@ def records_of(lines: list[str], separator: str | None = None, first_line: int =
 
 
 def _end_of_record(lines: list[str], index: int, separator: str, width: int) -> int:
+    # Finding the last mark is much faster than counting through a long row of numbers.
     if lines[index].count('"', 0, lines[index].rfind('"') + 1) % 2 == 0:
         return index + 1
     if all(len(split(line, separator)) >= width > 1 for line in lines[index : index + 2]):
