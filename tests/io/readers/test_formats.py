@@ -288,3 +288,11 @@ def test_a_missing_extra_gives_the_install_command(read, monkeypatch, package, c
     monkeypatch.setitem(sys.modules, package, None)
     with pytest.raises(ValueError, match=f"pip install {package}"):
         read(content)
+
+
+@pytest.mark.parametrize(("name", "cells"), [(b"a", [1.5, 2.5]), (b"element", [[1.5, 2.0], [2.5, 3.0]])])
+def test_a_parquet_column_that_contradicts_its_schema_is_an_error(read, name, cells):
+    sound = written(pd.DataFrame({"a": cells}).to_parquet)
+    optional, required = (b"%" + flag + b"\x18" + bytes([len(name)]) + name for flag in (b"\x02", b"\x00"))
+    with pytest.raises(ValueError, match="not a Parquet file"):
+        read(sound.replace(optional, required))

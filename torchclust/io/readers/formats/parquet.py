@@ -20,10 +20,8 @@ def read(source: Source) -> Table:
     with unsound(f"a {format} file"), source.path.open("rb") as file:
         if is_parquet:
             stored = library("pyarrow.parquet", format).ParquetFile(file)
-            groups = map(stored.metadata.row_group, range(stored.num_row_groups))
-            n_values = sum(group.column(index).num_values for group in groups for index in range(group.num_columns))
             n_rows = max(stored.metadata.num_rows, 1)
-            check_matrix((n_rows, n_values // n_rows), source.options.max_bytes, 4)
+            check_matrix((n_rows, _n_values(stored) // n_rows), source.options.max_bytes, 4)
             table = stored.read()
         else:
             table = library("pyarrow.feather", format).read_table(file)
@@ -38,6 +36,20 @@ def read(source: Source) -> Table:
     result = from_frame(frame, source.options, format)
     result.samples_in = "rows" if vectors else None
     return result
+
+
+def _n_values(stored: Any) -> int:
+    """Count a Parquet file's values without loading them. Only a column of lists has more than one to a row."""
+    lists = [index for index in range(len(stored.schema)) if stored.schema.column(index).max_repetition_level]
+    total = 0
+    for number in range(stored.num_row_groups):
+        group = stored.metadata.row_group(number)
+        total += group.num_rows * (group.num_columns - len(lists))
+        if lists:
+            # Asking about a damaged column ends the process, where reading a row of it raises an error.
+            next(stored.iter_batches(1, [number], [stored.schema.column(index).path for index in lists]), None)
+            total += sum(group.column(index).num_values for index in lists)
+    return total
 
 
 def _holds_vectors(arrow: Any, column: Any) -> bool:
