@@ -109,6 +109,12 @@ def test_without_telling_names_the_values_decide_or_the_reader_asks(read):
     assert len(read(tabs(noise, "ID"), "rows").data) == 400
 
 
+def test_a_row_of_dashes_says_nothing_of_where_the_samples_are(read):
+    found = read("id,group,a,b,c\n,,-,-,-\nq,x,1,2,3\nr,x,4,5,7\ns,y,2,1,0\nt,y,3,3,1\n")
+    assert found.data.index.tolist() == list("qrst")
+    assert found.known == {"group": list("xxyy")}
+
+
 def test_signs_that_disagree_are_a_question(read):
     with pytest.raises(ValueError, match="named like samples, but the rows are headed 'gene'.*--samples-in"):
         read("gene,a,b\nGSM001,1,2\nGSM002,3,1\nGSM003,0,4\n")

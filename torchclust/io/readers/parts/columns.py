@@ -24,6 +24,13 @@ def may_be_text(name: str) -> bool:
     return bool(name and NAME_COLUMN.fullmatch(name)) or any(name in each for each in (OF_FEATURES, OF_SAMPLES))
 
 
+def _kind_of(cells: np.ndarray) -> str:
+    """Name a row of text that has no heading. Dashes alone are no classes, so they must not vote as a label does."""
+    if not "".join(cells).strip("-\u2013\u2014"):
+        return "dashes"
+    return "unit" if are_units("", cells) else "label"
+
+
 @dataclass
 class Columns:
     """A table's columns, before it is known which are data.
@@ -88,7 +95,7 @@ class Columns:
             dropped[column] = empty and not any(self.texts.get(column, ()))
         for row in labels:
             cells = np.array(row, dtype=object)
-            columns.note(row[names_in or 0] or row[0] or ("unit" if are_units("", cells) else "label"), cells)
+            columns.note(row[names_in or 0] or row[0] or _kind_of(cells), cells)
         strays = [
             Stray(rows.names[row], columns.names[column], self.lines[row], word)
             for column, words in self.words.items()
