@@ -10,7 +10,7 @@ import pytest
 from tests.helpers import KINDS, ROOT
 
 LAYERS = [
-    {"_moved", "_version"},
+    {"_moved", "_precision", "_version"},
     {"penalties"},
     {"models"},
     {"inference"},

@@ -15,12 +15,15 @@ import torch
 from scipy import sparse
 from sklearn.utils import check_array
 from torch import Tensor
+from torch.utils.data import DataLoader
 
-from ..inference.runtime import gather, seeded
+from ..inference.processes import gather
+from ..inference.runtime import seeded
 from .containers import is_anndata
 
 MAX_DENSIFIED = 2**27
 _IMPUTE = "Impute them, or use a diagonal PenalizedGaussianMixture, which integrates missing cells out."
+_UNFIT_DEVICES = {"mps": "has no float64, in which sums are kept even for float32 data", "meta": "holds no values"}
 
 
 @dataclass(frozen=True)
@@ -37,10 +40,10 @@ def as_table(X: Any, device: Any = None, *, allow_nan: bool = False, min_rows: i
     index, columns = (X.index, X.columns) if isinstance(X, pd.DataFrame) else (None, None)
     if isinstance(X, Tensor) and X.ndim == 2 and X.numel() and len(X) >= min_rows and not X.is_complex():
         values = X.detach() if X.layout == torch.strided else _densified(X.detach(), X.to_dense)
-        values = values if values.dtype == torch.float32 else values.double()
     else:
         values = from_numpy(_as_array(X.detach().cpu().numpy() if isinstance(X, Tensor) else X, min_rows))
-    table = Table(values.to(as_device(device) if device is not None else values.device), index, columns)
+    values = values.to(as_device(values.device if device is None else device))
+    table = Table(values if values.dtype == torch.float32 else values.double(), index, columns)
     if not table.values.sum().isfinite():
         _refuse(table, table.values.isinf(), "infinite", "Replace them, or clip before taking logs.", first_row)
         if not allow_nan:
@@ -56,6 +59,8 @@ def refuse_missing(values: Tensor, columns: pd.Index | None, first_row: int) -> 
 def _as_array(X: Any, min_rows: int) -> np.ndarray:
     if is_anndata(X):
         raise TypeError("Only analyze takes an AnnData. Here, pass its values as a frame: adata.to_df(layer).")
+    if isinstance(X, DataLoader):
+        raise TypeError("Only mixtures stream a DataLoader. Here, pass all rows as one tensor or array.")
     if sparse.issparse(X):
         X = _densified(X, X.toarray)
     elif isinstance(X, np.ma.MaskedArray):
@@ -104,10 +109,12 @@ def to_numpy(tensor: Tensor) -> np.ndarray:
 
 
 def as_device(device: Any) -> torch.device:
-    """Check that a device exists."""
+    """Check that a device exists, and can compute in float64."""
+    if (kind := str(device).split(":")[0]) in _UNFIT_DEVICES:
+        raise ValueError(f"The device {kind!r} {_UNFIT_DEVICES[kind]}. Pass device='cpu' or 'cuda'.")
     try:
-        return torch.empty(0, device=device).device
-    except (RuntimeError, AssertionError, TypeError) as error:
+        return torch.empty(0, dtype=torch.float64, device=device).device
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
         raise ValueError(f"The device {device!r} is not available here ({str(error)[:80]}). Use 'cpu'.") from None
 
 

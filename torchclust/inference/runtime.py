@@ -1,15 +1,17 @@
-"""How work is sized, seeded, shown and divided among processes."""
+"""How work is sized, seeded, shown and divided into tasks."""
 
 from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
 from tqdm.auto import tqdm
+
+from .processes import gather, has_process_group, process_position
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -23,6 +25,15 @@ CPU_CACHE, CPU_TEMPORARY = 2**18, 2**22
 GPU_BYTES_PER_ELEMENT = 256
 """A GPU's memory per element of one large temporary: room for 32 of them in float64."""
 
+CPU_TASK, GPU_TASK = 2**22, 2**24
+"""The elements of a task's largest temporary. A GPU's is what a card of 4 GB holds. Seeded results depend on both."""
+
+CACHES_PER_TASK = 16
+"""A task that has to stay in a CPU's cache is this many times smaller."""
+
+FEWEST_GPU_TASKS = 8
+"""Work that processes can only share by whole tasks is cut into this many at least, one for each GPU of a server."""
+
 
 def cache_budget(device: torch.device) -> int:
     """Return the elements per temporary for elementwise work: a CPU's cache, or enough to fill a GPU."""
@@ -30,10 +41,18 @@ def cache_budget(device: torch.device) -> int:
 
 
 def memory_budget(device: torch.device) -> int:
-    """Return the elements that one large temporary may have."""
+    """Return the elements that one large temporary may have. It may size only loops that change no result."""
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory // GPU_BYTES_PER_ELEMENT
     return CPU_TEMPORARY
+
+
+def task_budget(device: torch.device, cached: bool = False) -> int:
+    """Return the same for work that has its own seed or messages, on whose size all processes must agree.
+
+    It depends on the kind of device, and never on its memory.
+    """
+    return GPU_TASK if device.type != "cpu" else CPU_TASK // (CACHES_PER_TASK if cached else 1)
 
 
 def spans(total: int, size: int) -> list[slice]:
@@ -52,10 +71,39 @@ def draw_seeds(generator: torch.Generator, count: int) -> list[int]:
     return torch.randint(2**62, (count,), generator=generator, device=generator.device).tolist()
 
 
+@dataclass(frozen=True)
+class Portion:
+    """Some members of a batch that has one generator. They get the random numbers that they would get in the whole.
+
+    It stands in for the generator in code that draws through `for_members`.
+    """
+
+    generator: torch.Generator
+    total: int
+    members: slice
+
+    @property
+    def device(self) -> torch.device:
+        return self.generator.device
+
+
+Randomness = torch.Generator | Portion
+
+
+def for_members(source: Randomness, count: int, draw: Callable[[int, torch.Generator], Tensor]) -> Tensor:
+    """Return the (count, ...) random numbers of a batch's members, from `draw(count, generator)`."""
+    return draw(source.total, source.generator)[source.members] if isinstance(source, Portion) else draw(count, source)
+
+
+def random_like(like: Tensor, shape: Sequence[int], fill: Callable[..., Tensor], source: Randomness) -> Tensor:
+    """Return `for_members` of this shape, in the dtype of `like`. `fill` is a method such as `Tensor.normal_`."""
+    return for_members(source, shape[0], lambda count, own: fill(like.new_empty(count, *shape[1:]), generator=own))
+
+
 def progress_bar(total: int | None, description: str, progress: bool | None) -> Any:
     """Return a bar. With `progress=None` it shows on a terminal or in a notebook, after a moment."""
     shown = (sys.stderr.isatty() or "ipykernel" in sys.modules) if progress is None else progress
-    if not shown or (dist.is_initialized() and dist.get_rank() > 0):
+    if not shown or process_position(has_process_group())[0] > 0:
         return _Silent()
     return tqdm(total=total, desc=description, leave=bool(progress), delay=0 if progress else 0.5)
 
@@ -85,52 +133,48 @@ def run_tasks(
         for task in tasks[rank::world]:
             results.append(function(task))
             bar.update()
-    shares = gather(results, distributed)
+    plans, shares = zip(*gather((tasks, results), distributed))
+    if any(plan != tasks for plan in plans):
+        raise ValueError("The processes have divided the work differently. Give them all the same arguments.")
     return [shares[index % world][index // world] for index in range(len(tasks))]
 
 
-def seeded_draws(
-    draw: Callable[[int, torch.Generator], Tensor],
+def seeded_batches(
+    function: Callable[[int, Any], Result],
     total: int,
     size: int,
     generator: torch.Generator,
     description: str,
     progress: bool | None = False,
     distributed: bool = False,
+    divisible: bool = True,
+) -> list[Result]:
+    """Run `total` members in batches of at most `size` that each have their own seed, as `function(count, source)`.
+
+    If processes outnumber the batches, they share them, and the source is a `Portion`. Batches are not `divisible`
+    if `function` needs a plain generator, or if a member's result depends on the others.
+    """
+    device = generator.device
+    if not divisible and device.type != "cpu":
+        size = min(size, total // FEWEST_GPU_TASKS)
+    counts = [part.stop - part.start for part in spans(total, size)]
+    n_portions = -(-process_position(distributed)[1] // len(counts)) if divisible else 1
+    tasks = [
+        (seed, count, members)
+        for seed, count in zip(draw_seeds(generator, len(counts)), counts)
+        for members in spans(count, count // n_portions)
+    ]
+
+    def run(task: tuple[int, int, slice]) -> Result:
+        seed, count, members = task
+        own, n_members = seeded(seed, device), members.stop - members.start
+        return function(n_members, own if n_members == count else Portion(own, count, members))
+
+    return run_tasks(run, tasks, description, progress, distributed)
+
+
+def seeded_draws(
+    draw: Callable[[int, Any], Tensor], total: int, size: int, generator: torch.Generator, *options: Any
 ) -> Tensor:
-    """Return `total` rows from `draw(count, generator)`, in chunks of at most `size` that each have their own seed."""
-    parts, device = spans(total, size), generator.device
-
-    def chunk(task: tuple[slice, int]) -> Tensor:
-        return draw(task[0].stop - task[0].start, seeded(task[1], device))
-
-    chunks = run_tasks(chunk, list(zip(parts, draw_seeds(generator, len(parts)))), description, progress, distributed)
-    return torch.cat([each.to(device) for each in chunks])
-
-
-def process_position(distributed: bool) -> tuple[int, int]:
-    """Return this process's rank and the number of processes."""
-    if not distributed:
-        return 0, 1
-    if not dist.is_initialized():
-        raise ValueError("distributed=True needs a process group. Call torch.distributed.init_process_group first.")
-    return dist.get_rank(), dist.get_world_size()
-
-
-def gather(value: Result, distributed: bool) -> list[Result]:
-    """Return every process's `value`, in rank order. Tensors arrive on their sender's device."""
-    if not distributed:
-        return [value]
-    values: list[Any] = [None] * process_position(True)[1]
-    dist.all_gather_object(values, value)
-    return values
-
-
-def add_across(tensors: Sequence[Tensor], distributed: bool) -> list[Tensor]:
-    """Sum tensors across processes, in one message."""
-    if not distributed:
-        return list(tensors)
-    flat = torch.cat([tensor.reshape(-1).double() for tensor in tensors])
-    dist.all_reduce(flat)
-    parts = flat.split([tensor.numel() for tensor in tensors])
-    return [part.view(tensor.shape).to(tensor.dtype) for part, tensor in zip(parts, tensors)]
+    """Return the results of `seeded_batches` as one (total, ...) tensor."""
+    return torch.cat([part.to(generator.device) for part in seeded_batches(draw, total, size, generator, *options)])

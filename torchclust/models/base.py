@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
+from .._precision import float32_at_least
 from ..penalties.tensors import HELD_FIXED, is_learnable
 from . import selection, shortcuts
 from .contract import checked_components
@@ -100,14 +101,17 @@ class BaseMixture(PenalizedModule):
         """The same as `log_prob`."""
         return self.log_prob(x)
 
+    @float32_at_least
     def log_prob(self, x: Tensor) -> Tensor:
         """Return the (...,) log density of (..., p) rows."""
         return self.joint_log_prob(x).logsumexp(-1)
 
+    @float32_at_least
     def responsibilities(self, x: Tensor) -> Tensor:
         """Return the (..., K) membership probabilities of (..., p) rows."""
         return self.joint_log_prob(x).softmax(-1)
 
+    @float32_at_least
     def joint_log_prob(self, x: Tensor, parameters: Parameters | None = None) -> Tensor:
         """Return the (..., K) log weight plus log density of each cluster, at `parameters` or the module's own."""
         self._check_rows(x)
@@ -169,6 +173,7 @@ class BaseMixture(PenalizedModule):
         return groups, None if split.remainder is None else partial(split.remainder, self)
 
     @torch.no_grad()
+    @float32_at_least
     def sample(self, n_samples: int, generator: torch.Generator | None = None) -> tuple[Tensor, Tensor]:
         """Return (n, p) draws and their (n,) clusters."""
         return self.draw(self.current(), n_samples, generator)
@@ -202,6 +207,7 @@ class BaseMixture(PenalizedModule):
             if value.shape[:1] == (count,) and (value.ndim > 1 or count != self.n_features or "logits" in name)
         ]
 
+    @float32_at_least
     def support(self, parameters: Parameters | None = None) -> Tensor:
         """Return (p,) booleans: whether a feature's own parameters differ between clusters.
 
@@ -220,6 +226,7 @@ class BaseMixture(PenalizedModule):
             selected |= selection.differs_by_feature(value, axis, self.resolution(name, value))
         return selected
 
+    @float32_at_least
     def degrees_of_freedom(self, parameters: Parameters) -> Tensor:
         """Return the number of free parameters, as BIC counts them: frozen, zero and fused values add nothing."""
         model, frozen = self.with_values(parameters), self.frozen_parameters()
@@ -264,6 +271,7 @@ class BaseMixture(PenalizedModule):
             exact = exact and all(penalty.has_prox for penalty in penalties.values())
         return selection.resolution(value, penalties.get(name), exact)
 
+    @float32_at_least
     def feature_importance(self) -> Tensor:
         """Return (p,) weights: the spread of the clusters' means, in standard deviations of the whole mixture."""
         try:

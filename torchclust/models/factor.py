@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
+from .._precision import float32_at_least
 from ..penalties import Penalty
 from .gaussian.base import LOG_TWO_PI
 from .penalized import PenalizedModule, Target, as_penalty
@@ -93,6 +94,7 @@ class FactorModel(PenalizedModule):
         self.spectrum_penalty = as_penalty(penalty)
 
     @classmethod
+    @float32_at_least
     def from_data(
         cls, x: Tensor, noise_variance: float, penalty: Penalty | float | None = None, *, correction: int = 1
     ) -> FactorModel:
@@ -121,6 +123,7 @@ class FactorModel(PenalizedModule):
         """Return the theoretical cluster index of the fitted Gaussian."""
         return theoretical_cluster_index(self.eigenvalues)
 
+    @float32_at_least
     def eigenvalue_loss(self, penalized: bool = True) -> Tensor:
         """Return the paper's objective. Leave the penalty out when an optimizer owns it."""
         precisions = 1 / self.noise_variance - self.spectrum
@@ -131,6 +134,7 @@ class FactorModel(PenalizedModule):
         """The same as `log_prob`."""
         return self.log_prob(x)
 
+    @float32_at_least
     def log_prob(self, x: Tensor, parameters: Parameters | None = None) -> Tensor:
         """Return the (...,) log density of (..., p) rows."""
         centered = x - self.center

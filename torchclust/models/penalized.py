@@ -11,6 +11,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from .._precision import HALVES, float32_at_least
 from ..penalties import L1, Penalty, Sum
 from ..penalties.tensors import HELD_FIXED, checked, is_learnable
 from . import substitution
@@ -93,6 +94,7 @@ class PenalizedModule(nn.Module):
         """Return the registered penalties by the name of their parameter."""
         return {name: getattr(self, attribute) for name, attribute in self._penalty_attributes.items()}
 
+    @float32_at_least
     def penalty(self) -> Tensor:
         """Return the sum of the penalties. Every solver and program follows an override of this method."""
         return self._registered_total()
@@ -101,6 +103,7 @@ class PenalizedModule(nn.Module):
         """Return the (...,) log density of (..., p) rows."""
         raise NotImplementedError
 
+    @float32_at_least
     def loss(self, x: Tensor) -> Tensor:
         """Return the penalty minus the summed log-likelihood: what every solver and program minimizes."""
         model = self._drawn()
@@ -210,6 +213,10 @@ class PenalizedModule(nn.Module):
     def _drawn(self) -> Self:
         """Return the module with each `PyroSample` drawn, so that all of one computation sees the same draw."""
         return self.with_values(self.current()) if substitution.sampled_priors(self) else self
+
+    def _widened(self) -> Self:
+        """Return the module or, if it is in half precision, a shallow copy that reads its values as float32."""
+        return substitution.in_float32(self) if self._like().dtype in HALVES else self
 
     def _like(self) -> Tensor:
         """Return a tensor of the module's dtype and device."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 
@@ -11,11 +12,12 @@ import torch
 @contextlib.contextmanager
 def seeded_globally(seed: int, device: torch.device) -> Iterator[None]:
     """Seed the global generators of the CPU and of `device`, and put their states back afterwards."""
-    on_gpu = device.type == "cuda"
-    with torch.random.fork_rng([device] if on_gpu else []):
+    module: Any = getattr(torch, device.type, None)
+    others = [device] if device.type != "cpu" and hasattr(module, "set_rng_state") else []
+    with torch.random.fork_rng(others, device_type=device.type if others else "cuda"):
         torch.default_generator.manual_seed(seed)
-        if on_gpu:
-            torch.cuda.default_generators[device.index or 0].manual_seed(seed)
+        for other in others:
+            module.set_rng_state(torch.Generator(other).manual_seed(seed).get_state(), other)
         yield
 
 

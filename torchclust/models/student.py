@@ -11,6 +11,7 @@ from torch.distributions import Chi2, Distribution, constraints
 
 from ..penalties import Penalty
 from .base import BaseMixture
+from .medians import lower_median
 
 MAD_TO_DEVIATION = 1.4826
 """The standard deviation of a Gaussian, in median absolute deviations."""
@@ -59,7 +60,7 @@ class DiagonalStudent(Distribution):
     @torch.no_grad()
     def sample(self, sample_shape: Any = ()) -> Tensor:
         noise = torch.randn_like(self.loc.expand(*sample_shape, *self.loc.shape))
-        mixing = Chi2(self.loc.new_tensor(self.df)).sample(noise.shape[:-1]) / self.df
+        mixing = Chi2(self.loc.new_full((), self.df)).sample(noise.shape[:-1]) / self.df
         return self.loc + self.scale * noise / mixing.sqrt()[..., None]
 
 
@@ -122,9 +123,9 @@ class StudentMixture(BaseMixture):
 
     def calibrate(self, x: Tensor, n_samples: float) -> None:
         """Take each feature's center and unit from the rows, and set the default penalties for their number."""
-        center = x.nanmedian(0).values.nan_to_num(0.0)
+        center = lower_median(x).nan_to_num(0.0)
         distances = (x - center).abs()
-        unit = MAD_TO_DEVIATION * distances.nanmedian(0).values
+        unit = MAD_TO_DEVIATION * lower_median(distances)
         # Where most values are equal the median distance is zero, and the root mean square stands in.
         unit = torch.where(unit > 0, unit, distances.square().nanmean(0).sqrt())
         unit = torch.where(unit > 0, unit, 1.0)
@@ -148,7 +149,7 @@ class StudentMixture(BaseMixture):
         return {"means": sizes * precisions, "departures": by_departure}
 
     def constraint(self, name: str) -> dict[str, Any]:
-        return {"minimum": self.logits.new_tensor(math.log(LEAST_VARIANCE))} if name == "departures" else {}
+        return {"minimum": self.logits.new_full((), math.log(LEAST_VARIANCE))} if name == "departures" else {}
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, df={self.df:g}"

@@ -81,24 +81,30 @@ def substitute(module: Module, values: Parameters) -> Module:
     return view
 
 
-def in_float64(module: Module) -> Module:
-    """Return a shallow copy in float64. Its parameters are copies, and its penalties are the module's own."""
+def copy_in(dtype: torch.dtype, module: Module) -> Module:
+    """Return a shallow copy in `dtype`. Its parameters are copies, and its penalties are the module's own."""
     values = {
-        name: value.detach().to(torch.float64, copy=True).requires_grad_(value.requires_grad)
+        name: value.detach().to(dtype, copy=True).requires_grad_(value.requires_grad)
         for name, value in stored_parameters(module).items()
     }
-    view = substitute(module, values)
+    return _with_constants_in(dtype, substitute(module, values))
+
+
+def in_float32(module: Module) -> Module:
+    """Return a shallow copy in float32, through which gradients reach the module's own parameters."""
+    with torch.enable_grad():  # A parameter that is free must not look frozen.
+        values = {name: value.float() for name, value in stored_parameters(module).items()}
+    return _with_constants_in(torch.float32, substitute(module, values))
+
+
+def _with_constants_in(dtype: torch.dtype, view: Module) -> Module:
+    """Convert the buffers and tensor attributes of a shallow copy, but not those of its penalties."""
     parts: list[nn.Module] = [view]
     while parts:
         part = parts.pop()
         for store in (vars(part), buffers := dict(part._buffers)):
-            store.update(
-                {
-                    name: own.double()
-                    for name, own in store.items()
-                    if isinstance(own, Tensor) and own.is_floating_point()
-                }
-            )
+            floats = {name: own for name, own in store.items() if isinstance(own, Tensor) and own.is_floating_point()}
+            store.update({name: own.to(dtype) for name, own in floats.items()})
         vars(part)["_buffers"] = buffers
         parts += [child for child in part._modules.values() if child is not None and not isinstance(child, Penalty)]
     return view

@@ -15,7 +15,7 @@ from torch.overrides import handle_torch_function, has_torch_function
 from .batching import per_member, try_vmap
 from .maps.graphs import count_fused
 from .splitting import prox_of_sum, prox_with_l1, prox_with_quadratic, prox_with_unequal_steps, soft_threshold
-from .tensors import as_number, checked_strength, detached, tensors_in
+from .tensors import as_number, checked_strength, detached, tensor_like, tensors_in
 
 _TIED_TO_THE_VALUE = ("prox", "degrees_of_freedom", "largest_strength", "_links", "_batch_value", "_batch_prox")
 """The methods that hold only for the `forward` that they were written with."""
@@ -191,7 +191,7 @@ class BuiltIn(Penalty):
 
     def prox(self, x: Tensor, step: float | Tensor) -> Tensor:
         batch = torch.atleast_1d(x)[None]
-        step = torch.as_tensor(step, dtype=x.dtype, device=x.device).expand_as(batch)
+        step = tensor_like(x, step).expand_as(batch)
         return self._solve(batch, step, self._strength_for(batch, None)).reshape(x.shape)
 
     def _batch_value(self, x: Tensor, strength: Tensor | None) -> Tensor:
@@ -204,10 +204,7 @@ class BuiltIn(Penalty):
         return self._solve(x, step.expand_as(x), self._strength_for(x, strength))
 
     def _strength_for(self, x: Tensor, strength: Tensor | None) -> Tensor:
-        if strength is None:
-            own = self.strength
-            strength = own.to(x) if isinstance(own, Tensor) else torch.as_tensor(own, dtype=x.dtype, device=x.device)
-        return per_member(strength, x)
+        return per_member(tensor_like(x, self.strength) if strength is None else strength, x)
 
     def _is_unchanged(self) -> bool:
         """Return whether no subclass has redefined the value or the map."""

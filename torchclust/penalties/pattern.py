@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import torch
 from torch import Tensor
 
 from .base import Penalty
+from .tensors import tensor_like
 
 
 class FixedPattern(Penalty):
@@ -27,6 +27,6 @@ class FixedPattern(Penalty):
 
     def prox(self, x: Tensor, step: float | Tensor) -> Tensor:
         if self.ties is not None:
-            weights = self.ties / torch.as_tensor(step, dtype=x.dtype, device=x.device).expand_as(x)
+            weights = self.ties / tensor_like(x, step).expand_as(x)
             x = (weights * x).sum(1) / weights.sum(1)
         return x * self.free

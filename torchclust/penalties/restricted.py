@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .base import Penalty, stated_count
+from .tensors import tensor_like
 
 
 class Restricted(Penalty):
@@ -30,7 +31,7 @@ class Restricted(Penalty):
         return self.inner._at(self.strength)(self._widen(x, 0.0))
 
     def prox(self, x: Tensor, step: float | Tensor) -> Tensor:
-        step = torch.as_tensor(step, dtype=x.dtype, device=x.device)
+        step = tensor_like(x, step)
         return self._batch_prox(x[None], step, None)[0]
 
     def degrees_of_freedom(self, x: Tensor) -> Tensor | int | None:

@@ -23,6 +23,13 @@ def float_tensor(values: Any) -> Tensor:
     return torch.tensor(values.tolist() if hasattr(values, "tolist") else values, dtype=torch.float64, device="cpu")
 
 
+def tensor_like(x: Tensor, value: Any) -> Tensor:
+    """Return `value` in the dtype of `x` and on its device. A number is filled in there, as a copy makes a GPU wait."""
+    if isinstance(value, int | float):
+        return torch.full((), value, dtype=x.dtype, device=x.device)
+    return value.to(x) if isinstance(value, Tensor) else torch.as_tensor(value, dtype=x.dtype, device=x.device)
+
+
 def as_weights(values: Any, name: str, largest: float | None = None) -> Tensor | None:
     """Return non-negative weights. A parameter, or a tensor that requires gradients, is kept as it is.
 

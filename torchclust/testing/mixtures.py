@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils import parametrize
 
+from .._precision import full_precision
 from ..estimators import PenalizedMixture
 from ..estimators.validation import as_table
 from ..inference import fit_mixture
@@ -31,6 +32,7 @@ STEP = 1e-6
 """The step of the finite differences."""
 
 
+@full_precision
 def check_mixture(
     factory: Callable[[int, int], BaseMixture], x: Any, *, n_components: int = 2, random_state: int = 0
 ) -> None:

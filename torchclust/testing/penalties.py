@@ -8,12 +8,14 @@ import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
+from .._precision import full_precision
 from ..penalties import Penalty
 from ..penalties.base import stated_count
 from ..penalties.batch import PenaltyBatch
 from ..penalties.maps.unsolved import collecting_unsolved
 
 
+@full_precision
 def check_penalty(
     penalty: Penalty, shape: tuple[int, ...] = (3, 4), *, n_trials: int = 4, random_state: int = 0
 ) -> None:

@@ -11,6 +11,7 @@ from typing import Any
 
 import pandas as pd
 
+from ..._precision import full_precision
 from ..containers import is_anndata
 from ..mixture.covariance_types import COVARIANCE_TYPES, integrates_missing
 from ..mixture.gaussian import PenalizedGaussianMixture
@@ -41,6 +42,7 @@ class _Default(enum.Enum):
         return "<left out>"
 
 
+@full_precision
 def analyze(
     X: Any,
     n_clusters: int | None = None,
@@ -106,7 +108,7 @@ def analyze(
 
     covariates, sheet = known_sheets(adjust_for, annotations, X, table)
     if len(raw) < FEWEST_SAMPLES:
-        warnings.warn(too_few(len(raw)), stacklevel=2)
+        warnings.warn(too_few(len(raw)), stacklevel=3)
     warn_of_copies(raw)
 
     samples = Samples.of(raw, prepare, covariates, table.values.device)
@@ -188,7 +190,7 @@ def _despite_outliers(fit: Callable[[pd.DataFrame], Any], samples: Samples) -> A
     shares = pd.Series(samples.outlying).groupby(model.labels_).mean()
     if shares.max() < 1 / 2:
         for each in caught:
-            warnings.warn(each.message, stacklevel=3)
+            warnings.warn(each.message, stacklevel=4)
         return model
     return fit(samples.data.iloc[samples.stand_ins(samples.outlying)].set_axis(samples.data.index))
 

@@ -11,11 +11,13 @@ from sklearn.base import ClusterMixin
 from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 
+from ..._precision import full_precision
 from ...inference.mixture.family import Family
 from ...inference.mixture.fitting import Solver, fit_labels, fit_starts
 from ...inference.mixture.starts import STRATEGIES
 from ...inference.mixture.state import Fits, select
-from ...inference.runtime import gather, progress_bar
+from ...inference.processes import gather
+from ...inference.runtime import progress_bar
 from ..validation import as_generator, check_choice, check_integer, check_number, to_numpy
 from .fitted import FittedMixture
 from .posterior import Posterior, fit_posterior
@@ -52,6 +54,7 @@ class MixtureEstimator(ClusterMixin, FittedMixture):
     progress: bool | None
 
     @torch.inference_mode(False)  # A model without closed forms is fitted by autograd, whatever the caller's mode.
+    @full_precision
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None, known_labels: Any = None) -> Self:
         """Fit the mixture.
 
@@ -147,10 +150,10 @@ class MixtureEstimator(ClusterMixin, FittedMixture):
         if not result.converged:
             reason = "stalled" if fits.unsolved and result.reason == "max_iter" else result.reason
             message = _WARNINGS[reason].format(max_iter=self.max_iter, cause=fits.unsolved or _STALLED_ON_A_KINK)
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            warnings.warn(message, ConvergenceWarning, stacklevel=5)
         elif model.n_components > 1 and not self.support_.any():
             message = "The penalties removed every feature, so the clusters are identical. Lower them, or n_components."
-            warnings.warn(message, stacklevel=3)
+            warnings.warn(message, stacklevel=5)
         self._describe(training, family, result.reason)
         return self
 

@@ -11,6 +11,7 @@ import torch
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
+from ..._precision import full_precision
 from ...inference.data.scaling import Scaling
 from ...inference.mixture.families import family_of
 from ...inference.mixture.family import Family
@@ -53,6 +54,7 @@ class FittedMixture(Estimator):
         total, weight = self._log_likelihood(X, sample_weight)
         return float(bic(total, self._degrees_of_freedom(), weight))
 
+    @full_precision
     def sample(self, n_samples: int = 1, random_state: Any = None) -> tuple[np.ndarray, np.ndarray]:
         """Return (n, p) draws and their clusters. `random_state` defaults to the estimator's."""
         check_is_fitted(self, "module_")
@@ -111,6 +113,7 @@ class FittedMixture(Estimator):
         return float(densities @ weights), float(weights.sum())
 
     @torch.no_grad()
+    @full_precision
     def _by_row(self, data: Data, function: Callable[[Tensor, Chunk], Tensor]) -> np.ndarray:
         """Apply `function` to the (n, K) joint log density of each chunk and to its rows as given."""
         module, family = self.module_, self._fitted_family()

@@ -12,6 +12,7 @@ import torch
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
+from ..._precision import full_precision
 from ...inference.mixture.families import family_of
 from ...inference.mixture.family import Family
 from ...inference.mixture.fitting import Solver, resume
@@ -147,6 +148,7 @@ class PenalizedGaussianMixture(MixtureEstimator):
         return table.assign(partial_correlation=values).iloc[np.lexsort((-abs(values), cluster))].reset_index(drop=True)
 
     @torch.no_grad()
+    @full_precision
     def _second_moments(self, inverse: bool) -> np.ndarray:
         check_is_fitted(self, "module_")
         own = self.module_.second_moments(inverse)
@@ -241,7 +243,7 @@ class PenalizedGaussianMixture(MixtureEstimator):
                 f"{floored} features are constant or redundant within a cluster, so their variances rest on the floor "
                 "and inflate the likelihood. Drop them, or raise covariance_penalty."
             )
-            warnings.warn(message, stacklevel=4)
+            warnings.warn(message, stacklevel=6)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -162,7 +162,7 @@ class PenalizedMixture(MixtureEstimator):
                 f"is not reliable. Drop the constant features ({int((~training.varying).sum())} here), or give the "
                 "spread a minimum with constraint()."
             )
-            warnings.warn(message, ConvergenceWarning, stacklevel=4)
+            warnings.warn(message, ConvergenceWarning, stacklevel=6)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

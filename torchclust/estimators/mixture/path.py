@@ -15,6 +15,7 @@ import torch
 from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 
+from ..._precision import full_precision
 from ...inference.mixture.family import Family
 from ...inference.mixture.fitting import batch_limit, fit_labels, fit_starts, partition_like
 from ...inference.mixture.grids import NoGridError, strength_grid
@@ -64,6 +65,7 @@ class RegularizationPath:
 
 
 @torch.inference_mode(False)
+@full_precision
 def regularization_path(
     estimator: Any,
     X: Any,
@@ -122,7 +124,7 @@ def regularization_path(
     if failed := int((~path.table["converged"]).sum()):
         remedy = fits.unsolved or "Raise max_iter, or leave those strengths out; a cluster may have collapsed there."
         message = f"{failed} of the path's {len(listed)} fits did not converge, as its table shows. {remedy}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warnings.warn(message, ConvergenceWarning, stacklevel=5)
     return path
 
 

@@ -13,6 +13,7 @@ import torch
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
+from ..._precision import full_precision
 from ...inference.bayes import summaries
 from ...inference.mixture.state import members_of
 from ...models import Chunk
@@ -97,6 +98,7 @@ class Posterior:
         chunks = self._estimator._scaled_chunks(self._estimator._open(X))
         return np.concatenate([self._average(chunk) for chunk in chunks])
 
+    @full_precision
     def sample(self, n_samples: int = 1, random_state: Any = None) -> tuple[np.ndarray, np.ndarray]:
         """Return (n, p) posterior predictive rows and their clusters. Each row has a draw of its own."""
         estimator, count = self._estimator, check_integer("n_samples", n_samples, 1)
@@ -128,10 +130,12 @@ class Posterior:
         by_cluster = {"weights", *summaries.MOMENTS, *estimator.module_.cluster_parameters()}
         return as_inference_data(groups, self._n_chains, by_cluster, labels)
 
+    @full_precision
     def _average(self, chunk: Chunk) -> np.ndarray:
         return to_numpy(summaries.mean_memberships(self._estimator.module_, self._parameters, chunk))
 
 
+@full_precision
 def fit_posterior(
     estimator: Any,
     X: Any,
@@ -200,6 +204,6 @@ def fit_posterior(
             f"NUTS may not have explored the posterior: R-hat reaches {posterior.r_hat:.2f}, with "
             f"{posterior.n_divergences} divergences. Raise n_warmup and n_draws, or use a smoother prior.",
             ConvergenceWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
     return posterior

@@ -10,6 +10,8 @@ from sklearn.base import ClusterMixin
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
+from ..._precision import full_precision
+from ...inference.processes import check_same_rows
 from ...inference.runtime import progress_bar
 from ..base import Estimator
 from ..validation import as_generator, check_choice, check_integer
@@ -127,6 +129,7 @@ class MixtureSearch(ClusterMixin, Estimator):
         self.strengths = strengths
 
     @torch.inference_mode(False)
+    @full_precision
     def fit(
         self,
         X: Any,
@@ -165,6 +168,7 @@ class MixtureSearch(ClusterMixin, Estimator):
             raise ValueError("n_components is empty. Give the numbers of clusters to try, such as range(1, 6).")
         settings = space.settings.set_params(n_components=sizes[-1])
         training = settings._training_set(settings._read(X, sample_weight, known_labels))
+        check_same_rows(training.rows.sample.x, self.distributed)
         generator = as_generator(self.random_state, training.device, self.distributed)
         search = GridSearch(training, space, generator, self.distributed)
         sizes = search.feasible(sizes)

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, IterableDataset, RandomSampler, WeightedRandomSampler
+from torch.utils.data import DataLoader
 
-from ...inference.runtime import spans
+from ...inference.runtime import draw_seeds, spans
 from ...models import Chunk
-from ..validation import as_table, as_weights, encode_labels, from_numpy, per_row
+from ..validation import as_table, as_weights, encode_labels, from_numpy, per_row, to_numpy
+from .loaders import Passes
 
 _CELLS_PER_READ = 2**20
 
@@ -91,47 +94,49 @@ def open_data(X: Any, device: Any, allow_nan: bool, min_rows: int = 1) -> Data:
         whole = Chunk.of(table.values) if allow_nan else Chunk(table.values)
         return Data(lambda: [whole], whole, False, table.index, table.columns)
 
-    def checked(batches: Iterable[Any]) -> Iterator[Chunk]:
-        position, width = 0, None
-        for batch in batches:
-            values = batch[0] if isinstance(batch, (tuple, list)) else batch
-            values = as_table(values, device, allow_nan=allow_nan, first_row=position).values
-            if width not in (None, values.shape[1]):
-                raise ValueError(f"A batch has {values.shape[1]} features, not {width}. Give all the same columns.")
-            position, width = position + len(values), values.shape[1]
-            yield Chunk.of(values) if allow_nan else Chunk(values)
+    if not isinstance(X, DataLoader):
+        parts = spans(len(X), _CELLS_PER_READ // X.shape[1])
+        return _streamed(lambda: _checked((X[part] for part in parts), device, allow_nan))
+    passes, checksums = Passes(X), list[int | None]()
 
     def in_order() -> Iterator[Chunk]:
-        if isinstance(X, DataLoader):
-            return checked(_reloaded(X, False, 0))
-        return checked(X[part] for part in spans(len(X), _CELLS_PER_READ // X.shape[1]))
+        chunks = _checked(passes.batches(), device, allow_nan)
+        return _as_before(chunks, checksums) if passes.is_iterable else chunks
 
     def at_random(generator: torch.Generator) -> Iterator[Chunk]:
-        assert isinstance(X, DataLoader)
-        return checked(_reloaded(X, True, int(torch.randint(2**62, (), generator=generator, device=generator.device))))
+        return _checked(passes.batches(*draw_seeds(generator, 1)), device, allow_nan)
 
-    head = next(in_order(), None)
+    return replace(_streamed(in_order), shuffled=at_random if passes.shuffles else None)
+
+
+def _streamed(read: Callable[[], Iterator[Chunk]]) -> Data:
+    head = next(read(), None)
     if head is None:
         raise ValueError("The DataLoader yields no rows. Check its dataset.")
-    return Data(in_order, head, True, shuffled=at_random if isinstance(X, DataLoader) and _shuffles(X) else None)
+    return Data(read, head, True)
 
 
-def _shuffles(loader: DataLoader[Any]) -> bool:
-    sampler = loader.sampler
-    if isinstance(sampler, WeightedRandomSampler) or getattr(sampler, "replacement", False):
-        raise ValueError("This DataLoader draws different rows on each pass. Use shuffle=True, and sample_weight.")
-    return type(sampler) is RandomSampler and len(sampler) == len(sampler.data_source)
+def _checked(batches: Iterable[Any], device: Any, allow_nan: bool) -> Iterator[Chunk]:
+    position, width = 0, None
+    for batch in batches:
+        values = batch[0] if isinstance(batch, (tuple, list)) else batch
+        values = as_table(values, device, allow_nan=allow_nan, first_row=position).values
+        if width not in (None, values.shape[1]):
+            raise ValueError(f"A batch has {values.shape[1]} features, not {width}. Give all the same columns.")
+        position, width = position + len(values), values.shape[1]
+        yield Chunk.of(values) if allow_nan else Chunk(values)
 
 
-def _reloaded(loader: DataLoader[Any], shuffle: bool, seed: int) -> DataLoader[Any]:
-    """Return a loader over the same rows that drops none, keeps their order unless asked, and has its own generator."""
-    sampling: dict[str, Any] = {"batch_size": loader.batch_size}
-    if _shuffles(loader):
-        sampling["shuffle"] = shuffle
-    elif not isinstance(loader.dataset, IterableDataset):
-        custom = loader.batch_size is None and loader.batch_sampler is not None
-        order = loader.batch_sampler if custom else loader.sampler
-        sampling = {"batch_sampler": order} if custom else sampling | {"sampler": order}
-    shared = ("num_workers", "collate_fn", "pin_memory", "timeout", "worker_init_fn", "multiprocessing_context")
-    options = {name: getattr(loader, name) for name in shared}
-    return DataLoader(loader.dataset, generator=torch.Generator("cpu").manual_seed(seed), **sampling, **options)
+def _as_before(chunks: Iterable[Chunk], checksums: list[int | None]) -> Iterator[Chunk]:
+    """Yield a pass that must repeat the `checksums` of earlier passes, and add to them. None marks the end."""
+    for place, chunk in enumerate(chain(chunks, [None])):
+        own = None if chunk is None else zlib.crc32(to_numpy(chunk.x.contiguous()).data)
+        if place == len(checksums):
+            checksums.append(own)
+        if own != checksums[place]:
+            raise ValueError(
+                "This IterableDataset gives other rows, or another order, on each pass, so results could not be "
+                "matched to rows. Turn its shuffling off, and have __iter__ start afresh on every call."
+            )
+        if chunk is not None:
+            yield chunk

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...inference.data.rows import Rows
 from ...inference.data.scaling import ColumnSummary, Scaling
-from ...inference.runtime import gather
+from ...inference.processes import gather
 from ...models import Chunk
 from ..validation import check_distinct, count_distinct, encode_labels, from_numpy, per_row
 from .streams import Data

@@ -12,6 +12,7 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, ClusterMixin, Transfor
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
+from ..._precision import full_precision
 from ...inference.mixture.votes import mixture_votes
 from ...inference.partition import interpolation, markers
 from ...inference.partition.centers import Centered
@@ -99,6 +100,7 @@ class ConsensusClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clu
         self.device = device
         self.progress = progress
 
+    @full_precision
     def fit(self, X: Any, y: Any = None, *, exclude: Any = None) -> Self:
         """Cluster the (n, p) rows of `X`. `y` is ignored.
 
@@ -125,7 +127,7 @@ class ConsensusClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clu
                 f"The best K, {size}, is at the top of those tried, so there may be more clusters. Raise "
                 "max_clusters, or give n_clusters (--clusters)."
             )
-            warnings.warn(message, stacklevel=2)
+            warnings.warn(message, stacklevel=3)
         self._remember_features(table.columns, x.shape[1])
         by_k[1] = Consensus.of_one_cluster(by_k[2])
         labels = self._learn_rule(data, rows, varying, by_k[size].labels)
@@ -208,6 +210,7 @@ class ConsensusClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clu
         self._signature_columns = columns[to_numpy(found.signature)]
         self.signature_, self.signature_accuracy_ = names[to_numpy(found.signature)].tolist(), found.accuracy
 
+    @full_precision
     def predict(self, X: Any) -> np.ndarray:
         """Return the (n,) clusters of new rows, by interpolating between the fitted ones."""
         return to_numpy(self._predicted(self._new_rows(X, self.device).values))

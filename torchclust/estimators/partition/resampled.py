@@ -8,9 +8,11 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from ..._precision import full_precision
 from ...inference.partition.centers import Centered, tight_centers
 from ...inference.partition.hartigan import memberships
 from ...inference.partition.resampling import resample_sparse_kmeans
+from ...inference.processes import check_same_rows
 from ..validation import (
     as_generator,
     as_table,
@@ -99,6 +101,7 @@ class ResampledSparseKMeans(WeightedCenters):
         self.device = device
         self.progress = progress
 
+    @full_precision
     def fit(self, X: Any, y: Any = None) -> Self:
         """Cluster the (n, p) rows of `X`. `y` is ignored."""
         rows = as_table(X, self.device, min_rows=2)
@@ -106,6 +109,7 @@ class ResampledSparseKMeans(WeightedCenters):
         x, count = data.values, check_integer("n_resamples", self.n_resamples, 1)
         n_rows = round(check_number("subsample", self.subsample, 0, 1, closed=True) * len(x))
         threshold = check_number("threshold", self.threshold, 0, 1, closed=True)
+        check_same_rows(x, self.distributed)
         tuning, generator = self._tuning(data, n_rows), as_generator(self.random_state, x.device, self.distributed)
         runs = resample_sparse_kmeans(x, tuning, count, n_rows, generator, self.progress, self.distributed)
         labels, top = runs.labels, runs.confidence.gather(1, runs.labels[:, None])[:, 0]
@@ -115,7 +119,7 @@ class ResampledSparseKMeans(WeightedCenters):
             warnings.warn(
                 f"{int(loose.sum())} clusters have no sample with a confidence of {threshold}, so their centers "
                 "average all samples by confidence. Lower threshold or n_clusters.",
-                stacklevel=2,
+                stacklevel=3,
             )
         self._remember_features(rows.columns, x.shape[1])
         self.cluster_centers_ = to_numpy(data.unscaled(centers))

@@ -11,10 +11,12 @@ import pandas as pd
 import torch
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixin
 
+from ..._precision import full_precision
 from ...inference.partition.centers import Centered, weighted_distances
 from ...inference.partition.feature_weights import centered_between, sparse_weights
 from ...inference.partition.hartigan import cluster_means
 from ...inference.partition.sparse_tuning import CRITERIA, Tuning, default_bounds, tune
+from ...inference.processes import check_same_rows
 from ..base import Estimator
 from ..validation import (
     as_generator,
@@ -32,6 +34,7 @@ BOUNDS_BY_BIC, BOUNDS_BY_RESAMPLING = 20, 10
 """The size of the default pool. Criteria that refit on permutations or halves cost far more per bound."""
 
 
+@full_precision
 def center_distances(estimator: Any, X: Any) -> np.ndarray:
     """Return the (n, K) distances of new rows to an estimator's centers, under its feature weights."""
     values = estimator._new_rows(X, estimator.device).values
@@ -146,11 +149,13 @@ class SparseKMeans(WeightedCenters):
         self.device = device
         self.progress = progress
 
+    @full_precision
     def fit(self, X: Any, y: Any = None) -> Self:
         """Cluster the (n, p) rows of `X`. `y` is ignored."""
         rows = as_table(X, self.device, min_rows=2)
         data = Centered(rows.values)
         x, tuning = data.values, self._tuning(data, len(data.values))
+        check_same_rows(x, self.distributed)
         generator = as_generator(self.random_state, x.device, self.distributed)
         choice, partitions, curves = tune(x[None], tuning, generator, self.progress, self.distributed)
         chosen, table = int(choice), pd.DataFrame({name: to_numpy(curve[0].double()) for name, curve in curves.items()})
@@ -182,7 +187,7 @@ class SparseKMeans(WeightedCenters):
             message = (
                 f"adjusted_bic is undefined at {undefined} of {len(table)} bounds: {reason}. 'bic' has no such limit."
             )
-            warnings.warn(message, stacklevel=3)
+            warnings.warn(message, stacklevel=4)
         kept = table["n_selected"][chosen]
         if (chosen == 0 and kept > 1 and tuning.bounds[0] > 1 and n_varying > 2) or (
             chosen == len(table) - 1 and kept < n_varying
@@ -191,4 +196,4 @@ class SparseKMeans(WeightedCenters):
             message = (
                 f"The best bound, {tuning.bounds[chosen]:.3g}, lies on the edge of the pool. Widen l1_bound.{advice}"
             )
-            warnings.warn(message, stacklevel=3)
+            warnings.warn(message, stacklevel=4)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._precision import full_precision
 from ...inference.significance import null_model
 from ...inference.significance.spectrum import fit_factor_model, soft_threshold_for
 from ...models import FactorModel
@@ -15,6 +16,7 @@ from ..validation import as_generator, to_numpy
 from .splits import check_null_options, open_for_test
 
 
+@full_precision
 def posterior_eigenvalues(
     X: Any,
     method: str = "svi",

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._precision import full_precision
 from ...inference import significance as core
+from ...inference.processes import check_same_rows
 from ...inference.runtime import progress_bar
 from ...inference.significance.multiplicity import holm_adjusted
 from ..preparation.covariates import covariates_of
@@ -20,6 +22,7 @@ MOST_GROUPS = 50
 """Labels with more values than this, and than half the rows, are names or measurements."""
 
 
+@full_precision
 def sigclust_pairs(
     X: Any,
     labels: Any,
@@ -54,6 +57,7 @@ def sigclust_pairs(
         )
     pairs, sizes = list(itertools.combinations(range(len(names)), 2)), np.bincount(codes)
     draws = core.draws_for(check_number("alpha", alpha, 0, 1) / len(pairs), n_sim)
+    check_same_rows(table.values, distributed)
     generator, records = as_generator(random_state, table.values.device, distributed), []
     options: dict[str, Any] = {"noise": noise, "n_init": n_init, "distributed": distributed, "progress": False}
     with progress_bar(len(pairs), "Pairs", progress) as bar:
@@ -74,7 +78,7 @@ def sigclust_pairs(
     if len(untested) == len(results):
         raise ValueError(untested.iloc[0])
     if len(untested):
-        warnings.warn(f"{len(untested)} pairs could not be tested; the note column says why.", stacklevel=2)
+        warnings.warn(f"{len(untested)} pairs could not be tested; the note column says why.", stacklevel=3)
     results.insert(7, "pvalue_holm", holm_adjusted(results["pvalue"].to_numpy()))
     results.insert(8, "significant", results["pvalue_holm"] <= alpha)
     return results

@@ -12,8 +12,10 @@ import torch
 from scipy.special import ndtr
 from torch import Tensor
 
+from ..._precision import full_precision
 from ...inference import significance as core
 from ...inference.data.design import Design
+from ...inference.processes import check_same_rows
 from ...inference.significance.custom import custom_test
 from ...inference.significance.scan import scan_test
 from ...penalties import Penalty
@@ -104,6 +106,7 @@ def _check_size(n_samples: int) -> None:
         raise ValueError(f"A split of {n_samples} samples cannot be tested. SigClust needs at least 3.")
 
 
+@full_precision
 def sigclust(
     X: Any,
     labels: Any = None,
@@ -157,6 +160,7 @@ def sigclust(
         if method not in core.ROTATING or labels is not None or n_init is not None:
             raise ValueError("statistic is tested against rotations. Pass method='scan', and no labels or n_init.")
     table = open_for_test(X, device)
+    check_same_rows(table.values, distributed)
     generator = as_generator(random_state, table.values.device, distributed)
     codes = None if labels is None else _two_groups(labels, table)
     spectra = None if eigenvalues is None else _spectra(eigenvalues, table.values.double())
@@ -177,7 +181,7 @@ def sigclust(
     )
     if statistic is not None and result.statistic > result.null_distribution.max() and result.z_score > BACKWARD:
         message = "The statistic is far above every draw. Low values count as clusters: if high ones should, negate it."
-        warnings.warn(message, stacklevel=2)
+        warnings.warn(message, stacklevel=3)
     return result
 
 
@@ -204,7 +208,7 @@ def run_test(
     sides = None if codes is None else _sides(codes, design, method)
     model = core.null_model(x, method, noise, spectra, penalty, design)
     if n_sim < FEWEST_DRAWS:
-        warnings.warn(f"With n_sim={n_sim} the p-value cannot reach 0.05. Raise n_sim.", stacklevel=3)
+        warnings.warn(f"With n_sim={n_sim} the p-value cannot reach 0.05. Raise n_sim.", stacklevel=4)
     if statistic is not None:
         found = custom_test(rows, design, statistic, n_sim, generator, progress, distributed)
     elif method == "scan":
@@ -254,7 +258,7 @@ def _sides(codes: np.ndarray, design: Design, method: str) -> Tensor:
         warnings.warn(
             f"The groups have {small} and {large} samples. The cluster index has little power for such unequal "
             "sizes, so a large p-value says little.",
-            stacklevel=4,
+            stacklevel=5,
         )
     return sides
 

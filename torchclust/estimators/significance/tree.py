@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._precision import full_precision
 from ...inference import significance as core
 from ...inference.partition.hartigan import Geometry
+from ...inference.processes import check_same_rows
 from ...inference.significance.tree import split_and_test, ward_linkages
 from ..preparation.covariates import covariates_of
 from ..validation import as_generator, check_choice, check_integer, check_number, to_numpy
@@ -44,6 +46,7 @@ class SigClustTree:
     linkage: np.ndarray | None = field(repr=False)
 
 
+@full_precision
 def sigclust_tree(
     X: Any,
     alpha: float = 0.05,
@@ -85,6 +88,7 @@ def sigclust_tree(
     x, covariates = table.values.double(), covariates_of(adjust_for, table)
     if split == "ward" and len(x) > MAX_WARD_ROWS:
         raise ValueError(f"Ward's rule takes at most {MAX_WARD_ROWS} rows, and there are {len(x)}. Use split='kmeans'.")
+    check_same_rows(x, distributed)
     nodes = split_and_test(
         x,
         None if method == "scan" else lambda points, design: core.null_model(points, method, noise, design=design),

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from ...models import Chunk, Statistics
-from ..runtime import add_across, gather, process_position, spans
+from ..processes import add_across, gather, process_position
+from ..runtime import spans
 from .scaling import ColumnSummary, Source
 
 SAMPLE_ROWS, LEAST_SAMPLE_ROWS, SAMPLE_CELLS = 2048, 512, 2**24

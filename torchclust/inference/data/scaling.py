@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from ...models import Chunk
-from ..runtime import gather, memory_budget, spans
+from ..processes import gather
+from ..runtime import memory_budget, spans
 
 Source = Callable[[], Iterable[Chunk]]
 """A function that starts one pass over the rows, always in the same order."""

@@ -13,6 +13,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
+from ..._precision import float32_at_least
 from ..runtime import memory_budget, spans
 from .dual import solve_dual
 
@@ -48,6 +49,7 @@ class GraphicalLassoResult:
 
 
 @torch.no_grad()
+@float32_at_least
 def graphical_lasso(
     S: Tensor,
     alpha: float | Tensor,
@@ -82,7 +84,7 @@ def graphical_lasso(
         warnings.warn(
             f"The graphical lasso did not converge: its duality gap is {float(gap.max()):.3g} after at most "
             f"{max_iter} steps. Raise max_iter, tol or alpha.",
-            stacklevel=2,
+            stacklevel=3,
         )
     linear = (scatter * precision + alphas * precision.abs()).sum((1, 2))
     objective = linear - 2 * factor.diagonal(dim1=1, dim2=2).log().sum(1)
@@ -147,7 +149,7 @@ def _by_component(
     if np.bincount(components)[components].reshape(count, width).max(1).min() > _WHOLE * width:
         return solve_dual(scatter, alphas, dual, scatter.new_full((count,), tol * width), max_iter)
     precision = torch.diag_embed(1 / (scatter.diagonal(dim1=1, dim2=2) + alphas.diagonal(dim1=1, dim2=2)))
-    solved = (-scatter / alphas).nan_to_num_(0.0).clamp_(-1, 1)
+    solved = (-scatter / alphas).nan_to_num_(0.0).clamp_(-1, 1).contiguous()
     solved.diagonal(dim1=1, dim2=2).fill_(1)
     gap = scatter.new_zeros(count)
     for block in _buckets(components):
@@ -163,8 +165,8 @@ def _by_component(
             max_iter,
         )
         places = index[inside]
-        precision.put_(places, own_precision[inside])
-        solved.put_(places, own_dual[inside])
+        precision.view(-1).index_copy_(0, places, own_precision[inside])
+        solved.view(-1).index_copy_(0, places, own_dual[inside])
         gap.index_add_(0, owner, own_gap)
     return precision, solved, gap
 

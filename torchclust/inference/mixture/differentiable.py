@@ -11,10 +11,11 @@ import torch
 from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 
+from ..._precision import full_precision
 from ...models import BaseMixture
 from ...models.contract import check_is_mixture, leaves_of
 from ...models.statistics import Parameters
-from ...models.substitution import in_float64
+from ...models.substitution import copy_in
 from ...penalties.batch import PenaltyBatch
 from ...penalties.maps.unsolved import collecting_unsolved
 from ...penalties.tensors import checked
@@ -40,6 +41,7 @@ AGREEMENT = 1e-3
 """Autograd through a proximal map must match its finite differences to this share, or `forward` is used instead."""
 
 
+@full_precision
 def differentiable_fit(
     model: BaseMixture, x: Tensor, *, solver: str = "em", tol: float = 1e-9, max_iter: int = 5000
 ) -> Parameters:
@@ -65,29 +67,28 @@ def differentiable_fit(
     if torch.is_inference_mode_enabled():
         with torch.inference_mode(False), torch.no_grad():
             return differentiable_fit(model, x.clone(), solver=solver, tol=tol, max_iter=max_iter)
-    exact, rows, left = in_float64(model), x.double(), max_iter
-    with torch.autocast(x.device.type, enabled=False):
-        while True:
-            family, data, fits = fit_from_own_values(exact, rows, None, solver, tol, min(left, STEPS_PER_ATTEMPT))
-            values, result, left = select(fits.parameters, 0), fits.result(0), left - STEPS_PER_ATTEMPT
-            if not result.history[-1].isfinite():
-                raise ValueError("The objective is not finite. Check the rows, the penalties and the starting values.")
-            exact.assign(values)
-            objective, goes_on = family.objective(family.model, data), result.reason == "max_iter" and left > 0
-            if not objective.values:
-                return _in_dtypes_of(model, values)
-            with collecting_unsolved() as unsolved:
-                found, cause = _Problem(exact, rows, objective).solve(polish=result.converged or goes_on)
-            if not (goes_on and cause):
-                break
-            exact.assign(found)
+    exact, rows, left = copy_in(torch.float64, model), x.double(), max_iter
+    while True:
+        family, data, fits = fit_from_own_values(exact, rows, None, solver, tol, min(left, STEPS_PER_ATTEMPT))
+        values, result, left = select(fits.parameters, 0), fits.result(0), left - STEPS_PER_ATTEMPT
+        if not result.history[-1].isfinite():
+            raise ValueError("The objective is not finite. Check the rows, the penalties and the starting values.")
+        exact.assign(values)
+        objective, goes_on = family.objective(family.model, data), result.reason == "max_iter" and left > 0
+        if not objective.values:
+            return _in_dtypes_of(model, values)
+        with collecting_unsolved() as unsolved:
+            found, cause = _Problem(exact, rows, objective).solve(polish=result.converged or goes_on)
+        if not (goes_on and cause):
+            break
+        exact.assign(found)
     values |= found
     if not (result.converged or goes_on):
         cause = f"the solver stopped with the reason {result.reason!r}. {fits.unsolved or _REMEDIES[result.reason]}"
     elif unsolved:
         cause = f"a proximal map fell short. {unsolved[-1]}"
     if cause:
-        warnings.warn(f"The fit's gradients are not reliable: {cause}", ConvergenceWarning, stacklevel=2)
+        warnings.warn(f"The fit's gradients are not reliable: {cause}", ConvergenceWarning, stacklevel=3)
     if "logits" in objective.values and not family.model.penalizes_level():
         values["logits"] = values["logits"].log_softmax(-1)  # Their level is arbitrary, and so has no derivative.
     return _in_dtypes_of(model, values)

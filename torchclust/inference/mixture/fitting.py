@@ -14,7 +14,8 @@ from ...models.statistics import Parameters
 from ...penalties.maps.unsolved import collecting_unsolved
 from ..data.rows import Rows
 from ..partition.hartigan import memberships
-from ..runtime import add_across, cache_budget, memory_budget, spans
+from ..processes import add_across
+from ..runtime import spans, task_budget
 from .em import expectation_maximization
 from .family import LEAST_CHUNK, Family
 from .proximal import fit_proximal
@@ -50,10 +51,10 @@ class Solver:
 
 
 def batch_limit(family: Family, rows: Rows) -> int:
-    """Return how many models advance together: what the cache holds, or what memory does if passes are slow."""
+    """Return how many models advance together: what the cache holds, or more if passes are slow."""
     per_row, fixed = family.model.elements()
     device = family.model.logits.device
-    budget = cache_budget(device) if rows.is_small else memory_budget(device) // 2
+    budget = task_budget(device, cached=True) if rows.is_small else task_budget(device) // 2
     return max(1, budget // max(fixed, per_row * min(rows.n_rows, LEAST_CHUNK)))
 
 

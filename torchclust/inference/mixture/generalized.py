@@ -14,7 +14,7 @@ from ...penalties import Penalty
 from ...penalties.pattern import FixedPattern
 from ..data.rows import Rows
 from ..partition.hartigan import memberships
-from ..runtime import add_across
+from ..processes import add_across
 from .objective import Objective
 
 

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import torch
 from torch import Tensor
 
+from ..._precision import HALVES, full_precision
 from ...models import BaseMixture
 from ...models.contract import CHECKED_ROWS, check_is_mixture, check_objective
+from ...models.substitution import copy_in
 from ...penalties.maps.unsolved import report_unsolved
 from ..data.rows import Rows
 from ..optim.stopping import SolverResult
@@ -15,6 +18,7 @@ from .fitting import Solver, resume
 from .state import Fits, select
 
 
+@full_precision
 def fit_mixture(
     model: BaseMixture, x: Tensor | Rows, *, solver: str = "em", tol: float = 1e-7, max_iter: int = 1000
 ) -> SolverResult:
@@ -28,8 +32,13 @@ def fit_mixture(
         max_iter: The most steps.
     """
     check_is_mixture(model, "fit_mixture expected")
-    _, _, fits = fit_from_own_values(model, x, "fit_mixture", solver, tol, max_iter)
-    model.assign(select(fits.parameters, 0))
+    halved = model.logits.dtype in HALVES  # Such a model is fitted in float32, and rounded at the end.
+    working = copy_in(torch.float32, model) if halved else model
+    x = x.to(working.logits.dtype) if isinstance(x, Tensor) and x.dtype in HALVES else x
+    _, _, fits = fit_from_own_values(working, x, "fit_mixture", solver, tol, max_iter)
+    values = select(fits.parameters, 0)
+    floors = {name: model.constraint(name).get("minimum") for name in values if halved}
+    model.assign(values | {name: values[name].clamp(min=floor) for name, floor in floors.items() if floor is not None})
     result = fits.result(0)
     if fits.unsolved and not result.converged:
         report_unsolved(fits.unsolved)

@@ -19,7 +19,7 @@ from ..data.rows import Rows
 from ..optim.accelerated import AcceleratedProximalGradient
 from ..optim.coupled import CoupledProximalGradient, JointMap, has_kinks
 from ..optim.curvature import MeasuredCurvature
-from ..runtime import add_across
+from ..processes import add_across
 
 LEAST_COUNT = 1e-3
 """The share of one row that an empty cluster is taken to hold, so that its steps stay finite."""

@@ -14,7 +14,7 @@ from ...penalties.maps.unsolved import collecting_unsolved
 from ..data.rows import Rows
 from ..optim.accelerated import AcceleratedProximalGradient
 from ..optim.optimizers import is_positive_definite
-from ..runtime import add_across, process_position
+from ..processes import add_across, process_position
 from .family import Family
 from .objective import Objective
 from .state import Fits, Reason, stack

@@ -15,7 +15,8 @@ from ...models import Chunk
 from ...models.statistics import Parameters
 from ..data.rows import Rows
 from ..partition.hartigan import memberships
-from ..runtime import process_position, run_tasks, spans
+from ..processes import process_position
+from ..runtime import run_tasks, spans
 from .family import Family, Grid
 from .fitting import Solver, batch_limit, fit_starts, partitions_of
 from .grids import around

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ...models import Chunk
 from ...models.factor import principal_components
+from ...models.medians import lower_median
 from ..partition.hartigan import Geometry, best_start, canonical, first_occurrences, hartigan, memberships, seed_labels
 from ..partition.matching import matched
 
@@ -105,7 +106,7 @@ def standardized(x: Tensor) -> Tensor:
 
 def _without_outliers(x: Tensor) -> Tensor:
     """Return (n, 1) factors: 1 for most rows, and less for one that lies far from the medians."""
-    deviations = (x - x.nanmedian(0).values).abs()
+    deviations = (x - lower_median(x)).abs()
     distances = (deviations / deviations.nanmean(0)).nanmean(1, keepdim=True).nan_to_num(0.0)
     limit = OUTLYING * distances.median()
     return torch.where((distances > limit) & (limit > 0), limit / distances, 1.0).square()

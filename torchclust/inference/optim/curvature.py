@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from ...models.statistics import Parameters
-from ..runtime import add_across, seeded
+from ..processes import add_across
+from ..runtime import seeded
 
 N_HESSIAN_PROBES = 4
 """The sign vectors that size the rows of a Hessian. If the first two agree it is diagonal, and one is exact."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ..._precision import float32_at_least
 from ..runtime import CHECK_EVERY
 from .hartigan import memberships
 
@@ -12,6 +13,7 @@ _ROUNDINGS, _TINY = 64, 1e-300
 """Values within this many rounding errors of each other tie. The second number keeps a divisor from zero."""
 
 
+@float32_at_least
 def between_cluster_squares(x: Tensor, labels: Tensor, n_clusters: int) -> Tensor:
     """Return each feature's (..., p) between-cluster sum of squares, for (..., n, p) rows and (..., n) labels."""
     return centered_between(x - x.mean(-2, keepdim=True), labels[..., None, :], n_clusters)[..., 0, :]
@@ -24,6 +26,7 @@ def centered_between(centered: Tensor, labels: Tensor, n_clusters: int) -> Tenso
     return (members.flatten(-3, -2) @ centered).unflatten(-2, (-1, n_clusters)).square().sum(-2)
 
 
+@float32_at_least
 def sparse_weights(between: Tensor, bound: float | Tensor, *, resolution: float | None = None) -> Tensor:
     """Return the w >= 0 that maximizes w . between with ||w||_2 <= 1 and ||w||_1 <= bound.
 

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..runtime import CHECK_EVERY
+from ..._precision import float32_at_least
+from ..runtime import CHECK_EVERY, Randomness, random_like
 
 # A step moves every point whose gain is at least this share of the best gain.
 _CROWD = 0.2
@@ -71,6 +72,7 @@ class KMeansResult:
     inertia: Tensor
 
 
+@float32_at_least
 def kmeans(x: Tensor, n_clusters: int, *, generator: torch.Generator, n_init: int = 20) -> KMeansResult:
     """Cluster (..., n, p) points from `n_init` k-means++ starts.
 
@@ -121,7 +123,7 @@ def first_occurrences(rows: Tensor) -> Tensor:
     return torch.tensor(list(seen.values()), device=rows.device)
 
 
-def seed_labels(geometry: Geometry, n_clusters: int, n_init: int, generator: torch.Generator) -> Tensor:
+def seed_labels(geometry: Geometry, n_clusters: int, n_init: int, generator: Randomness) -> Tensor:
     """Return (B, S, n) labels around k-means++ seeds. No cluster is empty."""
     norms = geometry.norms[:, None].expand(-1, n_init, -1)
     tiny = torch.finfo(norms.dtype).tiny ** 0.5
@@ -129,7 +131,7 @@ def seed_labels(geometry: Geometry, n_clusters: int, n_init: int, generator: tor
     labels = torch.zeros_like(norms, dtype=torch.long)
     for cluster in range(n_clusters):
         cumulative = (free * nearest.clamp_min(tiny) if cluster else free).cumsum(-1)
-        share = 1 - norms.new_empty(*norms.shape[:2], 1).uniform_(generator=generator)
+        share = 1 - random_like(norms, (*norms.shape[:2], 1), Tensor.uniform_, generator)
         seed = torch.searchsorted(cumulative, share * cumulative[..., -1:])
         chosen = torch.zeros_like(norms).scatter_(-1, seed, 1.0)
         distances = (norms + norms.gather(-1, seed) - 2 * geometry.inner(chosen)).clamp_min(0).scatter_(-1, seed, -1.0)
@@ -138,10 +140,10 @@ def seed_labels(geometry: Geometry, n_clusters: int, n_init: int, generator: tor
     return labels
 
 
-def spectral_halves(geometry: Geometry, n_init: int, generator: torch.Generator, n_steps: int = 10) -> Tensor:
+def spectral_halves(geometry: Geometry, n_init: int, generator: Randomness, n_steps: int = 10) -> Tensor:
     """Return (B, S, n) two-cluster labels: the signs of random mixtures of the leading components."""
     norms = geometry.norms
-    vectors = norms.new_empty(len(norms), n_init, norms.shape[-1]).normal_(generator=generator)
+    vectors = random_like(norms, (len(norms), n_init, norms.shape[-1]), Tensor.normal_, generator)
     for _ in range(n_steps):
         vectors = geometry.inner(vectors)
         vectors /= vectors.abs().amax(-1, keepdim=True)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ...models.medians import lower_median
 from .hartigan import memberships
 
 MOST_MARKERS = 200
@@ -50,7 +51,7 @@ class Contrasts:
         totals = members.sum(0) @ squares
         within = (totals - (means * sums).sum(0)).clamp_min(0) / (count - len(members)).clamp_min(1)
         # The floor serves data whose clusters have no spread at all.
-        prior = torch.maximum(within.kthvalue((len(within) + 1) // 2).values, _ROUNDING * totals.mean() / count)
+        prior = torch.maximum(lower_median(within), _ROUNDING * totals.mean() / count)
         spread = ((within + prior) / 2).sqrt().clamp_min(torch.finfo(within.dtype).tiny)
         others = (sums.sum(0) - sums) / (count - sizes).clamp_min(1)
         return cls(means, spread, (means - others) / spread * (sizes > 0) * (sizes < count), sizes)

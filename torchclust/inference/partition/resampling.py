@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..runtime import draw_seeds, memory_budget, run_tasks, seeded, spans
+from ..runtime import random_like, seeded_batches, task_budget
 from .feature_weights import centered_between, sparse_weights
 from .hartigan import cluster_means, memberships
 from .hartigan import consensus as kmeans_consensus
 from .matching import canonical_numbers, majority, matched, vote_shares
-from .sparse_paths import nearest_centers
+from .sparse_paths import nearest_centers, paths_are_independent
 from .sparse_tuning import Tuning, rand_index, tune
 
 _RUNS_AT_ONCE = 100
@@ -54,13 +55,8 @@ def resample_sparse_kmeans(
     """Tune and fit `n_resamples` subsets of `n_rows` of the (n, p) rows, and predict the rest each time."""
     device, n_clusters = centered.device, tuning.n_clusters
 
-    def run(task: tuple[slice, int]) -> tuple[Tensor, ...]:
-        own = seeded(task[1], device)
-        rows = (
-            centered.new_empty(task[0].stop - task[0].start, len(centered))
-            .uniform_(generator=own)
-            .argsort(1)[:, :n_rows]
-        )
+    def run(count: int, own: Any) -> tuple[Tensor, ...]:
+        rows = random_like(centered, (count, len(centered)), Tensor.uniform_, own).argsort(1)[:, :n_rows]
         subsets = centered.index_select(0, rows.flatten()).view(*rows.shape, -1)
         # Centering twice makes a column that is constant in the subset exactly zero.
         origin = subsets[:, :1].clone()
@@ -75,8 +71,10 @@ def resample_sparse_kmeans(
         sums = (weights / bounds[:, None]).sum(0).float(), (weights > 0).sum(0, dtype=torch.int16)
         return predicted.scatter_(1, rows, labels), bounds, *sums
 
-    parts = spans(n_resamples, min(memory_budget(device) // (n_rows * centered.shape[1]), _RUNS_AT_ONCE))
-    runs = run_tasks(run, list(zip(parts, draw_seeds(generator, len(parts)))), "Resamples", progress, distributed)
+    size = min(task_budget(device) // (n_rows * centered.shape[1]), _RUNS_AT_ONCE)
+    # A fixed bound, and the criteria that resample, draw for the batch as a whole.
+    divisible = paths_are_independent(n_rows) and len(tuning.bounds) > 1 and "bic" in tuning.criterion
+    runs = seeded_batches(run, n_resamples, size, generator, "Resamples", progress, distributed, divisible)
     labels, bounds = (torch.cat([each[index].to(device) for each in runs]) for index in (0, 1))
     weights, kept = (
         sum((each[index].to(centered) for each in runs), centered.new_zeros(())) / n_resamples for index in (2, 3)

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..runtime import memory_budget, spans
+from ..._precision import float32_at_least
+from ..runtime import spans, task_budget
 from .feature_weights import centered_between, sparse_weights
 from .hartigan import Geometry, best_start, canonical, consensus, hartigan, seed_labels
 
@@ -42,6 +43,7 @@ class SparseKMeansResult:
     objective: Tensor
 
 
+@float32_at_least
 def sparse_kmeans(
     x: Tensor, n_clusters: int, bounds: Sequence[float], *, generator: torch.Generator, n_init: int = 20
 ) -> SparseKMeansResult:
@@ -118,6 +120,14 @@ def bound_path(
     return canonical(labels, n_clusters), objective
 
 
+def paths_are_independent(n_rows: int) -> bool:
+    """Return whether a single path of `bound_path` gives a data set the same result in any batch.
+
+    With more rows, k-means takes the form that suits the widest member.
+    """
+    return n_rows <= _GRAM_ROWS
+
+
 def _kmeans_starts(geometry: Geometry, n_clusters: int, n_init: int, count: int, generator: torch.Generator) -> Tensor:
     found = hartigan(geometry, seed_labels(geometry, n_clusters, n_init, generator), n_clusters)
     return _leading_distinct(*found, n_clusters)[:, :count]
@@ -174,7 +184,7 @@ def weighted_geometry(centered: Tensor, weights: Tensor) -> Geometry:
     if n_samples > centered.shape[2] + 1 and n_samples > _GRAM_ROWS:
         return Geometry.of((centered[:, None] * weights[:, :, None].sqrt()).flatten(0, 1))
     gram = centered.new_zeros(len(weights), weights.shape[1] * n_samples, n_samples)
-    for part in spans(centered.shape[2], max(memory_budget(gram.device) // 4 // gram[..., 0].numel(), _LEAST_COLUMNS)):
+    for part in spans(centered.shape[2], max(task_budget(gram.device) // 4 // gram[..., 0].numel(), _LEAST_COLUMNS)):
         block = centered[:, :, part]
         gram.baddbmm_((block[:, None] * weights[:, :, None, part]).flatten(1, 2), block.mT)
     return Geometry.of_gram(gram.view(-1, n_samples, n_samples))

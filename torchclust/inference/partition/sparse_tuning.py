@@ -4,15 +4,28 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..runtime import draw_seeds, memory_budget, run_tasks, seeded, spans
+from ..runtime import (
+    Portion,
+    Randomness,
+    draw_seeds,
+    memory_budget,
+    random_like,
+    run_tasks,
+    seeded,
+    seeded_draws,
+    spans,
+    task_budget,
+)
 from .feature_weights import centered_between, sparse_weights
 from .hartigan import cluster_means, memberships
 from .matching import contingency
-from .sparse_paths import best_partitions, bound_path, nearest_centers
+from .sparse_paths import best_partitions, bound_path, nearest_centers, paths_are_independent
 
 CRITERIA = ("bic", "gap", "adjusted_bic", "prediction_strength")
 _N_SPLITS = 5
@@ -147,25 +160,28 @@ def _gap(
     scale = torch.maximum(centered.amax(), -centered.amin())
     single = (centered / scale).float()
 
-    def permuted(task: tuple[slice, int]) -> Tensor:
-        own, count = seeded(task[1], centered.device), task[0].stop - task[0].start
+    def permuted(count: int, own: Any) -> Tensor:
         return _objectives(_shuffle_columns(single.repeat(count, 1, 1), own), tuning, own).view(count, *objective.shape)
 
-    parts = spans(tuning.n_permutations, memory_budget(centered.device) // centered.numel())
-    found = run_tasks(
-        permuted, list(zip(parts, draw_seeds(generator, len(parts)))), "Permutations", progress, distributed
+    size = task_budget(centered.device) // centered.numel()
+    divisible = len(centered) == 1 and paths_are_independent(centered.shape[1])
+    found = seeded_draws(
+        permuted, tuning.n_permutations, size, generator, "Permutations", progress, distributed, divisible
     )
-    logs = torch.cat([part.to(centered.device) for part in found]).double().log() + 2 * scale.double().log()
+    logs = found.double().log() + 2 * scale.double().log()
     error = logs.std(0) * math.sqrt(1 + 1 / tuning.n_permutations)
     return {"gap": objective.double().log() - logs.mean(0), "standard_error": error}
 
 
-def _shuffle_columns(x: Tensor, generator: torch.Generator) -> Tensor:
+def _shuffle_columns(x: Tensor, generator: Randomness) -> Tensor:
     """Permute every column of (D, n, p) in place. Fisher and Yates's swaps beat a sort when n is small."""
-    if x.shape[1] > x.shape[0] * x.shape[2]:
-        return x.gather(1, torch.empty_like(x, dtype=torch.float64).uniform_(generator=generator).argsort(1))
+    if x.shape[1] > (generator.total if isinstance(generator, Portion) else len(x)) * x.shape[2]:
+        return x.gather(
+            1, random_like(x.new_empty(0, dtype=torch.float64), x.shape, Tensor.uniform_, generator).argsort(1)
+        )
+    like = x.new_empty(0, dtype=torch.long)
     for row in range(1, x.shape[1]):
-        partner = torch.randint(row + 1, (len(x), 1, x.shape[2]), generator=generator, device=x.device)
+        partner = random_like(like, (len(x), 1, x.shape[2]), partial(Tensor.random_, to=row + 1), generator)
         taken = x.gather(1, partner)
         x.scatter_(1, partner, x[:, row, None].clone())
         x[:, row, None] = taken

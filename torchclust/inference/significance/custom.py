@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..data.design import Design, components
-from ..runtime import memory_budget, seeded_draws
+from ..runtime import Randomness, seeded_draws, task_budget
 from .null import random_frames, with_random_signs
 from .sigclust import Outcome, observed_split
 
@@ -36,13 +36,13 @@ def custom_test(
     frame = components(residuals, design.freedom)[0]
     loadings, means = (frame.T @ residuals).to(x.dtype), x.mean(0)
 
-    def simulate(count: int, own: torch.Generator) -> Tensor:
+    def simulate(count: int, own: Randomness) -> Tensor:
         frames = with_random_signs(random_frames(design, len(loadings), count, own), own)
         return _evaluate(statistic, (frames.to(x.dtype) @ loadings).add_(means))
 
     observed = float(_evaluate(statistic, (residuals.to(x.dtype) + means)[None]))
     draws = seeded_draws(
-        simulate, n_sim, memory_budget(x.device) // x.numel(), generator, "SigClust", progress, distributed
+        simulate, n_sim, task_budget(x.device) // x.numel(), generator, "SigClust", progress, distributed
     )
     if draws.std() <= _CONSTANT * draws.abs().mean() and abs(observed - draws.mean()) <= _CONSTANT * abs(observed):
         raise ValueError(

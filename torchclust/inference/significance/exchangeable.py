@@ -5,6 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ...models.medians import lower_median
+
 SHALLOW = 0.1
 """A sample with less than this share of the median depth is left out, so that the others need not be thinned to it."""
 
@@ -18,9 +20,9 @@ def thinned(counts: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]
     seen, whole = ~counts.isnan(), counts.nan_to_num(0).round()
     totals = whole.sum(1, keepdim=True)
     typical = (whole / totals.clamp_min(1)).mean(0) * totals.mean()
-    weights = 1 / (typical + _median(whole[whole > 0]))
+    weights = 1 / (typical + lower_median(whole[whole > 0]))
     depths = whole @ weights / (seen.to(whole.dtype) @ (typical * weights)).clamp_min(1e-12)
-    kept = depths > SHALLOW * _median(depths)
+    kept = depths > SHALLOW * lower_median(depths)
     chances = (depths[kept].amin() / depths[kept])[:, None].expand(-1, whole.shape[1])
     drawn = torch.binomial(whole[kept], chances.contiguous(), generator=generator)
     return drawn.masked_fill_(~seen[kept], torch.nan), kept
@@ -36,7 +38,3 @@ def normal_scores(x: Tensor, generator: torch.Generator) -> Tensor:
     order = shuffle.gather(0, x.gather(0, shuffle).argsort(dim=0, stable=True))
     normals = torch.empty_like(x).normal_(generator=generator).sort(0).values
     return torch.empty_like(x).scatter_(0, order, normals).mul_(x.std(0))
-
-
-def _median(values: Tensor) -> Tensor:
-    return values.kthvalue((len(values) + 1) // 2).values

@@ -5,8 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ...models.medians import lower_median
 from ..data.design import Design
 from ..partition.hartigan import Geometry, hartigan, seed_labels, spectral_halves
+from ..runtime import Randomness, random_like
 
 WIDTH = 24
 """The leading components that the scan looks at."""
@@ -71,16 +73,16 @@ def ranks_for(design: Design, width: int) -> list[int]:
     return [rank for rank in RANKS if rank <= max(min((design.freedom + 1) // ROWS_PER_RANK, width), 1)]
 
 
-def classic_splits(scores: Tensor, generator: torch.Generator) -> Tensor:
+def classic_splits(scores: Tensor, generator: Randomness) -> Tensor:
     """Return (B, S, n) splits for the cluster index of (B, n, m) scores.
 
     One or two far rows make the best 2-means split, and are no cluster. Such a split gives way to the halves of
     the first component.
     """
-    points, n_samples = Geometry.of(scores), scores.shape[1]
+    points = Geometry.of(scores)
     found = hartigan(points, spectral_halves(points, N_STARTS, generator), 2, 2 * N_STEPS)[0]
     first = scores[:, None, :, 0]
-    halves = first > first.kthvalue((n_samples + 1) // 2, -1, keepdim=True).values
+    halves = first > lower_median(first, -1)[..., None]
     return torch.where(too_small(found)[..., None], halves.long(), found)
 
 
@@ -90,14 +92,14 @@ def too_small(splits: Tensor) -> Tensor:
     return torch.minimum(sizes, n_samples - sizes) < min(ROWS_PER_CLUSTER, n_samples // 2)
 
 
-def whitened_splits(z: Tensor, generator: torch.Generator, n_directions: int = DIRECTIONS_PER_RANK) -> Tensor:
+def whitened_splits(z: Tensor, generator: Randomness, n_directions: int = DIRECTIONS_PER_RANK) -> Tensor:
     """Return (B, 2, n) splits of (B, n, r) whitened rows: the best found of even sizes, and of a small group.
 
     Every direction has the same variance, so 2-means has many optima and needs many starts. Turning a direction
     toward the split that it makes costs far less than a step of k-means, and does as well.
     """
     (count, n_samples, rank), across = z.shape, z.mT.contiguous()
-    directions = z.new_empty(count, rank, n_directions * rank if rank > 1 else 1).normal_(generator=generator)
+    directions = random_like(z, (count, rank, n_directions * rank if rank > 1 else 1), Tensor.normal_, generator)
     for _ in range(N_TURNS):
         directions = across @ (directions.mT @ across).sign_().mT
     best = directions.square().sum(1, keepdim=True).argmax(2, keepdim=True)
@@ -126,7 +128,7 @@ def log_index(between: Tensor, total: Tensor | float) -> Tensor:
     return (1 - between.clamp_min(0) / total).clamp_min(_ROUNDING).log()
 
 
-def many_groups(z: Tensor, generator: torch.Generator) -> Tensor:
+def many_groups(z: Tensor, generator: Randomness) -> Tensor:
     """Return the (B,) `log_index` of r + 1 clusters, the most that (B, n, r) whitened rows can hold evenly apart."""
     n_clusters, n_starts = z.shape[2] + 1, min(max(round((MANY_ROWS / z.shape[1]) ** 2), 1), MOST_STARTS)
     z = z / (1 + z.square().mean(-1, keepdim=True)).sqrt()  # On a sphere, a far row cannot count as a cluster.

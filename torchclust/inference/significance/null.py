@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..data.design import Design
 from ..partition.hartigan import Geometry
+from ..runtime import Randomness, for_members, random_like
 
 _REFLECTIONS_AT_ONCE = 20
 
@@ -28,7 +29,7 @@ class Null:
         elements: The size of one draw's largest temporary.
     """
 
-    draw: Callable[[int, torch.Generator], Geometry]
+    draw: Callable[[int, Randomness], Geometry]
     elements: int
 
 
@@ -48,8 +49,11 @@ def gaussian_null(eigenvalues: Tensor, n_samples: int) -> Null:
         spectra = torch.cat([spectra[:, ~at_floor], floor.expand(len(spectra), n_samples)], 1)
     scales = spectra.sqrt().float()
 
-    def draw(count: int, generator: torch.Generator) -> Geometry:
-        chosen = scales[torch.randint(len(scales), (count,), generator=generator, device=scales.device), None]
+    def pick_scales(count: int, generator: torch.Generator) -> Tensor:
+        return scales[torch.randint(len(scales), (count,), generator=generator, device=scales.device), None]
+
+    def draw(count: int, generator: Randomness) -> Geometry:
+        chosen = for_members(generator, count, pick_scales)
         if use_wishart:
             return Geometry.of_gram(_spiked_wishart(chosen, n_samples, degrees, generator))
         points = _normals((count, n_samples, scales.shape[1]), generator).mul_(chosen)
@@ -58,14 +62,15 @@ def gaussian_null(eigenvalues: Tensor, n_samples: int) -> Null:
     return Null(draw, n_samples * (n_samples if use_wishart else max(scales.shape[1], 8)))
 
 
-def _spiked_wishart(scales: Tensor, n_samples: int, degrees: int, generator: torch.Generator) -> Tensor:
+def _spiked_wishart(scales: Tensor, n_samples: int, degrees: int, generator: Randomness) -> Tensor:
     """Return centered Gram matrices F F', where F is [normals, Bartlett's triangle] times (B, 1, r + n) scales.
 
     Bands of rows skip most of the triangle's zeros and of the Gram matrix's mirror half.
     """
     count, n_spikes = len(scales), scales.shape[-1] - n_samples
     halves = (degrees - torch.arange(n_samples, device=scales.device, dtype=scales.dtype)) / 2
-    chi = (2 * torch._standard_gamma(halves.expand(count, -1).contiguous(), generator)).sqrt()
+    gammas = for_members(generator, count, lambda total, own: torch._standard_gamma(halves.repeat(total, 1), own))
+    chi = (2 * gammas).sqrt()
     gram = scales.new_empty(count, n_samples, n_samples)
     bands: list[tuple[slice, Tensor]] = []
     for start in range(0, n_samples, height := _BAND_UNIT * max(3, n_samples // _ROWS_PER_UNIT)):
@@ -87,13 +92,13 @@ def rotation_null(eigenvalues: Tensor, design: Design) -> Null:
     """Return data with exactly these sample eigenvalues, on a uniformly random frame that the design leaves."""
     scales = (eigenvalues[eigenvalues > 0][: design.freedom] / eigenvalues.amax()).sqrt().float()
 
-    def draw(count: int, generator: torch.Generator) -> Geometry:
+    def draw(count: int, generator: Randomness) -> Geometry:
         return Geometry.of(random_frames(design, len(scales), count, generator) * scales)
 
     return Null(draw, len(design.basis) * max(len(scales) + design.basis.shape[1], 8))
 
 
-def random_frames(design: Design, width: int, count: int, generator: torch.Generator) -> Tensor:
+def random_frames(design: Design, width: int, count: int, generator: Randomness) -> Tensor:
     """Return (count, n, width) orthonormal columns that are orthogonal to the design, and uniform but for their signs.
 
     A frame is a product of reflections (Stewart 1980), which skips the factorization half of a QR. The first
@@ -120,12 +125,16 @@ def random_frames(design: Design, width: int, count: int, generator: torch.Gener
     return frame[:, :, n_fixed:]
 
 
-def with_random_signs(frames: Tensor, generator: torch.Generator) -> Tensor:
+def with_random_signs(frames: Tensor, generator: Randomness) -> Tensor:
     """Flip each column of (B, n, m) frames with a chance of one half."""
-    return frames * frames.new_empty(len(frames), 1, frames.shape[2]).bernoulli_(generator=generator).mul_(2).sub_(1)
+    return frames * random_like(frames, (len(frames), 1, frames.shape[2]), Tensor.bernoulli_, generator).mul_(2).sub_(1)
 
 
-def _normals(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+def _normals(shape: tuple[int, ...], generator: Randomness) -> Tensor:
+    return for_members(generator, shape[0], lambda count, own: _quick_normals((count, *shape[1:]), own))
+
+
+def _quick_normals(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
     """Return float32 standard normals.
 
     A CPU's generator is serial and would take most of a test's time. There, each 64 random bits pick

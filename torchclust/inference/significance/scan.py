@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..data.design import Design, components
 from ..partition.hartigan import Geometry, canonical, hartigan
-from ..runtime import cache_budget, seeded_draws
+from ..runtime import Randomness, seeded_draws, task_budget
 from . import members
 from .null import random_frames, with_random_signs
 from .sigclust import EQUIDISTANT, Outcome
@@ -72,10 +72,12 @@ def scan_test(
     frame, singular = with_random_signs(frame.float()[None], generator), (singular / singular[0]).float()
     scan = _Scan(design, singular, with_many=sides is None)
 
-    def simulate(count: int, own: torch.Generator) -> Tensor:
+    def simulate(count: int, own: Randomness) -> Tensor:
         return scan.values(with_random_signs(random_frames(design, len(singular), count, own), own), own)
 
-    size = _CACHES_PER_CHUNK * cache_budget(frame.device) // (len(x) * (members.WIDTH + design.basis.shape[1]))
+    size = (
+        _CACHES_PER_CHUNK * task_budget(frame.device, cached=True) // (len(x) * (members.WIDTH + design.basis.shape[1]))
+    )
     draws = seeded_draws(simulate, n_sim, size, generator, "Scan test", progress, distributed)
     observed = scan.values(frame, generator) if sides is None else scan.scores_of(frame, sides[None, None])[:, 0]
     # The data is standardized together with the draws, so that they stay exchangeable.
@@ -128,7 +130,7 @@ class _Scan:
             *(_View(whitened[..., :rank].contiguous(), n_samples) for rank in ranks),
         ]
 
-    def values(self, frames: Tensor, generator: torch.Generator) -> Tensor:
+    def values(self, frames: Tensor, generator: Randomness) -> Tensor:
         """Return the (B, members) log indices of the best groups in (B, n, m) frames."""
         plain, evened, *whitened = self.views(frames)
         found = members.classic_splits(plain.rows, generator)

@@ -10,12 +10,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..._precision import float32_at_least
 from ...models import FactorModel
 from ...models.factor import principal_components
+from ...models.medians import lower_median
 from ...penalties import Penalty, Trace
 from ..data.design import Design
 from ..partition.hartigan import Geometry, best_start, canonical, cluster_means, hartigan, spectral_halves
-from ..runtime import memory_budget, seeded_draws
+from ..runtime import Randomness, seeded_draws, task_budget
 from .null import Null, gaussian_null, rotation_null
 from .spectrum import fit_factor_model, mad_variance, robust_noise_variance, soft_threshold_for
 
@@ -24,7 +26,7 @@ METHODS = ("soft", "hard", "sample", "rotation", "scan")
 ROTATING = ("rotation", "scan")
 """The methods whose null rotates the data, and so can allow for covariates and take any statistic."""
 
-Splitter = Callable[[Geometry, torch.Generator], Tensor]
+Splitter = Callable[[Geometry, Randomness], Tensor]
 """A rule that returns the (B,) between-cluster sum of squares of its split of each point set."""
 
 _FEWEST_STARTS, _MOST_STARTS, _MANY_ROWS = 2, 20, 100
@@ -127,7 +129,7 @@ def _check_noise(x: Tensor, variance: float) -> None:
     remedy = "Use method='rotation' or 'sample', which need no noise estimate, or give noise as a number."
     if variance <= 0:
         raise ValueError(f"The noise estimate is zero, because most values are tied or redundant. {remedy}")
-    if len(x) > 3 and (x == x.median(0).values).sum() > x.numel() / 2:
+    if len(x) > 3 and (x == lower_median(x)).sum() > x.numel() / 2:
         warnings.warn(
             f"Most values are tied, as in sparse counts, so the noise estimate is unsound. {remedy}", stacklevel=2
         )
@@ -142,14 +144,15 @@ def _thresholded(sample: Tensor, variance: float, method: str, penalty: Penalty 
     return model.eigenvalues.detach()
 
 
+@float32_at_least
 def cluster_index(x: Tensor, labels: Tensor) -> Tensor:
     """Return the within-cluster over the total sum of squares of (n, p) rows with (n,) labels from 0."""
     centered = x - x.mean(0)
     centers = cluster_means(centered, labels, int(labels.max()) + 1)
-    return (centered - centers[labels]).square().sum() / centered.square().sum()
+    return (centered - centers[labels.long()]).square().sum() / centered.square().sum()
 
 
-def two_means(geometry: Geometry, generator: torch.Generator, n_init: int | None) -> tuple[Tensor, Tensor]:
+def two_means(geometry: Geometry, generator: Randomness, n_init: int | None) -> tuple[Tensor, Tensor]:
     """Return the best (B, n) split and its (B,) between-cluster sum of squares.
 
     Observed and simulated data both come through here. Any difference in effort would bias the test.
@@ -183,12 +186,12 @@ def simulate_indices(
 ) -> Tensor:
     """Return the (n_sim,) cluster indices of null data sets, drawn in chunks of bounded size."""
 
-    @torch.inference_mode()
-    def simulate(count: int, own: torch.Generator) -> Tensor:
+    @torch.no_grad()
+    def simulate(count: int, own: Randomness) -> Tensor:
         geometry = null.draw(count, own)
         return (1 - splitter(geometry, own).double() / geometry.norms.sum(-1).double()).clamp_min(0)
 
-    size = memory_budget(generator.device) // 2 // null.elements
+    size = task_budget(generator.device) // 2 // null.elements
     indices = seeded_draws(simulate, n_sim, size, generator, "SigClust", progress, distributed)
     if indices.std() <= _ROUNDING * (1 - indices.mean()):
         raise ValueError(EQUIDISTANT)

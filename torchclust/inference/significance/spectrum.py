@@ -7,6 +7,7 @@ import warnings
 import torch
 from torch import Tensor
 
+from ..._precision import full_precision
 from ...models import FactorModel
 from ...penalties import Rank
 from ...penalties.batch import PenaltyBatch
@@ -67,6 +68,7 @@ def soft_threshold_for(eigenvalues: Tensor, noise_variance: float) -> float:
 
 
 @torch.no_grad()
+@full_precision
 def fit_factor_model(
     model: FactorModel,
     *,

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..data.design import Design
 from ..partition.hartigan import Geometry
+from ..runtime import Randomness, memory_budget, spans
 from . import (
     NullModel,
     Outcome,
@@ -54,12 +55,16 @@ def ward_linkages(geometry: Geometry) -> list[np.ndarray]:
     """Return SciPy's Ward linkage of each point set."""
     size = geometry.norms.shape[-1]
     upper = np.triu(np.ones((size, size), dtype=bool), 1)
-    gram = geometry.data if geometry.is_gram else geometry.data @ geometry.data.mT
-    squares = (geometry.norms[:, None] + geometry.norms[:, :, None]).sub_(gram, alpha=2).clamp_min_(0)
-    return [linkage(distances[upper], "ward") for distances in squares.sqrt_().cpu().numpy()]
+    linkages = []
+    # Tall draws come in large batches, since their points are small. Their distances are not.
+    for part in spans(len(geometry.data), memory_budget(geometry.data.device) // size**2):
+        data, norms = geometry.data[part], geometry.norms[part]
+        squares = (norms[:, None] + norms[:, :, None]).sub_(data if geometry.is_gram else data @ data.mT, alpha=2)
+        linkages += [linkage(distances[upper], "ward") for distances in squares.clamp_min_(0).sqrt_().cpu().numpy()]
+    return linkages
 
 
-def ward_between(geometry: Geometry, generator: torch.Generator) -> Tensor:
+def ward_between(geometry: Geometry, generator: Randomness) -> Tensor:
     """Return the (B,) between-cluster sum of squares of Ward's last merge: half of its squared height."""
     return geometry.norms.new_tensor([merges[-1, 2] ** 2 / 2 for merges in ward_linkages(geometry)])
 

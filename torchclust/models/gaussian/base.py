@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
+from ..._precision import float32_at_least, widened, working_dtype
 from ...penalties import Penalty, Sum
 from ..base import BaseMixture
 from ..penalized import Target, as_penalty
@@ -65,8 +66,8 @@ class Mixture(BaseMixture):
 
     @property
     def variance_floor(self) -> Tensor:
-        """(p,) the least variance: a millionth of the data's, or what the dtype can resolve."""
-        variances = self.reference_variances
+        """(p,) the least variance: a millionth of the data's, or what float32 can resolve."""
+        variances = widened(self.reference_variances)
         return variances * max(LEAST_VARIANCE, RESOLVED_VARIANCE * torch.finfo(variances.dtype).eps)
 
     def calibrate(self, x: Tensor, n_samples: float) -> None:
@@ -74,6 +75,7 @@ class Mixture(BaseMixture):
         variances = (x - x.nanmean(0)).square().nanmean(0)
         self.reference_variances.copy_(torch.where(variances > 0, variances, 1.0))
 
+    @float32_at_least
     def joint_log_prob(self, x: Tensor, parameters: Parameters | None = None) -> Tensor:
         """Return log pi_k + log N(x; mu_k, Sigma_k), of shape (batch..., rows..., K)."""
         self._check_rows(x)
@@ -105,12 +107,14 @@ class Mixture(BaseMixture):
         parameters = self.current()
         return parameters["means"][clusters] + self._draw_noise(parameters, clusters, generator)
 
+    @float32_at_least
     def mean_support(self, parameters: Parameters | None = None) -> Tensor:
         """Return (..., p) booleans: whether a feature's mean differs between clusters."""
         return self._differs(
             (parameters or self.current())["means"] / self.reference_variances.sqrt(), self.mean_penalty
         )
 
+    @float32_at_least
     def degrees_of_freedom(self, parameters: Parameters) -> Tensor:
         """Return the (...,) number of free parameters, as BIC counts them."""
         if self.frozen_parameters():
@@ -119,6 +123,7 @@ class Mixture(BaseMixture):
         free = self._count_free(parameters["means"], self.mean_penalty, scale, 2)
         return self.n_components - 1 + free + self._covariance_freedom(parameters, free)
 
+    @float32_at_least
     def feature_importance(self) -> Tensor:
         """Return (p,) weights: the spread of the clusters' standardized means."""
         return self._spread(self.means / self.reference_variances.sqrt()).sqrt()
@@ -172,7 +177,7 @@ class Mixture(BaseMixture):
     def _resolution(self, penalty: Penalty | None) -> float:
         """The size below which a standardized value counts as zero. A numerical map is less exact."""
         exact = (penalty is None or penalty.has_prox) and self.has_separable_penalty()
-        return _EXACT_ZERO * torch.finfo(self.reference_variances.dtype).eps ** 0.8 if exact else INEXACT_ZERO
+        return _EXACT_ZERO * torch.finfo(working_dtype(self.logits.dtype)).eps ** 0.8 if exact else INEXACT_ZERO
 
     def _differs(self, values: Tensor, penalty: Penalty | None) -> Tensor:
         return (values.amax(-2) - values.amin(-2)).detach() > self._resolution(penalty)

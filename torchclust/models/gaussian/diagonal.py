@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, Independent, Normal
 
+from ..._precision import float32_at_least
 from ...penalties import Penalty
 from ..statistics import Chunk, Density, Parameters
 from .base import LOG_TWO_PI, Mixture
@@ -92,7 +93,9 @@ class DiagonalMixture(Mixture, keeps_shortcuts=True):
     @property
     def variance_floor(self) -> Tensor:
         floor = super().variance_floor
-        return floor if self.variance_scheme == "log" else floor.clamp_min(_LINEAR_FLOOR * torch.finfo(floor.dtype).eps)
+        if self.variance_scheme == "log":
+            return floor
+        return floor.clamp_min(max(_LINEAR_FLOOR * torch.finfo(floor.dtype).eps, torch.finfo(self.logits.dtype).eps))
 
     def components(self) -> Distribution:
         return Independent(Normal(self.means, self.variances.sqrt()), 1)
@@ -103,6 +106,7 @@ class DiagonalMixture(Mixture, keeps_shortcuts=True):
     def second_moments(self, inverse: bool) -> Tensor:
         return self.variances.double() ** (-1 if inverse else 1)
 
+    @float32_at_least
     def feature_importance(self) -> Tensor:
         """Return (p,) weights: the spread of the clusters' standardized means and of their log variances."""
         by_variance = 0 if self.shared else self._spread(self.variances.log()) / 2
@@ -113,6 +117,7 @@ class DiagonalMixture(Mixture, keeps_shortcuts=True):
             return super().vague_penalty(name, value, width)
         return value.square().sum((-2, -1)) / (2 * width**2)
 
+    @float32_at_least
     def support(self, parameters: Parameters | None = None) -> Tensor:
         parameters = parameters or self.current()
         return self.mean_support(parameters) | self._differs(parameters["departures"], self.covariance_penalty)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, Independent, LowRankMultivariateNormal, Normal
 
+from ..._precision import float32_at_least
 from ...penalties import Penalty
 from ..statistics import Chunk, Density, Parameters
 from .base import Mixture
@@ -69,11 +70,13 @@ class FactorMixture(Mixture, keeps_shortcuts=True):
         return self.departures.exp()
 
     @property
+    @float32_at_least
     def covariances(self) -> Tensor:
         """The dense (1, p, p) covariance."""
         return self.loadings.T @ self.loadings + torch.diag_embed(self.variances)
 
     @property
+    @float32_at_least
     def precisions(self) -> Tensor:
         """The dense (1, p, p) precision."""
         correction, _ = woodbury(self.current())
@@ -101,6 +104,7 @@ class FactorMixture(Mixture, keeps_shortcuts=True):
             "means" if name == "loadings" else name, value, width
         )  # Both have the data's unit.
 
+    @float32_at_least
     def support(self, parameters: Parameters | None = None) -> Tensor:
         parameters = parameters or self.current()
         means, (correction, _) = parameters["means"], woodbury(parameters)

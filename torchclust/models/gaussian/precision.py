@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, MultivariateNormal
 
+from ..._precision import float32_at_least
 from ...penalties import Penalty
 from ..statistics import Chunk, Density, Parameters
 from .base import LOG_TWO_PI, Mixture
@@ -51,6 +52,7 @@ class PrecisionMixture(Mixture, keeps_shortcuts=True):
         self.precisions = nn.Parameter(torch.diag_embed(self.means.new_ones(1 if shared else n_components, n_features)))
 
     @property
+    @float32_at_least
     def covariances(self) -> Tensor:
         """(K, p, p) covariances, or (1, p, p) when shared."""
         return torch.cholesky_inverse(_factor(self.precisions))
@@ -79,6 +81,7 @@ class PrecisionMixture(Mixture, keeps_shortcuts=True):
         real = self.precisions.abs() > self._resolution(self.covariance_penalty) * self._precision_units()
         return self.partial_correlations() * real
 
+    @float32_at_least
     def support(self, parameters: Parameters | None = None) -> Tensor:
         parameters, scale = parameters or self.current(), self.reference_variances.sqrt()
         precisions = parameters["precisions"]

@@ -11,6 +11,7 @@ import torch
 from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
 
+from ..._precision import full_precision
 from ..statistics import Parameters
 from ..substitution import sampled_priors, value_of
 
@@ -47,10 +48,12 @@ class ModelDistribution(TorchDistribution):
         expanded._batch_shape = torch.Size(batch_shape)
         return expanded
 
+    @full_precision
     def joint_log_prob(self, value: Tensor) -> Tensor:
         """Return the (..., K) log density of the rows together with each cluster; K is 1 for a factor model."""
         return self._by_draw(lambda model, rows: model.joint_log_prob(rows), value)
 
+    @full_precision
     def log_prob(self, value: Tensor) -> Tensor:
         """Return the log density of (..., p) rows."""
         if self.clusters is None:
@@ -62,6 +65,7 @@ class ModelDistribution(TorchDistribution):
         return density.expand(torch.broadcast_shapes(density.shape, self.batch_shape))
 
     @torch.no_grad()
+    @full_precision
     def sample(self, sample_shape: Any = ()) -> Tensor:
         """Draw rows. Like every `torch.distributions` object, this uses the global generator."""
         shape = torch.Size(sample_shape) + self.batch_shape

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,8 @@ import pyro
 import pyro.distributions as dist
 import torch
 from torch import Tensor
+from torch.distributions import Distribution, Transform
+from torch.distributions.constraints import Constraint
 
 _FAR, _N_FLATTEST = 1e6, 4
 """A penalty is probed this far out, along this many of the coordinates where it rises least."""
@@ -36,7 +39,7 @@ class Horseshoe:
 
     def __call__(self, name: str, like: Tensor) -> Tensor:
         """Sample the sites, and return a value of the shape of `like`."""
-        overall = pyro.sample(f"{name}_global", dist.HalfCauchy(like.new_tensor(self.scale)))
+        overall = pyro.sample(f"{name}_global", dist.HalfCauchy(like.new_full((), self.scale)))
         local = pyro.sample(f"{name}_local", dist.HalfCauchy(like.new_ones(like.shape[-1])).to_event(1))
         standard = pyro.sample(f"{name}_standard", dist.Normal(torch.zeros_like(like), 1.0).to_event(2))
         return overall[..., None, None] * local[..., None, :] * standard
@@ -71,6 +74,25 @@ class Flat(dist.TorchDistribution):
 
     def log_prob(self, value: Tensor) -> Tensor:
         return value.new_zeros(torch.broadcast_shapes(value.shape[: value.ndim - self.value.ndim], self.batch_shape))
+
+
+def moved_to(like: Tensor, part: Any, twins: dict[int, Any] | None = None) -> Any:
+    """Return a distribution with its tensors on the device of `like`, and its floats in that dtype.
+
+    `Normal(0.0, 1.0)` holds float32 tensors on the CPU, and distributions have no `to`. Gradients pass through.
+    """
+    twins = {} if twins is None else twins  # A transform and its inverse can refer to each other.
+    if isinstance(part, Tensor):
+        return part.to(like.device, like.dtype if part.is_floating_point() else part.dtype)
+    if type(part) in (list, tuple):
+        return type(part)(moved_to(like, each, twins) for each in part)
+    if not isinstance(part, (Distribution, Transform, Constraint)) or isinstance(part, torch.nn.Module):
+        return part
+    if id(part) not in twins:
+        twin = twins[id(part)] = object.__new__(type(part))
+        for name, value in vars(part).items():
+            vars(twin)[name] = None if isinstance(value, weakref.ref) else moved_to(like, value, twins)
+    return twins[id(part)]
 
 
 def makes_proper_prior(

@@ -87,7 +87,7 @@ class MixtureProgram(Program):
     def _free_values(self) -> Parameters:
         model, frozen = self.model, self.model.frozen_parameters()
         values = {name: value for name, value in model.stored_parameters().items() if name not in frozen}
-        values |= {name: value_of(model, name) for name in sampled_priors(model)}
+        values |= {name: value_of(model, name).to(model._like()) for name in sampled_priors(model)}
         values = {name: value for name, value in values.items() if value.numel()}
         if "logits" not in values or "logits" in sampled_priors(model) or model.penalizes_level():
             return values

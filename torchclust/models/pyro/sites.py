@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..statistics import Parameters
-from .priors import Flat
+from .priors import Flat, moved_to
 from .supports import PositiveDefinite
 
 
@@ -42,7 +42,7 @@ class Program:
         if prior is not None and not isinstance(prior, torch.distributions.Distribution):
             return prior(name, like)
         if prior is not None:
-            prior = prior.expand(like.shape[: like.ndim - len(prior.event_shape)])
+            prior = moved_to(like, prior).expand(like.shape[: like.ndim - len(prior.event_shape)])
             prior = dist.Independent(prior, len(prior.batch_shape))
             if not isinstance(support, PositiveDefinite):
                 return pyro.sample(name, prior)

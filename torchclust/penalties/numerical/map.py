@@ -18,6 +18,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..._precision import full_precision
 from ..maps.unsolved import report_unsolved
 from ..splitting import ProximalMap
 from .coordinatewise import solve_coordinatewise
@@ -78,6 +79,7 @@ class NumericalMap:
             or has_kink_at(self._batched, 0 * self._origin)
         )
 
+    @full_precision
     def __call__(
         self,
         x: Tensor,
@@ -97,7 +99,7 @@ class NumericalMap:
             partner_slopes: Its slopes if it is a weighted L1, and otherwise None.
             tolerance: The gain that the solver outside would ignore. A share of it is an acceptable gap.
         """
-        with torch.inference_mode(False), torch.no_grad(), torch.autocast(x.device.type, enabled=False):
+        with torch.inference_mode(False), torch.no_grad():
             points, steps = (part.to(torch.float64, copy=True) for part in (x, step.expand_as(x)))
             # A member that has failed, or whose step is nil, stays as it is and must not hold up the others.
             usable = points.isfinite() & steps.isfinite() & (steps > 0)
