@@ -1,6 +1,7 @@
 import inspect
 
 import pytest
+import torch
 
 from examples import (
     encoder,
@@ -31,8 +32,22 @@ def test_the_new_model_is_short_and_works_everywhere():
     assert same(found["posterior"].membership.argmax(1), labels)
 
 
-def test_the_training_loop_selects_the_real_features():
-    assert training_loop.main().nonzero().flatten().tolist() == [0, 1, 2, 3, 4]
+def test_the_training_loop_selects_the_real_features_and_resumes_to_the_same_model(tmp_path):
+    whole = training_loop.main(tmp_path / "whole.pt")
+    assert whole.support().nonzero().flatten().tolist() == [0, 1, 2, 3, 4]
+    assert not torch.equal(training_loop.main(tmp_path / "cut.pt", stop_after=3).means, whole.means)
+    torch.testing.assert_close(training_loop.main(tmp_path / "cut.pt").current(), whole.current(), rtol=0, atol=0)
+
+
+@pytest.mark.filterwarnings("ignore")  # Lightning advises on workers and loggers.
+def test_lightning_selects_the_real_features_and_resumes_to_the_same_model(tmp_path):
+    pytest.importorskip("lightning")
+    from examples import lightning_module
+
+    whole = lightning_module.main(tmp_path / "whole")
+    assert whole.support().nonzero().flatten().tolist() == [0, 1, 2, 3, 4]
+    assert not torch.equal(lightning_module.main(tmp_path / "cut", stop_after=3).means, whole.means)
+    torch.testing.assert_close(lightning_module.main(tmp_path / "cut").current(), whole.current(), rtol=0, atol=0)
 
 
 def test_the_encoder_finds_the_clusters():

@@ -11,6 +11,7 @@ from .mixture.family import Family
 from .mixture.in_place import fit_mixture
 from .mixture.state import Penalties, State
 from .optim.accelerated import AcceleratedProximalGradient
+from .optim.minibatch import MinibatchLoss
 from .optim.optimizers import ProximalAdam, ProximalOptimizer, ProximalSGD
 from .optim.stopping import SolverResult
 from .partition.feature_weights import between_cluster_squares, sparse_weights
@@ -28,6 +29,7 @@ __all__ = [
     "Family",
     "GraphicalLassoResult",
     "KMeansResult",
+    "MinibatchLoss",
     "Penalties",
     "PrecisionFamily",
     "ProximalAdam",

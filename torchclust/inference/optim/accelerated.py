@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..._precision import HALVES, full_precision
 from ...penalties import Penalty
 from ...penalties.batch import PenaltyBatch
 from ...penalties.maps.unsolved import collecting_unsolved, report_unsolved
-from .optimizers import ProximalOptimizer, is_positive_definite
+from .optimizers import ProximalOptimizer, is_positive_definite, minimum_of
 from .stopping import SolverResult
 
 _MAX_HALVINGS = 60
@@ -54,6 +56,12 @@ class AcceleratedProximalGradient(ProximalOptimizer):
     ) -> None:
         super().__init__(params, lr, penalty)
         self.curvature = curvature
+        if any(value.dtype in HALVES for value, _ in self._members()):
+            warnings.warn(
+                "A line search stops early on parameters in half precision. Convert them with float(), or use "
+                "fit_mixture or ProximalAdam, which compute in float32.",
+                stacklevel=2,
+            )
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"curvature": self.curvature}
@@ -177,7 +185,7 @@ class AcceleratedProximalGradient(ProximalOptimizer):
 
     def _place(self, points: list[Tensor]) -> None:
         for (value, group), point in zip(self._members(), points):
-            value.copy_(point if group["minimum"] is None else point.clamp(min=group["minimum"]))
+            value.copy_(point if group["minimum"] is None else point.clamp(min=minimum_of(group, value)))
 
     def _evaluate(self, closure: Callable[[], Any], forward: Callable[[], Any] | None = None) -> float:
         if not all(is_positive_definite(value) for value, group in self._members() if group["positive_definite"]):
@@ -186,7 +194,7 @@ class AcceleratedProximalGradient(ProximalOptimizer):
             loss = (forward or closure)()
         return float(loss.detach() if isinstance(loss, Tensor) else loss)
 
+    @full_precision
     def _penalty(self) -> float:
-        return float(
-            sum(PenaltyBatch(group["penalty"]).value(value[None]).double() for value, group in self._members())
-        )
+        members = self._members()
+        return float(sum(g["penalty_scale"] * PenaltyBatch(g["penalty"]).value(x[None]).double() for x, g in members))

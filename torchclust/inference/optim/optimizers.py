@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterator
+from itertools import chain
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
+from ..._precision import HALVES, full_precision, widened
 from ...penalties import Penalty
 from ...penalties.batch import PenaltyBatch
 from ...penalties.maps.unsolved import collecting_unsolved
@@ -32,6 +34,7 @@ class ProximalOptimizer(torch.optim.Optimizer):
 
     - `penalty`: a `Penalty`, applied to each of the group's tensors. If it has no `prox`, one is worked out
       numerically at every step.
+    - `penalty_scale`: a factor on the penalty, such as 1 / n beside a loss that is a mean over rows.
     - `minimum`: a lower bound, a number or a tensor.
     - `positive_definite`: True to keep (..., p, p) matrices symmetric and positive definite.
 
@@ -44,13 +47,15 @@ class ProximalOptimizer(torch.optim.Optimizer):
     def __init__(self, params: Any, lr: float, penalty: Penalty | None, **defaults: Any) -> None:
         if not lr > 0:
             raise ValueError(f"lr must be positive, got {lr}.")
-        shared = {"lr": lr, "penalty": penalty, "minimum": None, "positive_definite": False}
+        shared = {"lr": lr, "penalty": penalty, "penalty_scale": 1.0, "minimum": None, "positive_definite": False}
         super().__init__(params, shared | defaults)
 
     def add_param_group(self, param_group: Group) -> None:
         penalty = param_group.get("penalty", self.defaults["penalty"])
         if penalty is not None and not isinstance(penalty, Penalty):
             raise TypeError(f"A group's penalty must be a Penalty such as L1(0.1), or None; got {penalty!r}.")
+        if not param_group.get("penalty_scale", 1.0) > 0:
+            raise ValueError(f"A group's penalty_scale must be positive, got {param_group['penalty_scale']}.")
         if is_learnable(penalty):
             warnings.warn(HELD_FIXED.format(solver=type(self).__name__), stacklevel=2)
         super().add_param_group(param_group)
@@ -65,15 +70,30 @@ class ProximalOptimizer(torch.optim.Optimizer):
         state["param_groups"] = [{k: v for k, v in group.items() if k != "penalty"} for group in state["param_groups"]]
         return state
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for group in (self.defaults, *self.param_groups):
+            group.setdefault("penalty_scale", 1.0)
+
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         penalties = [group["penalty"] for group in self.param_groups]
         super().load_state_dict(state_dict)
         for group, penalty in zip(self.param_groups, penalties):
             group["penalty"] = penalty
+        # Torch has rounded the state to each parameter's dtype, but that of a half-precision one is float32.
+        keys, values = (
+            chain.from_iterable(group["params"] for group in groups)
+            for groups in (state_dict["param_groups"], self.param_groups)
+        )
+        for key, value in zip(keys, values):
+            for name, saved in state_dict["state"].get(key, {}).items():
+                if value.dtype in HALVES and isinstance(saved, Tensor):
+                    self.state[value][name] = widened(saved).to(value.device, copy=True)
 
     def _members(self) -> Iterator[tuple[Tensor, Group]]:
         return ((value, group) for group in self.param_groups for value in group["params"] if value.requires_grad)
 
+    @full_precision
     def _proximal_step(self, place: int, x: Tensor, gradient: Tensor, step: Tensor, group: Group) -> Tensor:
         """Return one forward-backward step for the tensor at `place`, with a step per coordinate."""
         penalty: Any = group["penalty"]
@@ -84,7 +104,16 @@ class ProximalOptimizer(torch.optim.Optimizer):
             batch = PenaltyBatch(penalty, accuracy=self._map_accuracy)
             if batch.mapless is not None:
                 self.numerical_maps[place] = batch
-        return batch.step(x[None], gradient[None], step[None], group["minimum"], group["positive_definite"])[0]
+        if (scale := group["penalty_scale"]) != 1:  # The same move, with the map at a step `scale` times as long.
+            gradient, step = gradient / scale, step * scale
+        return batch.step(x[None], gradient[None], step[None], minimum_of(group, x), group["positive_definite"])[0]
+
+
+def minimum_of(group: Group, x: Tensor) -> Tensor | float | None:
+    """Return the group's lower bound. A tensor follows `x` to its device, as a checkpoint may come from another."""
+    if isinstance(group["minimum"], Tensor):
+        group["minimum"] = group["minimum"].to(x.device)
+    return group["minimum"]
 
 
 def is_positive_definite(matrices: Tensor) -> bool:
@@ -105,28 +134,44 @@ class _Stochastic(ProximalOptimizer):
         with torch.enable_grad():
             loss = None if closure is None else closure()
         for place, (value, group) in enumerate(self._members()):
-            if value.grad is None:
-                continue
-            gradient, step = self._direction(value, value.grad.to_dense(), group)
-            if group["lr"] == 0:
-                continue
-            if not group["positive_definite"]:
-                value.copy_(self._moved(place, value, gradient, step, group))
-                continue
-            gradient, step = (gradient + gradient.mT) / 2, (step + step.mT) / 2
-            for halvings in range(_MAX_HALVINGS):
-                moved = self._moved(place, value, gradient, step / 2**halvings, group)
-                # Staying above half the old matrix keeps clear of the boundary, where gradients explode.
-                if is_positive_definite(moved - value / 2):
-                    value.copy_(moved)
-                    break
+            if value.grad is not None:
+                self._update(place, value, widened(value.grad.to_dense()), group)
         return loss
 
-    def _moved(self, place: int, value: Tensor, gradient: Tensor, step: Tensor, group: Group) -> Tensor:
+    @full_precision
+    def _update(self, place: int, value: Tensor, gradient: Tensor, group: Group) -> None:
+        gradient, step = self._direction(value, gradient, group)
+        if group["lr"] == 0:
+            return
+        x, state = widened(value), self.state[value]
+        if "unrounded" in state:  # It stands for the parameter, unless something else has changed that since.
+            x = torch.where(state["unrounded"].to(value.dtype) == value, state["unrounded"], x)
+        if group["positive_definite"]:
+            x = self._moved_within_cone(place, x, state, (gradient + gradient.mT) / 2, (step + step.mT) / 2, group)
+        else:
+            x = self._moved(place, x, state, gradient, step, group)
+        if value.dtype in HALVES:  # Most steps are below their rounding, and must add up.
+            state["unrounded"] = x
+        value.copy_(x)
+
+    def _moved_within_cone(
+        self, place: int, x: Tensor, state: dict[str, Any], gradient: Tensor, step: Tensor, group: Group
+    ) -> Tensor:
+        """Return matrices after a step that is short enough to keep them positive definite."""
+        for halvings in range(_MAX_HALVINGS):
+            moved = self._moved(place, x, state, gradient, step / 2**halvings, group)
+            # Staying above half the old matrix keeps clear of the boundary, where gradients explode.
+            if is_positive_definite(moved - x / 2):
+                return moved
+        return x
+
+    def _moved(
+        self, place: int, value: Tensor, state: dict[str, Any], gradient: Tensor, step: Tensor, group: Group
+    ) -> Tensor:
         """Return the tensor after one step. A coordinate whose step is 0 stays as it is."""
         if group["penalty"] is None:
             return self._proximal_step(place, value, gradient, step, group)
-        held, state = step == 0, self.state[value]
+        held = step == 0
         step = torch.where(held, _HOLDING * step.amax(), step).clamp_min(torch.finfo(step.dtype).tiny ** 0.5)
         if not state.get("differentiates"):
             with collecting_unsolved() as reports:
@@ -140,7 +185,8 @@ class _Stochastic(ProximalOptimizer):
         if state.get("differentiates"):
             batch = PenaltyBatch(group["penalty"])
             (slope, _) = with_slopes(lambda own: [PenaltyBatch(batch.mapless).value(own[None])], value)
-            moved = self._proximal_step(place, value, gradient + slope, step, group | {"penalty": batch.proximable})
+            gradient = gradient + group["penalty_scale"] * slope
+            moved = self._proximal_step(place, value, gradient, step, group | {"penalty": batch.proximable})
         return torch.where(held, value, moved)
 
 
@@ -166,7 +212,7 @@ class ProximalSGD(_Stochastic):
         if group["momentum"]:
             state = self.state[value]
             gradient = state["average"] = state.get("average", gradient).lerp(gradient, 1 - group["momentum"])
-        return gradient, torch.full_like(value, group["lr"])
+        return gradient, torch.full_like(gradient, group["lr"])
 
 
 class ProximalAdam(_Stochastic):
@@ -198,7 +244,7 @@ class ProximalAdam(_Stochastic):
     def _direction(self, value: Tensor, gradient: Tensor, group: Group) -> tuple[Tensor, Tensor]:
         state, (first, second) = self.state[value], group["betas"]
         if "count" not in state:
-            state.update(count=0, average=torch.zeros_like(value), square=torch.zeros_like(value))
+            state.update(count=0, average=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
         state["count"] += 1
         state["average"] = state["average"].lerp(gradient, 1 - first)
         state["square"] = state["square"].lerp(gradient.square(), 1 - second)

@@ -1,0 +1,42 @@
+"""Minibatch training on several processes. Run: torchrun --nproc-per-node 2 -m examples.data_parallel"""
+
+import os
+
+import torch
+import torch.distributed as dist
+from torch.nn.parallel import DistributedDataParallel
+from torch.utils.data import DataLoader, DistributedSampler
+
+from examples.training_loop import N_EPOCHS, make_problem
+from torchclust.inference import MinibatchLoss
+
+
+def main() -> None:
+    on_gpu = torch.cuda.is_available()
+    if on_gpu:
+        torch.cuda.set_device(int(os.environ["LOCAL_RANK"]))
+    dist.init_process_group("nccl" if on_gpu else "gloo")
+    x, model = make_problem()
+
+    # --8<-- [start:parallel]
+    loss = MinibatchLoss(model, n_samples=len(x)).to("cuda" if on_gpu else "cpu")  # The rows of all processes.
+    parallel, optimizer = DistributedDataParallel(loss), loss.make_optimizer(lr=0.02)
+    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, N_EPOCHS)
+    loader = DataLoader(x, 200, sampler=DistributedSampler(x))
+    for epoch in range(N_EPOCHS):
+        loader.sampler.set_epoch(epoch)
+        loss.anchor(loader, distributed=True)
+        for batch in loader:
+            optimizer.zero_grad()
+            parallel(batch).backward()
+            optimizer.step()
+        scheduler.step()
+    # --8<-- [end:parallel]
+
+    if dist.get_rank() == 0:
+        print("Selected features:", model.support().nonzero().flatten().tolist())
+    dist.destroy_process_group()
+
+
+if __name__ == "__main__":
+    main()
