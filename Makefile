@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: demo test lint docs bench
+.PHONY: demo test lint docs bench gpu-check
 
 demo: $(READY)
 	$(BIN)/torchclust analyze golub --out demo-results --seed 0 --overwrite
@@ -20,6 +20,9 @@ docs: $(READY)
 
 bench: $(READY)
 	$(BIN)/python -m benchmarks.speed
+
+gpu-check: $(READY)
+	$(BIN)/python -m benchmarks.gpu_check
 
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

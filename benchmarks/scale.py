@@ -86,6 +86,11 @@ def large_jobs(options: Namespace) -> Table:
             yield {"job": f"sigclust {method}, {shape[0]} x {shape[1]}"} | measure(partial(clustered, *shape), job)
 
 
+def tall_tree(options: Namespace) -> Table:
+    job = partial(tc.sigclust_tree, random_state=0)
+    yield {"job": "sigclust_tree, 3000 x 5"} | measure(partial(clustered, 3000, 5), job)
+
+
 def streaming(options: Namespace) -> Table:
     rng = np.random.default_rng(0)
     centers = rng.standard_normal((5, 100), np.float32)
@@ -125,4 +130,4 @@ def growth(options: Namespace) -> Table:
 
 
 if __name__ == "__main__":
-    run(__doc__, {part.__name__: part for part in (large_jobs, streaming, growth)})
+    run(__doc__, {part.__name__: part for part in (large_jobs, tall_tree, streaming, growth)})

@@ -6,6 +6,7 @@ import sys
 import warnings
 from datetime import timedelta
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import torch
@@ -13,7 +14,8 @@ import torch.distributed as dist
 
 import torchclust as tc
 from tests.densities import COUNTS, fitted
-from tests.helpers import KINDS, blobs, mixture
+from tests.helpers import KINDS, blobs, mixture, module, standardized
+from torchclust.inference import MinibatchLoss, runtime
 
 
 def results(rows, distributed):
@@ -34,6 +36,57 @@ def results(rows, distributed):
     }
 
 
+def divided(distributed):
+    """The result of each call that divides its tasks, and how many of them this process ran."""
+    (x, labels), shared = blobs(40, 30), {"distributed": distributed, "random_state": 0}
+    calls = {
+        "soft": lambda: tc.sigclust(x, n_sim=40, **shared).null_distribution,
+        "wide": lambda: tc.sigclust(np.tile(x, 10), noise=1.0, n_sim=40, **shared).null_distribution,
+        "rotation": lambda: tc.sigclust(x, None, "rotation", 40, **shared).null_distribution,
+        "scan": lambda: tc.sigclust(x, None, "scan", 40, **shared).null_distribution,
+        "pairs": lambda: tc.sigclust_pairs(x, labels, n_sim=40, **shared)["z_score"],
+        "tree": lambda: tc.sigclust_tree(x, n_sim=40, min_size=30, **shared).table["z_score"],
+        "gap": lambda: tc.SparseKMeans(2, [2, 4], "gap", n_permutations=6, **shared).fit(x).results_["gap"],
+        "resamples": lambda: tc.ResampledSparseKMeans(2, 10, **shared).fit(x).feature_weights_,
+        "search": lambda: tc.MixtureSearch((2, 3), **shared).fit(x).results_["bic"],
+    }
+    found = {}
+    for name, call in calls.items():
+        with mock.patch.object(runtime._Silent, "update") as update:
+            found[name] = np.asarray(call()), update.call_count
+    return found
+
+
+def trained(rank, world):
+    """The means after minibatch steps under `DistributedDataParallel`, with each batch shared among the processes."""
+    x = standardized(blobs(80, gap=2)[0])
+    loss = MinibatchLoss(module("diag", 2, 8, mean_penalty=5.0), len(x))
+    optimizer = loss.make_optimizer(lr=0.05)
+    wrapped = torch.nn.parallel.DistributedDataParallel(loss) if world > 1 else loss
+    batches = [batch[rank::world] for batch in x.split(20)]
+    for _ in range(5):
+        loss.anchor(batches, distributed=world > 1)
+        for batch in batches:
+            optimizer.zero_grad()
+            wrapped(batch).backward()
+            optimizer.step()
+    return loss.model.means.detach().numpy()
+
+
+def refusal(rank):
+    try:
+        tc.sigclust(blobs(seed=rank)[0], n_sim=20, distributed=True)
+    except ValueError as error:
+        return str(error)
+
+
+def run(rank):
+    found = {"sharded": results(slice(13, None) if rank else slice(13), True), "trained": trained(rank, 2)}
+    # Rank 0 has a card that holds everything, and rank 1 a tiny one.
+    runtime.CPU_TEMPORARY, runtime.CPU_CACHE = (2**12, 2**10) if rank else (2**30, 2**28)
+    return found | {"divided": divided(True), "refusal": refusal(rank)}
+
+
 if __name__ == "__main__":
     folder, rank, mode = Path(sys.argv[1]), int(sys.argv[2]), sys.argv[3]
     warnings.simplefilter("ignore")
@@ -43,5 +96,5 @@ if __name__ == "__main__":
         dist.barrier()
         os._exit(3)
     dist.barrier()
-    (folder / f"{rank}.pickle").write_bytes(pickle.dumps(results(slice(13, None) if rank else slice(13), True)))
+    (folder / f"{rank}.pickle").write_bytes(pickle.dumps(run(rank)))
     dist.destroy_process_group()

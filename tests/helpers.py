@@ -1,4 +1,5 @@
 import warnings
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -108,3 +109,19 @@ def write_h5ad(path, X, obs=None, var=None, raw=False, **parts):
         data.raw = data.copy() if raw else None
         data.write_h5ad(path)
     return path
+
+
+@contextmanager
+def training_habits():
+    """Autocast, reduced products and deterministic mode, which must all be as they were set when the block ends."""
+    torch.set_float32_matmul_precision("medium")
+    torch.use_deterministic_algorithms(True)
+    try:
+        with torch.autocast("cpu", torch.bfloat16):
+            yield
+            assert torch.is_autocast_enabled("cpu")
+        assert torch.get_float32_matmul_precision() == "medium"
+        assert torch.are_deterministic_algorithms_enabled()
+    finally:
+        torch.set_float32_matmul_precision("highest")
+        torch.use_deterministic_algorithms(False)

@@ -1,164 +1,201 @@
-"""What can be proved about devices without a GPU, and the same calls on one where there is."""
+"""Every public path on a pretend second device, and on a GPU where there is one."""
 
-import numpy as np
+import multiprocessing
+import pickle
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache
+from unittest import mock
+
 import pytest
 import torch
 
 import torchclust as tc
-from examples.new_penalty import LogSumWithoutProx
-from tests.densities import FarNormal
-from tests.helpers import KINDS, blobs, mixture, module, noisy, same, standardized
-from tests.own_penalties import Jumps
-from tests.probes import HostWaits
+from benchmarks import gpu_check
+from tests import pretend_device
+from tests.helpers import blobs, module, noisy, same, standardized, training_habits
+from tests.pretend_device import DeviceError, pretending
+from tests.public_paths import LABELS, PATHS, TOLERANCE, Outcome, X
 from torchclust import penalties as P
-from torchclust.inference import differentiable_fit, fit_mixture, graphical_lasso, kmeans
+from torchclust.inference import fit_mixture, processes
 
-X, LABELS = blobs(gap=7)
-KNOWN = np.where(np.arange(60) < 6, LABELS, -1)
-BATCHES = np.arange(60) // 20
-
-
-def fitted(estimator, x, **arguments):
-    estimator.fit(x, **arguments)
-    if hasattr(estimator, "sample"):
-        estimator.sample(3), estimator.bic(x), getattr(estimator, "precisions_", None)
-    return estimator.predict(x)
+ROWS = torch.from_numpy(X).float()
+LOOPS = ("ProximalAdam", "ProximalSGD")  # They call backward() themselves, at the precision that is set.
 
 
-def posterior(x, method):
-    return (
-        mixture("diag")
-        .fit(x)
-        .posterior(x, method, n_steps=10, n_draws=10, n_warmup=10, n_chains=1)
-        .membership.argmax(1)
+@pytest.fixture(scope="module")
+def elsewhere():
+    """Calls a function in a process that may register the pretend device."""
+    if not pretend_device.AVAILABLE:
+        pytest.skip(pretend_device.LACKING)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), prepare_process) as pool:
+        yield lambda function, *arguments: pool.submit(function, *arguments).result()
+
+
+def prepare_process():
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore")
+
+
+def normals_as_on_a_gpu():
+    """The CPU has a quicker way of its own to draw a null's normals."""
+    return mock.patch(
+        "torchclust.inference.significance.null._quick_normals",
+        lambda shape, generator: torch.randn(shape, generator=generator, device=generator.device),
     )
 
 
-def differentiated(x):
-    fit, x = mixture(mean_penalty=P.GroupLasso(2.0), standardize=False).fit(x), (x - x.mean(0)).requires_grad_()
-    fitted_model = fit.module_.with_values(differentiable_fit(fit.module_, x))
-    fitted_model.means.square().sum().backward()
-    assert x.grad.abs().sum() > 0
-    return fitted_model.responsibilities(x).argmax(1).cpu()
+@cache
+def on_the_cpu(name):
+    with normals_as_on_a_gpu():
+        return PATHS[name](ROWS)
 
 
-def loaded(x, folder):
-    tc.save(mixture().fit(x), folder / "m")
-    return tc.load(folder / "m", device=x.device).predict(x)
-
-
-CALLS = {f"{k} {s}": lambda x, k=k, s=s: fitted(mixture(k, solver=s), x) for k in KINDS for s in ("em", "proximal")}
-CALLS |= {
-    f"sparse {c}": lambda x, c=c: fitted(tc.SparseKMeans(criterion=c, n_permutations=3, random_state=0), x)
-    for c in ("bic", "gap", "adjusted_bic", "prediction_strength")
-}
-CALLS |= {
-    m: lambda x, m=m: tc.sigclust(x, method=m, n_sim=20, random_state=0).labels
-    for m in ("soft", "hard", "sample", "rotation", "scan")
-}
-CALLS |= {
-    "penalties": lambda x: fitted(
-        mixture(
-            mean_penalty=P.CAP(1.0, [0] * 4 + [1] * 4, 3) + P.PairwiseFusion(), covariance_penalty=P.MCP(), max_iter=4
-        ),
-        x,
-    ),
-    "neighbours": lambda x: fitted(
-        mixture(
-            mean_penalty=P.TotalVariation() + P.TotalVariation.on_grid(0.5, (2, 4)) + P.GraphLaplacian(),
-            covariance_penalty=P.SortedL1(),
-            max_iter=1,
-            n_init=1,
-        ),
-        x,
-    ),
-    "no prox": lambda x: fitted(
-        mixture(mean_penalty=Jumps(), covariance_penalty=LogSumWithoutProx(), max_iter=1, n_init=2), x
-    ),
-    "path": lambda x: tc.regularization_path(mixture(), x, strengths=3).labels[-1],
-    "implicit": differentiated,
-    "adaptive": lambda x: fitted(mixture(adaptive=True), x, sample_weight=1 + LABELS, known_labels=KNOWN),
-    "minibatches": lambda x: fitted(mixture(solver="proximal", batch_size=20, init=LABELS), x),
-    "search": lambda x: fitted(tc.MixtureSearch((1, 2), random_state=0), x),
-    "cv": lambda x: fitted(
-        tc.MixtureSearch(2, covariance_type="tied", mean_strengths=2, covariance_strengths=2, random_state=0), x
-    ),
-    "student": lambda x: fitted(tc.PenalizedMixture(tc.models.StudentMixture, n_init=2, random_state=0), x),
-    "own model": lambda x: fitted(
-        tc.MixtureSearch(2, model=FarNormal, strengths={"values": 2}, solver="proximal", n_init=2, random_state=0), x
-    ),
-    "resampled": lambda x: fitted(tc.ResampledSparseKMeans(2, 5, random_state=0), x),
-    "wishart": lambda x: tc.sigclust(x.repeat(1, 20), noise=1.0, n_sim=20, random_state=0).labels,
-    "tree": lambda x: tc.sigclust_tree(x, n_sim=20, min_size=40, random_state=0).labels,
-    "scan tree": lambda x: (
-        tc.sigclust_tree(x, method="scan", n_sim=20, min_size=40, adjust_for=BATCHES, random_state=0).labels
-    ),
-    "statistic": lambda x: (
-        tc.sigclust(x, method="scan", n_sim=20, statistic=lambda batch: batch[..., 0].amax(1), random_state=0).labels
-    ),
-    "analyze adjusted": lambda x: (
-        tc.analyze(x, 2, adjust_for=BATCHES, annotations=LABELS, n_sim=20, n_resamples=3, random_state=0).labels
-    ),
-    "analyze": lambda x: tc.analyze(x, 2, n_sim=20, n_resamples=3, random_state=0).labels,
-    "analyze counts": lambda x: (
-        tc.analyze((x / 4).exp().repeat(1, 4).mul(30).round(), 2, n_sim=20, n_resamples=3, random_state=0).labels
-    ),
-    "analyze sparse": lambda x: (
-        tc.analyze(x, 2, method="sparse-kmeans", n_sim=20, n_resamples=3, random_state=0).labels
-    ),
-    "consensus": lambda x: fitted(tc.ConsensusClustering(max_clusters=3, n_resamples=3, random_state=0), x),
-    "svi": lambda x: posterior(x, "svi"),
-    "nuts": lambda x: posterior(x, "nuts"),
-    "eigenvalues": lambda x: (
-        tc.sigclust(x, eigenvalues=tc.posterior_eigenvalues(x, n_steps=10, n_draws=10), n_sim=20).labels
-    ),
-    "kmeans": lambda x: kmeans(x, 2, generator=torch.Generator(x.device).manual_seed(0)).labels.cpu(),
-}
+def on_the_pretend_device(name):
+    with pretending() as watch, training_habits():
+        outcome = PATHS[name](ROWS.to(watch.device))
+    assert watch.n_operations > 100
+    return outcome
 
 
 @noisy
-@pytest.mark.parametrize("name", CALLS)
-def test_float32_on_the_cpu_under_a_meta_default(name):
-    x = torch.from_numpy(X).float()
-    with torch.device("meta"):
-        assert same(CALLS[name](x), LABELS)
+@pytest.mark.parametrize("name", PATHS)
+def test_every_path_gives_the_same_result_under_training_habits_and_a_meta_default(name):
+    expected = on_the_cpu(name)
+    with torch.device("meta"), training_habits(), normals_as_on_a_gpu():
+        found = PATHS[name](ROWS)
+    assert same(found.labels, LABELS)
+    assert found.distance(expected, same_stream=True) < (TOLERANCE if name in LOOPS else 1e-5)
 
 
-def test_tensor_functions_and_files_under_a_meta_default(tmp_path):
-    x = torch.from_numpy(X).float()
-    with torch.device("meta"):
-        assert same(loaded(x, tmp_path), LABELS)
-        result = graphical_lasso(x.T.cov(), 0.5)
-    assert (result.precision.device.type, result.precision.dtype, bool(result.converged)) == (
-        "cpu",
-        torch.float32,
-        True,
-    )
+@noisy
+@pytest.mark.parametrize("name", PATHS)
+def test_every_path_on_the_pretend_device_gives_the_result_of_the_cpu(name, elsewhere):
+    found = elsewhere(on_the_pretend_device, name)
+    assert found.distance(on_the_cpu(name), same_stream=True) < (TOLERANCE if name in LOOPS else 1e-5)
 
 
 @noisy
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("name", CALLS)
-def test_cuda(name, dtype):
-    assert same(CALLS[name](torch.from_numpy(X).to("cuda", dtype)), LABELS)
+def test_every_path_on_cuda():
+    assert gpu_check.check("cuda", PATHS, {}) == 0
 
 
-@pytest.mark.parametrize("kind", ["tied_diag", "diag", "factor"])
-def test_em_waits_for_the_device_every_fourth_step(kind):
-    counts, x = [], standardized(blobs(gap=0.5)[0])
-    for steps in (8, 48):
-        with HostWaits() as probe:
-            model = module(kind, 2, 8, mean_penalty=0 if kind == "factor" else 0.5)
-            assert fit_mixture(model, x, tol=-1, max_iter=steps).n_iter == steps
-        counts.append(probe.count)
-    assert counts[1] - counts[0] == 40 / 4
+def check_three_paths():
+    paths = {
+        "right": PATHS["diag, EM"],
+        "wrong": lambda x: Outcome.of(LABELS, [x.device.type == "cpu"]),
+        "broken": lambda x: Outcome.of(LABELS, [x.numpy()]),
+    }
+    with pretending() as watch:
+        return gpu_check.check(watch.device, paths, {"sigclust": ((20, 50), PATHS["sigclust, soft"])})
 
 
-def test_sigclust_waits_do_not_grow_with_the_draws():
-    counts = []
-    for n_sim in (50, 500):
-        with HostWaits() as probe:
-            tc.sigclust(X, n_sim=n_sim, random_state=0)
-        counts.append(probe.count)
-    assert counts[1] <= counts[0] + 5 < 60
+def test_the_gpu_check_counts_wrong_and_broken_paths_in_both_dtypes(elsewhere):
+    assert elsewhere(check_three_paths) == 4
+
+
+def test_the_gpu_check_says_when_there_is_no_gpu(capsys):
+    with mock.patch("torch.cuda.is_available", lambda: False), mock.patch("sys.argv", ["gpu_check"]):
+        assert gpu_check.main() == 0
+    assert "no GPU, so nothing was checked" in capsys.readouterr().out
+
+
+MISTAKES = {
+    "two devices": lambda x: x + torch.ones(2, 2),
+    "on two devices": lambda x: torch.cat([x, torch.ones(2, 2)]),
+    "generator": lambda x: x.normal_(generator=torch.Generator()),
+    "the generator": lambda x: torch.randn(2, generator=torch.Generator(x.device)),
+    "integer": lambda x: x.long() @ x.long(),
+    "deterministic": lambda x: x.median(0),
+}
+
+
+def swallow_a_mistake(name):
+    with pretending() as watch, training_habits():
+        try:
+            MISTAKES[name](torch.ones(2, 2, device=watch.device))
+        except DeviceError:
+            return
+
+
+@pytest.mark.parametrize("name", MISTAKES)
+def test_the_pretend_device_reports_what_cuda_refuses_even_if_the_error_is_caught(name, elsewhere):
+    with pytest.raises(DeviceError, match=name):
+        elsewhere(swallow_a_mistake, name)
+
+
+def probe_the_device():
+    with pretending() as watch, training_habits():
+        x = torch.full((1, 1), 1 + 2**-14, device=watch.device)
+        torch.as_tensor(0.5, device=watch.device), x[x > 0], bool(x), x.cpu()
+        return watch.waits.total(), (x * x).item() > 1, (x @ x).item()
+
+
+def test_the_pretend_device_counts_waits_and_rounds_products(elsewhere):
+    assert elsewhere(probe_the_device) == (4, True, 1.0)
+
+
+def waits_per_em_step(kind, options):
+    x, counts = standardized(blobs(gap=0.5)[0]), []
+    for steps in (8, 24):
+        with pretending() as watch:
+            model = module(kind, 2, 8, **options).to(watch.device)
+            assert fit_mixture(model, x.to(watch.device), tol=-1, max_iter=steps).n_iter == steps
+        counts.append(watch.waits.total())
+    return (counts[1] - counts[0]) / 16
+
+
+@pytest.mark.parametrize(
+    ("kind", "options", "expected"),
+    [
+        ("tied_diag", {"mean_penalty": 0.5}, 0.25),
+        ("diag", {"mean_penalty": 0.5, "covariance_penalty": 0.5}, 0.25),
+        ("diag", {"mean_penalty": 0.5, "covariance_penalty": 0.5, "variance_scheme": "linear"}, 0.25),
+        ("factor", {}, 0.25),
+        *[("diag", {"mean_penalty": own(0.5)}, 0.25) for own in (P.ElasticNet, P.MCP, P.PairwiseFusion, P.LInfinity)],
+        ("diag", {"mean_penalty": P.GroupLasso(0.5, [0] * 4 + [1] * 4)}, 1.25),
+        ("tied", {}, 3),
+    ],
+)
+def test_the_waits_per_em_step_are_those_in_the_docs(kind, options, expected, elsewhere):
+    assert elsewhere(waits_per_em_step, kind, options) == expected
+
+
+def waits_of_sigclust(n_sim):
+    with pretending() as watch:
+        tc.sigclust(ROWS.to(watch.device), n_sim=n_sim, random_state=0)
+    return watch.waits.total()
+
+
+def test_the_waits_of_sigclust_do_not_grow_with_the_draws(elsewhere):
+    assert elsewhere(waits_of_sigclust, 500) <= elsewhere(waits_of_sigclust, 50) + 5 < 60
+
+
+def exchange_as_under_nccl():
+    """NCCL reduces only tensors on the device, and the pretend device refuses to be pickled."""
+    reduced = []
+
+    def gather_objects(messages, own):
+        messages[:] = [pickle.loads(pickle.dumps(own))] * 2
+
+    backend = {"is_initialized": lambda: True, "get_rank": lambda: 0, "get_world_size": lambda: 2}
+    backend |= {"all_reduce": lambda x: reduced.append(x.mul_(2).device.type), "all_gather_object": gather_objects}
+    with (
+        pretending() as watch,
+        mock.patch.multiple(torch.distributed, get_backend_config=lambda: "pretend:nccl", **backend),
+    ):
+        (total,) = processes.add_across([torch.ones(2)], True)
+        _, received = processes.gather({"means": torch.ones(2, device=watch.device)}, True)
+        return reduced, total.device.type, total.tolist(), received["means"].device.type
+
+
+def test_sums_go_by_the_device_of_the_backend_and_objects_by_the_cpu(elsewhere):
+    assert elsewhere(exchange_as_under_nccl) == (["pretend"], "cpu", [2, 2], "cpu")
+
+
+@pytest.mark.parametrize("device", ["mps", "meta"])
+@pytest.mark.parametrize("call", [lambda x, device: tc.PenalizedGaussianMixture(device=device).fit(x), tc.sigclust])
+def test_a_device_that_cannot_do_the_work_is_refused_at_once(call, device):
+    with pytest.raises(ValueError, match=f"{device}.*cpu"):
+        call(X, device=device)

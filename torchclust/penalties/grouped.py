@@ -47,7 +47,8 @@ class _Grouped(BuiltIn):
 
     def _segments(self, x: Tensor) -> Segments:
         numbers = self._numbers(range(x.shape[-1]))
-        return Segments(None if numbers is None else torch.tensor(numbers, device=x.device), self.across_clusters)
+        index = None if numbers is None else torch.tensor(numbers, device="cpu").to(x.device, non_blocking=True)
+        return Segments(index, self.across_clusters)
 
 
 class CAP(_Grouped):
@@ -113,7 +114,12 @@ class LInfinity(_Grouped):
             weights = (size >= level) / step
             return ((segments.sum(weights * size) - strength) / segments.sum(weights)).clamp(level, top)
 
-        level = _fixed_point(rise, torch.zeros_like(top), top)
+        level = torch.zeros_like(top)
+        if segments.index is None:  # Each rise but the last drops one of a feature's K values, so none needs a check.
+            for _ in range(x.shape[1] if x.ndim > 2 else 1):
+                level = rise(level)
+        else:
+            level = _fixed_point(rise, level, top)
         return x.sign() * torch.minimum(size, level)
 
 

@@ -96,7 +96,9 @@ class Passes:
             if self._order is not None:
                 self._order.seed = seed
             own = self._n_passes = self._n_passes + 1
-            for batch in islice(self._loader, n_read, None):
+            with torch.device("cpu"):  # The loader draws its workers' seed on the default device.
+                batches = iter(self._loader)
+            for batch in islice(batches, n_read, None):
                 n_read += 1
                 yield batch
                 if self._n_passes != own and self._loader.persistent_workers:
@@ -125,10 +127,10 @@ def _order_of(sampler: Any, dataset: Any, batched: bool) -> _Order:
         if sampler.num_replicas > 1:
             raise ValueError(_PART_IN_NO_ORDER.format(kind.__name__, _SHARD))
         return _Order(range(len(sampler)), size, True)
-    if isinstance(sampler, data.DistributedSampler) and (surplus := sampler.total_size - len(dataset)):
+    if isinstance(sampler, data.DistributedSampler) and (surplus := sampler.total_size - len(vars(sampler)["dataset"])):
         warnings.warn(
-            f"The DistributedSampler {'repeats' if surplus > 0 else 'drops'} {abs(surplus)} rows to even out the "
-            f"shards. A fit takes uneven ones: load Subset(dataset, {_SHARD}) instead.",
+            f"The DistributedSampler {'repeats' if surplus > 0 else 'drops'} {abs(surplus)} of the rows to even out "
+            f"the shards. A fit takes uneven ones: load Subset(dataset, {_SHARD}) instead.",
             stacklevel=2,
         )
     return _order_by_trial(sampler, dataset, size, batched)

@@ -1,0 +1,209 @@
+"""A second device for machines without a GPU. Its tensors hold real values, and it keeps CUDA's rules.
+
+It refuses operations that mix devices or generators, and those that CUDA lacks or refuses in deterministic mode. It
+rounds matrix products as TensorFloat-32 does when torch allows that, and counts the times that the host would wait.
+Registering a device changes torch for good, so use it in a process of its own.
+"""
+
+import sys
+from collections import Counter
+from contextlib import contextmanager
+from pathlib import Path
+from unittest import mock
+
+import torch
+from torch.utils import _python_dispatch as dispatch
+from torch.utils import _pytree as pytree
+from torch.utils import backend_registration
+
+NAME = "pretend"
+AVAILABLE = hasattr(backend_registration, "_setup_privateuseone_for_python_backend")
+LACKING = f"torch {torch.__version__} cannot register a device from Python"
+
+COPIES = {"_to_copy", "copy_"}
+INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
+PRODUCTS = {"mm", "bmm", "mv", "dot", "addmm", "addmm_", "addmv", "baddbmm", "baddbmm_"}
+READS = {"_local_scalar_dense", "equal", "is_nonzero", "allclose", "_linalg_check_errors"}
+READS |= {"nonzero", "masked_select", "bincount", "_unique2", "unique_dim", "unique_consecutive"}  # For their sizes.
+READS |= {"_linalg_eigh", "_linalg_svd", "linalg_lstsq", "cholesky_inverse"}  # For their solver's status.
+
+NOT_DETERMINISTIC = {"put_.default", "put.default", "histc.default", "kthvalue.default", "median.dim", "nanmedian.dim"}
+"""What CUDA refuses in deterministic mode in some supported torch, by the docs of `use_deterministic_algorithms`."""
+
+HostGenerator = torch.Generator
+
+
+class DeviceError(Exception):
+    """What would fail on a GPU. It is no `RuntimeError`, which the code under test sometimes catches."""
+
+
+class Generator(HostGenerator):
+    """Draws on the CPU, and remembers the device that it was made for."""
+
+    on_device = set()  # noqa: RUF012  An operation sees a new wrapper, so generators are known by their address.
+
+    def __new__(cls, device="cpu"):
+        self = super().__new__(cls, "cpu")
+        self._device = torch.device(device)
+        if self._device.type == NAME:
+            cls.on_device.add(self._cdata)
+        else:
+            cls.on_device.discard(self._cdata)
+        return self
+
+    def __init__(self, device="cpu"):
+        pass
+
+    @property
+    def device(self):
+        return self._device
+
+
+class DeviceTensor(torch.Tensor):
+    """A tensor that claims the pretend device, around the CPU tensor `held`."""
+
+    active = None
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    def __new__(cls, held):
+        layout = {"strides": held.stride(), "storage_offset": held.storage_offset(), "dtype": held.dtype}
+        with torch.inference_mode(held.is_inference()):  # A view of an ordinary tensor is ordinary in any mode.
+            self = torch.Tensor._make_wrapper_subclass(cls, held.shape, device=f"{NAME}:0", **layout)
+        self.held = held
+        return self
+
+    @classmethod
+    def __torch_dispatch__(cls, operation, types, args=(), kwargs=None):
+        return cls.active.__torch_dispatch__(operation, types, args, kwargs)
+
+    def __repr__(self):
+        return f"{NAME}({self.held})"
+
+    def __format__(self, spec):
+        return format(self.item(), spec) if self.ndim == 0 else repr(self)
+
+    def __deepcopy__(self, memo):
+        twin = memo[id(self)] = self.detach().clone().requires_grad_(self.requires_grad)
+        twin._is_param = getattr(self, "_is_param", False)
+        return twin
+
+    def __reduce_ex__(self, protocol):
+        self.active.refuse("pickle", "a tensor would arrive on its sender's device")
+
+    def tolist(self):
+        return self.detach().cpu().tolist()
+
+    def numpy(self, *, force=False):
+        if not force:
+            raise TypeError(f"can't convert {NAME}:0 device type tensor to numpy. Use Tensor.cpu() first.")
+        return self.detach().cpu().numpy()
+
+
+class Watch(dispatch.TorchDispatchMode):
+    """Runs every operation on the held values.
+
+    Attributes:
+        device: The pretend device.
+        waits: The host's waits, by operation and source line.
+        faults: What was refused, even if the caller went on.
+        n_operations: The operations that ran on the device.
+    """
+
+    def __init__(self):
+        super().__init__()
+        self.device, self.waits, self.faults, self.n_operations = torch.device(NAME, 0), Counter(), [], 0
+
+    def refuse(self, operation, cause):
+        self.faults.append(f"{operation} at {_caller()}: {cause}")
+        raise DeviceError(self.faults[-1])
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        kwargs, name = kwargs or {}, operation.overloadpacket.__name__
+        leaves = [each for arg in (*args, *kwargs.values()) for each in (arg if isinstance(arg, list) else [arg])]
+        mine = [each for each in leaves if isinstance(each, DeviceTensor)]
+        target = kwargs.get("device")
+        stays = bool(mine) if target is None else torch.device(target).type == NAME
+        for generator in (each for each in leaves if isinstance(each, HostGenerator)):
+            if (generator._cdata in Generator.on_device) != stays:
+                self.refuse(operation, "the generator is on another device")
+        if not mine and not stays:
+            return operation(*args, **kwargs)
+        self.n_operations += 1
+        hosts = [each for each in leaves if isinstance(each, torch.Tensor) and not isinstance(each, DeviceTensor)]
+        self._check(operation, name, args, mine, hosts)
+        if _waits(name, args, hosts, stays) and not (stays and kwargs.get("non_blocking")):
+            self.waits[f"{name} at {_caller()}"] += 1
+        held_args, held_kwargs = _held(args), {key: _held(value) for key, value in kwargs.items()}
+        if target is not None:
+            held_kwargs["device"] = torch.device("cpu")
+        if name in PRODUCTS and torch.backends.cuda.matmul.fp32_precision == "tf32":
+            held_args = [*held_args[:-2], *map(_in_ten_bits, held_args[-2:])]
+        result = operation(*held_args, **held_kwargs)
+        if name == "copy_":
+            return args[0]
+        if not stays:
+            return result
+        if torch.Tag.inplace_view in operation.tags:
+            return dispatch.return_and_correct_aliasing(operation, args, kwargs, DeviceTensor(result))
+        written = {id(each.held): each for each in mine} if operation._schema.is_mutable else {}
+
+        def wrapped(held):
+            return written[id(held)] if id(held) in written else DeviceTensor(held)
+
+        return (
+            wrapped(result) if isinstance(result, torch.Tensor) else pytree.tree_map_only(torch.Tensor, wrapped, result)
+        )
+
+    def _check(self, operation, name, args, mine, hosts):
+        if name in INDEXING and isinstance(args[0], DeviceTensor):  # Indices, and one value, may come from the host.
+            hosts = [each for each in args[2:3] if not isinstance(each, DeviceTensor) and each.numel() > 1]
+        elif torch.Tag.pointwise in operation.tags and not (operation._schema.is_mutable and args[0] is not mine[0]):
+            hosts = [each for each in hosts if each.ndim]  # CUDA reads a scalar from the host as a number.
+        if hosts and mine and name not in COPIES:
+            self.refuse(operation, "its tensors are on two devices")
+        if name in PRODUCTS and not mine[0].is_floating_point():
+            self.refuse(operation, "CUDA has no products of integer matrices")
+        if operation.__name__ in NOT_DETERMINISTIC and torch.are_deterministic_algorithms_enabled():
+            self.refuse(operation, "CUDA has no deterministic kernel for it")
+
+
+def _waits(name, args, hosts, stays):
+    """A copy from the host waits too, unless it is `non_blocking`."""
+    if name in COPIES:
+        return bool(hosts) or not stays
+    if name in INDEXING:
+        return bool(hosts) or any(index is not None and index.dtype == torch.bool for index in args[1])
+    return name in READS
+
+
+def _held(value):
+    if isinstance(value, (list, tuple)):
+        return [_held(each) for each in value]
+    return value.held if isinstance(value, DeviceTensor) else value
+
+
+def _in_ten_bits(values):
+    if values.dtype != torch.float32:
+        return values
+    return ((values.contiguous().view(torch.int32) + 2**12) & -(2**13)).view(torch.float32)
+
+
+def _caller():
+    """The innermost line of the package on the stack."""
+    frame = sys._getframe()
+    while frame and not frame.f_globals.get("__name__", "").startswith("torchclust"):
+        frame = frame.f_back
+    return f"{Path(frame.f_code.co_filename).name}:{frame.f_lineno}" if frame else "a line outside the package"
+
+
+@contextmanager
+def pretending():
+    """Yield a `Watch`, and raise at the end if anything was refused."""
+    if not hasattr(torch, NAME):
+        backend_registration._setup_privateuseone_for_python_backend(NAME)
+        torch._C._set_only_lift_cpu_tensors(True)  # torch.tensor(..., device=...) then shows its copy.
+    watch = DeviceTensor.active = Watch()
+    with mock.patch("torch.Generator", Generator), torch.autograd.set_multithreading_enabled(False), watch:
+        yield watch
+    if watch.faults:
+        raise DeviceError("\n".join(watch.faults))
