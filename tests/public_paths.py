@@ -85,13 +85,23 @@ def from_truth(x, kind="diag", max_iter=2, **settings):
     return of_mixture(mixture(kind, init=LABELS, max_iter=max_iter, **settings), x)
 
 
+def of_default_search(x):
+    """Its grid of strengths comes from random starts."""
+    search = tc.MixtureSearch((1, 2), random_state=0)
+    found = of_mixture(search, x)
+    return Outcome.of(found.labels, [search.best_estimator_.n_components], [found.values, found.draws])
+
+
 def of_partition(estimator, x):
     return Outcome.of(estimator.fit(x).predict(x), [estimator.support_[:3]], [estimator.feature_weights_])
 
 
 def of_test(x, **arguments):
     result = tc.sigclust(x, **({"n_sim": 20, "random_state": 0} | arguments))
-    return Outcome.of(result.labels, [result.statistic], [result.pvalue, result.null_distribution])
+    fixed = (
+        len(result.null_distribution) if arguments.get("method") == "scan" else result.statistic
+    )  # The scan's needs draws.
+    return Outcome.of(result.labels, [fixed], [result.statistic, result.pvalue, result.null_distribution])
 
 
 def of_tree(x, **arguments):
@@ -212,7 +222,7 @@ PATHS |= {
     "missing cells": with_missing_cells,
     "batch_size": lambda x: of_mixture(mixture(solver="proximal", batch_size=20, init=LABELS), x),
     "loader": lambda x: of_mixture(mixture(device=x.device), x, DataLoader(x.cpu(), 30, shuffle=True)),
-    "search": lambda x: of_mixture(tc.MixtureSearch((1, 2), random_state=0), x),
+    "search": of_default_search,
     "cross-validation": lambda x: of_mixture(
         tc.MixtureSearch(2, criterion="cv", cv=2, mean_strengths=[1, 30], covariance_strengths=[5], random_state=0), x
     ),

@@ -16,7 +16,7 @@ Module = TypeVar("Module", bound=nn.Module)
 
 def stored_parameters(module: nn.Module) -> Parameters:
     """Return the tensors that an optimizer would move, by dotted name. Those of penalties are left out."""
-    penalties = tuple(f"{name}." for name, child in module._modules.items() if isinstance(child, Penalty | None))
+    penalties = tuple(f"{name}." for name, own in module._modules.items() if own is None or isinstance(own, Penalty))
     own: Parameters = {name: value for name, value in module._parameters.items() if value is not None}
     if len(penalties) == len(module._modules) and not _has_ties(own):  # The usual case, and several times faster.
         return own
@@ -31,12 +31,12 @@ def _has_ties(parameters: Parameters) -> bool:
 def computed_names(module: nn.Module) -> list[str]:
     """Return the attributes that stand for parameters but are computed: parametrized, or declared through Pyro."""
     parametrized: Any = module._modules.get("parametrizations", ())
-    return [*parametrized, *vars(module).get("_pyro_params", ()), *sampled_priors(module)]
+    return [*parametrized, *module.__dict__.get("_pyro_params", ()), *sampled_priors(module)]
 
 
 def sampled_priors(module: nn.Module) -> dict[str, Any]:
     """Return the prior of each attribute that is a `PyroSample`."""
-    return vars(module).get("_pyro_samples", {})
+    return module.__dict__.get("_pyro_samples", {})  # The compiler of torch 2.6 cannot trace vars().
 
 
 def visible_parameters(module: nn.Module) -> Parameters:

@@ -25,7 +25,7 @@ def float_tensor(values: Any) -> Tensor:
 
 def tensor_like(x: Tensor, value: Any) -> Tensor:
     """Return `value` in the dtype of `x` and on its device. A number is filled in there, as a copy makes a GPU wait."""
-    if isinstance(value, int | float):
+    if isinstance(value, (int, float)):
         return torch.full((), value, dtype=x.dtype, device=x.device)
     return value.to(x) if isinstance(value, Tensor) else torch.as_tensor(value, dtype=x.dtype, device=x.device)
 

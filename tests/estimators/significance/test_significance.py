@@ -93,6 +93,12 @@ def test_row_19_nothing_square_is_formed(shape, method):
     assert probe.elements < 4 * 50 * 50_000
 
 
+def test_a_tall_tree_holds_the_distances_of_few_draws_at_once():
+    with LargestTensor() as probe:
+        tc.sigclust_tree(noise(800, 5), n_sim=20, random_state=0)
+    assert probe.elements < 8 * 800**2
+
+
 def test_row_20_mostly_zeros():
     x = noise(40, 200) * (noise(40, 200, 1) > 1.28)
     with pytest.warns(UserWarning, match="rotation"):

@@ -151,7 +151,7 @@ def test_a_saved_optimizer_without_a_penalty_scale_goes_on():
     assert value.item() == 0.75
 
 
-@pytest.mark.filterwarnings("ignore:The .grad attribute")  # Torch reads it where the anchor breaks the graph.
+@pytest.mark.filterwarnings("ignore:The .grad attribute|Graph break")  # An anchor breaks the graph.
 def test_the_loss_compiles():
     loss = MinibatchLoss(started(), 600)
     loss.make_optimizer()
@@ -160,6 +160,13 @@ def test_the_loss_compiles():
     loss.anchor([X])
     compiled = torch.compile(loss, backend="aot_eager")
     torch.testing.assert_close(gradients(compiled(X[:5]), loss), gradients(loss(X), loss))
+
+
+def test_an_optimizer_that_would_count_the_penalty_twice_is_flagged():
+    model = started()
+    optimizer = ProximalAdam(model.parameter_groups())
+    with pytest.warns(UserWarning, match="count twice.*make_optimizer"):
+        train(MinibatchLoss(model, 600), optimizer, range(1))
 
 
 class WithEntropy(DiagonalMixture):
@@ -172,6 +179,7 @@ class WithEntropy(DiagonalMixture):
     [
         (lambda loss: loss.anchor(X[:300].split(50)), "saw 300 rows.*distributed=True"),
         (lambda loss: loss.anchor(X), r"an \(m, p\) tensor"),
+        (lambda loss: torch.inference_mode()(loss.anchor)([X]), "inference mode"),
         (lambda loss: loss(X[:0]), "a row at least"),
         (lambda loss: loss({"x": X}), "got a dict"),
         (lambda loss: loss.make_optimizer(torch.optim.Adam), r"parameters\(\)"),
@@ -182,5 +190,5 @@ class WithEntropy(DiagonalMixture):
     ],
 )
 def test_misuse_is_refused(call, message):
-    with pytest.raises((TypeError, ValueError), match=message):
+    with pytest.raises((TypeError, ValueError, RuntimeError), match=message):
         call(MinibatchLoss(started(), 600))

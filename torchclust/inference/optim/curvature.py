@@ -56,8 +56,8 @@ class MeasuredCurvature:
         for densities, weights in terms():
             gradients = _gradients((densities * weights).sum(), list(self.values.values()), create_graph=True)
             for (name, value), gradient in zip(self.values.items(), gradients):
-                for total, probe in zip(totals[name], signs[name]):
-                    total += _gradients((gradient * probe).sum(), [value])[0].nan_to_num(0.0, 0.0, 0.0)
+                products = [_gradients((gradient * probe).sum(), [value])[0] for probe in signs[name]]
+                totals[name] += torch.stack(products).detach().nan_to_num(0.0, 0.0, 0.0)
         return dict(zip(totals, add_across(list(totals.values()), self.distributed)))
 
     def _mean_square_scores(self, terms: Terms, names: list[str]) -> Parameters:

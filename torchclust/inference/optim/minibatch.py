@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -14,10 +15,15 @@ from ...models.contract import check_is_mixture, check_objective
 from ...models.statistics import Parameters
 from ..processes import add_across
 from .accelerated import AcceleratedProximalGradient
-from .optimizers import ProximalAdam, ProximalOptimizer
+from .optimizers import ProximalAdam, ProximalOptimizer, is_thresholded
 
 _MISCOUNT = 0.01
 """The share by which a pass may miss the number of rows. A `DistributedSampler` repeats a few to even out shards."""
+
+_COUNTED_TWICE = (
+    "A proximal optimizer holds this model's penalties, and this loss includes them too. If it steps on this loss, "
+    "they count twice, and at the wrong scale. Take the optimizer from the loss's make_optimizer()."
+)
 
 
 class MinibatchLoss(nn.Module):
@@ -85,6 +91,8 @@ class MinibatchLoss(nn.Module):
         Returns:
             The exact objective per row.
         """
+        if torch.is_inference_mode_enabled():
+            raise RuntimeError("anchor takes gradients, which inference mode forbids. Call it where you train.")
         values = {name: widened(value.detach()).clone() for name, value in self.model.stored_parameters().items()}
         like = widened(self.model.logits)
         sums = [like.new_zeros(shape, dtype=torch.float64) for shape in ((), (), *(v.shape for v in values.values()))]
@@ -121,6 +129,8 @@ class MinibatchLoss(nn.Module):
         if not self._is_checked and not torch.compiler.is_compiling() and not torch.is_inference_mode_enabled():
             check_objective(self.model, x.detach())
             self._is_checked = True
+            if not self._thresholds and any(map(is_thresholded, self.model.parameters())):
+                warnings.warn(_COUNTED_TWICE, stacklevel=2)
         return x
 
     def _penalty(self) -> Tensor:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+import weakref
 from collections.abc import Callable, Iterator
 from itertools import chain
 from typing import Any, ClassVar
@@ -25,6 +26,14 @@ _MAX_HALVINGS = 40
 
 _HOLDING = 1e-12
 """The share of the longest step at which a proximal map sees a coordinate that must not move."""
+
+_ALIVE: weakref.WeakSet[ProximalOptimizer] = weakref.WeakSet()
+
+
+def is_thresholded(value: Tensor) -> bool:
+    """Return whether an optimizer that still exists applies a penalty to this tensor."""
+    members = (member for optimizer in list(_ALIVE) for member in optimizer._members())
+    return any(own is value and group["penalty"] is not None for own, group in members)
 
 
 class ProximalOptimizer(torch.optim.Optimizer):
@@ -49,6 +58,7 @@ class ProximalOptimizer(torch.optim.Optimizer):
             raise ValueError(f"lr must be positive, got {lr}.")
         shared = {"lr": lr, "penalty": penalty, "penalty_scale": 1.0, "minimum": None, "positive_definite": False}
         super().__init__(params, shared | defaults)
+        _ALIVE.add(self)
 
     def add_param_group(self, param_group: Group) -> None:
         penalty = param_group.get("penalty", self.defaults["penalty"])
