@@ -52,7 +52,8 @@ class Draws:
 def _isolated(generator: torch.Generator) -> Iterator[None]:
     """Pyro draws from the global generator and keeps a global store, so borrow both and put them back."""
     device = generator.device
-    elsewhere = torch.get_default_device() != device  # Pyro makes its own tensors on the default device.
+    # Pyro makes its own tensors on the default device. In torch 2.6 `get_default_device` overlooks a `with` block.
+    elsewhere = torch.empty(0).device != device
     with (
         drawing_from(generator),
         pyro.get_param_store().scope(),
