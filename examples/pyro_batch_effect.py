@@ -1,5 +1,8 @@
 """A mixture inside a larger Pyro model, which learns a batch effect together with the clusters."""
 
+import torchclust.models.pyro  # noqa: F401  Pyro 1.9 can be imported on torch 2.16 only after this.
+
+# isort: split
 import pyro
 import pyro.distributions as dist
 import torch

@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import torchclust as tc
+import torchclust.models.pyro  # Tests import Pyro themselves, which needs this first on torch 2.16.
 
 torch.set_num_threads(1)  # The tests run in two processes, and their tensors are small.
 

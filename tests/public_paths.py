@@ -7,7 +7,6 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
-import pyro.distributions as dist
 import torch
 from torch.utils.data import DataLoader
 
@@ -19,6 +18,7 @@ from tests.own_penalties import Jumps
 from torchclust import inference
 from torchclust import penalties as P
 from torchclust.models import DiagonalMixture, FactorModel, PrecisionMixture
+from torchclust.models.pyro.priors import dist  # Pyro has to be imported through us on torch 2.16.
 
 X, LABELS = blobs(gap=7)
 KNOWN = np.where(np.arange(60) < 6, LABELS, -1)

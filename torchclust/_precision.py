@@ -116,6 +116,8 @@ class _ExactProducts:
 
 
 def _products_are_reduced() -> bool:
+    if torch.compiler.is_compiling():  # After a graph break this is traced by itself, and the settings cannot be.
+        return False
     if not _BACKENDS:
         return torch.get_float32_matmul_precision() != "highest"
     return any(backend.fp32_precision in _REDUCED for backend in _BACKENDS)

@@ -125,9 +125,9 @@ def _check_draws(model: BaseMixture) -> None:
 
 
 def _check_program(model: BaseMixture, x: Tensor) -> None:
-    from pyro import poutine
-
     program, offsets = model.program(improper="allow"), []
+    from pyro import poutine  # Making a program has loaded Pyro, which the newest torch needs help with.
+
     for share in (1.0, 0.99):
         sites = {name: value if name == "weights" else share * value for name, value in program.start().items()}
         log_joint = poutine.trace(poutine.condition(program, data=sites)).get_trace(x).log_prob_sum()

@@ -1,4 +1,6 @@
 import copy
+import subprocess
+import sys
 
 import numpy as np
 import pyro
@@ -159,3 +161,13 @@ def test_the_map_to_precisions_has_the_right_jacobian():
     jacobian = torch.autograd.functional.jacobian(lambda v: transform(v)[tuple(torch.tril_indices(3, 3))], x)
     torch.testing.assert_close(transform.log_abs_det_jacobian(x, transform(x)), jacobian.slogdet()[1])
     torch.testing.assert_close(transform.inv(transform(x)), x)
+
+
+@pytest.mark.parametrize("name", ["models.pyro", "inference.bayes.sampling"])
+def test_pyro_loads_on_a_torch_without_jit_script(name):
+    code = (
+        "import torch, torch._dynamo; vars(torch.jit).pop('script', None)\n"
+        f"import torchclust.{name}, pyro.infer\n"
+        "assert not hasattr(torch.jit, 'script')"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)

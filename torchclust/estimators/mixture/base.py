@@ -148,8 +148,7 @@ class MixtureEstimator(ClusterMixin, FittedMixture):
         self.n_iter_, self.converged_ = result.n_iter, result.converged
         self.labels_ = self._labels(training.data)
         if not result.converged:
-            reason = "stalled" if fits.unsolved and result.reason == "max_iter" else result.reason
-            message = _WARNINGS[reason].format(max_iter=self.max_iter, cause=fits.unsolved or _STALLED_ON_A_KINK)
+            message = _WARNINGS[result.reason].format(max_iter=self.max_iter, cause=fits.unsolved or _STALLED_ON_A_KINK)
             warnings.warn(message, ConvergenceWarning, stacklevel=5)
         elif model.n_components > 1 and not self.support_.any():
             message = "The penalties removed every feature, so the clusters are identical. Lower them, or n_components."

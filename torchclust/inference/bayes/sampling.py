@@ -8,6 +8,9 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from ...models import pyro as _programs  # noqa: F401  It makes Pyro importable on the newest torch.
+
+# isort: split
 import pyro
 import torch
 from pyro.infer import MCMC, NUTS, Trace_ELBO

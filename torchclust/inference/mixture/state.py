@@ -176,5 +176,7 @@ class Fits:
 
     def result(self, member: int) -> SolverResult:
         """Return one member's record."""
-        reason = Reason(int(self.reasons[member])).name.lower()
-        return SolverResult(self.history[member, : int(self.n_iter[member]) + 1], reason)
+        reason = Reason(int(self.reasons[member]))
+        if self.unsolved and reason == Reason.MAX_ITER:  # More steps would not mend a map that cannot be solved.
+            reason = Reason.STALLED
+        return SolverResult(self.history[member, : int(self.n_iter[member]) + 1], reason.name.lower())

@@ -87,18 +87,21 @@ class ProximalOptimizer(torch.optim.Optimizer):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         penalties = [group["penalty"] for group in self.param_groups]
-        super().load_state_dict(state_dict)
-        for group, penalty in zip(self.param_groups, penalties):
-            group["penalty"] = penalty
-        # Torch has rounded the state to each parameter's dtype, but that of a half-precision one is float32.
         keys, values = (
             chain.from_iterable(group["params"] for group in groups)
             for groups in (state_dict["param_groups"], self.param_groups)
         )
-        for key, value in zip(keys, values):
-            for name, saved in state_dict["state"].get(key, {}).items():
-                if value.dtype in HALVES and isinstance(saved, Tensor):
-                    self.state[value][name] = widened(saved).to(value.device, copy=True)
+        # Torch would round the state to each parameter's dtype, but that of a half-precision one is float32.
+        saved = state_dict["state"]
+        halves = {key: value for key, value in zip(keys, values) if value.dtype in HALVES and key in saved}
+        super().load_state_dict(state_dict | {"state": {key: own for key, own in saved.items() if key not in halves}})
+        for group, penalty in zip(self.param_groups, penalties):
+            group["penalty"] = penalty
+        for key, value in halves.items():
+            self.state[value] = {
+                name: widened(each).to(value.device, copy=True) if isinstance(each, Tensor) else each
+                for name, each in saved[key].items()
+            }
 
     def _members(self) -> Iterator[tuple[Tensor, Group]]:
         return ((value, group) for group in self.param_groups for value in group["params"] if value.requires_grad)
