@@ -22,6 +22,12 @@ def reference():
 
 
 @pytest.fixture(scope="session")
+def peers():
+    """What R's sparcl 1.0.4 and JGL 2.3.2 (fused), and GGLasso 0.3.1 (group), compute when run to convergence."""
+    return json.loads((Path(__file__).parent / "data/golub_networks_and_hierarchies.json").read_text())
+
+
+@pytest.fixture(scope="session")
 def shared():
     folder = Path(__file__).parents[2] / "shared/data"
     if not folder.is_dir():

@@ -8,6 +8,7 @@ from unittest import mock
 
 import numpy as np
 import torch
+from sklearn.model_selection import KFold
 from torch.utils.data import DataLoader
 
 import torchclust as tc
@@ -94,6 +95,18 @@ def of_default_search(x):
 
 def of_partition(estimator, x):
     return Outcome.of(estimator.fit(x).predict(x), [estimator.support_[:3]], [estimator.feature_weights_])
+
+
+def of_hierarchy(x, **settings):
+    first = tc.SparseHierarchical(l1_bound=1.6, n_permutations=2, random_state=0, **settings).fit(x)
+    second = first.complementary(x, l1_bound=[1.2, 2])
+    return Outcome.of(first.labels_, [first.feature_weights_, second.results_["objective"]], [second.results_["gap"]])
+
+
+def of_joint_lasso(x, kind):
+    S = torch.stack([standard(part).double().T.cov().to(x) for part in x.split(20)])
+    found = [inference.joint_graphical_lasso(S, each, 0.1, kind, weights=[1, 2, 1]) for each in (0.2, 0.9)]
+    return Outcome.of(LABELS, [each.precision for each in found])
 
 
 def of_test(x, **arguments):
@@ -234,6 +247,19 @@ PATHS |= {
     "fit_mixture": in_place,
     "ProximalAdam": partial(in_a_loop, kind=DiagonalMixture, optimizer=inference.ProximalAdam),
     "ProximalSGD": partial(in_a_loop, kind=PrecisionMixture, optimizer=inference.ProximalSGD),
+    "fused graphical lasso": partial(of_joint_lasso, kind="fused"),
+    "group graphical lasso": partial(of_joint_lasso, kind="group"),
+    "full under L1": lambda x: from_truth(x, "full", covariance_penalty="l1"),
+    "search with full": lambda x: of_mixture(
+        tc.MixtureSearch(
+            (1, 2), covariance_type="full", mean_penalty=1, covariance_penalty=3, rule="one_standard_error", n_init=1
+        ).set_params(cv=KFold(2), random_state=0),
+        x,
+    ),
+    "exchange": lambda x: from_truth(x, exchange=True),
+    "hierarchy": of_hierarchy,
+    "hierarchy, wide": lambda x: of_hierarchy(torch.cat([x, *(x.roll(lag, 0) / 9 for lag in range(1, 9))], 1)),
+    "hierarchy, absolute": partial(of_hierarchy, dissimilarity="absolute"),
     "tensor functions": of_functions,
     "resampled sparse k-means": lambda x: of_partition(tc.ResampledSparseKMeans(2, 5, random_state=0), x),
     "consensus": lambda x: of_partition(tc.ConsensusClustering(max_clusters=3, n_resamples=3, random_state=0), x),

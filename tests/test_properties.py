@@ -33,6 +33,7 @@ PENALTIES = [P.L1(), P.L1(1, [0, 1, 2, 3]), P.AdaptiveL1(pilot=[1, 2, 3, 4]), P.
 PENALTIES += [P.MCP(), P.GroupLasso(1, [0, 0, 1, 1]), P.CAP(q=3), P.LInfinity(), P.PairwiseFusion(), P.Trace()]
 PENALTIES += [P.Rank(), P.L1() + P.PairwiseFusion(), P.TotalVariation(), P.SortedL1(), P.GraphLaplacian()]
 PENALTIES += [P.TotalVariation(1, [(0, 1), (1, 2), (0, 2)]) + P.L1()]
+PENALTIES += [P.JointGraphical(1, 0.5), P.JointGraphical(1, 0.5, "group")]
 
 
 def test_every_penalty_is_listed():

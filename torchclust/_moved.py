@@ -17,6 +17,7 @@ def _into(old: str, new: str, names: str) -> dict[str, tuple[str, ...]]:
 
 
 MOVED: dict[str, tuple[str, ...]] = {
+    **_into("penalties", "penalties.maps", "splitting"),
     **_into("inference", "inference.optim", "accelerated descent optimizers stopping"),
     **_into("inference", "inference.mixture", "grids proximal search starts"),
     **_into("inference", "inference.partition", "feature_weights hartigan resampling sparse_paths sparse_tuning"),
@@ -33,7 +34,8 @@ MOVED: dict[str, tuple[str, ...]] = {
     "models.program": ("models.pyro.program", "models.pyro.factor_program"),
     "models.factor_mixture": ("models.gaussian.factor",),
     "models.mixture": ("models.gaussian.base",),
-    **_into("estimators", "estimators.mixture", "candidates search streams"),
+    **_into("estimators", "estimators.mixture", "search streams"),
+    **_into("estimators", "estimators.mixture.tuning", "candidates"),
     "estimators.fitted_mixture": ("estimators.mixture.fitted",),
     "estimators.posterior": ("estimators.mixture.posterior", "estimators.significance.eigenvalues"),
     "estimators.problem": ("estimators.mixture.training",),

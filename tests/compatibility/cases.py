@@ -30,12 +30,17 @@ X = torch.from_numpy((VALUES - VALUES.mean(0)) / VALUES.std(0))
 KNOWN = np.where(np.arange(48) < 8, LABELS, -1)
 
 
+def papers_penalty(kind):
+    """The first release's default for `full`, which later ones give when it is named."""
+    return {"covariance_penalty": "l1"} if kind == "full" and hasattr(P, "JointGraphical") else {}
+
+
 def mixture(kind="diag", k=2, **settings):
-    return tc.PenalizedGaussianMixture(k, covariance_type=kind, random_state=0, **settings)
+    return tc.PenalizedGaussianMixture(k, covariance_type=kind, random_state=0, **papers_penalty(kind), **settings)
 
 
 def search(kind="diag", **settings):
-    return tc.MixtureSearch((1, 2, 3), covariance_type=kind, random_state=0, **settings)
+    return tc.MixtureSearch((1, 2, 3), covariance_type=kind, random_state=0, **papers_penalty(kind), **settings)
 
 
 def blank_modules():

@@ -22,7 +22,8 @@ def test_pickles_open_and_compute_as_they_did(name):
     thing = pickle.loads((FOLDER / "objects.pickle").read_bytes())[name]
     np.testing.assert_allclose(cases.numbers(thing), EXPECTED["objects"][name], rtol=1e-9, atol=1e-12)
     if hasattr(thing, "fit"):
-        np.testing.assert_allclose(cases.numbers(clone(thing).fit(cases.FRAME)), EXPECTED["objects"][name], rtol=1e-6)
+        again = clone(thing).set_params(**cases.papers_penalty(name)).fit(cases.FRAME)
+        np.testing.assert_allclose(cases.numbers(again), EXPECTED["objects"][name], rtol=1e-6)
 
 
 @pytest.mark.parametrize("name", EXPECTED["modules"])

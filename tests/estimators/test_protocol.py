@@ -9,6 +9,7 @@ ESTIMATORS = [
     tc.MixtureSearch((1, 2, 3), mean_strengths=3, covariance_strengths=2, n_init=2, max_iter=30),
     tc.PenalizedMixture(tc.models.StudentMixture, n_init=1, max_iter=30),
     tc.SparseKMeans(n_bounds=4),
+    tc.SparseHierarchical(n_bounds=3, n_permutations=2),
     tc.ResampledSparseKMeans(n_resamples=4, n_bounds=3),
     tc.ConsensusClustering(max_clusters=3, n_init=2, n_resamples=2),
     tc.AutoPreparation(),

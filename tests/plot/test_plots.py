@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from scipy.cluster.hierarchy import dendrogram
+from scipy.stats import zscore
 
 import torchclust as tc
 from tests.helpers import blobs, counts, mixture, noisy
@@ -81,3 +83,16 @@ def test_a_consensus_shows_its_scores_and_its_signature_on_the_prepared_scale(ax
     values = result.model.prepare(x)[np.argsort(result.labels, kind="stable"), 399]
     np.testing.assert_allclose(image, (values - values.mean()) / values.std(ddof=1))
     assert tc.plot.null_distribution(result.scan, Figure().subplots()).lines[0].get_xdata()[0] == result.scan.statistic
+
+
+def test_a_hierarchy_is_drawn_over_its_rows_in_the_order_of_its_leaves(ax):
+    fit = tc.SparseHierarchical(2, [1.2, 1.6], random_state=0).fit(X)
+    tree, cells = tc.plot.hierarchy(X, fit, ax, top=1).child_axes
+    drawn, column = dendrogram(fit.linkage_matrix_, no_plot=True), np.asarray(X)[:, fit.feature_weights_.argmax()]
+    np.testing.assert_allclose(cells.images[0].get_array()[0], zscore(column, ddof=1)[drawn["leaves"]])
+    expected = sorted(
+        zip((np.array(drawn["icoord"]) / 10 - 0.5).tolist(), drawn["dcoord"]), key=lambda each: each[1][1]
+    )
+    for axes in (tree, tc.plot.dendrogram(fit, Figure().subplots())):
+        np.testing.assert_allclose(np.transpose(axes.collections[0].get_segments(), (0, 2, 1)), expected)
+    assert tc.plot.tuning_curve(fit, Figure().subplots()).get_ylabel() == "gap"

@@ -121,6 +121,34 @@ def make_zhou(
     return Dataset(data, halves * differs, (np.arange(n_features) < 10) & differs)
 
 
+def make_networks(
+    n_samples: int = 400,
+    n_features: int = 30,
+    n_clusters: int = 2,
+    *,
+    shared: float = 0.5,
+    partial_correlation: float = 0.45,
+    random_state: Seed = None,
+) -> tuple[Dataset, np.ndarray]:
+    """Equal classes with the same means and variances, which differ only in their networks; and (K, p, p) precisions.
+
+    A class's network is a chain through all features, with partial correlations of one size, below 0.5, and random
+    signs. The chains agree on the first `shared` share of the features, and take the others in orders of their own.
+    """
+    if not (0 <= shared <= 1 and abs(partial_correlation) < 0.5):
+        raise ValueError("shared must lie between 0 and 1, and partial_correlation between -0.5 and 0.5.")
+    rng, n_common = np.random.default_rng(random_state), round(shared * n_features)
+    target, data = np.arange(n_samples) * n_clusters // n_samples, rng.standard_normal((n_samples, n_features))
+    signs, precisions = rng.choice([-1, 1], n_features - 1), np.tile(np.eye(n_features), (n_clusters, 1, 1))
+    for cluster, precision in enumerate(precisions):
+        order = np.append(np.arange(n_common), n_common + rng.permutation(n_features - n_common))
+        precision[order[:-1], order[1:]] = precision[order[1:], order[:-1]] = partial_correlation * signs
+        deviations = np.sqrt(np.linalg.inv(precision).diagonal())
+        precision *= np.outer(deviations, deviations)
+        data[target == cluster] = data[target == cluster] @ np.linalg.cholesky(np.linalg.inv(precision)).T
+    return Dataset(data, target, ~np.isclose(precisions, precisions[0]).all((0, 2))), precisions
+
+
 def make_hidden_clusters(
     n_samples: int = 90,
     n_features: int = 500,

@@ -14,7 +14,7 @@ from .mixture import (
     fit_posterior,
     regularization_path,
 )
-from .partition import ConsensusClustering, PreparedClustering, ResampledSparseKMeans, SparseKMeans
+from .partition import ConsensusClustering, PreparedClustering, ResampledSparseKMeans, SparseHierarchical, SparseKMeans
 from .preparation import AutoPreparation, Clip, CovariateAdjustment, DudoitFilter, Log, MostVariable, Preparation
 from .significance import SigClustResult, SigClustTree, posterior_eigenvalues, sigclust, sigclust_pairs, sigclust_tree
 
@@ -37,6 +37,7 @@ __all__ = [
     "ResampledSparseKMeans",
     "SigClustResult",
     "SigClustTree",
+    "SparseHierarchical",
     "SparseKMeans",
     "analyze",
     "annotations_of",

@@ -3,7 +3,7 @@
 from functools import partial
 
 from .._moved import old_module
-from .glasso import GraphicalLassoResult, graphical_lasso
+from .glasso import GraphicalLassoResult, graphical_lasso, joint_graphical_lasso
 from .mixture.closed_form import ClosedFormFamily
 from .mixture.differentiable import differentiable_fit
 from .mixture.families import DiagonalFamily, FactorFamily, PrecisionFamily, family_of, register_family
@@ -46,6 +46,7 @@ __all__ = [
     "fit_factor_model",
     "fit_mixture",
     "graphical_lasso",
+    "joint_graphical_lasso",
     "kmeans",
     "register_family",
     "sparse_kmeans",

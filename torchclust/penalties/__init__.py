@@ -4,6 +4,7 @@ from .base import Penalty, Sum
 from .elementwise import L1, MCP, SCAD, AdaptiveL1, ElasticNet, Ridge
 from .fusion import PairwiseFusion
 from .grouped import CAP, GroupLasso, LInfinity
+from .joint import JointGraphical
 from .neighbours import GraphLaplacian, TotalVariation
 from .ordered import SortedL1
 from .spectral import Rank, Trace
@@ -17,6 +18,7 @@ __all__ = [
     "ElasticNet",
     "GraphLaplacian",
     "GroupLasso",
+    "JointGraphical",
     "LInfinity",
     "PairwiseFusion",
     "Penalty",

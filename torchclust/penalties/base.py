@@ -14,7 +14,7 @@ from torch.overrides import handle_torch_function, has_torch_function
 
 from .batching import per_member, try_vmap
 from .maps.graphs import count_fused
-from .splitting import prox_of_sum, prox_with_l1, prox_with_quadratic, prox_with_unequal_steps, soft_threshold
+from .maps.splitting import prox_of_sum, prox_with_l1, prox_with_quadratic, prox_with_unequal_steps, soft_threshold
 from .tensors import as_number, checked_strength, detached, tensor_like, tensors_in
 
 _TIED_TO_THE_VALUE = ("prox", "degrees_of_freedom", "largest_strength", "_links", "_batch_value", "_batch_prox")

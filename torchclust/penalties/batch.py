@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from .base import Penalty, l1_slopes
+from .joint import JointGraphical
+from .maps.splitting import prox_of_sum
 from .numerical.map import ACCURACY, NumericalMap
 from .restricted import Restricted
-from .splitting import prox_of_sum
 
 
 class PenaltyBatch:
@@ -42,6 +43,11 @@ class PenaltyBatch:
     def l1_slopes(self, x: Tensor) -> Tensor | None:
         """Return the slope of each coordinate if the penalty is a weighted L1 or absent, else None."""
         return self._slopes_of(self.penalty, x)
+
+    def joint(self) -> JointGraphical | None:
+        """Return the penalty if it is a `JointGraphical`, which has a solver of its own, else None."""
+        own = self.penalty
+        return own if isinstance(own, JointGraphical) and own._is_unchanged() else None
 
     def prox(self, x: Tensor, step: Tensor, minimum: Tensor | float | None = None, symmetric: bool = False) -> Tensor:
         """Apply the penalty's map, above a lower bound or among symmetric matrices."""

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .base import BuiltIn
-from .splitting import soft_threshold
+from .maps.splitting import soft_threshold
 from .tensors import as_weights, float_tensor, register_weights
 
 # Stands in for an infinite weight: it pins a coordinate at zero, and 0 times it is 0 rather than NaN.

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from .base import BuiltIn, Penalty
 from .maps.graphs import ACCURACY, at_nodes, differences, prox_on_graph
+from .maps.splitting import prox_with_quadratic
 from .maps.taut_string import prox_on_chain
-from .splitting import prox_with_quadratic
 from .tensors import as_weights, register_weights
 
 WIDEST_SMOOTHING = 100.0

@@ -1,6 +1,8 @@
 """Plots. Each takes an `ax`, makes one if there is none, and returns it."""
 
-from .clusters import components, confidence, feature_weights, heatmap, network, tuning_curve
+from .clusters import components, confidence, feature_weights, heatmap, tuning_curve
+from .hierarchies import hierarchy
+from .networks import network
 from .paths import path
 from .significance import dendrogram, eigenvalues, gap, noise, null_distribution
 
@@ -12,6 +14,7 @@ __all__ = [
     "feature_weights",
     "gap",
     "heatmap",
+    "hierarchy",
     "network",
     "noise",
     "null_distribution",

@@ -8,21 +8,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+from matplotlib.image import AxesImage
 
 from ..estimators.analysis import feature_importance
 from ..estimators.validation import as_table, encode_labels, per_row, to_numpy
 from ..models.factor import principal_components
-from .style import BLUE, GREY, RED, axes, colour, plain
+from .networks import network as network  # Programs import it from here too.
+from .style import BLUE, RED, axes, colour, plain
 
 MOST_NAMED, MOST_MARKED = 30, 8
 """A heat map names its samples if there are at most this many. A scatter names this many of those that it rings."""
 
 
 def tuning_curve(estimator: Any, ax: Axes | None = None) -> Axes:
-    """Plot the criterion of a consensus, a `SparseKMeans` or a `MixtureSearch`, or the bounds that resampling chose."""
+    """Plot the criterion of a consensus, a sparse clustering or a search, or the bounds that resampling chose."""
     if "agreement" in getattr(estimator, "results_", ()):
         return _scores_by_k(estimator.results_, axes(ax, "Number of clusters", "Score (higher is better)"))
     if hasattr(estimator, "l1_bounds_"):
@@ -33,7 +32,8 @@ def tuning_curve(estimator: Any, ax: Axes | None = None) -> Axes:
         raise ValueError("This estimator tuned nothing. Pass a fitted SparseKMeans or MixtureSearch.")
     table = estimator.results_
     if "l1_bound" in table:
-        x, y = "l1_bound", estimator.criterion if estimator.criterion in table else "objective"
+        criterion = getattr(estimator, "criterion", "gap")
+        x, y = "l1_bound", criterion if criterion in table else "objective"
         ax = axes(ax, "L1 bound", y.replace("_", " ").replace("bic", "BIC"))
         ax.errorbar(table[x], table[y], table.get("standard_error"), marker=".", color=BLUE)
         ax.set_xscale("log", base=2)
@@ -84,14 +84,10 @@ def _labelled(X: Any, labels: Any) -> tuple[pd.DataFrame, np.ndarray, np.ndarray
     return pd.DataFrame(to_numpy(table.values), table.index, table.columns), codes, names
 
 
-def heatmap(
-    X: Any, estimator: Any, ax: Axes | None = None, *, top: int = 30, columns: Sequence[int] | None = None
-) -> Axes:
-    """Plot the standardized values of the `top` features in the rows that `estimator` was fitted on.
-
-    Features are ranked by weight, or in the order of the positions in `columns`, such as an analysis'
-    `signature_columns`. A model that prepares its rows is shown on the prepared scale.
-    """
+def standard_scores(
+    X: Any, estimator: Any, top: int, columns: Sequence[int] | None
+) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+    """Return the Z-scores of a heat map's features, and each row's cluster as a code into the clusters' names."""
     rows = estimator.prepare(X) if hasattr(estimator, "prepare") else X
     frame, codes, names = _labelled(estimator._ordered(rows), estimator.labels_)
     weights = feature_importance(estimator)
@@ -100,25 +96,35 @@ def heatmap(
     if not len(chosen):
         raise ValueError("columns is empty, as is the signature of one cluster. Leave it out.")
     part = frame.iloc[:, chosen]
-    scores = (part - part.mean()) / part.std()
+    return (part - part.mean()) / part.std(), codes, names
+
+
+def draw_scores(scores: pd.DataFrame, ax: Axes) -> AxesImage:
+    """Draw Z-scores with a named line per feature."""
+    image = ax.imshow(scores.T, "RdBu_r", vmin=-3, vmax=3, aspect="auto", interpolation="nearest")
+    ax.set_yticks(range(scores.shape[1]), map(plain, scores.columns), fontsize=7)
+    return image
+
+
+def heatmap(
+    X: Any, estimator: Any, ax: Axes | None = None, *, top: int = 30, columns: Sequence[int] | None = None
+) -> Axes:
+    """Plot the standardized values of the `top` features in the rows that `estimator` was fitted on.
+
+    Features are ranked by weight, or in the order of the positions in `columns`, such as an analysis'
+    `signature_columns`. A model that prepares its rows is shown on the prepared scale.
+    """
+    scores, codes, names = standard_scores(X, estimator, top, columns)
     scores = scores.iloc[:, np.argsort(scores.groupby(codes).mean().fillna(0).to_numpy().argmax(0), kind="stable")]
     ax = axes(ax, "Samples, by cluster")
-    image = ax.imshow(
-        scores.iloc[np.argsort(codes, kind="stable")].T,
-        "RdBu_r",
-        vmin=-3,
-        vmax=3,
-        aspect="auto",
-        interpolation="nearest",
-    )
+    image = draw_scores(scores.iloc[np.argsort(codes, kind="stable")], ax)
     sizes = np.bincount(codes)
     for edge in sizes.cumsum()[:-1]:
         ax.axvline(edge - 0.5, color="black", linewidth=1)
     ax.set_xticks(sizes.cumsum() - sizes / 2 - 0.5, map(plain, names))
-    ax.set_yticks(range(len(chosen)), map(plain, scores.columns), fontsize=7)
-    if len(frame) <= MOST_NAMED and not isinstance(frame.index, pd.RangeIndex):
-        samples = frame.index[np.argsort(codes, kind="stable")]
-        ax.secondary_xaxis("top").set_xticks(range(len(frame)), map(plain, samples), fontsize=7, rotation=90)
+    if len(scores) <= MOST_NAMED and not isinstance(scores.index, pd.RangeIndex):
+        samples = scores.index[np.argsort(codes, kind="stable")]
+        ax.secondary_xaxis("top").set_xticks(range(len(scores)), map(plain, samples), fontsize=7, rotation=90)
     ax.figure.colorbar(image, ax=ax, label="Z-score", shrink=0.7)
     return ax
 
@@ -166,35 +172,4 @@ def confidence(estimator: Any, X: Any = None, ax: Axes | None = None) -> Axes:
     ]
     ax.set(xlim=(0, len(shares)), ylim=(0, 1))
     ax.legend(bands, list(map(plain, names)), title="Cluster", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-    return ax
-
-
-def network(estimator: Any, cluster: Any = None, ax: Axes | None = None, *, top: int = 25) -> Axes:
-    """Plot the `top` partial correlations of a cluster, by default the first. Red is positive and blue negative."""
-    model = getattr(estimator, "best_estimator_", estimator)
-    edges, cluster = model.edges(), model.classes_[0] if cluster is None else cluster
-    if cluster not in model.classes_.tolist():
-        raise ValueError(f"There is no cluster {cluster!r}. Choose from {model.classes_.tolist()}.")
-    edges, ax = edges[edges["cluster"] == cluster].head(top), axes(ax)
-    ax.set_axis_off()
-    if edges.empty:
-        ax.text(0.5, 0.5, "No edges at this penalty", ha="center", transform=ax.transAxes)
-        return ax
-    ends, names = pd.factorize(edges[["feature_a", "feature_b"]].to_numpy().ravel())
-    ends, values = ends.reshape(-1, 2), edges["partial_correlation"].to_numpy()
-    graph = coo_array((np.ones(len(ends)), tuple(ends.T)), shape=(len(names),) * 2).tocsr()
-    angles = 2 * np.pi * np.argsort(reverse_cuthill_mckee(graph)) / len(names)  # Neighbours sit close together.
-    points = np.stack([np.cos(angles), np.sin(angles)], 1)
-    middles = points[ends].mean(1, keepdims=True) * 0.3
-    along = np.linspace(0, 1, 20)[:, None]
-    arcs = (1 - along) ** 2 * points[ends[:, :1]] + 2 * along * (1 - along) * middles + along**2 * points[ends[:, 1:]]
-    widths = 0.5 + 2.5 * abs(values) / abs(values).max()
-    ax.add_collection(
-        LineCollection(list(arcs), colors=[RED if value > 0 else BLUE for value in values], linewidths=widths)
-    )
-    ax.scatter(points[:, 0], points[:, 1], s=18, color=GREY, zorder=3)
-    for name, angle, (x, y) in zip(names, np.degrees(angles), 1.06 * points):
-        side: dict[str, Any] = {"rotation": angle + 180 * (x < 0), "ha": "right" if x < 0 else "left"}
-        ax.text(x, y, plain(name), fontsize=7, va="center", rotation_mode="anchor", **side)
-    ax.set(xlim=(-2, 2), ylim=(-2, 2), aspect="equal")
     return ax

@@ -10,7 +10,9 @@ from scipy.cluster.hierarchy import leaves_list, to_tree
 from scipy.stats import norm
 
 from ..estimators import Analysis, SigClustResult, SigClustTree
+from ..estimators.partition import SparseHierarchical
 from ..estimators.validation import as_table, encode_labels, to_numpy
+from .hierarchies import draw_tree
 from .style import BLUE, GREY, RED, axes, colour, plain
 
 
@@ -92,8 +94,10 @@ def noise(X: Any, result: SigClustResult, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def dendrogram(tree: SigClustTree, ax: Axes | None = None) -> Axes:
-    """Plot the tested splits with their p-values. Significant ones are red."""
+def dendrogram(tree: SigClustTree | SparseHierarchical, ax: Axes | None = None) -> Axes:
+    """Plot the tested splits with their p-values, the significant ones in red; or the tree of a sparse hierarchy."""
+    if isinstance(tree, SparseHierarchical):
+        return draw_tree(tree, axes(ax, "Samples", "Dissimilarity"))
     ax = axes(ax, "Samples", "Samples in the node" if tree.linkage is None else "Ward's distance")
     (_splits if tree.linkage is None else _ward)(tree, ax)
     ax.set_xticks([])

@@ -74,7 +74,7 @@ def test_edges_are_partial_correlations():
     fit = mixture("full").fit(frame)
     edges = fit.edges()
     assert len(edges) == np.count_nonzero(np.triu(fit.precisions_, 1)) > 0
-    for cluster, first, second, value in edges.itertuples(index=False):
+    for cluster, first, second, value, *_ in edges.itertuples(index=False):
         w = pd.DataFrame(fit.precisions_[cluster], frame.columns, frame.columns)
         assert value == pytest.approx(-w[first][second] / np.sqrt(w[first][first] * w[second][second]))
 

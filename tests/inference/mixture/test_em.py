@@ -172,18 +172,19 @@ def test_minibatches_reach_the_same_fit_with_exact_zeros(kind):
             assert torch.equal(fit.module_.means == 0, em.module_.means == 0)
 
 
-def test_a_stalled_graphical_lasso_is_not_called_convergence(monkeypatch):
+@pytest.mark.parametrize(("penalty", "solver"), [("l1", "sparse_precisions"), (None, "joint_precisions")])
+def test_a_stalled_graphical_lasso_is_not_called_convergence(penalty, solver, monkeypatch):
     x, labels = blobs()
-    assert mixture("full", init=labels, max_iter=100).fit(x).converged_
-    solve = precision.sparse_precisions
+    model, solve = mixture("full", covariance_penalty=penalty, init=labels, max_iter=100), getattr(precision, solver)
+    assert model.fit(x).converged_
 
     def stalled(*arguments):
         precisions, duals, gaps = solve(*arguments)
         return precisions, duals, gaps + 1
 
-    monkeypatch.setattr(precision, "sparse_precisions", stalled)
+    monkeypatch.setattr(precision, solver, stalled)
     with pytest.warns(UserWarning, match="max_iter"):
-        assert not mixture("full", init=labels, max_iter=100).fit(x).converged_
+        assert not model.fit(x).converged_
 
 
 @pytest.mark.parametrize("penalty", [None, 0, P.GroupLasso(50.0), LogSumWithoutProx(20.0)], ids=str)

@@ -198,7 +198,10 @@ def _despite_outliers(fit: Callable[[pd.DataFrame], Any], samples: Samples) -> A
 def _fit_mixture(data: pd.DataFrame, size: int, kind: str, known_labels: Any, options: dict[str, Any]) -> Any:
     # A search pays for the diagonal types. For the others it costs minutes, so they take the default strengths.
     estimator = MixtureSearch if COVARIANCE_TYPES[kind].family.searches_quickly else PenalizedGaussianMixture
-    return estimator(size, covariance_type=kind, **options).fit(data, known_labels=known_labels)
+    penalty = "l1" if COVARIANCE_TYPES[kind].family.has_networks else None  # The paper's model.
+    return estimator(size, covariance_type=kind, covariance_penalty=penalty, **options).fit(
+        data, known_labels=known_labels
+    )
 
 
 def _fit_sparse_kmeans(data: pd.DataFrame, size: int, n_resamples: int, options: dict[str, Any]) -> Any:

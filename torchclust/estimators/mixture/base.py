@@ -52,6 +52,7 @@ class MixtureEstimator(ClusterMixin, FittedMixture):
     distributed: bool
     device: Any
     progress: bool | None
+    exchange: bool = False
 
     @torch.inference_mode(False)  # A model without closed forms is fitted by autograd, whatever the caller's mode.
     @full_precision
@@ -118,7 +119,7 @@ class MixtureEstimator(ClusterMixin, FittedMixture):
         candidate: bool = False,
     ) -> Solver:
         tol = family.default_tolerance(candidate) if self.tol is None else self.tol
-        return Solver(self.solver, tol, self.max_iter, self.batch_size, generator, on_step)
+        return Solver(self.solver, tol, self.max_iter, self.batch_size, generator, on_step, bool(self.exchange))
 
     def _partitions(self, training: TrainingSet, family: Family, generator: torch.Generator) -> Tensor:
         found = self._kmeans_partitions(training, generator)

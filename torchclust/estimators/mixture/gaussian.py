@@ -19,7 +19,7 @@ from ...inference.mixture.fitting import Solver, resume
 from ...inference.mixture.starts import starting_partitions
 from ...inference.mixture.state import Fits, State, select
 from ...models.penalized import as_penalty
-from ...penalties import L1, AdaptiveL1, Penalty
+from ...penalties import L1, AdaptiveL1, JointGraphical, Penalty
 from ...penalties.restricted import Restricted
 from ...penalties.tensors import HELD_FIXED, as_number, checked, is_learnable
 from ..validation import check_choice, check_integer, to_numpy
@@ -39,8 +39,9 @@ class PenalizedGaussianMixture(MixtureEstimator):
         mean_penalty: A number for L1 at that strength, 0 for none, or a `Penalty`. The default is
             sqrt(n (K - 1) log p) / K; 0.4 of that for `tied` and `full`; and none for `factor`.
         covariance_penalty: The same for the variances' departures from 1, the precisions or the loadings.
-            The default is the means' over sqrt(2) for `diag`, 0.75 sqrt(n log p) for `tied`,
-            0.3 sqrt(n log p / K) for `full`, and none otherwise.
+            The default is L1 at the means' strength over sqrt(2) for `diag`, and at 0.75 sqrt(n log p) for `tied`;
+            `JointGraphical(1, 0.5)` at 0.3 sqrt(n log p / K) for `full`; and none otherwise. With `"l1"`, or with
+            `adaptive`, `full` has L1 at that strength instead, as in Zhou, Pan and Shen (2009).
         variance_scheme: Whether a departure is log v (`"log"`) or v - 1 (`"linear"`).
         n_factors: The number of shared factors for `factor`. By default it is read from the data's spectrum.
         adaptive: Whether to fit again with the L1 penalties divided by the first fit's estimates.
@@ -57,6 +58,8 @@ class PenalizedGaussianMixture(MixtureEstimator):
         random_state: A seed or a generator.
         device: Where to compute; by default, where `X` is.
         progress: Whether to show a bar; by default, on a terminal or in a notebook.
+        exchange: Whether to improve each start by moving single rows, for `diag` under L1. With thousands of features
+            EM never leaves its start, and this finds much better optima, at many times the cost.
 
     Attributes:
         labels_: (n,) clusters, under the names in `classes_`.
@@ -79,7 +82,7 @@ class PenalizedGaussianMixture(MixtureEstimator):
         *,
         covariance_type: str = "diag",
         mean_penalty: Penalty | float | None = None,
-        covariance_penalty: Penalty | float | None = None,
+        covariance_penalty: Penalty | float | str | None = None,
         variance_scheme: str = "log",
         n_factors: int | None = None,
         adaptive: bool = False,
@@ -94,6 +97,7 @@ class PenalizedGaussianMixture(MixtureEstimator):
         random_state: Any = None,
         device: Any = None,
         progress: bool | None = None,
+        exchange: bool = False,
     ) -> None:
         self.n_components = n_components
         self.covariance_type = covariance_type
@@ -113,6 +117,7 @@ class PenalizedGaussianMixture(MixtureEstimator):
         self.random_state = random_state
         self.device = device
         self.progress = progress
+        self.exchange = exchange
 
     @property
     def covariances_(self) -> np.ndarray:
@@ -137,15 +142,28 @@ class PenalizedGaussianMixture(MixtureEstimator):
         return to_numpy(self._scaling.unscaled_variances(self.module_.factors()[1], 1.0))
 
     def edges(self) -> pd.DataFrame:
-        """Return each cluster's network, for `tied` and `full`: a row per non-zero partial correlation."""
+        """Return each cluster's network, for `tied` and `full`: a row per non-zero partial correlation.
+
+        `status` is `"equal"` if all clusters have the same precision there, `"shared"` if all have the edge with the
+        same sign, and `"specific"` otherwise. `n_clusters` counts the clusters that have the edge.
+        """
         check_is_fitted(self, "module_")
         correlations = self.module_.edge_correlations().triu(1).expand(len(self.classes_), -1, -1)
         cluster, first, second = to_numpy(correlations.nonzero()).T
         names = self._feature_names()[to_numpy(self._scaling.kept)]
-        values = to_numpy(correlations)[cluster, first, second]
-        columns = {"cluster": self.classes_[cluster], "feature_a": names[first], "feature_b": names[second]}
+        across = to_numpy(correlations)[:, first, second]
+        values, equal = across[cluster, np.arange(len(cluster))], to_numpy(self.module_.equal_entries())[first, second]
+        shared = (np.sign(across) == np.sign(values)).all(0)
+        columns = {
+            "cluster": self.classes_[cluster],
+            "feature_a": names[first],
+            "feature_b": names[second],
+            "partial_correlation": values,
+            "status": np.select([shared & equal, shared], ["equal", "shared"], "specific"),
+            "n_clusters": np.count_nonzero(across, 0),
+        }
         table = pd.DataFrame({name: np.asarray(column) for name, column in columns.items()})
-        return table.assign(partial_correlation=values).iloc[np.lexsort((-abs(values), cluster))].reset_index(drop=True)
+        return table.iloc[np.lexsort((-abs(values), cluster))].reset_index(drop=True)
 
     @torch.no_grad()
     @full_precision
@@ -163,7 +181,8 @@ class PenalizedGaussianMixture(MixtureEstimator):
                 raise ValueError("n_factors is for covariance_type='factor'. Set that, or leave n_factors out.")
             check_integer("n_factors", self.n_factors, 0)
         data = open_data(X, self.device, kind.integrates_missing, min_rows)
-        kind.family.check_width(self.covariance_type, data.head.x, 1 if kind.shared else self.n_components)
+        n_precisions, penalty = 1 if kind.shared else self.n_components, self._covariance_penalty(1.0, self.adaptive)
+        kind.family.check_width(self.covariance_type, data.head.x, n_precisions, penalty)
         return data
 
     def _training_set(self, data: Data) -> TrainingSet:
@@ -173,17 +192,30 @@ class PenalizedGaussianMixture(MixtureEstimator):
         kind, size, rows = covariance_type(self.covariance_type), self.n_components, training.rows
         training.check_size(size)
         defaults = kind.family.default_strengths(kind.shared, rows.weight, len(training.variances), size)
+        on_covariances = self._covariance_penalty(defaults[1], plain=self.adaptive)
         options: dict[str, Any] = {
             "mean_penalty": _bound(training, self.mean_penalty, defaults[0], square=False),
-            "covariance_penalty": _bound(training, self.covariance_penalty, defaults[1], kind.family.has_networks),
+            "covariance_penalty": _bound(training, on_covariances, defaults[1], kind.family.has_networks),
         }
-        if options["covariance_penalty"] is None:
+        if (own := options["covariance_penalty"]) is None:
             self._check_rank(training, size)
+        elif isinstance(own, JointGraphical) and not own.sparsity and not (own.similarity and own.kind == "group"):
+            self._check_rank(training, 1 if own.similarity else size)  # Fusion alone only pools the rows.
         model = kind.family.build(
             rows, size, kind.shared, self, device=training.device, dtype=training.dtype, **options
         )
         model.reference_variances.copy_(training.variances)
         return family_of(model)
+
+    def _covariance_penalty(self, strength: float, plain: bool) -> Any:
+        """Return the given penalty, or else the type's default at `strength`. None stands for L1 at its default."""
+        kind, given = covariance_type(self.covariance_type), self.covariance_penalty
+        if isinstance(given, str) and given == "l1":
+            if not kind.family.has_networks:
+                raise ValueError("covariance_penalty='l1' is for 'tied' and 'full'. Give a number, or leave it out.")
+            return None
+        own = None if plain or given is not None else kind.family.default_covariance_penalty(kind.shared)
+        return given if own is None else own.with_strength(strength)
 
     def _check_rank(self, training: TrainingSet, n_components: int) -> None:
         """Raise if there are too few rows for an unpenalized covariance."""
@@ -265,4 +297,5 @@ def _bound(training: TrainingSet, given: Any, default: float, square: bool) -> P
     if penalty is None or as_number(penalty.strength) == 0:
         return None
     penalty = copy.deepcopy(penalty).bind(training.feature_names).to(training.device)
-    return penalty if is_plain_l1(penalty) or kept.all() else Restricted(penalty, kept, square)
+    treats_features_alike = is_plain_l1(penalty) or type(penalty) is JointGraphical
+    return penalty if treats_features_alike or kept.all() else Restricted(penalty, kept, square)

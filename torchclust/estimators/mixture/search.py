@@ -16,15 +16,25 @@ from ...inference.runtime import progress_bar
 from ..base import Estimator
 from ..validation import as_generator, check_choice, check_integer
 from .base import MixtureEstimator
-from .candidates import GridSearch
 from .covariance_types import integrates_missing
-from .folds import folds_of
 from .gaussian import PenalizedGaussianMixture
 from .general import PenalizedMixture
-from .spaces import GaussianSpace, ModelSpace
+from .tuning.candidates import GridSearch
+from .tuning.folds import folds_of
+from .tuning.held_out import HeldOut
+from .tuning.rules import RULES
+from .tuning.spaces import GaussianSpace, ModelSpace
 
 _SHARED = ("solver", "init", "n_init", "tol", "max_iter", "random_state", "device", "progress")
-_GAUSSIAN = ("covariance_type", "mean_penalty", "covariance_penalty", "variance_scheme", "n_factors", "standardize")
+_GAUSSIAN: tuple[str, ...] = (
+    "covariance_type",
+    "mean_penalty",
+    "covariance_penalty",
+    "variance_scheme",
+    "n_factors",
+    "standardize",
+)
+_GAUSSIAN += ("exchange",)
 
 
 class MixtureSearch(ClusterMixin, Estimator):
@@ -36,7 +46,8 @@ class MixtureSearch(ClusterMixin, Estimator):
         criterion: `"bic"`, or `"cv"` for held-out log-likelihood. The default is `"cv"` for `tied` and
             `full`, or with a tuning set, and `"bic"` otherwise.
         mean_penalty: A `Penalty` whose strength is searched; L1 by default. A number fixes the strength.
-        covariance_penalty: The same. By default `tied_diag` and `factor` have none.
+        covariance_penalty: The same. By default `tied_diag` and `factor` have none, and `full` has the mixture's
+            `JointGraphical`, unless `covariance_strengths` lists strengths: those are L1's.
         mean_strengths: The strengths to try, or how many to derive from the data. Under BIC a derived
             grid is refined around its best point.
         covariance_strengths: The same. For `tied` and `full` a derived grid is followed downward only while
@@ -59,6 +70,10 @@ class MixtureSearch(ClusterMixin, Estimator):
         model: In place of a covariance type, a factory as for `PenalizedMixture`. The data reach it unscaled.
         strengths: For `model`, by penalized parameter: the strengths to try, or how many to derive. By default they
             are derived for each parameter with a value per cluster and feature, and other penalties keep their own.
+        rule: Which K wins: the `"best"`; the `"first_optimum"`, which the next K does not beat; or the smallest within
+            `"one_standard_error"` of the best held-out score. The last is the default under `JointGraphical`, where
+            a needless cluster costs almost nothing, and `"best"` is otherwise.
+        exchange: As for the mixture.
 
     Attributes:
         best_estimator_: The chosen mixture, fitted to all rows.
@@ -69,13 +84,16 @@ class MixtureSearch(ClusterMixin, Estimator):
         support_: Its (p,) selected features.
         results_: A row per candidate. `selected` marks the winner. The criterion is `held_out`, or
             `relaxed_bic`: BIC without the shrinkage, for L1 on a diagonal type and for a `model` whose penalties
-            all have a `prox` and fuse no features, and otherwise `bic` itself.
+            all have a `prox` and fuse no features, and otherwise `bic` itself. Under `"one_standard_error"`,
+            `standard_error` is that of each candidate's difference from the best.
         n_fits_: The number of fits, counting each start.
     """
 
     # A pickle of the first release has no value for these.
     model: Any = None
     strengths: Any = None
+    rule: str | None = None
+    exchange: bool = False
 
     def __init__(
         self,
@@ -103,6 +121,8 @@ class MixtureSearch(ClusterMixin, Estimator):
         progress: bool | None = None,
         model: Any = None,
         strengths: Any = None,
+        rule: str | None = None,
+        exchange: bool = False,
     ) -> None:
         self.n_components = n_components
         self.covariance_type = covariance_type
@@ -127,6 +147,8 @@ class MixtureSearch(ClusterMixin, Estimator):
         self.progress = progress
         self.model = model
         self.strengths = strengths
+        self.rule = rule
+        self.exchange = exchange
 
     @torch.inference_mode(False)
     @full_precision
@@ -158,6 +180,9 @@ class MixtureSearch(ClusterMixin, Estimator):
         criterion = self.criterion or ("cv" if for_cv else space.default_criterion)
         if criterion == "bic" and for_cv:
             raise ValueError("tuning_set, strata and groups are for criterion='cv'. Set that, or leave them out.")
+        check_choice("rule", self.rule, (None, *RULES))
+        if criterion == "bic" and self.rule == "one_standard_error":
+            raise ValueError("BIC has no standard error. Set criterion='cv', or choose another rule.")
         if criterion == "cv" and self.adaptive:
             raise ValueError("adaptive=True would leak the held-out rows into the weights. Use criterion='bic'.")
         if not isinstance(self.init, str):
@@ -172,17 +197,20 @@ class MixtureSearch(ClusterMixin, Estimator):
         generator = as_generator(self.random_state, training.device, self.distributed)
         search = GridSearch(training, space, generator, self.distributed)
         sizes = search.feasible(sizes)
-        folds = (
-            [] if criterion == "bic" else folds_of(settings, training, self.cv, tuning_set, strata, groups, generator)
-        )
+        held_out = None
+        if criterion == "cv":
+            folds = folds_of(settings, training, self.cv, tuning_set, strata, groups, generator)
+            held_out = HeldOut(training, folds, generator, self.distributed)
+            if self.model is None:
+                held_out.warn_of_far_cells()
         with progress_bar(len(sizes) + 1, "Search", self.progress) as bar:
             for size in sizes:
-                if folds:
-                    search.cross_validate(size, folds)
-                else:
+                if held_out is None:
                     search.by_bic(size, self.adaptive)
+                else:
+                    search.cross_validate(size, held_out)
                 bar.update()
-            best, self.results_, self.best_params_ = search.finish(criterion)
+            best, self.results_, self.best_params_ = search.finish(self.rule, held_out)
             bar.update()
         self._remember_features(training.data.columns, best.n_features_in_)
         self.best_estimator_, self.n_components_ = best, best.n_components
@@ -200,7 +228,7 @@ class MixtureSearch(ClusterMixin, Estimator):
             if self.strengths is not None:
                 raise ValueError("strengths goes with model. For a covariance type, give mean_strengths instead.")
             settings = PenalizedGaussianMixture(**{name: getattr(self, name) for name in _GAUSSIAN}, **shared)
-            return GaussianSpace(settings, self.mean_strengths, self.covariance_strengths)
+            return GaussianSpace(settings, self.mean_strengths, self.covariance_strengths, self.adaptive)
         defaults = MixtureSearch()
         for name in (*_GAUSSIAN, "mean_strengths", "covariance_strengths", "adaptive"):
             if name != "standardize" and repr(getattr(self, name)) != repr(getattr(defaults, name)):

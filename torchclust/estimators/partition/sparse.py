@@ -34,6 +34,12 @@ BOUNDS_BY_BIC, BOUNDS_BY_RESAMPLING = 20, 10
 """The size of the default pool. Criteria that refit on permutations or halves cost far more per bound."""
 
 
+def given_bounds(l1_bound: Any) -> tuple[float, ...]:
+    """Return one L1 bound or several, checked and in rising order."""
+    given = np.ravel(l1_bound).tolist() or [None]
+    return tuple(sorted({check_number("l1_bound", bound, 1, closed=True) for bound in given}))
+
+
 @full_precision
 def center_distances(estimator: Any, X: Any) -> np.ndarray:
     """Return the (n, K) distances of new rows to an estimator's centers, under its feature weights."""
@@ -83,8 +89,7 @@ class WeightedCenters(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
             varying = int((data.values.amax(0) > 0).sum())
             bounds = default_bounds(varying, check_integer("n_bounds", count, 2))
         else:
-            given = np.ravel(self.l1_bound).tolist() or [None]
-            bounds = tuple(sorted({check_number("l1_bound", bound, 1, closed=True) for bound in given}))
+            bounds = given_bounds(self.l1_bound)
         needed = n_clusters * (2 if self.criterion == "prediction_strength" and len(bounds) > 1 else 1)
         if n_rows < needed:
             raise ValueError(f"Each fit would see too few rows: {n_rows} of the {needed} it needs. Lower n_clusters.")

@@ -1,13 +1,27 @@
-"""The graphical lasso's dual: maximize log det(S + U) subject to |U| <= alpha."""
+"""Ascending the dual of a graphical lasso, single or joint.
+
+The dual maximizes log det(S + U) over a convex set of shifts U that the penalty defines. Each step costs a Cholesky
+factorization and an inverse, and the duality gap certifies the result.
+"""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from operator import itemgetter
+from typing import Self
 
 import torch
 from torch import Tensor
 
+from ..memory import check_memory
 from ..runtime import CHECK_EVERY
+
+Solution = tuple[Tensor, Tensor, Tensor]
+"""The (B, K, p, p) precisions, the (B, M, p, p) duals over their bounds, and the (B,) duality gaps."""
+
+_WORKING_MATRICES = 10
 
 _MEMORY = 10  # A step must beat the worst of this many earlier objectives, not the last.
 
@@ -23,78 +37,139 @@ _RETREATS = (0.5, 0.7, 1.0)
 _FAR = 30
 """While every gap is this many tolerances, the next check can wait twice as long."""
 
+_FIRST_RESCALING, _RESCALING_GROWTH, _FIRST_RATE = 12, 2, 0.1
+"""The metric is renewed at the start, after this many steps, and at intervals that grow by this factor. Steps then
+restart at the last length."""
+
 _LONGEST_STEP, _BACKTRACK = 1e6, 4
 """The cap on a Barzilai-Borwein step, and the divisor of one that was refused."""
 
 
-def solve_dual(
-    scatter: Tensor, alphas: Tensor, dual: Tensor | None, tolerances: Tensor, max_iter: int
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Return (B, p, p) precisions, duals U / alpha and (B,) gaps. The gap is NaN where no start is feasible."""
-    scale = (scatter.diagonal(dim1=1, dim2=2) + alphas.diagonal(dim1=1, dim2=2)).rsqrt()
-    outer = scale[:, :, None] * scale[:, None]
-    scatter, alphas = scatter * outer, alphas * outer
-    width = scatter.shape[-1]
-    if scatter.dtype == torch.float64 and width >= _ROUGH_WIDTH and max_iter > _ROUGH_STEPS // 10:
+@dataclass(frozen=True)
+class DualProblem:
+    """B problems, each on K matrices with M matrices of dual variables. Every tensor field has B as its first axis.
+
+    Attributes:
+        scatter: (B, K, p, p) covariances, scaled to about unit variances.
+        weights: (B, K) float64 weights of their likelihoods, with a sum of 1.
+        bounds: (B, M, p, p) the largest size of each dual variable.
+    """
+
+    scatter: Tensor
+    weights: Tensor
+    bounds: Tensor
+
+    def covariances(self, shift: Tensor) -> Tensor:
+        """Return the (B, K, p, p) covariances that dual variables imply."""
+        raise NotImplementedError
+
+    def gradient(self, inverse: Tensor) -> Tensor:
+        """Return the gradient of the dual objective, which is linear in those covariances' inverses."""
+        raise NotImplementedError
+
+    def project_(self, shift: Tensor) -> Tensor:
+        """Move dual variables to the nearest feasible ones, in place."""
+        return shift.clamp_(-self.bounds, self.bounds)
+
+    def step(self, shift: Tensor, rate: Tensor, inverse: Tensor) -> Tensor:
+        """Return the feasible variables after a gradient step of the (B, 1, 1, 1) length `rate`."""
+        return self.project_(torch.addcmul(shift, rate, self.gradient(inverse)))
+
+    def displacement(self, change: Tensor) -> Tensor:
+        """Return a change of the variables in the coordinates of `gradient`."""
+        return change
+
+    def starts(self, dual: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Return a start near the solution or the warm start, and one whose covariances are positive definite."""
+        raise NotImplementedError
+
+    def primal(self, shift: Tensor, inverse: Tensor) -> tuple[Tensor, Tensor]:
+        """Return precisions with exact zeros, and the (B,) value there of the objective less its log determinants."""
+        raise NotImplementedError
+
+    def rescaled(self, inverse: Tensor) -> Self:
+        """Return the problem with steps that suit the curvature at these precisions."""
+        return self
+
+    def working_matrices(self) -> int:
+        """Return about how many further p x p matrices solving one member takes, as measured."""
+        return _WORKING_MATRICES
+
+    def transformed(self, function: Callable[[Tensor], Tensor]) -> Self:
+        """Return the problem with `function` applied to each tensor."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return replace(self, **{name: function(each) for name, each in values.items() if isinstance(each, Tensor)})
+
+
+def solve_dual(problem: DualProblem, dual: Tensor | None, tolerances: Tensor, max_iter: int) -> Solution:
+    """Ascend from the warm start `dual`, if any, until the gaps are within (B,) `tolerances`.
+
+    A gap is NaN where no start is feasible."""
+    count, n_matrices, width = problem.scatter.shape[:3]
+    n_bytes = count * problem.working_matrices() * width**2 * problem.scatter.itemsize
+    work = f"A graphical lasso of {n_matrices} x {width} x {width} entries"
+    check_memory(n_bytes, problem.scatter.device, work, "Keep fewer features, or raise the penalty to split them up.")
+    if problem.scatter.dtype == torch.float64 and width >= _ROUGH_WIDTH and max_iter > _ROUGH_STEPS // 10:
         # Single precision does most of the work at twice the speed; double precision certifies it.
         rough = tolerances.clamp_min(_ROUGH_GAP * width).float() * _ROUGH_MARGIN
         start = None if dual is None else dual.float()
-        dual = _ascend(scatter.float(), alphas.float(), start, rough, min(max_iter // 2, _ROUGH_STEPS))[1].double()
-    precision, dual, gap = _ascend(scatter, alphas, dual, tolerances, max_iter)
-    return precision.mul_(outer), dual, gap
+        single = replace(problem.transformed(Tensor.float), weights=problem.weights)
+        dual = _ascend(single, start, rough, min(max_iter // 2, _ROUGH_STEPS))[1].double()
+        del single, start
+    return _ascend(problem, dual, tolerances, max_iter)
 
 
-def _feasible_start(scatter: Tensor, alphas: Tensor, dual: Tensor | None) -> Tensor:
-    """Return a U with S + U positive definite, as near the warm start or to soft thresholding as can be."""
-    # Shrinking all of S toward its diagonal by one factor is always feasible.
-    share = (alphas / scatter.abs()).nan_to_num_(1.0)
-    share.diagonal(dim1=1, dim2=2).fill_(1)
-    safe = (-scatter * share.amin((1, 2), keepdim=True)).clamp_(-alphas, alphas)
-    bold = (-scatter).clamp_(-alphas, alphas) if dual is None else dual * alphas
-    for start in (safe, bold):
-        start.diagonal(dim1=1, dim2=2).copy_(alphas.diagonal(dim1=1, dim2=2))
-    for retreat in _RETREATS:
-        failed = torch.linalg.cholesky_ex(scatter + bold).info > 0
-        if not failed.any():
-            break
-        bold.lerp_(safe, (failed.to(bold.dtype) * retreat)[:, None, None])
-    return bold
-
-
-def _log_determinant(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the (B,) log determinants, -inf where not positive definite, and the Cholesky factors."""
-    factor, failed = torch.linalg.cholesky_ex(matrices.mT)
-    value = 2 * factor.diagonal(dim1=1, dim2=2).log().sum(1, dtype=torch.float64)
-    return value.masked_fill_((failed > 0) | value.isnan(), -math.inf), factor
-
-
-def _inverse(factor: Tensor, usable: Tensor) -> Tensor:
-    factor.nan_to_num_(0.0, 0.0, 0.0).mul_(usable.to(factor.dtype)[:, None, None])
-    factor.diagonal(dim1=1, dim2=2).add_(~usable[:, None])
-    return torch.cholesky_inverse(factor).mT
+def inner_products(first: Tensor, second: Tensor) -> Tensor:
+    """Return the (B, L) inner products of (B, L, p, p) matrices, in float64."""
+    return (first * second).sum(3).sum(2, dtype=torch.float64)
 
 
 def _dot(first: Tensor, second: Tensor) -> Tensor:
-    return (first * second).sum(2).sum(1, dtype=torch.float64)
+    return inner_products(first, second).sum(1)
 
 
-def _ascend(
-    scatter: Tensor, alphas: Tensor, dual: Tensor | None, tolerances: Tensor, max_iter: int
-) -> tuple[Tensor, Tensor, Tensor]:
+def _each(values: Tensor, like: Tensor) -> Tensor:
+    """Shape (B,) values so that they multiply (B, L, p, p) matrices."""
+    return values.to(like.dtype)[:, None, None, None]
+
+
+def _feasible_start(problem: DualProblem, dual: Tensor | None) -> Tensor:
+    bold, safe = problem.starts(dual)
+    for retreat in _RETREATS:
+        failed = (torch.linalg.cholesky_ex(problem.covariances(bold)).info > 0).any(1)
+        if not failed.any():
+            break
+        bold.lerp_(safe, _each(failed, bold) * retreat)
+    return bold
+
+
+def _log_determinant(matrices: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the (B,) weighted log determinants, -inf where not positive definite, and the Cholesky factors."""
+    factor, failed = torch.linalg.cholesky_ex(matrices.mT)
+    value = 2 * (factor.diagonal(dim1=2, dim2=3).log().sum(2, dtype=torch.float64) * weights).sum(1)
+    return value.masked_fill_((failed > 0).any(1) | value.isnan(), -math.inf), factor
+
+
+def _inverse(factor: Tensor, usable: Tensor) -> Tensor:
+    factor.nan_to_num_(0.0, 0.0, 0.0).mul_(_each(usable, factor))
+    factor.diagonal(dim1=2, dim2=3).add_(~usable[:, None, None])
+    return torch.cholesky_inverse(factor).mT
+
+
+def _ascend(problem: DualProblem, dual: Tensor | None, tolerances: Tensor, max_iter: int) -> Solution:
     """Projected gradient with Barzilai-Borwein steps. Members leave the batch when their gap is small."""
-    shift, lower, width = _feasible_start(scatter, alphas, dual), -alphas, scatter.shape[-1]
-    value, factor = _log_determinant(scatter + shift)
+    shift, width = _feasible_start(problem, dual), problem.scatter.shape[-1]
+    value, factor = _log_determinant(problem.covariances(shift), problem.weights)
     inverse = _inverse(factor, value > -math.inf)
     recent = value[:, None].repeat(1, _MEMORY)
-    rate = 1 / inverse.abs().sum(2).amax(1).double().square()
-    precisions, duals, gaps = torch.empty_like(scatter), torch.empty_like(scatter), torch.empty_like(tolerances)
-    active = torch.arange(len(scatter), device=scatter.device)
-    rounding, next_check = 10 * torch.finfo(scatter.dtype).eps * width, 0
+    rate = 1 / inverse.abs().sum(3).amax((1, 2)).double().square()
+    precisions, duals, gaps = torch.empty_like(problem.scatter), torch.empty_like(shift), torch.empty_like(tolerances)
+    active = torch.arange(len(shift), device=shift.device)
+    rounding, next_check, next_rescaling = 10 * torch.finfo(shift.dtype).eps * width, 0, 0
     for step in range(max_iter + 1):
         if step in (next_check, max_iter):
-            # At the optimum an entry is non-zero only where U presses against its bound.
-            sparse = torch.ge(shift * inverse.sign(), alphas, out=torch.empty_like(inverse)).mul_(inverse)
-            gap = _dot(scatter + shift, sparse) - _log_determinant(sparse)[0] - value - width
+            sparse, linear = problem.primal(shift, inverse)
+            gap = linear - _log_determinant(sparse, problem.weights)[0] - value - width
             gap = gap.masked_fill_(value == -math.inf, math.nan).clamp_min(0)
             excess = (gap / tolerances).tolist()
             leaving = torch.tensor([step == max_iter or not ratio > 1 for ratio in excess], device=gap.device)
@@ -102,20 +177,23 @@ def _ascend(
             if step == max_iter or not all(ratio > 1 for ratio in excess):
                 # Far from the optimum the sparse matrix may be indefinite; the dense inverse never is.
                 done = active[leaving]
-                precisions[done] = torch.lerp(sparse, inverse, gap.isinf().to(sparse.dtype)[:, None, None])[leaving]
-                duals[done] = (shift[leaving] / alphas[leaving]).nan_to_num_(0.0)
+                precisions[done] = torch.lerp(sparse, inverse, _each(gap.isinf(), sparse))[leaving]
+                duals[done] = (shift[leaving] / problem.bounds[leaving]).nan_to_num_(0.0, 0.0, 0.0)
                 gaps[done] = gap[leaving].to(gaps.dtype)
                 if len(done) == len(active):
                     break
-                state = active, scatter, alphas, lower, shift, inverse, value, recent, rate, tolerances
-                active, scatter, alphas, lower, shift, inverse, value, recent, rate, tolerances = (
-                    part[~leaving] for part in state
-                )
-        trial = torch.addcmul(shift, rate.to(shift.dtype)[:, None, None], inverse).clamp_(lower, alphas)
-        trial_value, factor = _log_determinant(scatter + trial)
+                staying = (~leaving).nonzero()[:, 0]
+                problem = problem.transformed(itemgetter(staying))
+                state = active, shift, inverse, value, recent, rate, tolerances
+                active, shift, inverse, value, recent, rate, tolerances = (part[staying] for part in state)
+        if step == next_rescaling and (rescaled := problem.rescaled(inverse)) is not problem:
+            problem, rate = rescaled, torch.full_like(rate, _FIRST_RATE)
+            next_rescaling = _RESCALING_GROWTH * step + _FIRST_RESCALING
+        trial = problem.step(shift, _each(rate, shift), inverse)
+        trial_value, factor = _log_determinant(problem.covariances(trial), problem.weights)
         accepted = trial_value >= recent.amin(1) - rounding
         trial_inverse = _inverse(factor, accepted)
-        move, turn = trial - shift, inverse - trial_inverse
+        move, turn = problem.displacement(trial - shift), problem.gradient(inverse - trial_inverse)
         bend = _dot(move, turn)
         # The two Barzilai-Borwein steps take turns. The short one counts only the entries that moved.
         if step % 2:
@@ -126,9 +204,8 @@ def _ascend(
         rate = torch.where(
             accepted, torch.where(proposal > 0, proposal, rate).clamp_max(_LONGEST_STEP), rate / _BACKTRACK
         )
-        weight = accepted.to(shift.dtype)[:, None, None]
-        shift.lerp_(trial, weight)
-        inverse.lerp_(trial_inverse, weight)
+        shift.lerp_(trial, _each(accepted, shift))
+        inverse.lerp_(trial_inverse, _each(accepted, shift))
         value = torch.where(accepted, trial_value, value)
         recent[:, step % _MEMORY] = value
     return precisions, duals, gaps

@@ -2,50 +2,15 @@
 
 from __future__ import annotations
 
-import math
-import warnings
-from collections.abc import Iterator
 from dataclasses import dataclass
 
-import numpy as np
 import torch
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from ..._precision import float32_at_least
-from ..runtime import memory_budget, spans
-from .dual import solve_dual
-
-_ASYMMETRY, _INDEFINITENESS = 1e-4, 1e-3
-"""The asymmetry and the negative eigenvalue of a correlation matrix that rounding can explain."""
-
-_WHOLE = 0.9
-"""When one component holds this share of the features, solving the components apart saves nothing."""
-
-_SMALLEST_BUCKET, _BUCKET_RATIO = 16, 1.5
-"""Components up to the first size share a batch, and so do larger ones whose sizes lie within the ratio."""
-
-
-@dataclass(frozen=True)
-class GraphicalLassoResult:
-    """The solution of each problem.
-
-    Attributes:
-        precision: (..., p, p) symmetric and positive definite, with exact zeros.
-        covariance: (..., p, p) its inverse.
-        converged: (...,) whether the duality gap is within the tolerance.
-        gap: (...,) the duality gap, which bounds the distance of `objective` from the optimum.
-        objective: (...,) -log det(precision) + trace(S precision) + sum(alpha |precision|).
-        dual: (..., p, p) the dual variable over alpha, in [-1, 1]. A warm start resumes from it.
-    """
-
-    precision: Tensor
-    covariance: Tensor
-    converged: Tensor
-    gap: Tensor
-    objective: Tensor
-    dual: Tensor
+from .blocks import in_batches, split
+from .dual import DualProblem, Solution, inner_products, solve_dual
+from .results import GraphicalLassoResult, as_covariances, as_matrices, certified, resumed
 
 
 @torch.no_grad()
@@ -69,41 +34,18 @@ def graphical_lasso(
         max_iter: The most steps. A result that has not converged comes with a warning.
         warm_start: An earlier result of the same shape.
     """
-    scatter, alphas = _checked(S, alpha, penalize_diagonal)
-    shape = scatter.shape
-    if warm_start is not None and warm_start.dual.shape != shape:
-        raise ValueError(f"warm_start has shape {tuple(warm_start.dual.shape)}, but S has {tuple(shape)}.")
-    scatter, alphas = scatter.reshape(-1, *shape[-2:]), alphas.reshape(-1, *shape[-2:])
-    dual = None if warm_start is None else warm_start.dual.to(scatter).reshape(scatter.shape)
-    precision, dual, gap = sparse_precisions(scatter, alphas, dual, tol, max_iter)
-    factor, failed = torch.linalg.cholesky_ex(precision)
-    if failed.any() or gap.isnan().any():
-        raise ValueError("S is singular and alpha is too small to mend that. Raise alpha, or use float64.")
-    converged = gap <= tol * shape[-1]
-    if not converged.all():
-        warnings.warn(
-            f"The graphical lasso did not converge: its duality gap is {float(gap.max()):.3g} after at most "
-            f"{max_iter} steps. Raise max_iter, tol or alpha.",
-            stacklevel=3,
-        )
-    linear = (scatter * precision + alphas * precision.abs()).sum((1, 2))
-    objective = linear - 2 * factor.diagonal(dim1=1, dim2=2).log().sum(1)
-    converged, gap, objective = (part.view(shape[:-2]) for part in (converged, gap, objective))
-    return GraphicalLassoResult(
-        precision.view(shape), torch.cholesky_inverse(factor).view(shape), converged, gap, objective, dual.view(shape)
-    )
+    scatter, alphas = _checked(as_matrices(S), alpha, penalize_diagonal)
+    shape, dual = scatter.shape, resumed(warm_start, scatter.shape, scatter)
+    flat = -1, *shape[-2:]
+    start = None if dual is None else dual.reshape(flat)
+    precision, dual, gap = sparse_precisions(scatter.reshape(flat), alphas.reshape(flat), start, tol, max_iter)
+    precision, gap = precision.view(shape), gap.view(shape[:-2])
+    covariance, loss, converged = certified(scatter, precision, gap, tol * shape[-1], "alpha")
+    objective = loss + (alphas * precision.abs()).sum((-2, -1))
+    return GraphicalLassoResult(precision, covariance, converged, gap, objective, dual.view(shape))
 
 
-def _checked(S: Tensor, alpha: float | Tensor, penalize_diagonal: bool) -> tuple[Tensor, Tensor]:
-    scatter = S.detach() if isinstance(S, Tensor) else torch.from_numpy(np.array(S))
-    scatter = scatter if scatter.dtype == torch.float32 else scatter.double()
-    if (
-        scatter.ndim < 2
-        or scatter.shape[-1] != scatter.shape[-2]
-        or not scatter.numel()
-        or not scatter.isfinite().all()
-    ):
-        raise ValueError(f"S must be a finite square matrix or a batch of them; its shape is {tuple(scatter.shape)}.")
+def _checked(scatter: Tensor, alpha: float | Tensor, penalize_diagonal: bool) -> tuple[Tensor, Tensor]:
     alphas = torch.as_tensor(alpha, dtype=scatter.dtype, device=scatter.device)
     alphas = alphas[:, None, None] if alphas.ndim == 1 else alphas
     try:
@@ -112,81 +54,74 @@ def _checked(S: Tensor, alpha: float | Tensor, penalize_diagonal: bool) -> tuple
         raise ValueError("alpha must be a number, a number per matrix, or a matrix of the shape of S.") from None
     if not (alphas >= 0).all() or not alphas.isfinite().all() or not torch.equal(alphas, alphas.mT):
         raise ValueError("alpha must be finite, symmetric and not negative. A large entry forces a zero.")
-    identity = torch.eye(scatter.shape[-1], dtype=scatter.dtype, device=scatter.device)
-    alphas = alphas if penalize_diagonal else alphas * (1 - identity)
-    variances = scatter.diagonal(dim1=-2, dim2=-1)
-    if not (variances + alphas.diagonal(dim1=-2, dim2=-1) > 0).all():
+    if not penalize_diagonal:
+        alphas = alphas * (1 - torch.eye(scatter.shape[-1], dtype=scatter.dtype, device=scatter.device))
+    on_diagonal = alphas.diagonal(dim1=-2, dim2=-1)
+    if not (scatter.diagonal(dim1=-2, dim2=-1) + on_diagonal > 0).all():
         raise ValueError("S has a variance that is not positive. Drop that feature, or penalize the diagonal.")
-    scale = torch.where(variances > 0, variances, alphas.diagonal(dim1=-2, dim2=-1)).rsqrt()
-    correlations = scatter * scale[..., None] * scale[..., None, :]
-    if (correlations - correlations.mT).abs().amax() > _ASYMMETRY:
-        raise ValueError("S is not symmetric. Pass a covariance or correlation matrix, not the data.")
-    if torch.linalg.cholesky_ex(correlations + _INDEFINITENESS * identity).info.any():
-        raise ValueError("S is indefinite, so it is not a covariance matrix. Clip its negative eigenvalues first.")
-    return (scatter + scatter.mT) / 2, alphas
+    return as_covariances(scatter, on_diagonal), alphas
 
 
-def sparse_precisions(
-    scatter: Tensor, alphas: Tensor, dual: Tensor | None, tol: float, max_iter: int
-) -> tuple[Tensor, Tensor, Tensor]:
+def sparse_precisions(scatter: Tensor, alphas: Tensor, dual: Tensor | None, tol: float, max_iter: int) -> Solution:
     """Solve (B, p, p) problems without checks. Return the precisions, the duals and the (B,) gaps."""
-    parts = [
-        _by_component(
-            scatter[part], alphas.expand_as(scatter)[part], None if dual is None else dual[part], tol, max_iter
-        )
-        for part in spans(len(scatter), memory_budget(scatter.device) // scatter[0].numel())
-    ]
-    precision, dual, gap = (torch.cat(pieces) if len(pieces) > 1 else pieces[0] for pieces in zip(*parts))
-    return precision, dual, gap
+    scatter, alphas, dual = (
+        scatter[:, None],
+        alphas.expand_as(scatter)[:, None],
+        None if dual is None else dual[:, None],
+    )
+
+    def solve(part: slice) -> Solution:
+        return _by_component(scatter[part], alphas[part], None if dual is None else dual[part], tol, max_iter)
+
+    precision, solved, gap = in_batches(solve, scatter, 1)
+    return precision[:, 0], solved[:, 0], gap
 
 
-def _by_component(
-    scatter: Tensor, alphas: Tensor, dual: Tensor | None, tol: float, max_iter: int
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Features that no chain of |S| > alpha links are independent in the solution (Witten et al. 2011)."""
-    count, width = scatter.shape[:2]
-    components = _components(scatter.abs() > alphas)
-    if np.bincount(components)[components].reshape(count, width).max(1).min() > _WHOLE * width:
-        return solve_dual(scatter, alphas, dual, scatter.new_full((count,), tol * width), max_iter)
-    precision = torch.diag_embed(1 / (scatter.diagonal(dim1=1, dim2=2) + alphas.diagonal(dim1=1, dim2=2)))
+def _by_component(scatter: Tensor, alphas: Tensor, dual: Tensor | None, tol: float, max_iter: int) -> Solution:
+    """Solve (B, 1, p, p) problems. Features are linked where |S| > alpha (Witten, Friedman and Simon 2011)."""
+    count, width = len(scatter), scatter.shape[-1]
+    if (components := split((scatter.abs() > alphas)[:, 0])) is None:
+        return _solve(scatter, alphas, dual, scatter.new_full((count,), tol * width), max_iter)
+    precision = torch.diag_embed(1 / (scatter.diagonal(dim1=2, dim2=3) + alphas.diagonal(dim1=2, dim2=3)))
     solved = (-scatter / alphas).nan_to_num_(0.0).clamp_(-1, 1).contiguous()
-    solved.diagonal(dim1=1, dim2=2).fill_(1)
+    solved.diagonal(dim1=2, dim2=3).fill_(1)
     gap = scatter.new_zeros(count)
-    for block in _buckets(components):
-        nodes = torch.from_numpy(block).to(scatter.device)
-        real, owner, features = nodes >= 0, nodes[:, 0] // width, nodes % width
-        inside = real[:, :, None] & real[:, None]
-        index = (owner[:, None] * width + features)[:, :, None] * width + features[:, None]
-        own_precision, own_dual, own_gap = solve_dual(
-            scatter.take(index) * inside + torch.diag_embed(~real),
-            alphas.take(index) * inside,
-            None if dual is None else dual.take(index),
-            tol * real.sum(1).to(scatter.dtype),
-            max_iter,
-        )
-        places = index[inside]
-        precision.view(-1).index_copy_(0, places, own_precision[inside])
-        solved.view(-1).index_copy_(0, places, own_dual[inside])
-        gap.index_add_(0, owner, own_gap)
+    for blocks in components:
+        start, tolerances = None if dual is None else blocks.take(dual), tol * blocks.real.sum(1).to(scatter.dtype)
+        found = _solve(blocks.take(scatter, 1), blocks.take(alphas), start, tolerances, max_iter)
+        blocks.store(found, (precision, solved, gap))
     return precision, solved, gap
 
 
-def _components(linked: Tensor) -> np.ndarray:
-    """Number the connected components of all (B, p, p) graphs, as one graph of B p nodes."""
-    count, width = linked.shape[:2]
-    edges = linked.triu(1).cpu().numpy().reshape(count * width, width)
-    rows, columns = np.divmod(np.flatnonzero(edges), width)
-    starts = np.searchsorted(rows, np.arange(count * width + 1))
-    graph = csr_array((np.ones(len(rows)), columns + rows // width * width, starts), shape=(count * width,) * 2)
-    return connected_components(graph, directed=False)[1]
+def _solve(scatter: Tensor, alphas: Tensor, dual: Tensor | None, tolerances: Tensor, max_iter: int) -> Solution:
+    scale = (scatter.diagonal(dim1=2, dim2=3) + alphas.diagonal(dim1=2, dim2=3)).rsqrt()
+    outer = scale[..., None] * scale[..., None, :]
+    problem = _Box(scatter * outer, scatter.new_ones(len(scatter), 1, dtype=torch.float64), alphas * outer)
+    precision, dual, gap = solve_dual(problem, dual, tolerances, max_iter)
+    return precision.mul_(outer), dual, gap
 
 
-def _buckets(components: np.ndarray) -> Iterator[np.ndarray]:
-    """Yield (C, m) nodes of components of similar size, padded with -1. Single nodes need no solver."""
-    sizes, order = np.bincount(components), np.argsort(components, kind="stable")
-    starts = np.cumsum(sizes) - sizes
-    classes = np.where(sizes > 1, np.ceil(np.log(np.maximum(sizes, _SMALLEST_BUCKET)) / math.log(_BUCKET_RATIO)), 0)
-    for size_class in np.unique(classes[classes > 0]):
-        chosen = np.flatnonzero(classes == size_class)
-        offsets = np.arange(sizes[chosen].max())
-        yield np.where(offsets < sizes[chosen, None], order.take(starts[chosen, None] + offsets, mode="clip"), -1)
+@dataclass(frozen=True)
+class _Box(DualProblem):
+    """The dual of L1: maximize log det(S + U) subject to |U| <= alpha."""
+
+    def covariances(self, shift: Tensor) -> Tensor:
+        return self.scatter + shift
+
+    def gradient(self, inverse: Tensor) -> Tensor:
+        return inverse
+
+    def starts(self, dual: Tensor | None) -> tuple[Tensor, Tensor]:
+        # Shrinking all of S toward its diagonal by one factor is always feasible. Soft thresholding is nearer.
+        share = (self.bounds / self.scatter.abs()).nan_to_num_(1.0)
+        share.diagonal(dim1=2, dim2=3).fill_(1)
+        safe = self.project_(-self.scatter * share.amin((2, 3), keepdim=True))
+        bold = self.project_(-self.scatter) if dual is None else dual * self.bounds
+        for start in (safe, bold):
+            start.diagonal(dim1=2, dim2=3).copy_(self.bounds.diagonal(dim1=2, dim2=3))
+        return bold, safe
+
+    def primal(self, shift: Tensor, inverse: Tensor) -> tuple[Tensor, Tensor]:
+        # At the optimum an entry is non-zero only where U presses against its bound.
+        sparse = torch.ge(shift * inverse.sign(), self.bounds, out=torch.empty_like(inverse)).mul_(inverse)
+        return sparse, inner_products(self.scatter + shift, sparse)[:, 0]

@@ -156,6 +156,13 @@ class Family:
         """Return the partitions of `rows.sample` to start from, given the (S, m) ones that k-means found."""
         return found
 
+    def exchanged(self, rows: Rows, labels: Tensor, penalties: Penalties, tolerance: float) -> Tensor:
+        """Return the (n,) `labels` after single rows have been moved for as long as that raises the objective."""
+        raise ValueError(
+            "exchange=True is for covariance_type='diag' under L1 penalties, and needs the rows in memory if init "
+            "gives labels. Leave it out."
+        )
+
     def neutral_parameters(self, rows: Rows, partitions: Tensor) -> Parameters:
         """Return (S, ...) parameters in which all clusters describe the whole of `rows.sample`."""
         if self._pooled is None:
@@ -196,6 +203,13 @@ class Family:
 
     def needs_penalty(self, name: str) -> bool:
         """Return whether a parameter has no estimate at strength 0, and keeps a part that no strength erases."""
+        return False
+
+    def nests_smaller_models(self) -> bool:
+        """Return whether the penalties let K clusters predict about as well as fewer, so that K is a close choice.
+
+        A search by held-out rows then refines its axes, and takes the smallest K within a standard error of the best.
+        """
         return False
 
     def trial_strengths(self, grid: Grid) -> Grid:

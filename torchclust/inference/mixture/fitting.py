@@ -19,7 +19,7 @@ from ..runtime import spans, task_budget
 from .em import expectation_maximization
 from .family import LEAST_CHUNK, Family
 from .proximal import fit_proximal
-from .state import Fits, Penalties, State
+from .state import Fits, Penalties, State, select
 
 TALL = 8
 """Data is tall if it has this many times the rows of its sample."""
@@ -36,6 +36,7 @@ class Solver:
         batch_size: Rows per minibatch of the proximal solver.
         generator: The source of the minibatches.
         on_step: Called after every step.
+        exchange: Whether each start is first improved by moving single rows.
     """
 
     name: str = "em"
@@ -44,6 +45,7 @@ class Solver:
     batch_size: int | None = None
     generator: torch.Generator | None = None
     on_step: Callable[[], object] | None = None
+    exchange: bool = False
 
     def tolerance(self, family: Family, rows: Rows) -> float:
         """Return the tolerance on the objective's own scale."""
@@ -121,6 +123,12 @@ def _solve(
     """Start from the `partitions` of `partitioned`, which are the rows or their stand-in, and fit to all rows."""
     penalties, tolerance = Penalties.of(family.model, strengths), solver.tolerance(family, rows)
     copies = 1 if strengths is None else len(strengths) // len(partitions)
+    if solver.exchange:  # The moves depend on the strengths, so the copies no longer share their partitions.
+        starts = torch.arange(len(partitions), device=partitions.device).repeat(copies)
+        members = torch.arange(len(starts), device=starts.device)[:, None]
+        each = zip(partitions[starts], (penalties[member] for member in members))
+        partitions = torch.stack([family.exchanged(partitioned, labels, own, tolerance) for labels, own in each])
+        neutral, copies = select(neutral, starts), 1
     with collecting_unsolved():  # Only the last steps of a fit have to be exact.
         start = family.start(partitioned, partitions, neutral, penalties, tolerance, copies)
     return resume(family, rows, start, solver, strengths)

@@ -26,6 +26,9 @@ from .state import Fits, Reason
 N_REFINING_STARTS = 2
 """The best partitions of a grid from which the finer grid starts."""
 
+MOST_REFINEMENTS = 3
+"""The steps, of a third of a grid's spacing each, that a climb takes along an axis from the best point."""
+
 HOPELESS = 0.5
 """The held-out log-likelihood per cell that shrinking the other parameters never makes up."""
 
@@ -37,7 +40,7 @@ class Candidates:
     Attributes:
         strengths: (G, penalties) the points.
         columns: (G,) figures by name: `objective`, `log_likelihood`, `degrees_of_freedom`, `bic`, `relaxed_bic`,
-            `n_selected`, `converged`, `collapsed` and, with held-out rows, `held_out`.
+            `n_selected`, `converged`, `collapsed` and, with h held-out rows, `held_out` and the (G, h) `row_scores`.
         partitions: (G, m) the clusters of the sample.
         parameters: (1, ...) those of the candidate that `ranking` puts first.
         n_fits: The fits that were run, counting each start.
@@ -107,7 +110,8 @@ def score_grid(
             "collapsed": fits.reasons == Reason.COLLAPSED,
         }
         if held_out is not None:
-            columns["held_out"] = held_out.total(family.density(fits.parameters)(held_out).logsumexp(-2))
+            columns["row_scores"] = family.density(fits.parameters)(held_out).logsumexp(-2)
+            columns["held_out"] = held_out.total(columns["row_scores"])
         best = fits[_ranking(columns)[:1]].parameters
         return Candidates(
             points[block], columns, partitions_of(family, rows.sample, fits), best, len(freedom) * len(partitions)
@@ -191,3 +195,40 @@ def follow_downward(grid: Grid, evaluate: Callable[[Grid], tuple[float, float]],
         best_sound, best = max(best_sound, sound), max(best, reached)
         if len(grid[0]) > 1 and not reached < best - HOPELESS * n_features:  # EM crawls in such overfitted models.
             best = max(best, evaluate([grid[0][:-1], [strength]])[1])
+
+
+def climb_axes(grid: Grid, derived: Sequence[bool], score: Callable[[tuple[float, ...]], float]) -> None:
+    """Search two axes one at a time, each from its cheap end and only while the held-out score rises; then refine.
+
+    The second axis, of the precisions, is followed downward with the means free. The first is then followed upward,
+    since EM crawls while a strong penalty on the means hands their differences over to the covariances.
+
+    Args:
+        grid: The two axes.
+        derived: Whether each was derived from the data. Every strength of one that was given is tried.
+        score: The held-out score at a point, or NaN if the fit is not sound.
+    """
+    scores: dict[tuple[float, ...], float] = {}
+
+    def best() -> tuple[float, ...]:
+        return max(scores, key=scores.__getitem__, default=(grid[0][-1], grid[1][0]))
+
+    def follow(axis: int, strengths: Sequence[float], patient: bool) -> None:
+        center, highest = best(), -math.inf
+        for strength in strengths:
+            point = (*center[:axis], strength, *center[axis + 1 :])
+            point = next((known for known in scores if all(map(math.isclose, known, point))), point)
+            if point not in scores:
+                scores[point] = -math.inf if math.isnan(value := score(point)) else value
+            if scores[point] < highest and not patient:
+                return
+            highest = scores[point]
+
+    follow(1, grid[1], patient=False)
+    follow(0, grid[0][::-1], patient=not derived[0])
+    for axis in (place for place in range(len(grid)) if derived[place]):
+        for _ in range(MOST_REFINEMENTS):
+            center = best()
+            follow(axis, [each for each in around(center[axis], grid[axis])[1::2] if each < grid[axis][0]], True)
+            if best() == center:
+                break

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from ...penalties.batch import PenaltyBatch
+from ...penalties.maps.splitting import ProximalMap
 from ...penalties.numerical.map import ACCURACY, NumericalMap
-from ...penalties.splitting import ProximalMap
 from .accelerated import AcceleratedProximalGradient
 from .optimizers import Group
 

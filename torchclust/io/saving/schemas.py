@@ -52,6 +52,11 @@ SCHEMAS = {
         estimators.MixtureSearch, "best_estimator best_params results n_components labels support n_fits n_iter"
     ),
     "SparseKMeans": _schema(estimators.SparseKMeans, f"{_CENTERS} l1_bound objective results"),
+    "SparseHierarchical": _schema(
+        estimators.SparseHierarchical,
+        "labels feature_weights support linkage_matrix objective l1_bound results n_iter converged",
+        earlier_weights="_earlier_weights",
+    ),
     "ResampledSparseKMeans": _schema(
         estimators.ResampledSparseKMeans, f"{_CENTERS} confidence l1_bounds selection_frequency"
     ),

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution, MultivariateNormal
 
 from ..._precision import float32_at_least
-from ...penalties import Penalty
+from ...penalties import JointGraphical, Penalty
 from ..statistics import Chunk, Density, Parameters
 from .base import LOG_TWO_PI, Mixture
 
@@ -25,7 +25,7 @@ class PrecisionMixture(Mixture, keeps_shortcuts=True):
         n_features: The number of features, p.
         shared: Whether all clusters have the same precision (`tied`) or their own (`full`).
         mean_penalty: A `Penalty` on the (K, p) means, or a number for L1.
-        covariance_penalty: The same for the precisions, diagonal included.
+        covariance_penalty: The same for the precisions. L1 includes the diagonal, and `JointGraphical` spares it.
         device: The parameters' device.
         dtype: The parameters' dtype.
 
@@ -80,6 +80,17 @@ class PrecisionMixture(Mixture, keeps_shortcuts=True):
     def edge_correlations(self) -> Tensor:
         real = self.precisions.abs() > self._resolution(self.covariance_penalty) * self._precision_units()
         return self.partial_correlations() * real
+
+    def equal_entries(self) -> Tensor:
+        """Return (p, p) booleans: where all clusters have the same precision."""
+        return ~self._differs((self.precisions / self._precision_units()).transpose(0, 1), self.covariance_penalty)
+
+    def needs_prior(self, name: str) -> bool:
+        # `JointGraphical` spares the diagonals. Once they are fused, the rows hold even an empty cluster's in place.
+        own = self.covariance_penalty
+        if name == "precisions" and isinstance(own, JointGraphical) and own.kind == "fused":
+            return super().needs_prior(name) and not own.strength * own.sparsity * own.similarity > 0
+        return super().needs_prior(name)
 
     @float32_at_least
     def support(self, parameters: Parameters | None = None) -> Tensor:

@@ -19,8 +19,8 @@ import torch
 from torch import Tensor
 
 from ..._precision import full_precision
+from ..maps.splitting import ProximalMap
 from ..maps.unsolved import report_unsolved
-from ..splitting import ProximalMap
 from .coordinatewise import solve_coordinatewise
 from .cutting_planes import CuttingPlanes
 from .function import BatchedFunction, ScalarFunction, follows_its_slopes, has_kink_at, is_coordinatewise

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..batching import per_member
-from ..splitting import ProximalMap
+from ..maps.splitting import ProximalMap
 from .function import BatchedFunction, noise_like
 
 NEAR_ZERO = 1e-6

@@ -6,6 +6,9 @@ likelihood barely tells starts apart. The clusters have to be found in a smaller
 
 from __future__ import annotations
 
+from dataclasses import replace
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -32,6 +35,9 @@ START_BUDGET, FEWEST_STARTS, MOST_STARTS = 15_000, 20, 200
 
 DIAGONAL_EM, SHORT_EM = Solver(tol=1e-5, max_iter=100), Solver(tol=1e-4, max_iter=25)
 """These fits only have to settle their partitions."""
+
+EXCHANGE_BUDGET, WEAK_STRENGTH = 5e6, 1.0
+"""Rows are exchanged up to this n * n * p, which takes about a second, and at this L1 strength."""
 
 LEAST_NOISE_SHARE = 0.01
 """No feature is taken to have less noise than this share of its variance."""
@@ -60,6 +66,20 @@ def diagonal_fits(sample: Chunk, n_clusters: int, found: Tensor) -> Tensor:
     sound = memberships(partitions, n_clusters, chunk.x.dtype).sum(-1).amin(-1) > 2
     order = fits.objective.argsort(descending=True, stable=True)
     return torch.cat([partitions[order[sound[order]]], found])
+
+
+def by_exchange(sample: Chunk, n_clusters: int, found: Tensor) -> Tensor:
+    """Return the best (1, m) partition of a mixture with variances by cluster, or none if that would take long.
+
+    Single rows are moved from each start, under penalties that only keep its variances from vanishing.
+    """
+    if sample.x.numel() * len(sample) > EXCHANGE_BUDGET:
+        return found[:0]
+    chunk = Chunk(standardized(sample.x), labels=sample.labels)
+    weak: dict[str, Any] = {"mean_penalty": WEAK_STRENGTH, "covariance_penalty": WEAK_STRENGTH}
+    model = DiagonalMixture(n_clusters, chunk.x.shape[1], **weak, device=chunk.x.device, dtype=chunk.x.dtype)
+    fits = fit_each(family := DiagonalFamily(model), chunk, found, replace(DIAGONAL_EM, exchange=True))
+    return partitions_of(family, chunk, fits[fits.best(len(found))])
 
 
 def consensus_over_ranks(

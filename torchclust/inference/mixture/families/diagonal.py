@@ -8,19 +8,25 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ....models import DiagonalMixture, Statistics
+from ....models import Chunk, DiagonalMixture, Statistics
 from ....models.statistics import Parameters
+from ....penalties import L1
 from ....penalties.batch import PenaltyBatch
+from ....penalties.maps.splitting import soft_threshold
 from ...data.rows import Rows
 from ...optim.descent import descend, nearest
 from ..closed_form import EMPTY
 from ..family import Grid
 from ..state import Fits, Penalties, State, batch_size
+from .exchange import exchange_rows
 from .gaussian import N_GRID_STARTS, GaussianFamily
 from .registry import register_family
 
 VARIANCE_STEPS = 8
 """The inner steps on the variances under a penalty with no closed form. EM's next step takes them further."""
+
+EXCHANGE_ROUNDS = 3
+"""The turns that a cluster's means and variances take when it is refitted to judge a move."""
 
 
 @register_family(DiagonalMixture)
@@ -55,6 +61,26 @@ class DiagonalFamily(GaussianFamily):
             scatter, cells = scatter.sum(-2, keepdim=True), cells.sum(-2, keepdim=True)
         departures = _departures(model, cells, scatter, parameters["departures"], penalties.on("departures"), tolerance)
         return State({"logits": self.logits(statistics), "means": means, "departures": departures})
+
+    def exchanged(self, rows: Rows, labels: Tensor, penalties: Penalties, tolerance: float) -> Tensor:
+        model, like = self.model, self.model.means[None]
+        slopes: list[Any] = [penalties.on(name).l1_slopes(like) for name in self.penalized]
+        if model.shared or any(each is None for each in slopes) or not isinstance(rows.data, Chunk):
+            return super().exchanged(rows, labels, penalties, tolerance)
+        on_means, on_departures = (each.expand_as(like)[0] for each in slopes)
+
+        def merit(cluster: int, cells: Tensor, sums: Tensor, squares: Tensor) -> Tensor:
+            cells, shrinkage = cells.clamp_min(EMPTY), PenaltyBatch(L1(1.0, on_departures[cluster]))
+            variances = ((squares - sums.square() / cells) / cells).clamp(min=model.variance_floor)
+            for _ in range(EXCHANGE_ROUNDS):
+                means = soft_threshold(sums, on_means[cluster] * variances) / cells
+                scatter = (squares - means * (2 * sums - cells * means)).clamp_min_(0)
+                departures = _departures(model, cells, scatter.clone(), means, shrinkage, tolerance)
+                variances = model.to_variances(departures)
+            penalty = on_means[cluster] * means.abs() + on_departures[cluster] * departures.abs()
+            return -((cells * variances.log() + scatter / variances) / 2 + penalty).sum(1, dtype=torch.float64)
+
+        return exchange_rows(rows.data, labels, model.n_components, merit, self.collapse_size(rows), tolerance)
 
     def estimates(self, name: str, rows: Rows, partitions: Tensor) -> tuple[Tensor, Tensor]:
         if name == "means":

@@ -12,6 +12,7 @@ from torch import Tensor
 from ....models import BaseMixture, Chunk, Mixture, Statistics
 from ....models.contract import OBJECTIVE_METHODS
 from ....models.statistics import Density, Parameters
+from ....penalties import Penalty
 from ...data.rows import Rows
 from ...partition.hartigan import memberships
 from ...runtime import CHECK_EVERY
@@ -55,13 +56,18 @@ class GaussianFamily(ClosedFormFamily):
         raise NotImplementedError
 
     @classmethod
+    def default_covariance_penalty(cls, shared: bool) -> Penalty | None:
+        """Return the covariance parameter's default penalty at strength 1, if it is not L1."""
+        return None
+
+    @classmethod
     def build(cls, rows: Rows, n_components: int, shared: bool, settings: Any, **options: Any) -> Mixture:
         """Return a model for `rows`. `options` go to its constructor, and `settings` has the estimator's others."""
         raise NotImplementedError
 
     @classmethod
-    def check_width(cls, label: str, head: Tensor, n_precisions: int) -> None:
-        """Raise if rows like `head` have too many features for the covariance type `label`."""
+    def check_width(cls, label: str, head: Tensor, n_precisions: int, penalty: Any = None) -> None:
+        """Raise if rows like `head` have too many features for the covariance type `label` and its `penalty`."""
 
     @classmethod
     def rows_needed_unpenalized(cls, shared: bool, n_features: int, n_components: int) -> int:

@@ -11,27 +11,35 @@ from torch import Tensor
 
 from ....models import PrecisionMixture, Statistics
 from ....models.statistics import Parameters
+from ....penalties import JointGraphical, Penalty
 from ....penalties.batch import PenaltyBatch
 from ....penalties.batching import per_member
 from ...data.rows import Rows
-from ...glasso import sparse_precisions
+from ...glasso import joint_precisions, sparse_precisions
+from ...glasso.dual import Solution
+from ...glasso.joint_dual import DUALS, MATRICES_PER_VARIABLE
+from ...memory import check_memory
 from ...optim.descent import descend, nearest_in_metric
 from ..closed_form import EMPTY
 from ..family import Grid
 from ..starts import distinct
 from ..state import Penalties, State
-from .correlated_starts import consensus_over_ranks, diagonal_fits, is_wide
+from .correlated_starts import by_exchange, consensus_over_ranks, diagonal_fits, is_wide
 from .gaussian import GaussianFamily
+from .network_starts import by_products
 from .registry import register_family
 
 MOST_FEATURES = 5000
 """Beyond this many features the p x p matrices of a fit take tens of gigabytes."""
 
-SHARED_MATRICES, MATRICES_PER_PRECISION = 14, 9
-"""The p x p matrices that a fit was measured to hold: in all, and for each precision."""
+SHARED_MATRICES, MATRICES_PER_PRECISION, MATRICES_PER_JOINT_PRECISION = 14, 9, 9
+"""The p x p matrices that a fit was measured to hold: in all, for each precision, and for each more when joint."""
 
 MEAN_SHARE, TIED_SHARE, FULL_SHARE = 0.4, 0.75, 0.3
 """The default strengths on the means and on shared and own precisions, in units of a noise coordinate's score."""
+
+SIMILARITY = 0.5
+"""The default weight of the fusion, beside that of the sparsity. `benchmarks.networks` compares others."""
 
 MANY_FEATURES, LOOSE_TOLERANCE, LOOSE_CANDIDATE_TOLERANCE = 50, 1e-5, 2e-4
 """From this many features on each step solves costly graphical lassos, so fits stop at these tolerances."""
@@ -77,14 +85,25 @@ class PrecisionFamily(GaussianFamily):
         return [min(MEAN_SHARE * unit, size / math.sqrt(n_features)), on_precisions]
 
     @classmethod
-    def check_width(cls, label: str, head: Tensor, n_precisions: int) -> None:
-        if (width := head.shape[1]) > MOST_FEATURES:
-            matrices = SHARED_MATRICES + MATRICES_PER_PRECISION * n_precisions
+    def default_covariance_penalty(cls, shared: bool) -> Penalty | None:
+        """Fuse the clusters' precisions. Under L1 each pays for p variances, and one cluster beats the true ones."""
+        return None if shared else JointGraphical(1.0, SIMILARITY)
+
+    @classmethod
+    def check_width(cls, label: str, head: Tensor, n_precisions: int, penalty: Any = None) -> None:
+        width, remedy = head.shape[1], "Keep the most variable features, or use covariance_type='factor'."
+        matrices = SHARED_MATRICES + MATRICES_PER_PRECISION * n_precisions
+        if isinstance(penalty, JointGraphical) and n_precisions > 1:
+            n_variables = DUALS[penalty.kind].n_matrices(n_precisions)
+            matrices += MATRICES_PER_JOINT_PRECISION * n_precisions + MATRICES_PER_VARIABLE * n_variables
+            remedy += " covariance_penalty='l1' takes about half the memory."
+        n_bytes = matrices * width**2 * head.itemsize
+        if width > MOST_FEATURES:
             raise ValueError(
                 f"covariance_type={label!r} takes at most {MOST_FEATURES} features; these {width} would need about "
-                f"{matrices * width**2 * head.itemsize / 1e9:.0f} GB of memory. Keep the most variable features, or "
-                "use covariance_type='factor'."
+                f"{n_bytes / 1e9:.0f} GB of memory. {remedy}"
             )
+        check_memory(n_bytes, head.device, f"covariance_type={label!r} on {width} features", remedy)
 
     @classmethod
     def rows_needed_unpenalized(cls, shared: bool, n_features: int, n_components: int) -> int:
@@ -121,10 +140,15 @@ class PrecisionFamily(GaussianFamily):
             consensus_over_ranks(PrecisionFamily, sample, count, generator),
             diagonal_fits(sample, count, found),
         )
+        networks = by_products(sample.x, count, generator) if self.nests_smaller_models() else found[:0]
         if not is_wide(rows):
-            return distinct(torch.cat([sparse[:1], hidden, found]), sample, count)
-        most = 1 if self.model.n_features > SLOW_FEATURES else WIDE_STARTS
-        return distinct(torch.cat([sparse[:1], found[:1], hidden]), sample, count)[:most]
+            return distinct(torch.cat([sparse[:1], hidden, networks, found]), sample, count)
+        own = by_exchange(sample, count, found) if self.nests_smaller_models() else found[:0]
+        most = 1 if self.model.n_features > SLOW_FEATURES else WIDE_STARTS + len(networks) + len(own)
+        return distinct(torch.cat([sparse[:1], found[:1], hidden, networks, own]), sample, count)[:most]
+
+    def nests_smaller_models(self) -> bool:
+        return not self.model.shared and isinstance(self.model.covariance_penalty, JointGraphical)
 
     def neutral_parameters(self, rows: Rows, partitions: Tensor) -> Parameters:
         parameters = super().neutral_parameters(rows, partitions)
@@ -186,22 +210,16 @@ def _precisions(
         each = (scatter * precisions).sum(-1).sum(-1, dtype=torch.float64) - log_determinant
         return (sizes[..., 0, 0] / 2 * each.masked_fill(failed > 0, math.inf)).sum(1)
 
-    slopes = penalty.l1_slopes(old)
-    if slopes is not None:
-        slopes = slopes.reshape(*[1] * (4 - slopes.ndim), *slopes.shape)
-        alphas = ((slopes + slopes.mT) / sizes).expand_as(scatter).flatten(0, 1)
-        dual = state.warm_start["dual"].flatten(0, 1) if state.warm_start else None
-        tol = GAP_PER_TOLERANCE * tolerance / float(sizes[0].sum()) / model.n_features
-        tol = max(tol, LEAST_GAP * torch.finfo(old.dtype).eps)
-        new, dual, gaps = sparse_precisions(scatter.flatten(0, 1), alphas, dual, tol, GLASSO_STEPS)
-        new = new.view(old.shape)
+    tol = GAP_PER_TOLERANCE * tolerance / float(sizes[0].sum()) / model.n_features
+    tol = max(tol, LEAST_GAP * torch.finfo(old.dtype).eps)
+    if (solved := _by_graphical_lasso(scatter, sizes, penalty, state.warm_start.get("dual"), tol)) is not None:
+        new, dual, gaps = solved
         better = loss(new) + penalty.value(new) <= loss(old) + penalty.value(old)
+        allowed = max(UNFINISHED_MULTIPLE * tol, UNFINISHED_GAP) * model.n_features
         return State(
             {"precisions": torch.where(per_member(better, old), new, old)},
-            warm_start={"dual": dual.view(old.shape)},
-            unfinished=(
-                gaps.view(len(old), -1) > max(UNFINISHED_MULTIPLE * tol, UNFINISHED_GAP) * model.n_features
-            ).any(1),
+            warm_start={"dual": dual},
+            unfinished=~(gaps.view(len(old), -1) <= allowed).all(1),
         )
 
     def slope(precisions: Tensor) -> tuple[Tensor, Tensor]:
@@ -211,6 +229,22 @@ def _precisions(
         return gradient, 1 / (sizes * (variances[..., None] * variances[..., None, :]))
 
     return State({"precisions": descend(loss, slope, old, penalty, tolerance, symmetric=True, max_iter=DESCENT_STEPS)})
+
+
+def _by_graphical_lasso(
+    scatter: Tensor, sizes: Tensor, penalty: PenaltyBatch, dual: Tensor | None, tol: float
+) -> Solution | None:
+    """Solve the precision step by the single or the joint graphical lasso, if the penalty is one of theirs."""
+    if (slopes := penalty.l1_slopes(scatter)) is not None:
+        slopes = slopes.reshape(*[1] * (4 - slopes.ndim), *slopes.shape)
+        alphas = ((slopes + slopes.mT) / sizes).expand_as(scatter).flatten(0, 1)
+        start = None if dual is None else dual.flatten(0, 1)
+        precisions, duals, gaps = sparse_precisions(scatter.flatten(0, 1), alphas, start, tol, GLASSO_STEPS)
+        return precisions.view(scatter.shape), duals.view(scatter.shape), gaps
+    if (joint := penalty.joint()) is None:
+        return None
+    strengths = joint._strength_for(scatter, penalty.strengths).flatten().expand(len(scatter))
+    return joint_precisions(scatter, sizes[..., 0, 0] / 2, joint, strengths, dual, tol, GLASSO_STEPS)
 
 
 def _floored_inverse(scatter: Tensor, floor: Tensor) -> Tensor:

@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from sklearn.model_selection import KFold, StratifiedKFold, check_cv
 
-from ..validation import check_integer, encode_labels, in_fitted_order, per_row
-from .base import MixtureEstimator
-from .streams import Data
-from .training import TrainingSet
+from ...validation import check_integer, encode_labels, in_fitted_order, per_row
+from ..base import MixtureEstimator
+from ..streams import Data
+from ..training import TrainingSet
 
 
 def folds_of(

@@ -10,17 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from ...inference.mixture.family import Family
-from ...inference.mixture.grids import NoGridError
-from ...models.penalized import names_in
-from ...models.selection import feature_axis
-from ...penalties import L1, Penalty
-from ...penalties.tensors import HELD_FIXED, is_learnable
-from ..validation import check_integer, check_number
-from .covariance_types import covariance_type
-from .gaussian import PenalizedGaussianMixture, is_plain_l1
-from .general import PenalizedMixture, check_penalized
-from .training import TrainingSet
+from ....inference.mixture.family import Family
+from ....inference.mixture.grids import NoGridError
+from ....models.penalized import names_in
+from ....models.selection import feature_axis
+from ....penalties import L1, Penalty
+from ....penalties.tensors import HELD_FIXED, is_learnable
+from ...validation import check_integer, check_number
+from ..covariance_types import covariance_type
+from ..gaussian import PenalizedGaussianMixture, is_plain_l1
+from ..general import PenalizedMixture, check_penalized
+from ..training import TrainingSet
 
 GRID_SIZES = (8, 5, 3)
 """The strengths that are derived for each penalty, when a model has one, two, or more to search."""
@@ -53,13 +53,18 @@ def _checked(argument: str, given: Any) -> list[float] | int:
 class GaussianSpace:
     """The two strengths of a `PenalizedGaussianMixture`. `settings` gets each searched penalty at strength 1."""
 
-    def __init__(self, settings: PenalizedGaussianMixture, mean_strengths: Any, covariance_strengths: Any) -> None:
+    def __init__(
+        self, settings: PenalizedGaussianMixture, mean_strengths: Any, covariance_strengths: Any, adaptive: bool
+    ) -> None:
         self.settings, self.kind = settings, covariance_type(settings.covariance_type)
         self.default_criterion = self.kind.family.default_criterion
         # A parameter that has no penalty by default, beside the means, gets none unless one is asked for.
         unpenalized = not self.kind.family.default_strengths(self.kind.shared, 2, 2, 2)[1]
         if unpenalized and settings.covariance_penalty is None and covariance_strengths is None:
             settings.covariance_penalty = 0
+        # Listed strengths are L1's, as a number for the penalty is.
+        listed = covariance_strengths is not None and not isinstance(covariance_strengths, numbers.Integral)
+        settings.covariance_penalty = settings._covariance_penalty(1.0, plain=adaptive or listed)
         sides = zip(("mean", "covariance"), (mean_strengths, covariance_strengths), self.kind.family.grid_sizes)
         self._axes = [self._axis(*side) for side in sides]
 

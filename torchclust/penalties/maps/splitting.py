@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from .batching import per_member
-from .maps.unsolved import report_unsolved
+from ..batching import per_member
+from .unsolved import report_unsolved
 
 ProximalMap = Callable[[Tensor, Tensor], Tensor]
 
