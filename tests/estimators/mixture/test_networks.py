@@ -67,6 +67,15 @@ def test_k_among_noise_features(shift, size):
 
 
 @noisy
+def test_the_search_fuses_strongly_when_the_classes_share_a_dense_network():
+    data, tuning = (tc.datasets.make_zhou(shift=3.0, n_features=15, random_state=seed) for seed in (0, 1))
+    found = search((1, 2)).fit(data.data, tuning_set=tuning.data)
+    assert adjusted_rand_score(data.target, found.labels_) > 0.9
+    chosen = found.results_.query("selected")["similarity"].item()
+    assert chosen == found.best_estimator_.covariance_penalty.similarity == 4
+
+
+@noisy
 def test_a_call_that_names_l1_in_any_way_gets_it():
     x = blobs()[0]
     named = [{"covariance_penalty": each} for each in ("l1", 3.0, P.L1())] + [{"covariance_strengths": [2, 4]}]

@@ -40,7 +40,7 @@ class PenalizedGaussianMixture(MixtureEstimator):
             sqrt(n (K - 1) log p) / K; 0.4 of that for `tied` and `full`; and none for `factor`.
         covariance_penalty: The same for the variances' departures from 1, the precisions or the loadings.
             The default is L1 at the means' strength over sqrt(2) for `diag`, and at 0.75 sqrt(n log p) for `tied`;
-            `JointGraphical(1, 0.5)` at 0.3 sqrt(n log p / K) for `full`; and none otherwise. With `"l1"`, or with
+            `JointGraphical(1, 1)` at 0.3 sqrt(n log p / K) for `full`; and none otherwise. With `"l1"`, or with
             `adaptive`, `full` has L1 at that strength instead, as in Zhou, Pan and Shen (2009).
         variance_scheme: Whether a departure is log v (`"log"`) or v - 1 (`"linear"`).
         n_factors: The number of shared factors for `factor`. By default it is read from the data's spectrum.

@@ -85,7 +85,8 @@ class MixtureSearch(ClusterMixin, Estimator):
         results_: A row per candidate. `selected` marks the winner. The criterion is `held_out`, or
             `relaxed_bic`: BIC without the shrinkage, for L1 on a diagonal type and for a `model` whose penalties
             all have a `prox` and fuse no features, and otherwise `bic` itself. Under `"one_standard_error"`,
-            `standard_error` is that of each candidate's difference from the best.
+            `standard_error` is that of each candidate's difference from the best. `similarity` is the ratio
+            of the default `JointGraphical`, of which held-out rows choose between two.
         n_fits_: The number of fits, counting each start.
     """
 

@@ -212,7 +212,7 @@ class Family:
         """
         return False
 
-    def trial_strengths(self, grid: Grid) -> Grid:
+    def trial_strengths(self, grid: Grid, rows: Rows) -> Grid:
         """Return the few points of a grid at which a search tries all of its starts."""
         return [[axis[len(axis) // 2]] for axis in grid]
 

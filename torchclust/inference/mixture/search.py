@@ -151,7 +151,7 @@ def probe_starts(
     """
     if len(partitions) == 1 or all(len(axis) == 1 for axis in grid):
         return partitions, 0
-    probes = score_grid(family, rows, partitions, family.trial_strengths(grid), solver, None, distributed)
+    probes = score_grid(family, rows, partitions, family.trial_strengths(grid, rows), solver, None, distributed)
     return _leaders(family, rows, probes, partitions, family.n_search_starts), probes.n_fits
 
 
@@ -220,9 +220,10 @@ def climb_axes(grid: Grid, derived: Sequence[bool], score: Callable[[tuple[float
             point = next((known for known in scores if all(map(math.isclose, known, point))), point)
             if point not in scores:
                 scores[point] = -math.inf if math.isnan(value := score(point)) else value
-            if scores[point] < highest and not patient:
+            # Strong fusion can dissolve a cluster that a weaker one keeps, so a collapse does not end the second axis.
+            if scores[point] < highest and not patient and (axis == 0 or scores[point] > -math.inf):
                 return
-            highest = scores[point]
+            highest = max(highest, scores[point])
 
     follow(1, grid[1], patient=False)
     follow(0, grid[0][::-1], patient=not derived[0])

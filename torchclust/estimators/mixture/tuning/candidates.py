@@ -35,6 +35,7 @@ class GridSearch:
         self.training, self.space, self.generator, self.distributed = training, space, generator, distributed
         self.sizes: dict[int, Size] = {}
         self._prepared: list[Size] = []
+        self._finalists: list[Size] = []
 
     @property
     def n_fits(self) -> int:
@@ -59,24 +60,32 @@ class GridSearch:
             if search.family.model.support().any():
                 settings = search.settings._adapted(self.training, search.family)
                 self._by_bic(self._prepare(settings, found.partitions[found.ranking()[:1]]))
+        self._finalists.append(self.sizes[size])
 
     def cross_validate(self, size: int, held_out: HeldOut) -> None:
         """Score the strengths at K = `size` on held-out rows."""
-        held_out.search(self._prepare(copy.copy(self.space.settings).set_params(n_components=size)))
+        partitions = None
+        for settings, columns in self.space.variants(size):
+            held_out.search(search := self._prepare(settings, partitions))
+            search.table, partitions = search.table.assign(**columns), search.partitions
+            self._finalists.append(search)
 
     def finish(
         self, rule: str | None, held_out: HeldOut | None
     ) -> tuple[MixtureEstimator, pd.DataFrame, dict[str, Any]]:
         """Return the winner, fitted to all rows at full precision, the table of candidates, and the winner's keys."""
         keys = list(dict.fromkeys(key for search in self.sizes.values() for key in search.keys))
-        table = pd.concat([search.table for search in self.sizes.values()], ignore_index=True)
-        table = ranked(table, criterion := "bic" if held_out is None else "cv", self.fewest).drop_duplicates(keys)
+        tables = [search.table.assign(origin=index) for index, search in enumerate(self._finalists)]
+        table = pd.concat(tables, ignore_index=True)
+        table = ranked(table, criterion := "bic" if held_out is None else "cv", self.fewest)
+        table = table.drop_duplicates(["origin", *keys])
         if held_out is not None and rule is None and self.sizes[max(self.sizes)].family.nests_smaller_models():
             rule = "one_standard_error"
         if held_out is not None and rule == "one_standard_error":
             table["standard_error"] = [held_out.standard_error(row, table.iloc[0]) for _, row in table.iterrows()]
         winner = choose(table, rule or "best")
-        search, table = self.sizes[int(table.loc[winner, "n_components"])], table.drop(columns=["loss", "flaws"])
+        search = self._finalists[table.loc[winner, "origin"]]
+        table = table.drop(columns=["loss", "flaws", "origin", "row_scores"], errors="ignore")
         table = table.assign(selected=table.index == winner)
         strengths = [float(table.loc[winner, key]) for key in search.keys[1:]]
         best, log_likelihood = self._fit_winner(search, strengths)

@@ -44,8 +44,7 @@ class HeldOut:
         self._weights = np.concatenate(
             [to_numpy(each.weighted(each.x.new_ones(len(each))).double()) for each in chunks]
         )
-        self._row_scores: dict[tuple[float, ...], np.ndarray] = {}
-        self._keys: list[str] = []
+        self._starts: dict[tuple[int, int], torch.Tensor] = {}
 
     def warn_of_far_cells(self) -> None:
         """Flag held-out values whose squares would outweigh all the rest under a Gaussian model."""
@@ -61,18 +60,18 @@ class HeldOut:
             )
 
     def search(self, size: Size) -> None:
-        """Fill in the table of one K, and its best parameters if they were fitted to all rows."""
+        """Fill in the table of one K, with each candidate's `row_scores`, and any parameters fitted to all rows."""
         scorers, tables, fits = [self._scorer(size, *fold) for fold in self.folds], [], []
-        self._keys = size.keys
 
         def evaluate(part: Grid) -> tuple[float, float]:
             found = [score(part) for score in scorers]
             by_fold = pd.concat([size.tabulate(each) for each in found])
             table = by_fold.groupby(size.keys, sort=False, as_index=False).agg(_OVER_FOLDS)
-            tables.append(table := table.assign(held_out=table["held_out"] / self._weights.sum()))
+            scores = to_numpy(torch.cat([each.columns["row_scores"] for each in found], 1).double())
+            tables.append(
+                table := table.assign(held_out=table["held_out"] / self._weights.sum(), row_scores=list(scores))
+            )
             fits.append(found[0])
-            scores = to_numpy(torch.cat([each.columns["row_scores"] for each in found], 1))
-            self._row_scores.update(zip(table[size.keys].itertuples(index=False, name=None), scores))
             return table["held_out"][~table["collapsed"]].max(), table["held_out"].max()
 
         if size.family.nests_smaller_models() and size.derived[-1] and len(size.grid) == 2:
@@ -87,7 +86,7 @@ class HeldOut:
 
     def standard_error(self, first: pd.Series, second: pd.Series) -> float:
         """Return that of the difference between two candidates' scores, which are paired by their rows."""
-        one, other = (self._row_scores[tuple(row[self._keys])].astype(float) for row in (first, second))
+        one, other = first["row_scores"], second["row_scores"]
         shares = self._weights / self._weights.sum()
         deviations = one - other - shares @ (one - other)
         # Weights count as copies of a row, unless they add up to less than the rows.
@@ -98,9 +97,10 @@ class HeldOut:
         settings, rows, raw = size.settings, training.rows, next(data.chunks()).unlabelled()
         family = settings._family(training, self.generator)
         settings._check_values(family.model, raw, 0, data.columns)
-        same_rows = training is self.training
-        starts = size.partitions if same_rows else settings._partitions(training, family, self.generator)
-        starts, n_probes = probe_starts(family, rows, starts, size.grid, size.solver, self.distributed)
+        if (key := (settings.n_components, id(training))) not in self._starts:  # The variants of one K share them.
+            same_rows = training is self.training
+            self._starts[key] = size.partitions if same_rows else settings._partitions(training, family, self.generator)
+        starts, n_probes = probe_starts(family, rows, self._starts[key], size.grid, size.solver, self.distributed)
         held_out = training.scaling.transformer(training.dtype)(raw)
         shift = raw.total(training.scaling.log_density_shift(raw))
         size.n_fits += n_probes

@@ -14,7 +14,7 @@ from ....inference.mixture.family import Family
 from ....inference.mixture.grids import NoGridError
 from ....models.penalized import names_in
 from ....models.selection import feature_axis
-from ....penalties import L1, Penalty
+from ....penalties import L1, JointGraphical, Penalty
 from ....penalties.tensors import HELD_FIXED, is_learnable
 from ...validation import check_integer, check_number
 from ..covariance_types import covariance_type
@@ -24,6 +24,13 @@ from ..training import TrainingSet
 
 GRID_SIZES = (8, 5, 3)
 """The strengths that are derived for each penalty, when a model has one, two, or more to search."""
+
+STRONG_SIMILARITY = 4.0
+"""The second ratio of fusion to sparsity that a default search tries. Clusters with one dense network need it, and
+clusters that differ in their networks are lost under it."""
+
+Variant = tuple[Any, dict[str, float]]
+"""An estimator's settings, and the columns that tell them from the others at its K."""
 
 
 @dataclass(frozen=True)
@@ -64,9 +71,22 @@ class GaussianSpace:
             settings.covariance_penalty = 0
         # Listed strengths are L1's, as a number for the penalty is.
         listed = covariance_strengths is not None and not isinstance(covariance_strengths, numbers.Integral)
+        given = settings.covariance_penalty
         settings.covariance_penalty = settings._covariance_penalty(1.0, plain=adaptive or listed)
+        self._varies_similarity = given is None and isinstance(settings.covariance_penalty, JointGraphical)
         sides = zip(("mean", "covariance"), (mean_strengths, covariance_strengths), self.kind.family.grid_sizes)
         self._axes = [self._axis(*side) for side in sides]
+
+    def variants(self, size: int) -> list[Variant]:
+        """Return the models with K = `size` that held-out rows choose among."""
+        own = copy.copy(self.settings).set_params(n_components=size)
+        if not self._varies_similarity:
+            return [(own, {})]
+        ratios = (own.covariance_penalty.similarity, STRONG_SIMILARITY)[: min(size, 2)]
+        return [
+            (copy.copy(own).set_params(covariance_penalty=JointGraphical(1.0, each)), {"similarity": each})
+            for each in ratios
+        ]
 
     def _axis(self, side: str, given: Any, default_size: int) -> Axis:
         name, argument = f"{side}_penalty", f"{side}_strengths"
@@ -120,6 +140,10 @@ class ModelSpace:
 
     def __init__(self, settings: PenalizedMixture, strengths: Any) -> None:
         self.settings, self.strengths = settings, strengths
+
+    def variants(self, size: int) -> list[Variant]:
+        """Return the one model with K = `size`."""
+        return [(copy.copy(self.settings).set_params(n_components=size), {})]
 
     def axes(self, family: Any, training: TrainingSet) -> list[Axis]:
         """Return an axis for each of the model's penalties."""

@@ -92,8 +92,8 @@ class DiagonalFamily(GaussianFamily):
             return within - 1, 2 / sizes.sum(1, keepdim=True)
         return spreads - 1, 2 / sizes
 
-    def trial_strengths(self, grid: Grid) -> Grid:
-        return [axis[2:-2:2] or middle for axis, middle in zip(grid, super().trial_strengths(grid))]
+    def trial_strengths(self, grid: Grid, rows: Rows) -> Grid:
+        return [axis[2:-2:2] or middle for axis, middle in zip(grid, super().trial_strengths(grid, rows))]
 
     def idle_with_one_cluster(self, standardized: bool) -> tuple[str, ...]:
         return self.penalized if standardized else ("means",)

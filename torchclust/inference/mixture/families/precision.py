@@ -38,8 +38,9 @@ SHARED_MATRICES, MATRICES_PER_PRECISION, MATRICES_PER_JOINT_PRECISION = 14, 9, 9
 MEAN_SHARE, TIED_SHARE, FULL_SHARE = 0.4, 0.75, 0.3
 """The default strengths on the means and on shared and own precisions, in units of a noise coordinate's score."""
 
-SIMILARITY = 0.5
-"""The default weight of the fusion, beside that of the sparsity. `benchmarks.networks` compares others."""
+SIMILARITY = 1.0
+"""The default weight of the fusion, beside that of the sparsity. With less, one of two clusters saves penalty by
+giving up its rows and its edges."""
 
 MANY_FEATURES, LOOSE_TOLERANCE, LOOSE_CANDIDATE_TOLERANCE = 50, 1e-5, 2e-4
 """From this many features on each step solves costly graphical lassos, so fits stop at these tolerances."""
@@ -178,8 +179,12 @@ class PrecisionFamily(GaussianFamily):
     def needs_penalty(self, name: str) -> bool:
         return name == "precisions"
 
-    def trial_strengths(self, grid: Grid) -> Grid:
-        return [grid[0][-1:], super().trial_strengths(grid)[1]]  # Free means settle at once.
+    def trial_strengths(self, grid: Grid, rows: Rows) -> Grid:
+        (middle,), model = super().trial_strengths(grid, rows)[1], self.model
+        if self.nests_smaller_models():  # Strong fusion would erase a partition that rests on the networks.
+            default = self.default_strengths(False, rows.weight, model.n_features, model.n_components)[1]
+            middle = max(min(middle, default / (float(model.covariance_penalty.sparsity) or 1)), grid[1][-1])
+        return [grid[0][-1:], [middle]]  # Free means settle at once.
 
     def default_tolerance(self, candidate: bool) -> float:
         if self.model.n_features < MANY_FEATURES:
