@@ -20,6 +20,7 @@ nav:
       - Sparse precision mixtures: precision.md
       - Mixtures with shared factors: factor.md
       - Sparse k-means: sparse-kmeans.md
+      - Sparse hierarchies: hierarchical.md
       - Significance: significance.md
   - Research:
       - Writing a penalty: penalties.md

@@ -2,7 +2,6 @@
 
 from argparse import Namespace
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import torchclust as tc
 
-from .common import public_data, run, timed
+from .common import public_data, run
 
 Table = Iterator[dict[str, Any]]
 
@@ -43,29 +42,6 @@ def golub_analyze(options: Namespace) -> Table:
         }
 
 
-def golub_papers(options: Namespace) -> Table:
-    """Xie's and Zhou's analyses, from the raw intensities."""
-    if (found := public_data(options.data, "golub_train")) is None:
-        return
-    raw, labels = found
-    jobs: dict[str, tuple[int, tc.MixtureSearch]] = {
-        "Xie, K = 1 to 6": (2000, tc.MixtureSearch(range(1, 7), random_state=0)),
-        "Xie, K = 4": (2000, tc.MixtureSearch(4, random_state=0)),
-        "Zhou, K = 1 to 4": (300, tc.MixtureSearch(range(1, 5), covariance_type="full", random_state=0)),
-    }
-    for name, (width, search) in jobs.items():
-        x = tc.Preparation(clip=(1, 16000), dudoit=True, top_features=width).fit_transform(raw)
-        seconds = timed(partial(search.fit, x))[0]
-        score = adjusted_rand_score(labels, search.labels_)
-        yield {
-            "analysis": name,
-            "k": search.n_components_,
-            "genes": search.best_estimator_.mean_support_.sum(),
-            "adjusted_rand": score,
-            "seconds": seconds,
-        }
-
-
 def brca_pairs(options: Namespace) -> pd.DataFrame:
     if (found := public_data(options.data, "tcga_brca")) is None:
         return pd.DataFrame()
@@ -74,4 +50,4 @@ def brca_pairs(options: Namespace) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    run(__doc__, {part.__name__: part for part in (at_true_k, golub_analyze, golub_papers, brca_pairs)}, repeats=5)
+    run(__doc__, {part.__name__: part for part in (at_true_k, golub_analyze, brca_pairs)}, repeats=5)

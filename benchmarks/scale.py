@@ -71,14 +71,16 @@ def _hidden() -> np.ndarray:
     return tc.datasets.make_hidden_clusters(100, 10_000, random_state=0).data
 
 
-def _mixture(kind: str, size: int = 2) -> Callable[[Any], Any]:
-    return tc.PenalizedGaussianMixture(size, covariance_type=kind, random_state=0).fit
+def _mixture(kind: str, size: int = 2, **settings: Any) -> Callable[[Any], Any]:
+    return tc.PenalizedGaussianMixture(size, covariance_type=kind, random_state=0, **settings).fit
 
 
 def large_jobs(options: Namespace) -> Table:
     imaging = tc.ResampledSparseKMeans(2, 50, random_state=0, progress=True).fit
     yield {"job": "50 tuned resamples, 64 x 343,147"} | measure(_image, imaging)
-    yield {"job": "full, K = 3, all 3051 Golub genes"} | measure(_golub, _mixture("full", 3))
+    yield {"job": "full under L1, K = 3, all 3051 Golub genes"} | measure(
+        _golub, _mixture("full", 3, covariance_penalty="l1")
+    )
     yield {"job": "factor, K = 3, 100 x 10,000"} | measure(_hidden, _mixture("factor", 3))
     for shape in ((50_000, 50), (50, 50_000)):
         for method in ("soft", "rotation"):
@@ -110,7 +112,7 @@ def streaming(options: Namespace) -> Table:
 def growth(options: Namespace) -> Table:
     """Factors by which time and added memory grow at ten times the usual n, and at ten times the usual p."""
     jobs = {kind: (_mixture(kind), 100, 1000) for kind in ("tied_diag", "diag", "factor")}
-    jobs |= {kind: (_mixture(kind), 100, 100) for kind in ("tied", "full")}
+    jobs |= {kind: (_mixture(kind, covariance_penalty="l1"), 100, 100) for kind in ("tied", "full")}
     jobs["sparse k-means"] = tc.SparseKMeans(random_state=0).fit, 100, 1000
     jobs |= {m: (partial(tc.sigclust, method=m, n_sim=200, random_state=0), 100, 1000) for m in ("soft", "rotation")}
     for name, (job, n, p) in jobs.items():

@@ -49,6 +49,19 @@ def simulations(options: Namespace) -> Iterator[dict[str, Any]]:
             yield {"setup": name, "model": kind} | dict(pd.DataFrame(found).mean())
 
 
+def other_sizes(options: Namespace) -> Iterator[dict[str, Any]]:
+    """The default search with `full`, by three folds, on the set-ups whose K it should find."""
+    for n_samples, n_features in ((80, 100), (60, 40)):
+        right = {}
+        for name in list(SETUPS)[:4]:
+            make = partial(tc.datasets.make_zhou, *SETUPS[name], n_samples=n_samples, n_features=n_features)
+            search = partial(tc.MixtureSearch, (1, 2, 3), covariance_type="full")
+            sets = [make(random_state=1000 + seed) for seed in range(options.repeats)]
+            found = (search(random_state=0).fit(each.data).n_components_ == len(set(each.target)) for each in sets)
+            right[name] = sum(found)
+        yield {"size": f"{n_samples} x {n_features}"} | right
+
+
 def held_back_class(options: Namespace) -> Iterator[dict[str, Any]]:
     """Golub's 300 most variable genes, with half of two subtypes labelled and none of the third."""
     golub = tc.datasets.load_golub()
@@ -71,4 +84,8 @@ def held_back_class(options: Namespace) -> Iterator[dict[str, Any]]:
 
 
 if __name__ == "__main__":
-    run(__doc__, {"zhou_simulations": simulations, "zhou_held_back": held_back_class}, repeats=10)
+    run(
+        __doc__,
+        {"zhou_simulations": simulations, "zhou_sizes": other_sizes, "zhou_held_back": held_back_class},
+        repeats=10,
+    )
