@@ -280,7 +280,9 @@ def shipped():
 
 
 @pytest.mark.parametrize("name", shipped())
-def test_per_row_gradients_and_compiled_graphs_give_the_eager_values(name):
+def test_per_row_gradients_and_compiled_graphs_give_the_eager_values(name, monkeypatch):
+    # Compiling turns this off once per process, and Pyro can have turned it on again since.
+    monkeypatch.setattr(torch.distributions.Distribution, "_validate_args", False)
     model, x = shipped()[name], X[:3].abs().round()
     values = dict(model.named_parameters())
     by_row = torch.vmap(torch.func.grad(lambda at, row: torch.func.functional_call(model, at, row)), (None, 0))(
