@@ -22,6 +22,7 @@ from ..inference.runtime import seeded
 from .containers import is_anndata
 
 MAX_DENSIFIED = 2**27
+_PLAIN_FLOATS = ({np.dtype(np.float64)}, {np.dtype(np.float32)})
 _IMPUTE = "Impute them, or use a diagonal PenalizedGaussianMixture, which integrates missing cells out."
 _UNFIT_DEVICES = {"mps": "has no float64, in which sums are kept even for float32 data", "meta": "holds no values"}
 
@@ -65,6 +66,8 @@ def _as_array(X: Any, min_rows: int) -> np.ndarray:
         X = _densified(X, X.toarray)
     elif isinstance(X, np.ma.MaskedArray):
         X = np.ma.filled(X.astype(float), np.nan)
+    elif isinstance(X, pd.DataFrame) and set(X.dtypes.unique()) in _PLAIN_FLOATS:
+        X = X.to_numpy()  # scikit-learn would look at each column in turn.
     elif isinstance(X, pd.DataFrame):
         odd = {dtype for dtype in set(X.dtypes) if not pd.api.types.is_numeric_dtype(dtype)}
         for position in np.flatnonzero([dtype in odd for dtype in X.dtypes]) if odd else ():

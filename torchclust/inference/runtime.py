@@ -12,6 +12,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from .processes import gather, has_process_group, process_position
+from .threads import side_by_side
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -125,13 +126,17 @@ def run_tasks(
     description: str,
     progress: bool | None = False,
     distributed: bool = False,
+    threads_on: torch.device | None = None,
 ) -> list[Result]:
-    """Return `function` of each task, in order. Processes take turns, and all receive every result."""
+    """Return `function` of each task, in order. Processes take turns, and all receive every result.
+
+    Tasks that can run `side_by_side` name their device in `threads_on`.
+    """
     rank, world = process_position(distributed)
-    results = []
-    with progress_bar(len(tasks[rank::world]), description, progress) as bar:
-        for task in tasks[rank::world]:
-            results.append(function(task))
+    own, results = tasks[rank::world], []
+    with progress_bar(len(own), description, progress) as bar:
+        for result in map(function, own) if threads_on is None else side_by_side(function, own, threads_on):
+            results.append(result)
             bar.update()
     plans, shares = zip(*gather((tasks, results), distributed))
     if any(plan != tasks for plan in plans):
@@ -148,11 +153,13 @@ def seeded_batches(
     progress: bool | None = False,
     distributed: bool = False,
     divisible: bool = True,
+    threads: bool = False,
 ) -> list[Result]:
     """Run `total` members in batches of at most `size` that each have their own seed, as `function(count, source)`.
 
     If processes outnumber the batches, they share them, and the source is a `Portion`. Batches are not `divisible`
-    if `function` needs a plain generator, or if a member's result depends on the others.
+    if `function` needs a plain generator, or if a member's result depends on the others. With `threads` they run
+    `side_by_side`.
     """
     device = generator.device
     if not divisible and device.type != "cpu":
@@ -170,11 +177,12 @@ def seeded_batches(
         own, n_members = seeded(seed, device), members.stop - members.start
         return function(n_members, own if n_members == count else Portion(own, count, members))
 
-    return run_tasks(run, tasks, description, progress, distributed)
+    return run_tasks(run, tasks, description, progress, distributed, device if threads else None)
 
 
 def seeded_draws(
-    draw: Callable[[int, Any], Tensor], total: int, size: int, generator: torch.Generator, *options: Any
+    draw: Callable[[int, Any], Tensor], total: int, size: int, generator: torch.Generator, *options: Any, **named: Any
 ) -> Tensor:
     """Return the results of `seeded_batches` as one (total, ...) tensor."""
-    return torch.cat([part.to(generator.device) for part in seeded_batches(draw, total, size, generator, *options)])
+    parts = seeded_batches(draw, total, size, generator, *options, **named)
+    return torch.cat([part.to(generator.device) for part in parts])

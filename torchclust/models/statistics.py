@@ -17,6 +17,11 @@ _LEAST_RESPONSIBILITY = 3
 """No responsibility falls below epsilon to this power. Subnormal numbers slow exp and matrix products tenfold."""
 
 
+def least_log_responsibility(eps: float) -> float:
+    """Return the floor on a log responsibility, for a dtype with this epsilon."""
+    return _LEAST_RESPONSIBILITY * math.log(eps)
+
+
 @dataclass(frozen=True)
 class Chunk:
     """Some rows of data.
@@ -82,7 +87,7 @@ class Chunk:
 
     def normalize(self, joint: Tensor) -> tuple[Tensor, Tensor]:
         """Turn a (..., K, n) joint log density into responsibilities, in place. Return them and the log-likelihood."""
-        peak, least = joint.amax(-2, keepdim=True), _LEAST_RESPONSIBILITY * math.log(torch.finfo(joint.dtype).eps)
+        peak, least = joint.amax(-2, keepdim=True), least_log_responsibility(torch.finfo(joint.dtype).eps)
         responsibilities = joint.sub_(peak).clamp_min_(least).exp_()
         total = responsibilities.sum(-2, keepdim=True)
         return responsibilities.div_(total), self.total((peak + total.log()).squeeze(-2))

@@ -2,19 +2,29 @@
 
 from __future__ import annotations
 
+import math
 import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
-from ...inference.significance import draws_for
+from ...inference.significance import Decomposition, draws_for, null_model
+from ...inference.significance.index import MOST_WHOLE_ROWS
+from ...inference.significance.scan import scan_pvalues
+from ...inference.significance.tree import split_and_test
 from ..preparation.covariates import Covariates
 from ..preparation.for_test import rows_for_test
-from ..significance import SigClustResult, SigClustTree, sigclust, sigclust_pairs, sigclust_tree
-from ..validation import as_generator, to_numpy
+from ..significance import SigClustResult, SigClustTree
+from ..significance.pairs import compare_pairs
+from ..significance.splits import check_size, run_test
+from ..significance.tree import tree_of
+from ..validation import as_generator, encode_labels, from_numpy, to_numpy
 from .samples import Samples
 
 MOST_PAIRED = 8
@@ -29,6 +39,12 @@ MOST_ROWS = 2000
 PAIR_ROWS, PAIR_DRAWS = 200, 99
 """The most rows, and the fewest draws, in the scan of a pair of clusters. Its p-value only describes the pair."""
 
+MOST_WHOLE_BESIDE_SCAN = 100
+"""Where the scan decides, the tests beside it work on leading components from this many rows on."""
+
+MOST_PER_CLUSTER = 500
+"""Beside the scan, the other tests of a pair take at most this many random rows of each cluster."""
+
 _LOOSE_ALPHA = 0.5  # Descriptive p-values meet no cutoff, so they need none of the draws that Holm's would add.
 _NEVER = 2**62  # A node size that is never reached, so that only the root is tested.
 
@@ -41,7 +57,7 @@ class Evidence:
         significant: Whether the deciding test rejects one Gaussian.
         pvalue: Its p-value.
         rows: (m,) the positions of the rows that were tested.
-        values: (m, q) those rows, as the test saw them.
+        data: Those rows, as the test saw them.
         tree: The rotation test's splits of them.
         scan: The scan test, if that is what decides.
         sides: (m,) the clearest split that the deciding test found.
@@ -51,11 +67,16 @@ class Evidence:
     significant: bool
     pvalue: float
     rows: np.ndarray
-    values: np.ndarray
+    data: Decomposition
     tree: SigClustTree
     sides: np.ndarray
     scan: SigClustResult | None = None
     steps: list[str] = field(default_factory=list)
+
+    @property
+    def most_whole_rows(self) -> int:
+        """The most rows at which the tests of the cluster index draw whole data sets."""
+        return MOST_WHOLE_ROWS if self.scan is None else MOST_WHOLE_BESIDE_SCAN
 
 
 class Tester:
@@ -71,43 +92,55 @@ class Tester:
         The outliers are left out only if they change the count, so that they alter no other result.
         """
         min_size, rows = SMALLEST_NODE if count_clusters else _NEVER, np.arange(len(self.values))
-        tree = self._tree(self.values, rows, min_size)
+        data = self._decomposed(self.values, rows)
+        tree = self._tree(data, rows, min_size, MOST_WHOLE_ROWS)
         if self.samples.outlying.any():
-            without = self._tree(self.values[self.typical], self.typical, min_size)
+            typical = self._decomposed(self.values[self.typical], self.typical)
+            without = self._tree(typical, self.typical, min_size, MOST_WHOLE_ROWS)
             if without.n_clusters != tree.n_clusters:
-                tree, rows = without, self.typical
+                data, tree, rows = typical, without, self.typical
         root = tree.table.iloc[0]
-        values = _taken(self.values, rows)
-        return Evidence(bool(root["significant"]), float(root["pvalue"]), rows, values, tree, tree.splits[0])
+        return Evidence(bool(root["significant"]), float(root["pvalue"]), rows, data, tree, tree.splits[0])
 
     def scan(self) -> Evidence:
         """Let the scan test decide, on rows that the preparation has made as Gaussian as one population can be."""
-        generator = as_generator(self.options["random_state"], self.options["device"])
+        generator = self._generator()
         rows = _at_most(self.typical, MOST_ROWS, generator)
         raw = self.samples.raw if len(rows) == len(self.values) else self.samples.raw.iloc[rows]
         values, kept, steps = rows_for_test(
             raw, _taken(self.values, rows), self.samples.preparation, self._covariates(rows), generator
         )
-        settings: dict[str, Any] = self.options | {
-            "random_state": generator,
-            "adjust_for": self._covariates(rows[kept]),
-        }
-        found = sigclust(values, None, "scan", draws_for(self.alpha, self.n_sim), **settings)
-        rows, tree = rows[kept], self._tree(values, rows[kept], _NEVER)
-        return Evidence(found.pvalue <= self.alpha, found.pvalue, rows, values, tree, found.labels, found, steps)
+        data, own = self._decomposed(values, rows := rows[kept]), as_generator(generator, generator.device)
+        found = run_test(data, None, "scan", draws_for(self.alpha, self.n_sim), own, progress=self.options["progress"])
+        tree = self._tree(data, rows, _NEVER, MOST_WHOLE_BESIDE_SCAN)
+        return Evidence(found.pvalue <= self.alpha, found.pvalue, rows, data, tree, found.labels, found, steps)
 
-    def pair_pvalue(self, evidence: Evidence, pair: np.ndarray) -> float:
-        """Return the scan's p-value for the rows in an (n,) mask, or NaN if they cannot be tested."""
-        generator = as_generator(self.options["random_state"], self.options["device"])
-        own = _at_most(np.flatnonzero((pair & ~self.samples.outlying)[evidence.rows]), PAIR_ROWS, generator)
-        settings: dict[str, Any] = self.options | {
-            "progress": False,
-            "adjust_for": self._covariates(evidence.rows[own]),
-        }
-        try:
-            return sigclust(evidence.values[own], None, "scan", draws_for(self.alpha, PAIR_DRAWS), **settings).pvalue
-        except ValueError:
-            return np.nan
+    def pair_pvalues(self, evidence: Evidence, pairs: Iterable[np.ndarray]) -> list[float]:
+        """Return the scan's p-value for the rows in each (n,) mask, or NaN if they cannot be tested."""
+
+        def rows_of(pair: np.ndarray) -> Decomposition | None:
+            inside = np.flatnonzero((pair & ~self.samples.outlying)[evidence.rows])
+            own = _at_most(inside, PAIR_ROWS, self._generator())
+            try:
+                return self._decomposed(evidence.data.rows[own], evidence.rows[own])
+            except ValueError:
+                return None
+
+        n_draws = draws_for(self.alpha, PAIR_DRAWS)
+        return scan_pvalues(map(rows_of, pairs), n_draws, self.options["random_state"], self.options["progress"])
+
+    def _generator(self) -> torch.Generator:
+        return as_generator(self.options["random_state"], self.options["device"])
+
+    def _decomposed(self, values: np.ndarray | Tensor, rows: np.ndarray) -> Decomposition:
+        """Return the `values` of some rows, with those rows' covariates."""
+        check_size(len(rows))
+        x = values if isinstance(values, Tensor) else from_numpy(values).to(self.options["device"])
+        return Decomposition.of(x, self._columns(rows))
+
+    def _columns(self, rows: np.ndarray) -> Tensor | None:
+        known = self._covariates(rows)
+        return None if known is None else known.on(self.options["device"])
 
     def _covariates(self, rows: np.ndarray) -> Covariates | None:
         return None if self.samples.covariates is None else self.samples.covariates[rows]
@@ -119,7 +152,7 @@ class Tester:
         records, softs, tree = [], [], evidence.tree
         for node in tree.table[tree.table["tested"]].itertuples():
             rows = np.searchsorted(evidence.rows, tree.members[node.node])
-            soft, note = self._soft(evidence.values[rows], tree.splits[node.node], draws_for(node.cutoff, self.n_sim))
+            soft, note = self._soft(evidence, rows, tree.splits[node.node], draws_for(node.cutoff, self.n_sim))
             softs.append(soft)
             records.append(
                 {
@@ -143,49 +176,77 @@ class Tester:
         if evidence.steps or left_out or filled:
             records[0]["kind"] = "approximate"
         if 1 < len(set(labels)) <= MOST_PAIRED:
-            records += self._pairs(labels, pairs, evidence.scan is not None, left_out)
+            records += self._pairs(evidence, labels, pairs, left_out)
         return pd.DataFrame(records), softs[0]
 
-    def _tree(self, values: np.ndarray, rows: np.ndarray, min_size: int) -> SigClustTree:
+    def _tree(self, data: Decomposition, rows: np.ndarray, min_size: int, most_whole_rows: int) -> SigClustTree:
         """Return the tree of some rows, told in positions among all. Each other row joins its nearest."""
-        settings: dict[str, Any] = self.options | {
-            "split": "kmeans",
-            "min_size": min_size,
-            "adjust_for": self._covariates(rows),
-        }
-        tree = sigclust_tree(values, self.alpha, "rotation", self.n_sim, **settings)
+        nodes = split_and_test(
+            data,
+            partial(null_model, method="rotation"),
+            self._generator(),
+            alpha=self.alpha,
+            n_sim=self.n_sim,
+            min_size=min_size,
+            split="kmeans",
+            covariates=self._columns(rows),
+            most_whole_rows=most_whole_rows,
+            progress=self.options["progress"],
+        )
+        tree = tree_of(nodes)
         nearest = self.samples.stand_ins(~np.isin(np.arange(len(self.values)), rows))
         members = [rows[each] for each in tree.members]
         return replace(tree, labels=tree.labels[np.searchsorted(rows, nearest)], members=members)
 
-    def _soft(self, values: np.ndarray, sides: np.ndarray, n_sim: int) -> tuple[SigClustResult | None, str]:
+    def _soft(
+        self, evidence: Evidence, rows: np.ndarray, sides: np.ndarray, n_sim: int
+    ) -> tuple[SigClustResult | None, str]:
         """The soft test only stands beside the verdict, so what goes wrong with it becomes a note."""
         if self.samples.covariates is not None:
             return None, "No soft test: it has no null for adjusted rows."
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             try:
-                found = sigclust(values, sides, "soft", n_sim, **self.options)
+                data = evidence.data if len(rows) == len(evidence.rows) else Decomposition.of(evidence.data.rows[rows])
+                found = run_test(
+                    data,
+                    sides,
+                    "soft",
+                    n_sim,
+                    self._generator(),
+                    most_whole_rows=evidence.most_whole_rows,
+                    progress=self.options["progress"],
+                )
             except ValueError as error:
                 return None, f"No soft test: {error}"
         return found, " ".join(str(each.message) for each in caught)
 
-    def _pairs(self, labels: np.ndarray, pairs: pd.DataFrame, by_scan: bool, left_out: bool) -> list[dict[str, Any]]:
-        rows, found = self.typical if left_out else np.arange(len(labels)), {}
-        settings: dict[str, Any] = self.options | {
-            "alpha": _LOOSE_ALPHA if by_scan else self.alpha,
-            "adjust_for": self._covariates(rows),
-        }
+    def _pairs(
+        self, evidence: Evidence, labels: np.ndarray, pairs: pd.DataFrame, left_out: bool
+    ) -> list[dict[str, Any]]:
+        rows, by_scan = self.typical if left_out else np.arange(len(labels)), evidence.scan is not None
+        if by_scan:
+            clusters = (rows[labels[rows] == name] for name in np.unique(labels[rows]))
+            rows = np.sort(np.concatenate([_at_most(own, MOST_PER_CLUSTER, self._generator()) for own in clusters]))
+        codes, names = encode_labels(labels[rows])
+        if not 1 < len(names) < len(rows):
+            return []
+        methods = ("rotation", "soft") if self.samples.covariates is None else ("rotation",)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # These p-values are only descriptive, and a failure leaves a note.
+            found = compare_pairs(
+                from_numpy(_taken(self.values, rows)).to(self.options["device"]),
+                codes,
+                names,
+                self._columns(rows),
+                {method: self._generator() for method in methods},
+                draws_for((_LOOSE_ALPHA if by_scan else self.alpha) / math.comb(len(names), 2), self.n_sim),
+                self.options["progress"],
+                most_whole_rows=evidence.most_whole_rows,
+            )
+        if found["rotation"]["pvalue"].isna().all():
+            return []
         judged = pairs.set_index(["cluster_a", "cluster_b"])[["pvalue_scan"] * by_scan + ["verdict"]]
-        for method in ("rotation", "soft"):
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # These p-values are only descriptive, and a failure leaves a note.
-                try:
-                    found[method] = sigclust_pairs(
-                        _taken(self.values, rows), labels[rows], method, self.n_sim, **settings
-                    )
-                except ValueError:
-                    break
         return [
             {
                 "test": f"cluster {pair.group_a} vs {pair.group_b}",
@@ -198,7 +259,7 @@ class Tester:
                 "note": pair.note,
                 **judged.loc[pair.group_a, pair.group_b],
             }
-            for pair in found.get("rotation", pd.DataFrame()).itertuples()
+            for pair in found["rotation"].itertuples()
         ]
 
 

@@ -18,7 +18,16 @@ from ..mixture.gaussian import PenalizedGaussianMixture
 from ..mixture.search import MixtureSearch
 from ..partition import ConsensusClustering, PreparedClustering, ResampledSparseKMeans, SparseKMeans
 from ..preparation.covariates import FEWEST_SAMPLES
-from ..validation import as_generator, as_table, check_choice, check_integer, encode_labels, per_row, to_numpy
+from ..validation import (
+    as_generator,
+    as_table,
+    check_choice,
+    check_integer,
+    check_number,
+    encode_labels,
+    per_row,
+    to_numpy,
+)
 from . import tables
 from .annotated import Extract, write_results
 from .artefacts import warn_of_artefacts, warn_of_copies
@@ -97,6 +106,8 @@ def analyze(
     check_choice("prepare", prepare, ("auto", None))
     if n_clusters is not None:
         check_integer("n_clusters", n_clusters, 1)
+    check_number("alpha", alpha, 0, 1)
+    check_integer("n_sim", n_sim, 2)
     allow_nan = prepare == "auto" or (method == "mixture" and integrates_missing(covariance_type))
     if not is_anndata(X) and (layer, key_added) != (None, None):
         raise ValueError(f"layer and key_added are for an AnnData, and X is a {type(X).__name__}. Leave them out.")

@@ -50,7 +50,7 @@ def judge(tester: Tester, evidence: Evidence, labels: np.ndarray) -> Verdicts:
         rejected = pd.Series([claims])
     else:
         both = zip(pairs["cluster_a"], pairs["cluster_b"])
-        pairs["pvalue_scan"] = [tester.pair_pvalue(evidence, (labels == a) | (labels == b)) for a, b in both]
+        pairs["pvalue_scan"] = tester.pair_pvalues(evidence, ((labels == a) | (labels == b) for a, b in both))
         rejected = pairs["pvalue_scan"] <= tester.alpha
     cases = [np.full(len(pairs), not claims), pairs["gap"] > pairs["needed"], rejected]
     pairs["verdict"] = np.select(cases, ["none", "distinct", "overlapping"], "none")
@@ -73,7 +73,8 @@ def _gaps(tester: Tester, labels: np.ndarray, rows: np.ndarray) -> tuple[pd.Data
         rows = np.sort(rows[pd.Series(rows).groupby(codes[rows]).cumcount() <= MOST_ROWS // len(names)])
     x = from_numpy(filled(samples.data.iloc[rows])).to(device).double()
     points = most_variable(Design.of(x).residuals(x), FEATURE_COUNTS[0])
-    if points.any():  # Every pair then decomposes scores, which are no wider than they are many.
+    # Every pair then decomposes scores, which are no wider than they are many.
+    if len(names) > 2 and 2 * len(points) <= points.shape[1] and points.any():
         points = torch.mul(*components(points))
     records, positions = [], []
     for first, second in itertools.combinations(range(len(names)), 2):

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import itertools
+import math
 import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
+from torch import Tensor
 
 from ..._precision import full_precision
 from ...inference import significance as core
@@ -16,7 +19,7 @@ from ...inference.runtime import progress_bar
 from ...inference.significance.multiplicity import holm_adjusted
 from ..preparation.covariates import covariates_of
 from ..validation import as_generator, check_number
-from .splits import check_null_options, groups_of, open_for_test, run_test
+from .splits import check_null_options, check_size, groups_of, open_for_test, run_test
 
 MOST_GROUPS = 50
 """Labels with more values than this, and than half the rows, are names or measurements."""
@@ -55,25 +58,11 @@ def sigclust_pairs(
         raise ValueError(
             f"labels has {len(names)} groups among {len(codes)} samples. Pass classes, not names or measurements."
         )
-    pairs, sizes = list(itertools.combinations(range(len(names)), 2)), np.bincount(codes)
-    draws = core.draws_for(check_number("alpha", alpha, 0, 1) / len(pairs), n_sim)
+    draws = core.draws_for(check_number("alpha", alpha, 0, 1) / math.comb(len(names), 2), n_sim)
     check_same_rows(table.values, distributed)
-    generator, records = as_generator(random_state, table.values.device, distributed), []
-    options: dict[str, Any] = {"noise": noise, "n_init": n_init, "distributed": distributed, "progress": False}
-    with progress_bar(len(pairs), "Pairs", progress) as bar:
-        for first, second in pairs:
-            rows = np.flatnonzero((codes == first) | (codes == second))
-            record = {"group_a": names[first], "group_b": names[second], "n_a": sizes[first], "n_b": sizes[second]}
-            try:
-                x, own = table.values[rows].double(), as_generator(generator, generator.device, distributed)
-                known = None if covariates is None else covariates[rows]
-                result = run_test(x, codes[rows], known, method, draws, own, **options)
-                figures, note = (result.statistic, result.z_score, result.pvalue, draws), ""
-            except ValueError as error:
-                figures, note = (np.nan, np.nan, np.nan, 0), str(error)
-            records.append(record | dict(zip(("statistic", "z_score", "pvalue", "n_sim"), figures)) | {"note": note})
-            bar.update()
-    results = pd.DataFrame(records)
+    generators = {method: as_generator(random_state, table.values.device, distributed)}
+    options: dict[str, Any] = {"noise": noise, "n_init": n_init, "distributed": distributed}
+    results = compare_pairs(table.values, codes, names, covariates, generators, draws, progress, **options)[method]
     untested = results["note"][results["pvalue"].isna()]
     if len(untested) == len(results):
         raise ValueError(untested.iloc[0])
@@ -82,3 +71,37 @@ def sigclust_pairs(
     results.insert(7, "pvalue_holm", holm_adjusted(results["pvalue"].to_numpy()))
     results.insert(8, "significant", results["pvalue_holm"] <= alpha)
     return results
+
+
+def compare_pairs(
+    x: Tensor,
+    codes: np.ndarray,
+    names: np.ndarray,
+    covariates: Tensor | None,
+    generators: dict[str, torch.Generator],
+    n_sim: int,
+    progress: bool | None,
+    **options: Any,
+) -> dict[str, pd.DataFrame]:
+    """Return a row per pair of groups, for each method in `generators`. The methods share a pair's decomposition.
+
+    `options` go to `run_test`.
+    """
+    pairs, sizes = list(itertools.combinations(range(len(names)), 2)), np.bincount(codes)
+    records = {method: list[dict[str, Any]]() for method in generators}
+    with progress_bar(len(pairs) * len(generators), "Pairs", progress) as bar:
+        for first, second in pairs:
+            rows, data = np.flatnonzero((codes == first) | (codes == second)), None
+            pair = {"group_a": names[first], "group_b": names[second], "n_a": sizes[first], "n_b": sizes[second]}
+            for method, generator in generators.items():
+                try:
+                    own = as_generator(generator, generator.device, options.get("distributed", False))
+                    check_size(len(rows))
+                    data = data or core.Decomposition.of(x[rows], None if covariates is None else covariates[rows])
+                    result = run_test(data, codes[rows], method, n_sim, own, progress=False, **options)
+                    figures = result.statistic, result.z_score, result.pvalue, n_sim, ""
+                except ValueError as error:
+                    figures = np.nan, np.nan, np.nan, 0, str(error)
+                records[method].append(pair | dict(zip(("statistic", "z_score", "pvalue", "n_sim", "note"), figures)))
+                bar.update()
+    return {method: pd.DataFrame(each) for method, each in records.items()}

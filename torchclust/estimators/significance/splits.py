@@ -17,6 +17,7 @@ from ...inference import significance as core
 from ...inference.data.design import Design
 from ...inference.processes import check_same_rows
 from ...inference.significance.custom import custom_test
+from ...inference.significance.index import MOST_WHOLE_ROWS, index_test
 from ...inference.significance.scan import scan_test
 from ...penalties import Penalty
 from ..preparation.covariates import covariates_of
@@ -97,11 +98,12 @@ def check_null_options(method: str, n_sim: int, noise: Any, n_init: int | None =
 def open_for_test(X: Any, device: Any) -> Table:
     """Check data for a test."""
     table = as_table(X, device)
-    _check_size(len(table.values))
+    check_size(len(table.values))
     return table
 
 
-def _check_size(n_samples: int) -> None:
+def check_size(n_samples: int) -> None:
+    """Raise if there are too few rows to test."""
     if n_samples < 3:
         raise ValueError(f"A split of {n_samples} samples cannot be tested. SigClust needs at least 3.")
 
@@ -126,7 +128,8 @@ def sigclust(
 ) -> SigClustResult:
     """Test whether a split in two is stronger than one Gaussian would give (Huang et al. 2015).
 
-    Do not pass features that were selected for these clusters: that finds clusters in noise.
+    Do not pass features that were selected for these clusters: that finds clusters in noise. With over 400 rows, the
+    data and the draws are split on their 8 leading components, and each split is scored on all of them.
 
     Args:
         X: (n, p) rows.
@@ -165,9 +168,8 @@ def sigclust(
     codes = None if labels is None else _two_groups(labels, table)
     spectra = None if eigenvalues is None else _spectra(eigenvalues, table.values.double())
     result = run_test(
-        table.values,
+        core.Decomposition.of(table.values, covariates_of(adjust_for, table)),
         codes,
-        covariates_of(adjust_for, table),
         method,
         n_sim,
         generator,
@@ -186,9 +188,8 @@ def sigclust(
 
 
 def run_test(
-    rows: Tensor,
+    data: core.Decomposition,
     codes: np.ndarray | None,
-    covariates: Tensor | None,
     method: str,
     n_sim: int,
     generator: torch.Generator,
@@ -198,26 +199,24 @@ def run_test(
     penalty: Penalty | None = None,
     statistic: Callable[[Tensor], Any] | None = None,
     n_init: int | None = None,
+    most_whole_rows: int = MOST_WHOLE_ROWS,
     distributed: bool = False,
     progress: bool | None = None,
 ) -> SigClustResult:
-    """Run `sigclust` on checked (n, p) rows, with (n,) codes of two groups and (n, c) covariates if there are any."""
-    _check_size(len(rows))
-    design = Design.of(rows, covariates)
-    x = core.testable(rows.double(), design)
-    sides = None if codes is None else _sides(codes, design, method)
-    model = core.null_model(x, method, noise, spectra, penalty, design)
+    """Run `sigclust` on checked rows, with (n,) codes of two groups if there are any."""
+    sides = None if codes is None else _sides(codes, data.design, method)
+    model = core.null_model(data, method, noise, spectra, penalty)
+    options: dict[str, Any] = {"progress": progress, "distributed": distributed}
     if n_sim < FEWEST_DRAWS:
         warnings.warn(f"With n_sim={n_sim} the p-value cannot reach 0.05. Raise n_sim.", stacklevel=4)
     if statistic is not None:
-        found = custom_test(rows, design, statistic, n_sim, generator, progress, distributed)
+        found = custom_test(data, statistic, n_sim, generator, **options)
     elif method == "scan":
-        found = scan_test(x, design, n_sim, generator, sides=sides, progress=progress, distributed=distributed)
+        found = scan_test(data, n_sim, generator, sides=sides, **options)
     else:
-        sides = core.observed_split(x, generator, n_init) if sides is None else sides
-        splitter = core.two_means_splitter(n_init)
-        indices = core.simulate_indices(model.null, splitter, n_sim, generator, progress, distributed)
-        found = core.index_outcome(x, sides, indices)
+        found = index_test(
+            data, model, n_sim, generator, sides=sides, n_init=n_init, most_whole_rows=most_whole_rows, **options
+        )
     return SigClustResult(
         found.pvalue,
         float(max(ndtr(found.z_score), np.finfo(float).tiny)),

@@ -12,7 +12,7 @@ from ..._precision import full_precision
 from ...inference import significance as core
 from ...inference.partition.hartigan import Geometry
 from ...inference.processes import check_same_rows
-from ...inference.significance.tree import split_and_test, ward_linkages
+from ...inference.significance.tree import Node, split_and_test, ward_linkages
 from ..preparation.covariates import covariates_of
 from ..validation import as_generator, check_choice, check_integer, check_number, to_numpy
 from .splits import check_null_options, open_for_test
@@ -90,8 +90,8 @@ def sigclust_tree(
         raise ValueError(f"Ward's rule takes at most {MAX_WARD_ROWS} rows, and there are {len(x)}. Use split='kmeans'.")
     check_same_rows(x, distributed)
     nodes = split_and_test(
-        x,
-        None if method == "scan" else lambda points, design: core.null_model(points, method, noise, design=design),
+        core.Decomposition.of(x, covariates),
+        None if method == "scan" else lambda data: core.null_model(data, method, noise),
         as_generator(random_state, x.device, distributed),
         alpha=check_number("alpha", alpha, 0, 1),
         n_sim=n_sim,
@@ -101,7 +101,13 @@ def sigclust_tree(
         progress=progress,
         distributed=distributed,
     )
-    labels, clusters = np.zeros(len(x), dtype=np.int64), np.full(len(nodes), -1)
+    by_ward = split == "ward" and method != "scan" and covariates is None
+    return tree_of(nodes, ward_linkages(Geometry.of((x - x.mean(0))[None]))[0] if by_ward else None)
+
+
+def tree_of(nodes: list[Node], linkage: np.ndarray | None = None) -> SigClustTree:
+    """Return the result for the nodes of `split_and_test`."""
+    labels, clusters = np.zeros(len(nodes[0].rows), dtype=np.int64), np.full(len(nodes), -1)
     leaves = sorted((node.rows[0], position) for position, node in enumerate(nodes) if node.status != "significant")
     for label, (_, position) in enumerate(leaves):
         labels[nodes[position].rows] = clusters[position] = label
@@ -124,8 +130,6 @@ def sigclust_tree(
     ]
     splits = [np.empty(0, int) if node.sides is None else to_numpy(node.sides) for node in nodes]
     nulls = [np.empty(0) if node.outcome is None else to_numpy(node.outcome.draws) for node in nodes]
-    by_ward = split == "ward" and method != "scan" and covariates is None
-    linkage = ward_linkages(Geometry.of((x - x.mean(0))[None]))[0] if by_ward else None
     return SigClustTree(
         len(leaves), labels, pd.DataFrame(records), [node.rows for node in nodes], splits, nulls, linkage
     )

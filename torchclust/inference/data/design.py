@@ -57,6 +57,10 @@ class Design:
 
 def components(residuals: Tensor, most: int | None = None) -> tuple[Tensor, Tensor]:
     """Return the (n, m) left singular vectors of centered rows that are not all zero, and their singular values."""
-    scores, squares = principal_components(residuals)
+    return unit_components(*principal_components(residuals), most)
+
+
+def unit_components(scores: Tensor, squares: Tensor, most: int | None = None) -> tuple[Tensor, Tensor]:
+    """The same, from the result of `principal_components`."""
     singular = squares[squares > RANK_TOLERANCE * squares[0]][:most].sqrt()
     return scores[:, : len(singular)] / singular, singular

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from operator import itemgetter
 from typing import Self
 
@@ -17,6 +18,7 @@ from torch import Tensor
 
 from ..memory import check_memory
 from ..runtime import CHECK_EVERY
+from .factorization import factorize, factorizing, invert, log_determinant
 
 Solution = tuple[Tensor, Tensor, Tensor]
 """The (B, K, p, p) precisions, the (B, M, p, p) duals over their bounds, and the (B,) duality gaps."""
@@ -64,19 +66,26 @@ class DualProblem:
         raise NotImplementedError
 
     def gradient(self, inverse: Tensor) -> Tensor:
-        """Return the gradient of the dual objective, which is linear in those covariances' inverses."""
+        """Return the gradient of the dual objective, which is linear in those covariances' inverses.
+
+        It may overwrite them.
+        """
         raise NotImplementedError
 
     def project_(self, shift: Tensor) -> Tensor:
         """Move dual variables to the nearest feasible ones, in place."""
-        return shift.clamp_(-self.bounds, self.bounds)
+        return shift.clamp_(self._lower_bounds, self.bounds)
+
+    @cached_property
+    def _lower_bounds(self) -> Tensor:
+        return -self.bounds
 
     def step(self, shift: Tensor, rate: Tensor, inverse: Tensor) -> Tensor:
         """Return the feasible variables after a gradient step of the (B, 1, 1, 1) length `rate`."""
-        return self.project_(torch.addcmul(shift, rate, self.gradient(inverse)))
+        raise NotImplementedError
 
     def displacement(self, change: Tensor) -> Tensor:
-        """Return a change of the variables in the coordinates of `gradient`."""
+        """Return a change of the variables in the coordinates of `gradient`. It may overwrite the change."""
         return change
 
     def starts(self, dual: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -109,14 +118,15 @@ def solve_dual(problem: DualProblem, dual: Tensor | None, tolerances: Tensor, ma
     n_bytes = count * problem.working_matrices() * width**2 * problem.scatter.itemsize
     work = f"A graphical lasso of {n_matrices} x {width} x {width} entries"
     check_memory(n_bytes, problem.scatter.device, work, "Keep fewer features, or raise the penalty to split them up.")
-    if problem.scatter.dtype == torch.float64 and width >= _ROUGH_WIDTH and max_iter > _ROUGH_STEPS // 10:
-        # Single precision does most of the work at twice the speed; double precision certifies it.
-        rough = tolerances.clamp_min(_ROUGH_GAP * width).float() * _ROUGH_MARGIN
-        start = None if dual is None else dual.float()
-        single = replace(problem.transformed(Tensor.float), weights=problem.weights)
-        dual = _ascend(single, start, rough, min(max_iter // 2, _ROUGH_STEPS))[1].double()
-        del single, start
-    return _ascend(problem, dual, tolerances, max_iter)
+    with factorizing(problem.scatter):
+        if problem.scatter.dtype == torch.float64 and width >= _ROUGH_WIDTH and max_iter > _ROUGH_STEPS // 10:
+            # Single precision does most of the work at twice the speed; double precision certifies it.
+            rough = tolerances.clamp_min(_ROUGH_GAP * width).float() * _ROUGH_MARGIN
+            start = None if dual is None else dual.float()
+            single = replace(problem.transformed(Tensor.float), weights=problem.weights)
+            dual = _ascend(single, start, rough, min(max_iter // 2, _ROUGH_STEPS))[1].double()
+            del single, start
+        return _ascend(problem, dual, tolerances, max_iter)
 
 
 def inner_products(first: Tensor, second: Tensor) -> Tensor:
@@ -125,6 +135,9 @@ def inner_products(first: Tensor, second: Tensor) -> Tensor:
 
 
 def _dot(first: Tensor, second: Tensor) -> Tensor:
+    """Return (B,) inner products that are exact enough for a step's length. A large pair needs no temporary."""
+    if len(first) == 1:
+        return torch.dot(first.flatten(), second.flatten()).double()[None]
     return inner_products(first, second).sum(1)
 
 
@@ -136,31 +149,18 @@ def _each(values: Tensor, like: Tensor) -> Tensor:
 def _feasible_start(problem: DualProblem, dual: Tensor | None) -> Tensor:
     bold, safe = problem.starts(dual)
     for retreat in _RETREATS:
-        failed = (torch.linalg.cholesky_ex(problem.covariances(bold)).info > 0).any(1)
+        failed = factorize(problem.covariances(bold))[1].any(1)
         if not failed.any():
             break
         bold.lerp_(safe, _each(failed, bold) * retreat)
     return bold
 
 
-def _log_determinant(matrices: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the (B,) weighted log determinants, -inf where not positive definite, and the Cholesky factors."""
-    factor, failed = torch.linalg.cholesky_ex(matrices.mT)
-    value = 2 * (factor.diagonal(dim1=2, dim2=3).log().sum(2, dtype=torch.float64) * weights).sum(1)
-    return value.masked_fill_((failed > 0).any(1) | value.isnan(), -math.inf), factor
-
-
-def _inverse(factor: Tensor, usable: Tensor) -> Tensor:
-    factor.nan_to_num_(0.0, 0.0, 0.0).mul_(_each(usable, factor))
-    factor.diagonal(dim1=2, dim2=3).add_(~usable[:, None, None])
-    return torch.cholesky_inverse(factor).mT
-
-
 def _ascend(problem: DualProblem, dual: Tensor | None, tolerances: Tensor, max_iter: int) -> Solution:
     """Projected gradient with Barzilai-Borwein steps. Members leave the batch when their gap is small."""
     shift, width = _feasible_start(problem, dual), problem.scatter.shape[-1]
-    value, factor = _log_determinant(problem.covariances(shift), problem.weights)
-    inverse = _inverse(factor, value > -math.inf)
+    value, factor = log_determinant(problem.covariances(shift), problem.weights)
+    inverse = invert(factor, value > -math.inf)
     recent = value[:, None].repeat(1, _MEMORY)
     rate = 1 / inverse.abs().sum(3).amax((1, 2)).double().square()
     precisions, duals, gaps = torch.empty_like(problem.scatter), torch.empty_like(shift), torch.empty_like(tolerances)
@@ -169,7 +169,7 @@ def _ascend(problem: DualProblem, dual: Tensor | None, tolerances: Tensor, max_i
     for step in range(max_iter + 1):
         if step in (next_check, max_iter):
             sparse, linear = problem.primal(shift, inverse)
-            gap = linear - _log_determinant(sparse, problem.weights)[0] - value - width
+            gap = linear - log_determinant(sparse.clone(), problem.weights)[0] - value - width
             gap = gap.masked_fill_(value == -math.inf, math.nan).clamp_min(0)
             excess = (gap / tolerances).tolist()
             leaving = torch.tensor([step == max_iter or not ratio > 1 for ratio in excess], device=gap.device)
@@ -190,10 +190,17 @@ def _ascend(problem: DualProblem, dual: Tensor | None, tolerances: Tensor, max_i
             problem, rate = rescaled, torch.full_like(rate, _FIRST_RATE)
             next_rescaling = _RESCALING_GROWTH * step + _FIRST_RESCALING
         trial = problem.step(shift, _each(rate, shift), inverse)
-        trial_value, factor = _log_determinant(problem.covariances(trial), problem.weights)
+        trial_value, factor = log_determinant(problem.covariances(trial), problem.weights)
         accepted = trial_value >= recent.amin(1) - rounding
-        trial_inverse = _inverse(factor, accepted)
-        move, turn = problem.displacement(trial - shift), problem.gradient(inverse - trial_inverse)
+        trial_inverse = invert(factor, accepted)
+        if accepted.device.type == "cpu" and accepted.all():  # Large temporaries cost more than the sums in them.
+            change, turn = torch.sub(trial, shift, out=shift), inverse.sub_(trial_inverse)
+            shift, inverse = trial, trial_inverse
+        else:
+            change, turn = trial - shift, inverse - trial_inverse
+            shift.lerp_(trial, _each(accepted, shift))
+            inverse.lerp_(trial_inverse, _each(accepted, shift))
+        move, turn = problem.displacement(change), problem.gradient(turn)
         bend = _dot(move, turn)
         # The two Barzilai-Borwein steps take turns. The short one counts only the entries that moved.
         if step % 2:
@@ -204,8 +211,6 @@ def _ascend(problem: DualProblem, dual: Tensor | None, tolerances: Tensor, max_i
         rate = torch.where(
             accepted, torch.where(proposal > 0, proposal, rate).clamp_max(_LONGEST_STEP), rate / _BACKTRACK
         )
-        shift.lerp_(trial, _each(accepted, shift))
-        inverse.lerp_(trial_inverse, _each(accepted, shift))
         value = torch.where(accepted, trial_value, value)
         recent[:, step % _MEMORY] = value
     return precisions, duals, gaps

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from ..._precision import float32_at_least
 from .blocks import in_batches, split
-from .dual import DualProblem, Solution, inner_products, solve_dual
+from .dual import DualProblem, Solution, solve_dual
 from .results import GraphicalLassoResult, as_covariances, as_matrices, certified, resumed
+
+_SCALED_WIDTH = 64
+"""From this many features on, steps follow the precisions' diagonal. Where variances differ, that saves most steps."""
 
 
 @torch.no_grad()
@@ -96,7 +100,8 @@ def _by_component(scatter: Tensor, alphas: Tensor, dual: Tensor | None, tol: flo
 def _solve(scatter: Tensor, alphas: Tensor, dual: Tensor | None, tolerances: Tensor, max_iter: int) -> Solution:
     scale = (scatter.diagonal(dim1=2, dim2=3) + alphas.diagonal(dim1=2, dim2=3)).rsqrt()
     outer = scale[..., None] * scale[..., None, :]
-    problem = _Box(scatter * outer, scatter.new_ones(len(scatter), 1, dtype=torch.float64), alphas * outer)
+    kind = _ScaledBox if scatter.shape[-1] >= _SCALED_WIDTH else _Box
+    problem = kind(scatter * outer, scatter.new_ones(len(scatter), 1, dtype=torch.float64), alphas * outer)
     precision, dual, gap = solve_dual(problem, dual, tolerances, max_iter)
     return precision.mul_(outer), dual, gap
 
@@ -111,6 +116,9 @@ class _Box(DualProblem):
     def gradient(self, inverse: Tensor) -> Tensor:
         return inverse
 
+    def step(self, shift: Tensor, rate: Tensor, inverse: Tensor) -> Tensor:
+        return self.project_(torch.addcmul(shift, rate, inverse))
+
     def starts(self, dual: Tensor | None) -> tuple[Tensor, Tensor]:
         # Shrinking all of S toward its diagonal by one factor is always feasible. Soft thresholding is nearer.
         share = (self.bounds / self.scatter.abs()).nan_to_num_(1.0)
@@ -123,5 +131,30 @@ class _Box(DualProblem):
 
     def primal(self, shift: Tensor, inverse: Tensor) -> tuple[Tensor, Tensor]:
         # At the optimum an entry is non-zero only where U presses against its bound.
-        sparse = torch.ge(shift * inverse.sign(), self.bounds, out=torch.empty_like(inverse)).mul_(inverse)
-        return sparse, inner_products(self.scatter + shift, sparse)[:, 0]
+        sparse = inverse.sign().mul_(shift).ge_(self.bounds).mul_(inverse)
+        return sparse, (self.scatter + shift).mul_(sparse).sum(3).sum((1, 2), dtype=torch.float64)
+
+
+@dataclass(frozen=True)
+class _ScaledBox(_Box):
+    """The same with a step of its own for each entry.
+
+    Attributes:
+        units: (B, 1, p, p) the root of the reciprocal curvature, 1 / sqrt(W_ii W_jj). `rescaled` sets it.
+    """
+
+    units: Any = None
+
+    def rescaled(self, inverse: Tensor) -> Self:
+        scale = inverse.diagonal(dim1=2, dim2=3).rsqrt()
+        return replace(self, units=scale[..., None] * scale[..., None, :])
+
+    def gradient(self, inverse: Tensor) -> Tensor:
+        return inverse.mul_(self.units)
+
+    def displacement(self, change: Tensor) -> Tensor:
+        return change.div_(self.units)
+
+    def step(self, shift: Tensor, rate: Tensor, inverse: Tensor) -> Tensor:
+        trial = (inverse * self.units).mul_(self.units)
+        return self.project_(torch.addcmul(shift, rate, trial, out=trial))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, ClassVar
 
 import torch
@@ -249,6 +250,10 @@ class Family:
     def smallest_cluster(self) -> float:
         """Return the rows below which a cluster has collapsed: too few to estimate what is its own."""
         return SMALLEST_CLUSTER
+
+    def threads_for(self, rows: Rows) -> AbstractContextManager[None]:
+        """Return the context in which EM runs on these rows, for an E-step that arranges its own threads."""
+        return nullcontext()
 
     def collapse_size(self, rows: Rows) -> float:
         """Return `smallest_cluster` in units of the rows' weights."""

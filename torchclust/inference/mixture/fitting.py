@@ -144,7 +144,8 @@ def resume(family: Family, rows: Rows, state: State, solver: Solver, strengths: 
         "on_step": solver.on_step,
     }
     if solver.name == "em":
-        return expectation_maximization(family, rows, state, penalties, **limits)
+        with family.threads_for(rows):
+            return expectation_maximization(family, rows, state, penalties, **limits)
     limits |= {"batch_size": solver.batch_size, "generator": solver.generator}
     models = penalties.models(family.model, state.parameters)
     return Fits.join([fit_proximal(family, model, rows, **limits) for model in models])

@@ -1,5 +1,6 @@
 """Tests of whether the rows come from one Gaussian."""
 
+from .decomposition import Decomposition
 from .sigclust import (
     METHODS,
     ROTATING,
@@ -12,7 +13,6 @@ from .sigclust import (
     null_model,
     observed_split,
     simulate_indices,
-    testable,
     two_means,
     two_means_splitter,
 )
@@ -20,6 +20,7 @@ from .sigclust import (
 __all__ = [
     "METHODS",
     "ROTATING",
+    "Decomposition",
     "NullModel",
     "Outcome",
     "Splitter",
@@ -29,7 +30,6 @@ __all__ = [
     "null_model",
     "observed_split",
     "simulate_indices",
-    "testable",
     "two_means",
     "two_means_splitter",
 ]

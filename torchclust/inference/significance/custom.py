@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..data.design import Design, components
 from ..runtime import Randomness, seeded_draws, task_budget
+from .decomposition import Decomposition
 from .null import random_frames, with_random_signs
 from .sigclust import Outcome, observed_split
 
@@ -19,8 +19,7 @@ _CONSTANT = 1e-5
 
 @torch.no_grad()
 def custom_test(
-    x: Tensor,
-    design: Design,
+    data: Decomposition,
     statistic: Callable[[Tensor], Any],
     n_sim: int,
     generator: torch.Generator,
@@ -29,11 +28,11 @@ def custom_test(
 ) -> Outcome:
     """Test (n, p) rows by a function from (B, n, p) data sets to (B,) numbers, of which lower ones are clearer.
 
-    The data sets are what the design leaves, plus the features' means, in the dtype of `x`. Each draw has the
+    The data sets are what the design leaves, plus the features' means, in the dtype of the rows. Each draw has the
     data's features, means and covariance, so the function may look at single features.
     """
-    residuals = design.residuals(x.double())
-    frame = components(residuals, design.freedom)[0]
+    x, design, frame = data.rows, data.design, data.frame()[0]
+    residuals = design.residuals(data.x)
     loadings, means = (frame.T @ residuals).to(x.dtype), x.mean(0)
 
     def simulate(count: int, own: Randomness) -> Tensor:

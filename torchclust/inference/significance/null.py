@@ -39,27 +39,45 @@ def gaussian_null(eigenvalues: Tensor, n_samples: int) -> Null:
     The coordinates at the noise floor add up to one Wishart matrix, which Bartlett's decomposition
     draws from n**2 / 2 numbers. The cost of a draw then does not depend on p.
     """
-    spectra = torch.atleast_2d(eigenvalues)
-    spectra = (spectra / spectra.amax())[:, spectra.amax(0) > 0]
-    floor = spectra.amin()
-    at_floor = (spectra == floor).all(0)
-    degrees = int(at_floor.sum())
+    spectra = _relative(eigenvalues)
+    spikes, floor, degrees = split_at_floor(eigenvalues)
     use_wishart = degrees >= n_samples and bool(floor > 0)
     if use_wishart:
-        spectra = torch.cat([spectra[:, ~at_floor], floor.expand(len(spectra), n_samples)], 1)
+        spectra = torch.cat([spikes, floor.expand(len(spectra), n_samples)], 1)
     scales = spectra.sqrt().float()
 
-    def pick_scales(count: int, generator: torch.Generator) -> Tensor:
-        return scales[torch.randint(len(scales), (count,), generator=generator, device=scales.device), None]
-
     def draw(count: int, generator: Randomness) -> Geometry:
-        chosen = for_members(generator, count, pick_scales)
+        chosen = pick_rows(scales, count, generator)[:, None]
         if use_wishart:
             return Geometry.of_gram(_spiked_wishart(chosen, n_samples, degrees, generator))
-        points = _normals((count, n_samples, scales.shape[1]), generator).mul_(chosen)
+        points = normals((count, n_samples, scales.shape[1]), generator).mul_(chosen)
         return Geometry.of(points.sub_(points.mean(1, keepdim=True)))
 
     return Null(draw, n_samples * (n_samples if use_wishart else max(scales.shape[1], 8)))
+
+
+def _relative(eigenvalues: Tensor) -> Tensor:
+    spectra = torch.atleast_2d(eigenvalues)
+    return (spectra / spectra.amax())[:, spectra.amax(0) > 0]
+
+
+def split_at_floor(eigenvalues: Tensor) -> tuple[Tensor, Tensor, int]:
+    """Return the (draws, k) eigenvalues above the least, that least, and how many lie there. The largest becomes 1."""
+    spectra = _relative(eigenvalues)
+    at_floor = (spectra == spectra.amin()).all(0)
+    return spectra[:, ~at_floor], spectra.amin(), int(at_floor.sum())
+
+
+def pick_rows(table: Tensor, count: int, generator: Randomness) -> Tensor:
+    """Return a random row of a table for each member."""
+    return table[
+        for_members(generator, count, lambda n, own: torch.randint(len(table), (n,), generator=own, device=own.device))
+    ]
+
+
+def chi_squares(degrees: Tensor, count: int, generator: Randomness) -> Tensor:
+    """Return (count, m) chi-square variables with (m,) degrees of freedom."""
+    return 2 * for_members(generator, count, lambda n, own: torch._standard_gamma((degrees / 2).repeat(n, 1), own))
 
 
 def _spiked_wishart(scales: Tensor, n_samples: int, degrees: int, generator: Randomness) -> Tensor:
@@ -68,15 +86,13 @@ def _spiked_wishart(scales: Tensor, n_samples: int, degrees: int, generator: Ran
     Bands of rows skip most of the triangle's zeros and of the Gram matrix's mirror half.
     """
     count, n_spikes = len(scales), scales.shape[-1] - n_samples
-    halves = (degrees - torch.arange(n_samples, device=scales.device, dtype=scales.dtype)) / 2
-    gammas = for_members(generator, count, lambda total, own: torch._standard_gamma(halves.repeat(total, 1), own))
-    chi = (2 * gammas).sqrt()
+    chi = chi_squares(degrees - torch.arange(n_samples, device=scales.device, dtype=scales.dtype), count, generator)
     gram = scales.new_empty(count, n_samples, n_samples)
     bands: list[tuple[slice, Tensor]] = []
     for start in range(0, n_samples, height := _BAND_UNIT * max(3, n_samples // _ROWS_PER_UNIT)):
         rows = slice(start, min(start + height, n_samples))
-        band = _normals((count, rows.stop - start, n_spikes + rows.stop), generator).tril_(n_spikes + start)
-        band.diagonal(n_spikes + start, 1, 2).copy_(chi[:, rows])
+        band = normals((count, rows.stop - start, n_spikes + rows.stop), generator).tril_(n_spikes + start)
+        band.diagonal(n_spikes + start, 1, 2).copy_(chi[:, rows].sqrt())
         bands.append((rows, band.mul_(scales[..., : band.shape[-1]])))
         for columns, earlier in bands:
             block = band[..., : earlier.shape[-1]] @ earlier.mT
@@ -110,7 +126,7 @@ def random_frames(design: Design, width: int, count: int, generator: Randomness)
     width += n_fixed
     frame = torch.eye(n_samples, width, dtype=fixed.dtype, device=fixed.device).repeat(count, 1, 1)
     for start in reversed(range(0, width, _REFLECTIONS_AT_ONCE)):
-        mirrors = _normals((count, min(_REFLECTIONS_AT_ONCE, width - start), n_samples - start), generator).triu_()
+        mirrors = normals((count, min(_REFLECTIONS_AT_ONCE, width - start), n_samples - start), generator).triu_()
         heads = mirrors.diagonal(dim1=1, dim2=2)
         heads += torch.copysign(torch.linalg.vector_norm(mirrors, dim=2), heads)
         given = fixed[start : start + _REFLECTIONS_AT_ONCE, start:]
@@ -130,7 +146,8 @@ def with_random_signs(frames: Tensor, generator: Randomness) -> Tensor:
     return frames * random_like(frames, (len(frames), 1, frames.shape[2]), Tensor.bernoulli_, generator).mul_(2).sub_(1)
 
 
-def _normals(shape: tuple[int, ...], generator: Randomness) -> Tensor:
+def normals(shape: tuple[int, ...], generator: Randomness) -> Tensor:
+    """Return float32 standard normals, with the members along the first axis."""
     return for_members(generator, shape[0], lambda count, own: _quick_normals((count, *shape[1:]), own))
 
 

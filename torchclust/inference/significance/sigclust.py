@@ -12,12 +12,11 @@ from torch import Tensor
 
 from ..._precision import float32_at_least
 from ...models import FactorModel
-from ...models.factor import principal_components
 from ...models.medians import lower_median
 from ...penalties import Penalty, Trace
-from ..data.design import Design
 from ..partition.hartigan import Geometry, best_start, canonical, cluster_means, hartigan, spectral_halves
 from ..runtime import Randomness, seeded_draws, task_budget
+from .decomposition import Decomposition
 from .null import Null, gaussian_null, rotation_null
 from .spectrum import fit_factor_model, mad_variance, robust_noise_variance, soft_threshold_for
 
@@ -37,9 +36,6 @@ _DRIFTING_ROWS, _SHORT_RUN, _FULL_RUN = 2000, 32, 10_000
 
 _ROUNDING, _ATTAINABLE = 1e-6, 5
 """The relative error of a float32 cluster index, and the attainable p-values that must lie within a cutoff."""
-
-
-NO_VARIATION = "All rows are identical, so there is nothing to test. Check the input."
 
 EQUIDISTANT = (
     "Every simulated data set has the same cluster index, so the test is undefined. The rows are too few or all "
@@ -83,38 +79,34 @@ class NullModel:
         eigenvalues: (p,) those of the null, or (draws, p) if such were given.
         noise_variance: The floor, or NaN where the method uses none.
         null: The source of simulated data.
+        rotates: Whether every draw has exactly the sample eigenvalues.
     """
 
     sample_eigenvalues: Tensor
     eigenvalues: Tensor
     noise_variance: float
     null: Null
+    rotates: bool = False
 
 
 def null_model(
-    x: Tensor,
+    x: Tensor | Decomposition,
     method: str = "soft",
     noise: str | float = "robust",
     eigenvalues: Tensor | None = None,
     penalty: Penalty | None = None,
-    design: Design | None = None,
 ) -> NullModel:
     """Estimate the null of (n, p) rows, in float64. `torchclust.sigclust` describes the arguments."""
-    n_samples, n_features = x.shape
-    x = x.detach().double()
-    varying = x.amax(0) > x.amin(0)
-    if not varying.any():
-        raise ValueError(NO_VARIATION)
-    x = x if varying.all() else x[:, varying]
-    centered = x - x.mean(0)
-    scores, squares = principal_components(centered)
+    data = x if isinstance(x, Decomposition) else Decomposition.of(x)
+    (n_samples, n_features), (scores, squares) = data.x.shape, data.principal
     sample = torch.nn.functional.pad(squares / (n_samples - 1), (0, n_features - len(squares)))
     if eigenvalues is not None:
         return NullModel(sample, eigenvalues, math.nan, gaussian_null(eigenvalues, n_samples))
     if method in ROTATING:
-        return NullModel(sample, sample, math.nan, rotation_null(sample, design or Design.of(x)))
+        return NullModel(sample, sample, math.nan, rotation_null(sample, data.design), rotates=True)
+    x = data.varying()
     if noise == "robust":
-        variance = robust_noise_variance(centered, scores)
+        variance = robust_noise_variance(x - x.mean(0), scores)
     else:
         variance = mad_variance(x) if noise == "mad" else float(noise)
     fitted = sample.clone()
@@ -152,7 +144,9 @@ def cluster_index(x: Tensor, labels: Tensor) -> Tensor:
     return (centered - centers[labels.long()]).square().sum() / centered.square().sum()
 
 
-def two_means(geometry: Geometry, generator: Randomness, n_init: int | None) -> tuple[Tensor, Tensor]:
+def two_means(
+    geometry: Geometry, generator: Randomness, n_init: int | None, max_steps: int | None = None
+) -> tuple[Tensor, Tensor]:
     """Return the best (B, n) split and its (B,) between-cluster sum of squares.
 
     Observed and simulated data both come through here. Any difference in effort would bias the test.
@@ -160,7 +154,7 @@ def two_means(geometry: Geometry, generator: Randomness, n_init: int | None) -> 
     """
     n_rows = geometry.norms.shape[-1]
     n_init = n_init or min(max(round(_FEWEST_STARTS * (_MANY_ROWS / n_rows) ** 2), _FEWEST_STARTS), _MOST_STARTS)
-    max_steps = _SHORT_RUN if n_rows > _DRIFTING_ROWS else _FULL_RUN
+    max_steps = max_steps or (_SHORT_RUN if n_rows > _DRIFTING_ROWS else _FULL_RUN)
     return best_start(*hartigan(geometry, spectral_halves(geometry, n_init, generator), 2, max_steps))
 
 
@@ -192,7 +186,13 @@ def simulate_indices(
         return (1 - splitter(geometry, own).double() / geometry.norms.sum(-1).double()).clamp_min(0)
 
     size = task_budget(generator.device) // 2 // null.elements
-    indices = seeded_draws(simulate, n_sim, size, generator, "SigClust", progress, distributed)
+    return checked_indices(
+        seeded_draws(simulate, n_sim, size, generator, "SigClust", progress, distributed, threads=True)
+    )
+
+
+def checked_indices(indices: Tensor) -> Tensor:
+    """Return simulated cluster indices, or raise if they do not vary."""
     if indices.std() <= _ROUNDING * (1 - indices.mean()):
         raise ValueError(EQUIDISTANT)
     return indices
@@ -202,17 +202,6 @@ def index_outcome(x: Tensor, sides: Tensor, indices: Tensor) -> Outcome:
     """Set the cluster index of a split of (n, p) rows against simulated ones."""
     statistic = float(cluster_index(x, sides))
     return Outcome(statistic, indices, sides, 1 - statistic)
-
-
-def testable(x: Tensor, design: Design) -> Tensor:
-    """Return what the design leaves of (n, p) rows, if that can be tested."""
-    if not design.adjusts:
-        if torch.equal(x.amax(0), x.amin(0)):
-            raise ValueError(NO_VARIATION)
-        return x
-    if design.freedom < 2 or not (residuals := design.residuals(x)).any():
-        raise ValueError(f"The covariates leave nothing to test in these {len(x)} samples. Adjust for fewer.")
-    return residuals
 
 
 def draws_for(cutoff: float, n_sim: int) -> int:

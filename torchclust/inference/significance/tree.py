@@ -5,26 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from scipy.cluster.hierarchy import linkage
 from torch import Tensor
 
-from ..data.design import Design
 from ..partition.hartigan import Geometry
 from ..runtime import Randomness, memory_budget, spans
-from . import (
-    NullModel,
-    Outcome,
-    cluster_index,
-    draws_for,
-    index_outcome,
-    observed_split,
-    simulate_indices,
-    testable,
-    two_means_splitter,
-)
+from . import Decomposition, NullModel, Outcome, draws_for, index_outcome, observed_split, simulate_indices
+from .index import MOST_WHOLE_ROWS, index_test
 from .scan import scan_test
 
 
@@ -80,8 +71,8 @@ def ward_split(x: Tensor) -> Tensor:
 
 
 def split_and_test(
-    x: Tensor,
-    null_for: Callable[[Tensor, Design], NullModel] | None,
+    root: Decomposition,
+    null_for: Callable[[Decomposition], NullModel] | None,
     generator: torch.Generator,
     *,
     alpha: float,
@@ -89,38 +80,41 @@ def split_and_test(
     min_size: int,
     split: str,
     covariates: Tensor | None = None,
+    most_whole_rows: int = MOST_WHOLE_ROWS,
     progress: bool | None = False,
     distributed: bool = False,
 ) -> list[Node]:
     """Return the nodes that were reached, parents first. A node of m rows is tested at alpha (m - 1) / (n - 1).
 
     Without `null_for` the scan tests each node, and divides it by a split of its own if that is clearer than the
-    rule's. The (n, c) `covariates` are fitted afresh in each node.
+    rule's. The root's (n, c) `covariates` are fitted afresh in each node.
     """
+    x, options = root.rows, dict[str, Any](progress=progress, distributed=distributed)
+
+    def test(data: Decomposition, n_draws: int) -> Outcome:
+        if null_for is not None and split != "ward":
+            return index_test(data, null_for(data), n_draws, generator, most_whole_rows=most_whole_rows, **options)
+        sides = ward_split(data.x) if split == "ward" else observed_split(data.x, generator)
+        if null_for is None:
+            return scan_test(data, n_draws, generator, suggested=sides, **options)
+        indices = simulate_indices(null_for(data).null, ward_between, n_draws, generator, **options)
+        return index_outcome(data.x, sides, indices)
+
     nodes = [Node(np.arange(len(x)), -1)]
     for position, node in enumerate(nodes):
-        points = x[node.rows].double()
+        points = x[node.rows] if position else x
         if position and len(points) < min_size:
             node.status = f"not tested: fewer than {min_size} samples"
             continue
         if position and torch.equal(points.amax(0), points.amin(0)):
             node.status = "not tested: identical samples"
             continue
-        design = Design.of(points, None if covariates is None else covariates[node.rows])
-        node.cutoff = alpha * (len(points) - 1) / (len(x) - 1)
-        n_draws, splitter = draws_for(node.cutoff, n_sim), ward_between if split == "ward" else two_means_splitter()
+        node.cutoff, known = (
+            alpha * (len(points) - 1) / (len(x) - 1),
+            None if covariates is None else covariates[node.rows],
+        )
         try:
-            points = testable(points, design)
-            node.sides = sides = ward_split(points) if split == "ward" else observed_split(points, generator)
-            if null_for is None:
-                outcome = scan_test(
-                    points, design, n_draws, generator, suggested=sides, progress=progress, distributed=distributed
-                )
-            else:
-                node.statistic = float(cluster_index(points, sides))
-                null = null_for(points, design).null
-                indices = simulate_indices(null, splitter, n_draws, generator, progress, distributed)
-                outcome = index_outcome(points, sides, indices)
+            outcome = test(Decomposition.of(points, known) if position else root, draws_for(node.cutoff, n_sim))
         except ValueError as error:
             if not position:
                 raise

@@ -17,12 +17,17 @@ _LINEAR_FLOOR = 100
 """Under the linear scheme a variance is 1 + departure, which resolves no less than this many epsilons."""
 
 
-def diagonal_density(means: Tensor, log_variances: Tensor, offset: Tensor) -> Density:
-    """Return offset + log N(x; means, diag(variances)) as two matrix products. Missing cells drop out."""
+def _expanded(means: Tensor, log_variances: Tensor, offset: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Return a, b and c of offset + log N(x) = c + a x - b x**2 / 2, and each feature's log v + mean**2 / v."""
     precisions = (-log_variances).exp_()
     linear = means * precisions
     by_feature = torch.addcmul(log_variances, means, linear)
-    constant = offset - 0.5 * (by_feature.sum(-1) + means.shape[-1] * LOG_TWO_PI)
+    return linear, precisions, offset - 0.5 * (by_feature.sum(-1) + means.shape[-1] * LOG_TWO_PI), by_feature
+
+
+def diagonal_density(means: Tensor, log_variances: Tensor, offset: Tensor) -> Density:
+    """Return offset + log N(x; means, diag(variances)) as two matrix products. Missing cells drop out."""
+    linear, precisions, constant, by_feature = _expanded(means, log_variances, offset)
 
     def density(chunk: Chunk) -> Tensor:
         value = _product(linear, chunk.x).sub_(_product(precisions, chunk.squares), alpha=0.5)
@@ -133,9 +138,13 @@ class DiagonalMixture(Mixture, keeps_shortcuts=True):
         return {"minimum": self.to_departures(self.variance_floor)} if name == "departures" else {}
 
     def _joint_density(self, parameters: Parameters, log_weights: Tensor) -> Density:
-        departures = parameters["departures"]
-        log_variances = departures if self.variance_scheme == "log" else departures.log1p()
-        return diagonal_density(parameters["means"], log_variances, log_weights)
+        return diagonal_density(parameters["means"], self._log_variances(parameters), log_weights)
+
+    def _coefficients(self, parameters: Parameters, log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return _expanded(parameters["means"], self._log_variances(parameters), log_weights)[:3]
+
+    def _log_variances(self, parameters: Parameters) -> Tensor:
+        return parameters["departures"] if self.variance_scheme == "log" else parameters["departures"].log1p()
 
     def _second_moments(self, parameters: Parameters, chunk: Chunk, weighted: Tensor) -> dict[str, Tensor]:
         cells = weighted.sum(-1, keepdim=True) if chunk.observed is None else weighted @ chunk.observed

@@ -115,7 +115,10 @@ class PrecisionMixture(Mixture, keeps_shortcuts=True):
     def constraint(self, name: str) -> dict[str, Any]:
         return {"positive_definite": True} if name == "precisions" else {}
 
-    def _joint_density(self, parameters: Parameters, log_weights: Tensor) -> Density:
+    def _coefficients(
+        self, parameters: Parameters, log_weights: Tensor
+    ) -> tuple[Tensor, list[tuple[int, Tensor]], Tensor]:
+        """Return a, the bands of L' with their first features, and c of the log density c + a x - |L'x|**2 / 2."""
         factor = _factor(parameters["precisions"])
         # Whitened rows serve every cluster that shares the factor; the means enter through one product.
         whitened_means = parameters["means"][..., None, :] @ factor
@@ -126,11 +129,18 @@ class PrecisionMixture(Mixture, keeps_shortcuts=True):
         )
         # The factor is triangular, so each band of its columns needs only the features from there on.
         bands = [(band.start, factor[..., band.start :, band].mT.flatten(0, -2)) for band in _bands(self.n_features)]
+        return linear, bands, constant
+
+    def _joint_density(self, parameters: Parameters, log_weights: Tensor) -> Density:
+        (linear, bands, constant), matrices = (
+            self._coefficients(parameters, log_weights),
+            parameters["precisions"].shape[:-2],
+        )
 
         def density(chunk: Chunk) -> Tensor:
             value = linear @ chunk.x.T + constant[..., None]
             for start, stacked in bands:
-                whitened = (chunk.x[:, start:] @ stacked.T).unflatten(1, (*factor.shape[:-2], -1))
+                whitened = (chunk.x[:, start:] @ stacked.T).unflatten(1, (*matrices, -1))
                 value = value - 0.5 * torch.linalg.vector_norm(whitened, dim=-1).square().movedim(0, -1)
             return value
 

@@ -18,6 +18,7 @@ from ...optim.descent import descend, nearest
 from ..closed_form import EMPTY
 from ..family import Grid
 from ..state import Fits, Penalties, State, batch_size
+from .array_steps import ArrayStep, diagonal_step
 from .exchange import exchange_rows
 from .gaussian import N_GRID_STARTS, GaussianFamily
 from .registry import register_family
@@ -48,6 +49,12 @@ class DiagonalFamily(GaussianFamily):
     def build(cls, rows: Rows, n_components: int, shared: bool, settings: Any, **options: Any) -> DiagonalMixture:
         scheme = settings.variance_scheme if options["covariance_penalty"] is not None else "log"
         return DiagonalMixture(n_components, rows.n_features, shared=shared, variance_scheme=scheme, **options)
+
+    def has_array_step(self) -> bool:
+        return True
+
+    def array_step(self, parameters: Parameters, log_weights: Tensor) -> ArrayStep:
+        return diagonal_step(*self.model._coefficients(parameters, log_weights))
 
     def m_step(self, statistics: Statistics, state: State, penalties: Penalties, tolerance: float) -> State:
         """Move the means first, and then the variances about the new means."""

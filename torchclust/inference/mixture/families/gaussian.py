@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, ClassVar
 
 import torch
@@ -16,8 +17,10 @@ from ....penalties import Penalty
 from ...data.rows import Rows
 from ...partition.hartigan import memberships
 from ...runtime import CHECK_EVERY
+from ...threads import torch_threads_lent
 from ..closed_form import ClosedFormFamily
 from ..state import Fits, Penalties
+from .array_steps import ArrayStep, suits_arrays
 
 N_GRID_STARTS = 4
 """The starting partitions whose estimates a grid must span."""
@@ -94,6 +97,28 @@ class GaussianFamily(ClosedFormFamily):
 
     def accumulator(self, parameters: Parameters) -> Callable[[Chunk], Statistics]:
         return self.model.accumulator(parameters)
+
+    def array_step(self, parameters: Parameters, log_weights: Tensor) -> ArrayStep:
+        """Return the same E-step for many rows on a CPU."""
+        raise NotImplementedError
+
+    def has_array_step(self) -> bool:
+        """Return whether `array_step` suits the model."""
+        return False
+
+    def _takes_array_step(self, rows: Rows) -> bool:
+        # A user's subclass may have changed the model's E-step or the family's, and the arrays would ignore that.
+        unchanged = self.is_verified() and type(self).__module__.startswith(str(__package__))
+        return suits_arrays(rows) and unchanged and self.has_array_step()
+
+    def threads_for(self, rows: Rows) -> AbstractContextManager[None]:
+        return torch_threads_lent() if self._takes_array_step(rows) else super().threads_for(rows)
+
+    def e_step(self, rows: Rows, parameters: Parameters, chunk_size: int) -> Statistics:
+        if not self._takes_array_step(rows):
+            return super().e_step(rows, parameters, chunk_size)
+        step = self.array_step(parameters, parameters["logits"].log_softmax(-1))
+        return rows.total(lambda _, chunk: step(chunk), rows.n_rows)
 
     def penalty(self, parameters: Parameters, penalties: Penalties) -> Tensor:
         first, second = (penalties.on(name).value(parameters[name]) for name in self.penalized)

@@ -24,6 +24,7 @@ from ..closed_form import EMPTY
 from ..family import Grid
 from ..starts import distinct
 from ..state import Penalties, State
+from .array_steps import ArrayStep, precision_step
 from .correlated_starts import by_exchange, consensus_over_ranks, diagonal_fits, is_wide
 from .gaussian import GaussianFamily
 from .network_starts import by_products
@@ -53,6 +54,9 @@ UNFINISHED_MULTIPLE, UNFINISHED_GAP = 10, 1e-3
 
 WIDE_STARTS, SLOW_FEATURES = 3, 1000
 """The starts in wide data. Each costs several graphical lassos, so beyond this many features there is only one."""
+
+MOST_ARRAY_ENTRIES = 2**18
+"""With more entries in a model's precisions than this, torch's products are wide enough for its own threads."""
 
 DESCENT_STEPS = 100
 """The inner steps on the precisions under a penalty other than L1."""
@@ -113,6 +117,12 @@ class PrecisionFamily(GaussianFamily):
     @classmethod
     def build(cls, rows: Rows, n_components: int, shared: bool, settings: Any, **options: Any) -> PrecisionMixture:
         return PrecisionMixture(n_components, rows.n_features, shared=shared, **options)
+
+    def has_array_step(self) -> bool:
+        return not self.model.shared and self.model.precisions.numel() <= MOST_ARRAY_ENTRIES
+
+    def array_step(self, parameters: Parameters, log_weights: Tensor) -> ArrayStep:
+        return precision_step(*self.model._coefficients(parameters, log_weights))
 
     def m_step(self, statistics: Statistics, state: State, penalties: Penalties, tolerance: float) -> State:
         """Move the means first, and then the precisions about the new means."""

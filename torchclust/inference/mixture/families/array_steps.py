@@ -1,0 +1,133 @@
+"""The E-steps of `diag` and `full` on many rows in a CPU's memory, by NumPy on views of the same tensors.
+
+These products are thin, and torch's threads gain little on them. Blocks of rows that stay in the cache are run side by
+side instead, and NumPy's operations cost less to call. The models' own E-steps define the result.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ....models import Chunk, Statistics
+from ....models.statistics import least_log_responsibility
+from ...data.rows import Rows
+from ...runtime import spans
+from ...threads import blas_threads, n_threads, n_workers, side_by_side
+
+FEWEST_ROWS = 8192
+"""With fewer rows, starting the threads costs more than they save."""
+
+BLOCK_BYTES, LEAST_BLOCK, N_TASKS = 2**21, 256, 8
+"""The size of a block's largest temporary, the fewest rows in a block, and the tasks that share the blocks."""
+
+Weigh = Callable[[np.ndarray], np.ndarray]
+"""A function from (B K, m) joint log densities, which it overwrites, to responsibilities times the rows' weights."""
+
+
+@dataclass(frozen=True)
+class ArrayStep:
+    """The E-step of B models with K clusters each.
+
+    Attributes:
+        shape: (B, K).
+        per_row: The elements per row of its largest temporary.
+        sums: A function from (m, p) rows and their `Weigh` to the (B K, p) weighted sums and the second moments.
+        moments: A function from the (B, K) counts and the (B, K, ...) second moments to the model's moments by name.
+    """
+
+    shape: tuple[int, ...]
+    per_row: int
+    sums: Callable[[np.ndarray, Weigh], tuple[np.ndarray, np.ndarray]]
+    moments: Callable[[Tensor, Tensor], dict[str, Tensor]]
+
+    def __call__(self, chunk: Chunk) -> Statistics:
+        x, device = chunk.x.detach().numpy(), chunk.x.device
+        weights = None if chunk.weights is None else chunk.weights.detach().numpy()
+        blocks = spans(len(x), max(BLOCK_BYTES // (self.per_row * x.itemsize), LEAST_BLOCK))
+
+        def add_up(part: slice) -> list[np.ndarray]:
+            totals: list[np.ndarray] = []
+            with np.errstate(all="ignore"):  # A member that has collapsed shows in its objective.
+                for rows in blocks[part]:
+                    found = self._block(x[rows], None if weights is None else weights[rows])
+                    totals = [np.add(a, b, out=a) for a, b in zip(totals, found)] or [a.astype(float) for a in found]
+            return totals
+
+        with blas_threads(n_threads() // n_workers(device)):
+            parts = list(side_by_side(add_up, spans(len(blocks), -(-len(blocks) // N_TASKS)), device))
+        log_likelihood, counts, sums, second = (torch.from_numpy(np.sum(each, 0)) for each in zip(*parts))
+        counts, sums, second = (each.to(chunk.x.dtype).unflatten(0, self.shape) for each in (counts, sums, second))
+        return Statistics(log_likelihood, counts, sums, self.moments(counts, second))
+
+    def _block(self, x: np.ndarray, weights: np.ndarray | None) -> list[np.ndarray]:
+        found = []
+
+        def weigh(joint: np.ndarray) -> np.ndarray:
+            shares = joint.reshape(*self.shape, -1)
+            peak = shares.max(1, keepdims=True)
+            shares -= peak
+            least = least_log_responsibility(float(np.finfo(x.dtype).eps))
+            total = np.exp(np.maximum(shares, least, out=shares), out=shares).sum(1, keepdims=True)
+            shares *= (1 if weights is None else weights) / total
+            per_row = peak + np.log(total)
+            found.append((per_row if weights is None else per_row * weights).sum((1, 2), dtype=np.float64))
+            found.append(joint.sum(1))
+            return joint
+
+        moments = self.sums(x, weigh)
+        return [*found, *moments]
+
+
+def suits_arrays(rows: Rows) -> bool:
+    """Say whether the rows are many, complete, unlabelled and in a CPU's memory."""
+    data = rows.data
+    if not isinstance(data, Chunk) or data.x.device.type != "cpu":
+        return False
+    return len(data) >= FEWEST_ROWS and data.observed is None and data.labels is None
+
+
+def diagonal_step(linear: Tensor, precisions: Tensor, constant: Tensor) -> ArrayStep:
+    """Return the E-step for the (B, K) log densities constant + linear x - precisions x**2 / 2."""
+    slopes, curves, offsets = map(_by_cluster, (linear, -precisions.expand_as(linear) / 2, constant[..., None]))
+
+    def sums(x: np.ndarray, weigh: Weigh) -> tuple[np.ndarray, np.ndarray]:
+        squares = x * x
+        joint = slopes @ x.T
+        joint += curves @ squares.T
+        joint += offsets
+        shares = np.ascontiguousarray(weigh(joint).T)
+        return (x.T @ shares).T, (squares.T @ shares).T
+
+    per_row = max(linear.shape[-1], constant.numel())
+    return ArrayStep(constant.shape, per_row, sums, lambda counts, own: {"squares": own, "cells": counts[..., None]})
+
+
+def precision_step(linear: Tensor, bands: list[tuple[int, Tensor]], constant: Tensor) -> ArrayStep:
+    """Return the E-step for the (B, K) log densities constant + linear x - |L'x|**2 / 2, with L' in `bands`."""
+    slopes, offsets = _by_cluster(linear), _by_cluster(constant[..., None])
+    factors = [(start, (stacked * math.sqrt(0.5)).detach().numpy()) for start, stacked in bands]
+
+    def sums(x: np.ndarray, weigh: Weigh) -> tuple[np.ndarray, np.ndarray]:
+        columns = np.ascontiguousarray(x.T)
+        joint = slopes @ columns + offsets
+        for start, factor in factors:
+            whitened = (factor @ columns[start:]).reshape(len(joint), -1, len(x))
+            joint -= np.einsum("kbn,kbn->kn", whitened, whitened)
+        shares, scaled = weigh(joint), np.empty_like(columns)
+        products = np.empty((len(shares), len(columns), len(columns)), x.dtype)
+        for own, roots in zip(products, np.sqrt(shares)):
+            np.matmul(np.multiply(columns, roots, out=scaled), scaled.T, out=own)  # NumPy computes one triangle.
+        return shares @ x, products
+
+    per_row = max(2 * linear.shape[-1], *(len(factor) for _, factor in factors))
+    return ArrayStep(constant.shape, per_row, sums, lambda _, own: {"products": own})
+
+
+def _by_cluster(values: Tensor) -> np.ndarray:
+    return values.detach().flatten(0, 1).contiguous().numpy()
