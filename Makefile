@@ -19,7 +19,8 @@ docs: $(READY)
 	$(BIN)/mkdocs build --strict
 
 bench: $(READY)
-	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.speed $(QUICK:%=--quick)
+	$(BIN)/python -m benchmarks.waits $(QUICK:%=--quick) $(CORPUS:%=--data %)
 
 gpu-check: $(READY)
 	$(BIN)/python -m benchmarks.gpu_check

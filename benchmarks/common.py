@@ -1,28 +1,41 @@
 """What the benchmarks share: arguments, timing, R peers and tables."""
 
 import argparse
+import re
 import shutil
 import subprocess
 import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
+from threadpoolctl import threadpool_info
 
 RESULTS = Path("benchmark-results")
 
+Table = Iterator[dict[str, Any]]
 
-def run(description: str | None, parts: Mapping[str, Callable[[argparse.Namespace], Any]], repeats: int = 1) -> None:
+
+def run(
+    description: str | None,
+    parts: Mapping[str, Callable[[argparse.Namespace], Any]],
+    repeats: int = 1,
+    has_quick: bool = False,
+) -> None:
     """Run the parts that the command line names, or all, and print and store each one's table."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(parts)}")
     parser.add_argument("--repeats", type=int, default=repeats, help="data sets, seeds or timings per row")
     parser.add_argument("--data", type=Path, help="the folder of public data that the benchmark describes")
+    if has_quick:
+        parser.add_argument("--quick", action="store_true", help="smaller problems, to which no target applies")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(parts):
         parser.error(f"unknown parts: {', '.join(unknown)}")
@@ -40,6 +53,33 @@ def run(description: str | None, parts: Mapping[str, Callable[[argparse.Namespac
 def _announced(row: Mapping[str, Any]) -> Mapping[str, Any]:
     print(".", *(f"{value:.4g}" if isinstance(value, float) else value for value in row.values()), file=sys.stderr)
     return row
+
+
+def row(task: str, peer: str, ours: float, theirs: float, target: str, **more: Any) -> dict[str, Any]:
+    """Return one line of a table of speeds. A ratio above 1 means that we are faster."""
+    times = {"ours_s": ours, "peer_s": theirs, "ratio": theirs / ours, "target": target}
+    both = f"{_torch_blas()} and {_numpy_blas()}"
+    other = _r_blas() if peer.startswith("R ") else _numpy_blas() if peer == "scikit-learn" else both
+    return {"task": task, "peer": peer} | times | more | {"our_blas": both, "peer_blas": other}
+
+
+def _torch_blas() -> str:
+    found = re.search(r"BLAS_INFO=(\w+)", torch.__config__.show())
+    return found[1] if found else "torch's own"
+
+
+@cache
+def _numpy_blas() -> str:
+    libraries = [each for each in threadpool_info() if each["user_api"] == "blas"]
+    return "/".join(sorted({f"{each['internal_api']} ({each.get('architecture')})" for each in libraries})) or "unknown"
+
+
+@cache
+def _r_blas() -> str:
+    if not shutil.which("Rscript"):
+        return "-"
+    path = Path(subprocess.check_output(["Rscript", "-e", "cat(extSoftVersion()['BLAS'])"], text=True))
+    return f"{path.parent.name}/{path.name}"
 
 
 def timed(function: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:

@@ -1,12 +1,14 @@
 """Time and peak private memory of large jobs, and their growth with n and p. Each job has its own process (Linux)."""
 
+import contextlib
+import io
 import multiprocessing
 import tempfile
 import threading
 import time
 import warnings
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -16,9 +18,7 @@ import numpy as np
 
 import torchclust as tc
 
-from .common import run
-
-Table = Iterator[dict[str, Any]]
+from .common import Table, run
 
 
 def _private_megabytes() -> float:
@@ -39,9 +39,10 @@ def _measure(make: Callable[[], Any], job: Callable[[Any], Any], warm_up: bool) 
 
     threading.Thread(target=watch, daemon=True).start()
     start = time.perf_counter()
-    job(x)
+    found = job(x)
     done.set()
-    return {"seconds": time.perf_counter() - start, "peak_mb": peak[0], "added_mb": peak[0] - before}
+    figures = {"seconds": time.perf_counter() - start, "peak_mb": peak[0], "added_mb": peak[0] - before}
+    return figures | (found if isinstance(found, dict) else {})
 
 
 def measure(make: Callable[[], Any], job: Callable[[Any], Any], warm_up: bool = False) -> dict[str, float]:
@@ -54,6 +55,14 @@ def clustered(n_samples: int, n_features: int) -> np.ndarray:
     """Two clusters that differ on a tenth of the features."""
     x = np.random.default_rng(0).standard_normal((n_samples, n_features))
     x[::2, : max(n_features // 10, 1)] += 2
+    return x
+
+
+def three_groups(n_samples: int, n_features: int) -> np.ndarray:
+    """Three clusters that each stand out on a thirtieth of the features."""
+    x, width = np.random.default_rng(0).standard_normal((n_samples, n_features)), max(n_features // 30, 1)
+    for group in range(3):
+        x[group::3, group * width : (group + 1) * width] += 1.5
     return x
 
 
@@ -86,6 +95,25 @@ def large_jobs(options: Namespace) -> Table:
         for method in ("soft", "rotation"):
             job = partial(tc.sigclust, method=method, random_state=0)
             yield {"job": f"sigclust {method}, {shape[0]} x {shape[1]}"} | measure(partial(clustered, *shape), job)
+
+
+def _watched_analysis(x: np.ndarray) -> dict[str, float]:
+    moments = [time.perf_counter()]
+
+    class Screen(io.StringIO):
+        def write(self, text: str) -> int:
+            moments.append(time.perf_counter())
+            return len(text)
+
+    with contextlib.redirect_stderr(Screen()):
+        result = tc.analyze(x, random_state=0, progress=True)
+    return {"k": result.n_clusters, "longest_pause": np.diff([*moments, time.perf_counter()]).max()}
+
+
+def tall_analyses(options: Namespace) -> Table:
+    """`longest_pause` is the most seconds for which no progress bar moved."""
+    for n in (2000, 5000, 10_000, 20_000):
+        yield {"job": f"analyze, {n} x 2000"} | measure(partial(three_groups, n, 2000), _watched_analysis)
 
 
 def tall_tree(options: Namespace) -> Table:
@@ -132,4 +160,4 @@ def growth(options: Namespace) -> Table:
 
 
 if __name__ == "__main__":
-    run(__doc__, {part.__name__: part for part in (large_jobs, tall_tree, streaming, growth)})
+    run(__doc__, {part.__name__: part for part in (large_jobs, tall_analyses, tall_tree, streaming, growth)})

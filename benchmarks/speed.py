@@ -1,9 +1,9 @@
-"""Every speed figure, as a ratio to a peer that is timed in the same run."""
+"""The speed of each method, as a ratio to a peer that is timed in the same run. `waits` has the whole jobs."""
 
 import importlib.util
 import logging
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -17,26 +17,19 @@ from torchclust.inference import fit_mixture, graphical_lasso
 from torchclust.inference.data.rows import Rows
 from torchclust.models import BaseMixture, Chunk, DiagonalMixture, PrecisionMixture
 
-from .common import in_r, run, timed
-
-Table = Iterator[dict[str, Any]]
-
-
-def row(task: str, peer: str, ours: float, theirs: float, target: str, **more: Any) -> dict[str, Any]:
-    """Return one line of a table. A ratio above 1 means that we are faster."""
-    times = {"ours_s": ours, "peer_s": theirs, "ratio": theirs / ours}
-    return {"task": task, "peer": peer} | times | {"target": target} | more
+from .common import Table, in_r, row, run, timed
 
 
 def sigclust(options: Namespace) -> Table:
-    for n_samples, n_features, target in ((100, 1000, "50"), (235, 4000, "100")):
-        x = tc.datasets.make_huang(n_samples=n_samples, n_features=n_features, random_state=0).data
-        ours = timed(partial(tc.sigclust, x, random_state=0), options.repeats)[0]
+    cases = {(100, 1000): {"soft": "70", "rotation": "", "scan": ""}}
+    if not options.quick:
+        cases |= {(235, 4000): {"soft": ""}, (1500, 1500): {"rotation": "20", "soft": "5"}}
+    for (n, p), targets in cases.items():
+        x = tc.datasets.make_huang(n_samples=n, n_features=p, random_state=0).data
         theirs = in_r("sigclust", x, "sigclust(x, nsim = 1000, icovest = 1)")[0]
-        yield row(f"soft, {n_samples} x {n_features}", "R sigclust", ours, theirs, target)
-        if n_samples == 100:
-            rotation = timed(partial(tc.sigclust, x, method="rotation", random_state=0), options.repeats)[0]
-            yield row("rotation, 100 x 1000", "our soft", rotation, ours, "0.4")
+        for method, target in targets.items():
+            ours = timed(partial(tc.sigclust, x, method=method, random_state=0), options.repeats)[0]
+            yield row(f"{method}, {n} x {p}", "R sigclust", ours, theirs, target)
 
 
 def search(options: Namespace) -> Table:
@@ -54,6 +47,8 @@ def sparse_kmeans(options: Namespace) -> Table:
     ours = timed(lambda: tc.SparseKMeans(3, criterion="gap", random_state=0).fit(x), options.repeats)[0]
     theirs = in_r("sparcl", x, "KMeansSparseCluster.permute(x, 3, nperms = 25, nvals = 10, silent = TRUE)")[0]
     yield row("gap tuning, 60 x 1000", "R sparcl", ours, theirs, "40")
+    if options.quick:
+        return
     image = np.random.default_rng(0).standard_normal((64, 343_147))
     image[:8, :30_000] += 1.5
     ours, fitted = timed(lambda: tc.SparseKMeans(2, 150, random_state=0).fit(image), options.repeats)
@@ -65,7 +60,7 @@ def sparse_kmeans(options: Namespace) -> Table:
 def glasso(options: Namespace) -> Table:
     golub, ratios = tc.datasets.load_golub().data, []
     objective = "-determinant(w)$modulus + sum(x * w) + {} * sum(abs(w))"
-    for width in (300, 1000):
+    for width in (300,) if options.quick else (300, 1000):
         correlations = np.corrcoef(tc.MostVariable(width).fit_transform(golub).T)
         for alpha in (0.05, 0.2, 0.5):
             ours, result = timed(partial(graphical_lasso, torch.from_numpy(correlations), alpha), 2)
@@ -74,7 +69,12 @@ def glasso(options: Namespace) -> Table:
             ratios.append(theirs / ours)
             excess = (float(result.objective) - value) / width
             yield row(f"p = {width}, alpha = {alpha}", "R glasso", ours, theirs, "", objective_excess_per_p=excess)
-    yield {"task": "geometric mean", "peer": "R glasso", "ratio": np.exp(np.log(ratios).mean()), "target": "5"}
+    yield {
+        "task": "geometric mean",
+        "peer": "R glasso",
+        "ratio": np.exp(np.log(ratios).mean()),
+        "target": "" if options.quick else "10",
+    }
 
 
 def _per_step(fit: Callable[[int], Any], repeats: int) -> float:
@@ -123,8 +123,8 @@ def _our_steps(rows: Rows, means: np.ndarray, kind: str, steps: int) -> None:
 
 
 def em_step(options: Namespace) -> Table:
-    for n_samples, count, kind, target in ((100_000, 10, "diag", "4"), (20_000, 5, "full", "3")):
-        for dtype in (np.float64, np.float32):
+    for n_samples, count, kind, targets in ((100_000, 10, "diag", ("6", "4")), (20_000, 5, "full", ("3", "3"))):
+        for dtype, target in zip((np.float64, np.float32), targets):
             # Overlapping clusters keep every library's EM moving for all the steps.
             rng = np.random.default_rng(0)
             centers = 0.15 * rng.standard_normal((count, 100))
@@ -133,7 +133,10 @@ def em_step(options: Namespace) -> Table:
             ours = _per_step(partial(_our_steps, Rows(Chunk(torch.from_numpy(x))), means, kind), options.repeats)
             for peer, fit in _peer_steps(x, means, kind).items():
                 task = f"{kind}, {n_samples} x 100, {dtype.__name__}"
-                yield row(task, peer, ours, _per_step(fit, 2), target if peer == "scikit-learn" else "1")
+                if peer == "scikit-learn":
+                    yield row(task, peer, ours, _per_step(fit, 1 if options.quick else options.repeats), target)
+                elif not options.quick:
+                    yield row(task, peer, ours, _per_step(fit, 1), "1")
 
 
 def proximal(options: Namespace) -> Table:
@@ -176,4 +179,4 @@ def new_model(options: Namespace) -> Table:
 
 if __name__ == "__main__":
     parts = (sigclust, search, sparse_kmeans, glasso, em_step, proximal, new_model)
-    run(__doc__, {f"speed_{part.__name__}": part for part in parts}, repeats=5)
+    run(__doc__, {f"speed_{part.__name__}": part for part in parts}, repeats=5, has_quick=True)

@@ -1,8 +1,9 @@
-"""The scan test's level, power and speed, and how often `analyze` calls gradients, groups and real classes distinct.
+"""The scan test's level and power, and how often `analyze` calls gradients, groups and real classes distinct.
 
 The parts that need --data take the folder of the corpus.
 """
 
+import itertools
 from argparse import Namespace
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -13,8 +14,9 @@ import numpy as np
 import pandas as pd
 
 import torchclust as tc
+from torchclust.inference.significance.index import MOST_WHOLE_ROWS
 
-from .common import run, timed
+from .common import run
 from .corpus import read_index, read_set
 
 ALPHA = 0.05
@@ -149,14 +151,27 @@ def single_classes(options: Namespace) -> Iterator[dict[str, Any]]:
     yield {"set": "all"} | _shares(verdicts)
 
 
-def speed(options: Namespace) -> Iterator[dict[str, Any]]:
-    x = gaussian(np.random.default_rng(0), 100, ONE_SPIKE)
-    rounds = [
-        {name: timed(lambda name=name: tc.sigclust(x, method=name, random_state=0))[0] for name in ("scan", "rotation")}
-        for _ in range(9)
-    ]
-    least = pd.DataFrame(rounds).min()
-    yield {"work": "1000 draws at 100 x 1000", **least, "ratio": least["scan"] / least["rotation"]}
+def many_rows(options: Namespace) -> Iterator[dict[str, Any]]:
+    """The tests of the cluster index on either side of the size at which they turn to the leading components."""
+    flat, spiked = np.ones(500), np.r_[30, np.ones(499)]
+    cases: dict[str, tuple[np.ndarray, float]] = {
+        "one Gaussian, even": (flat, 0),
+        "one Gaussian, five spikes": (FIVE_SPIKES, 0),
+        "one Gaussian, 30 features": (SPECTRA[4], 0),
+        "halves 2.8 apart in even noise": (flat, 2.8),
+        "halves 9.5 apart along a variance of 30": (spiked, 9.5),
+        "halves 13 apart along a variance of 30": (spiked, 13),
+    }
+    for (name, (spectrum, apart)), n in itertools.product(cases.items(), (MOST_WHOLE_ROWS, MOST_WHOLE_ROWS + 1)):
+        pvalues = []
+        for seed in range(options.repeats // (5 if apart or n == MOST_WHOLE_ROWS else 1)):
+            x = gaussian(np.random.default_rng([n, seed]), n, spectrum)
+            x[::2, 0] += apart
+            nulls: list[dict[str, Any]] = [{"method": "rotation"}, {"method": "soft"}]
+            nulls += [{"eigenvalues": spectrum}] * (not apart)
+            pvalues.append([tc.sigclust(x, n_sim=19, random_state=seed, **null).pvalue for null in nulls])
+        shares = np.less_equal(pvalues, ALPHA).mean(0)
+        yield {"rows": name, "n": n, "data_sets": len(pvalues)} | dict(zip(("rotation", "soft", "true_null"), shares))
 
 
 if __name__ == "__main__":
@@ -164,4 +179,8 @@ if __name__ == "__main__":
         "level": lambda options: _level(SPECTRA, options.repeats),
         "level_on_corpus": lambda options: _level(corpus_spectra(options.data), options.repeats),
     }
-    run(__doc__, parts | {part.__name__: part for part in (power, power_on_corpus, gaps, single_classes, speed)}, 500)
+    run(
+        __doc__,
+        parts | {part.__name__: part for part in (power, power_on_corpus, gaps, single_classes, many_rows)},
+        500,
+    )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -12,7 +12,6 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from .processes import gather, has_process_group, process_position
-from .threads import side_by_side
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -103,8 +102,8 @@ def random_like(like: Tensor, shape: Sequence[int], fill: Callable[..., Tensor],
 
 def progress_bar(total: int | None, description: str, progress: bool | None) -> Any:
     """Return a bar. With `progress=None` it shows on a terminal or in a notebook, after a moment."""
-    shown = (sys.stderr.isatty() or "ipykernel" in sys.modules) if progress is None else progress
-    if not shown or process_position(has_process_group())[0] > 0:
+    visible = (sys.stderr.isatty() or "ipykernel" in sys.modules) if progress is None else progress
+    if not visible or process_position(has_process_group())[0] > 0:
         return _Silent()
     return tqdm(total=total, desc=description, leave=bool(progress), delay=0 if progress else 0.5)
 
@@ -120,24 +119,24 @@ class _Silent:
         return None
 
 
+def shown(tasks: Sequence[Task], description: str, progress: bool | None) -> Iterator[Task]:
+    """Yield the tasks under a `progress_bar`."""
+    with progress_bar(len(tasks), description, progress) as bar:
+        for task in tasks:
+            yield task
+            bar.update()
+
+
 def run_tasks(
     function: Callable[[Task], Result],
     tasks: Sequence[Task],
     description: str,
     progress: bool | None = False,
     distributed: bool = False,
-    threads_on: torch.device | None = None,
 ) -> list[Result]:
-    """Return `function` of each task, in order. Processes take turns, and all receive every result.
-
-    Tasks that can run `side_by_side` name their device in `threads_on`.
-    """
+    """Return `function` of each task, in order. Processes take turns, and all receive every result."""
     rank, world = process_position(distributed)
-    own, results = tasks[rank::world], []
-    with progress_bar(len(own), description, progress) as bar:
-        for result in map(function, own) if threads_on is None else side_by_side(function, own, threads_on):
-            results.append(result)
-            bar.update()
+    results = [function(task) for task in shown(tasks[rank::world], description, progress)]
     plans, shares = zip(*gather((tasks, results), distributed))
     if any(plan != tasks for plan in plans):
         raise ValueError("The processes have divided the work differently. Give them all the same arguments.")
@@ -153,13 +152,11 @@ def seeded_batches(
     progress: bool | None = False,
     distributed: bool = False,
     divisible: bool = True,
-    threads: bool = False,
 ) -> list[Result]:
     """Run `total` members in batches of at most `size` that each have their own seed, as `function(count, source)`.
 
     If processes outnumber the batches, they share them, and the source is a `Portion`. Batches are not `divisible`
-    if `function` needs a plain generator, or if a member's result depends on the others. With `threads` they run
-    `side_by_side`.
+    if `function` needs a plain generator, or if a member's result depends on the others.
     """
     device = generator.device
     if not divisible and device.type != "cpu":
@@ -177,12 +174,11 @@ def seeded_batches(
         own, n_members = seeded(seed, device), members.stop - members.start
         return function(n_members, own if n_members == count else Portion(own, count, members))
 
-    return run_tasks(run, tasks, description, progress, distributed, device if threads else None)
+    return run_tasks(run, tasks, description, progress, distributed)
 
 
 def seeded_draws(
-    draw: Callable[[int, Any], Tensor], total: int, size: int, generator: torch.Generator, *options: Any, **named: Any
+    draw: Callable[[int, Any], Tensor], total: int, size: int, generator: torch.Generator, *options: Any
 ) -> Tensor:
     """Return the results of `seeded_batches` as one (total, ...) tensor."""
-    parts = seeded_batches(draw, total, size, generator, *options, **named)
-    return torch.cat([part.to(generator.device) for part in parts])
+    return torch.cat([part.to(generator.device) for part in seeded_batches(draw, total, size, generator, *options)])

@@ -12,6 +12,7 @@ from typing import Any
 import pandas as pd
 
 from ..._precision import full_precision
+from ...inference.runtime import progress_bar
 from ..containers import is_anndata
 from ..mixture.covariance_types import COVARIANCE_TYPES, integrates_missing
 from ..mixture.gaussian import PenalizedGaussianMixture
@@ -122,7 +123,7 @@ def analyze(
         warnings.warn(too_few(len(raw)), stacklevel=3)
     warn_of_copies(raw)
 
-    samples = Samples.of(raw, prepare, covariates, table.values.device)
+    samples = Samples.of(raw, prepare, covariates, table.values.device, progress)
     data, typical, tester = samples.data, ~samples.outlying, Tester(samples, alpha, n_sim, options)
     if method == "consensus":
         evidence = tester.scan()
@@ -140,9 +141,16 @@ def analyze(
     verdicts = judge(tester, evidence, labels)
     tests, soft = tester.table(evidence, labels, verdicts.verdict, verdicts.pairs)
     clusters = tables.membership(clustering, data, fitted=True).assign(outlier=samples.outlying)
-    warn_of_artefacts(raw[typical] if samples.outlying.any() else raw, labels[typical], samples.preparation)
     wrapped = method == "consensus" or samples.preparation is not None or samples.adjustment is not None
-    model = PreparedClustering.of_fitted(raw, samples.preparation, clustering, samples.adjustment) if wrapped else None
+    with progress_bar(3, "Tables", progress) as bar:
+        warn_of_artefacts(raw[typical] if samples.outlying.any() else raw, labels[typical], samples.preparation)
+        bar.update()
+        model = (
+            PreparedClustering.of_fitted(raw, samples.preparation, clustering, samples.adjustment) if wrapped else None
+        )
+        bar.update()
+        features = tables.feature_table(clustering, raw)
+        bar.update()
     result = Analysis(
         n_clusters=clusters["cluster"].nunique(),
         significant=evidence.significant,
@@ -150,7 +158,7 @@ def analyze(
         pvalue_soft=float(tests["pvalue_soft"].iloc[0]),
         summary=[],
         clusters=clusters,
-        features=tables.feature_table(clustering, raw),
+        features=features,
         tests=tests,
         model=model or clustering,
         tree=evidence.tree,

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...inference.runtime import progress_bar
 from ...inference.significance.outliers import FEWEST_ROWS, MOST_SHARE, find_outliers, stand_ins
 from ..partition.prepared import full_width
 from ..preparation import AutoPreparation, CovariateAdjustment
@@ -40,21 +41,26 @@ class Samples:
     outliers: pd.DataFrame
 
     @classmethod
-    def of(cls, raw: pd.DataFrame, prepare: str | None, sheet: pd.DataFrame | None, device: Any) -> Samples:
+    def of(
+        cls,
+        raw: pd.DataFrame,
+        prepare: str | None,
+        sheet: pd.DataFrame | None,
+        device: Any,
+        progress: bool | None = False,
+    ) -> Samples:
         """Prepare raw rows, adjust them for the covariates in `sheet`, and find the outliers among what is left."""
         covariates = None if sheet is None else Covariates.of(sheet)
-        preparation = None if prepare is None else AutoPreparation().fit(raw)
-        adjustment, blank = None, _blank(raw, preparation)
-        if preparation is not None and blank.any():  # Its zeros would pass for a trait of the whole table.
-            with suppress(ValueError):
-                refitted = AutoPreparation().fit(raw[~blank])
-                refitted.transform(raw[blank])
-                preparation = refitted
-        data = prepared = full_width(preparation, raw)
-        if sheet is not None:
-            adjustment = CovariateAdjustment().fit(prepared, adjust_for=sheet)
-            data = adjustment.adjust(prepared, sheet)
-        found = find_outliers(from_numpy(filled(data)).to(device), from_numpy(blank).to(device))
+        with progress_bar(3, "Preparation", progress) as bar:
+            (preparation, blank), adjustment = _fit_preparation(raw, prepare), None
+            bar.update()
+            data = prepared = full_width(preparation, raw)
+            if sheet is not None:
+                adjustment = CovariateAdjustment().fit(prepared, adjust_for=sheet)
+                data = adjustment.adjust(prepared, sheet)
+            bar.update()
+            found = find_outliers(from_numpy(filled(data)).to(device), from_numpy(blank).to(device))
+            bar.update()
         outlying = to_numpy(found.mask)
         if adjustment is not None and outlying.any():  # An outlier would shift the rest of its batch.
             data = adjustment.fit(prepared, adjust_for=sheet, exclude=outlying).adjust(prepared, sheet)
@@ -79,6 +85,18 @@ class Samples:
 def filled(data: pd.DataFrame) -> np.ndarray:
     """Return the values, with each missing cell at its feature's mean."""
     return (data.fillna(data.mean()).fillna(0) if data.isna().any(axis=None) else data).to_numpy()
+
+
+def _fit_preparation(raw: pd.DataFrame, prepare: str | None) -> tuple[AutoPreparation | None, np.ndarray]:
+    """Return the preparation, if any, and the (n,) mask of blank samples."""
+    preparation = None if prepare is None else AutoPreparation().fit(raw)
+    blank = _blank(raw, preparation)
+    if preparation is not None and blank.any():  # Its zeros would pass for a trait of the whole table.
+        with suppress(ValueError):
+            refitted = AutoPreparation().fit(raw[~blank])
+            refitted.transform(raw[blank])
+            preparation = refitted
+    return preparation, blank
 
 
 def _blank(raw: pd.DataFrame, preparation: AutoPreparation | None) -> np.ndarray:

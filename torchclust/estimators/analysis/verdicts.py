@@ -12,6 +12,7 @@ import torch
 from ...inference.data.design import Design, components
 from ...inference.partition.gaps import measure_gap
 from ...inference.partition.views import FEATURE_COUNTS, most_variable
+from ...inference.runtime import shown
 from ..preparation.covariates import FEWEST_SAMPLES
 from ..validation import as_generator, encode_labels, from_numpy, to_numpy
 from .evidence import Evidence, Tester
@@ -77,7 +78,7 @@ def _gaps(tester: Tester, labels: np.ndarray, rows: np.ndarray) -> tuple[pd.Data
     if len(names) > 2 and 2 * len(points) <= points.shape[1] and points.any():
         points = torch.mul(*components(points))
     records, positions = [], []
-    for first, second in itertools.combinations(range(len(names)), 2):
+    for first, second in shown(list(itertools.combinations(range(len(names)), 2)), "Gaps", tester.options["progress"]):
         own = np.flatnonzero(np.isin(codes[rows], (first, second)))
         pair = {"cluster_a": names[first], "cluster_b": names[second]}
         records.append(pair | {"n_a": (codes == first).sum(), "n_b": (codes == second).sum()})

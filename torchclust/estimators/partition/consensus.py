@@ -199,7 +199,7 @@ class ConsensusClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clu
     def _describe(self, x: Tensor, varying: Tensor, labels: Tensor, generator: torch.Generator) -> None:
         found = markers.describe(x, labels, self.n_clusters_, generator)
         frequency, sums = markers.marker_stability(
-            x, labels, self.n_clusters_, self.n_resamples, self.subsample, generator
+            x, labels, self.n_clusters_, self.n_resamples, self.subsample, generator, self.progress
         )
         columns = to_numpy(varying)
         self.feature_weights_, self.selection_frequency_ = np.zeros((2, self.n_features_in_))

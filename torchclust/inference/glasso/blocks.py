@@ -43,8 +43,9 @@ class Blocks:
     def store(self, found: Solution, whole: Solution) -> None:
         """Write the blocks' precisions and duals into those of the whole problems, and add their gaps."""
         for blocks, matrices in zip(found[:2], whole[:2]):
-            inside = self._inside[:, None].expand_as(blocks)
-            matrices.view(-1).index_copy_(0, self._index(matrices)[inside], blocks[inside])
+            # Large components come alone and have no padding, and there a mask would cost more than the copy.
+            inside = ... if len(blocks) == 1 else self._inside[:, None].expand_as(blocks)
+            matrices.view(-1)[self._index(matrices)[inside]] = blocks[inside]
         whole[2].index_add_(0, self.owner, found[2])
 
     def _index(self, matrices: Tensor) -> Tensor:

@@ -23,6 +23,9 @@ from .factorization import factorize, factorizing, invert, log_determinant
 Solution = tuple[Tensor, Tensor, Tensor]
 """The (B, K, p, p) precisions, the (B, M, p, p) duals over their bounds, and the (B,) duality gaps."""
 
+Spare = tuple[Tensor | None, Tensor | None]
+"""Tensors that are no longer needed. For a large matrix, fresh memory costs more than the sums in it."""
+
 _WORKING_MATRICES = 10
 
 _MEMORY = 10  # A step must beat the worst of this many earlier objectives, not the last.
@@ -83,6 +86,11 @@ class DualProblem:
     def step(self, shift: Tensor, rate: Tensor, inverse: Tensor) -> Tensor:
         """Return the feasible variables after a gradient step of the (B, 1, 1, 1) length `rate`."""
         raise NotImplementedError
+
+    def trial(self, shift: Tensor, rate: Tensor, inverse: Tensor, spare: Spare) -> tuple[Tensor, Tensor]:
+        """Return the variables after a `step`, and their covariances. It may write them to the `spare` tensors."""
+        moved = self.step(shift, rate, inverse)
+        return moved, self.covariances(moved)
 
     def displacement(self, change: Tensor) -> Tensor:
         """Return a change of the variables in the coordinates of `gradient`. It may overwrite the change."""
@@ -166,6 +174,7 @@ def _ascend(problem: DualProblem, dual: Tensor | None, tolerances: Tensor, max_i
     precisions, duals, gaps = torch.empty_like(problem.scatter), torch.empty_like(shift), torch.empty_like(tolerances)
     active = torch.arange(len(shift), device=shift.device)
     rounding, next_check, next_rescaling = 10 * torch.finfo(shift.dtype).eps * width, 0, 0
+    spare: Spare = None, None
     for step in range(max_iter + 1):
         if step in (next_check, max_iter):
             sparse, linear = problem.primal(shift, inverse)
@@ -183,17 +192,17 @@ def _ascend(problem: DualProblem, dual: Tensor | None, tolerances: Tensor, max_i
                 if len(done) == len(active):
                     break
                 staying = (~leaving).nonzero()[:, 0]
-                problem = problem.transformed(itemgetter(staying))
+                problem, spare = problem.transformed(itemgetter(staying)), (None, None)
                 state = active, shift, inverse, value, recent, rate, tolerances
                 active, shift, inverse, value, recent, rate, tolerances = (part[staying] for part in state)
         if step == next_rescaling and (rescaled := problem.rescaled(inverse)) is not problem:
             problem, rate = rescaled, torch.full_like(rate, _FIRST_RATE)
             next_rescaling = _RESCALING_GROWTH * step + _FIRST_RESCALING
-        trial = problem.step(shift, _each(rate, shift), inverse)
-        trial_value, factor = log_determinant(problem.covariances(trial), problem.weights)
+        trial, factor = problem.trial(shift, _each(rate, shift), inverse, spare)
+        trial_value, factor = log_determinant(factor, problem.weights)
         accepted = trial_value >= recent.amin(1) - rounding
         trial_inverse = invert(factor, accepted)
-        if accepted.device.type == "cpu" and accepted.all():  # Large temporaries cost more than the sums in them.
+        if accepted.device.type == "cpu" and accepted.all():
             change, turn = torch.sub(trial, shift, out=shift), inverse.sub_(trial_inverse)
             shift, inverse = trial, trial_inverse
         else:
@@ -201,7 +210,7 @@ def _ascend(problem: DualProblem, dual: Tensor | None, tolerances: Tensor, max_i
             shift.lerp_(trial, _each(accepted, shift))
             inverse.lerp_(trial_inverse, _each(accepted, shift))
         move, turn = problem.displacement(change), problem.gradient(turn)
-        bend = _dot(move, turn)
+        bend, spare = _dot(move, turn), (move, turn)
         # The two Barzilai-Borwein steps take turns. The short one counts only the entries that moved.
         if step % 2:
             proposal = _dot(move, move) / bend

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ..threads import threads_to_blas
 
-LAPACK_WIDTH = 512
+LAPACK_WIDTH = 800
 """From this many features on, the gain is worth handing the threads from torch to SciPy."""
 
 _MIRRORED_ROWS = 128

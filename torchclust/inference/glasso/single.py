@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..._precision import float32_at_least
 from .blocks import in_batches, split
-from .dual import DualProblem, Solution, solve_dual
+from .dual import DualProblem, Solution, Spare, solve_dual
 from .results import GraphicalLassoResult, as_covariances, as_matrices, certified, resumed
 
 _SCALED_WIDTH = 64
@@ -155,6 +155,7 @@ class _ScaledBox(_Box):
     def displacement(self, change: Tensor) -> Tensor:
         return change.div_(self.units)
 
-    def step(self, shift: Tensor, rate: Tensor, inverse: Tensor) -> Tensor:
-        trial = (inverse * self.units).mul_(self.units)
-        return self.project_(torch.addcmul(shift, rate, trial, out=trial))
+    def trial(self, shift: Tensor, rate: Tensor, inverse: Tensor, spare: Spare) -> tuple[Tensor, Tensor]:
+        moved = torch.mul(inverse, self.units, out=spare[0]).mul_(self.units)
+        self.project_(torch.addcmul(shift, rate, moved, out=moved))
+        return moved, torch.add(self.scatter, moved, out=spare[1])

@@ -144,7 +144,7 @@ def resume(family: Family, rows: Rows, state: State, solver: Solver, strengths: 
         "on_step": solver.on_step,
     }
     if solver.name == "em":
-        with family.threads_for(rows):
+        with family._threads_for(rows):
             return expectation_maximization(family, rows, state, penalties, **limits)
     limits |= {"batch_size": solver.batch_size, "generator": solver.generator}
     models = penalties.models(family.model, state.parameters)

@@ -83,7 +83,7 @@ def consensus_by_k(
         agreement, gaps = weights @ adjusted_rand(votes, labels, size), separations(variable.scores, labels, size)
         return Consensus(labels, votes, weights, silhouette, float(agreement), float(gaps.amin()))
 
-    return dict(zip(sizes, run_tasks(at, sizes, "Consensus", progress, threads_on=centered.device)))
+    return dict(zip(sizes, run_tasks(at, sizes, "Consensus", progress)))
 
 
 def kmeans_votes(views: Geometry, n_clusters: int, n_init: int, generator: torch.Generator) -> Tensor:

@@ -21,7 +21,7 @@ _ROUNDINGS = 16
 """A gain below this many units in the last place of the largest squared norm is rounding error."""
 
 _SHRINK_AT = 0.7
-"""Dropping settled problems copies the others, so it waits until only this share is left."""
+"""Dropping settled problems and starts copies the others, so it waits until only this share is left."""
 
 
 @dataclass(frozen=True)
@@ -165,8 +165,11 @@ def hartigan(geometry: Geometry, labels: Tensor, n_clusters: int, max_steps: int
     and makes only its best single move, which always does.
     """
     labels = labels.to(geometry.norms.dtype)
-    final_labels, final_between = labels.clone(), labels.new_zeros(labels.shape[:2])
-    active = torch.arange(len(labels), device=labels.device)
+    final_labels, final_between = (
+        labels.clone(memory_format=torch.contiguous_format),
+        labels.new_zeros(labels.shape[:2]),
+    )
+    active = torch.arange(final_between.numel(), device=labels.device).view_as(final_between)
     fallback, previous = labels, torch.full_like(labels[..., :1], -math.inf)
     eps = torch.finfo(labels.dtype).eps
     share = _CROWD if labels.shape[-1] < _TALL * geometry.data.shape[-1] else 0
@@ -182,13 +185,16 @@ def hartigan(geometry: Geometry, labels: Tensor, n_clusters: int, max_steps: int
         fallback = current.scatter(-1, mover, targets.gather(-1, mover))
         previous = between.masked_fill(failed | settled, -math.inf)
         if step % CHECK_EVERY == 0:
-            final_labels[active], final_between[active] = current, between.squeeze(-1)
-            remaining = (~settled).flatten(1).any(1).nonzero()[:, 0]
-            if len(remaining) == 0:
+            final_labels.flatten(0, 1)[active], final_between.view(-1)[active] = current, between.squeeze(-1)
+            unsettled = ~settled[..., 0]
+            n_problems, n_starts = torch.stack([unsettled.any(1).sum(), unsettled.sum(1).amax()]).tolist()
+            if n_problems == 0:
                 break
-            if len(remaining) <= _SHRINK_AT * len(active):
-                geometry, active = geometry[remaining], active[remaining]
-                labels, fallback, previous = labels[remaining], fallback[remaining], previous[remaining]
+            if n_problems * n_starts <= _SHRINK_AT * active.numel():
+                problems = settled[..., 0].all(1).argsort(stable=True)[:n_problems]
+                kept = problems[:, None], settled[problems, :, 0].argsort(dim=1, stable=True)[:, :n_starts]
+                geometry = geometry if n_problems == len(active) else geometry[problems]
+                active, labels, fallback, previous = (each[kept] for each in (active, labels, fallback, previous))
     return final_labels.long(), final_between
 
 

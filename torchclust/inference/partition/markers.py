@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ...models.medians import lower_median
+from ..runtime import shown
 from .hartigan import memberships
 
 MOST_MARKERS = 200
@@ -124,7 +125,13 @@ def describe(centered: Tensor, labels: Tensor, n_clusters: int, generator: torch
 
 @torch.no_grad()
 def marker_stability(
-    centered: Tensor, labels: Tensor, n_clusters: int, n_resamples: int, share: float, generator: torch.Generator
+    centered: Tensor,
+    labels: Tensor,
+    n_clusters: int,
+    n_resamples: int,
+    share: float,
+    generator: torch.Generator,
+    progress: bool | None = False,
 ) -> tuple[Tensor, Tensor]:
     """Choose the markers again in subsamples that hold `share` of each cluster.
 
@@ -133,7 +140,7 @@ def marker_stability(
     """
     squares, members = centered.square(), memberships(labels, n_clusters, centered.dtype)
     quota, counts, sums = (share * members.sum(1, keepdim=True)).ceil(), centered.new_zeros(centered.shape[1]), []
-    for _ in range(n_resamples):
+    for _ in shown(range(n_resamples), "Markers", progress):
         shuffled = torch.randperm(len(labels), generator=generator, device=labels.device)
         drawn = members[:, shuffled]
         subset = torch.zeros_like(members).index_copy_(1, shuffled, drawn * (drawn.cumsum(1) <= quota))

@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..partition.hartigan import Geometry, canonical
-from ..runtime import Randomness, seeded_draws, task_budget
+from ..partition.hartigan import Geometry, best_start, canonical, hartigan
+from ..runtime import Randomness, random_like, seeded_draws, task_budget
 from . import leading
 from .decomposition import Decomposition
 from .sigclust import (
@@ -14,10 +14,10 @@ from .sigclust import (
     Outcome,
     checked_indices,
     cluster_index,
+    default_starts,
     index_outcome,
     observed_split,
     simulate_indices,
-    two_means,
     two_means_splitter,
 )
 
@@ -27,7 +27,11 @@ MOST_WHOLE_ROWS = 400
 LEADING_STEPS = 12
 """The steps of 2-means on the leading components. Real clusters settle in fewer, and noise would drift on."""
 
+START_POWER = 10
+"""A start mixes the components at random, each weighted by its variance to this power, as `spectral_halves` does."""
+
 _CACHES_PER_CHUNK = 4
+"""The size of a chunk of draws. Smaller ones lose more to Python than they gain from the cache."""
 
 
 @torch.no_grad()
@@ -58,23 +62,30 @@ def index_test(
         null = leading.gaussian_spectra(model.eigenvalues, design.freedom)
         scores = leading.lanczos_scores(*data.principal, design.freedom, generator)
 
-    def split(rows: Tensor, source: Randomness) -> Tensor:
-        """Return the (B, n) best splits of (B, r, n) scores."""
-        geometry = Geometry(rows.mT, False, rows.square().sum(1))
-        return two_means(geometry, source, n_init, LEADING_STEPS)[0]
+    n_starts = n_init or default_starts(len(scores))
 
     def simulate(count: int, own: Randomness) -> Tensor:
         spectra, frames = null.draw(count, own), leading.thin_frames(design, count, own)
-        return leading.leading_indices(spectra, frames, split(frames * spectra.leading.sqrt()[..., None], own), design)
+        splits = _leading_split(frames * spectra.leading.sqrt()[..., None], n_starts, own)
+        return leading.leading_indices(spectra, frames, splits, design)
 
-    found = canonical(split((scores / scores.abs().amax()).T.float().contiguous()[None], generator)[0], 2)
+    observed = (scores / scores.abs().amax()).T.float().contiguous()
+    found = canonical(_leading_split(observed[None], n_starts, generator)[0], 2)
     elements = max(null.elements, leading.N_LEADING * len(scores))
     size = _CACHES_PER_CHUNK * task_budget(generator.device, cached=True) // elements
-    indices = checked_indices(
-        seeded_draws(simulate, n_sim, size, generator, "SigClust", progress, distributed, threads=True)
-    )
+    indices = checked_indices(seeded_draws(simulate, n_sim, size, generator, "SigClust", progress, distributed))
     if sides is None:
         return index_outcome(data.x, found, indices)
     # Labels from a more thorough k-means would beat every draw, even in noise. The draws are credited with that gain.
     gain = (cluster_index(data.x, found) - cluster_index(data.x, sides)).clamp_min(0)
     return index_outcome(data.x, sides, (indices - gain).clamp_min(0))
+
+
+def _leading_split(scores: Tensor, n_starts: int, generator: Randomness) -> Tensor:
+    """Return the best (B, n) splits of (B, r, n) component scores. The data and the draws both come through here."""
+    squares = scores.square()
+    variances = squares.sum(2)[:, None]
+    directions = random_like(scores, (len(scores), n_starts, scores.shape[1]), Tensor.normal_, generator)
+    directions *= (variances / variances.amax(2, keepdim=True)) ** START_POWER
+    geometry = Geometry(scores.mT, False, squares.sum(1))
+    return best_start(*hartigan(geometry, (directions @ scores).gt_(0), 2, LEADING_STEPS))[0]

@@ -24,6 +24,9 @@ N_LEADING = 8
 N_LANCZOS = 20
 """The steps of Lanczos's method that find those components where a draw's eigenvalues are not known."""
 
+_MOSTLY_NEW = 0.5
+"""A unit vector that loses more than this to a second orthogonalization was rounding error."""
+
 
 @dataclass(frozen=True)
 class Spectra:
@@ -154,9 +157,11 @@ def _outside(vectors: Tensor, basis: Tensor) -> Tensor:
 
 
 def _new_direction(vectors: Tensor, basis: Tensor) -> Tensor:
-    for _ in range(2):  # One pass leaves rounding errors as large as a small remainder.
-        vectors = torch.nn.functional.normalize(_outside(vectors, basis), dim=1, eps=torch.finfo(basis.dtype).tiny)
-    return vectors
+    """Return the unit vectors along what is `_outside`, or zeros where that is only rounding (Parlett 1980)."""
+    first = torch.nn.functional.normalize(_outside(vectors, basis), dim=1, eps=torch.finfo(basis.dtype).tiny)
+    second = _outside(first, basis)  # One pass leaves errors as large as a small remainder.
+    length = torch.linalg.vector_norm(second, dim=1, keepdim=True)
+    return second * torch.where(length > _MOSTLY_NEW, 1 / length, 0)
 
 
 def lanczos_scores(scores: Tensor, squares: Tensor, freedom: int, generator: torch.Generator) -> Tensor:

@@ -16,6 +16,9 @@ from ..runtime import Randomness, for_members, random_like
 
 _REFLECTIONS_AT_ONCE = 20
 
+_LOOKUP_ROWS = 128
+"""Normals are looked up in so many rows of 1024 at a time, so that their int64 positions stay in the cache."""
+
 _BAND_UNIT, _ROWS_PER_UNIT = 16, 56
 """A band's height is a multiple of the first number, which suits vector units. That makes about four bands."""
 
@@ -160,9 +163,13 @@ def _quick_normals(shape: tuple[int, ...], generator: torch.Generator) -> Tensor
     device, size = generator.device, math.prod(shape)
     if device.type != "cpu":
         return torch.randn(shape, generator=generator, dtype=torch.float32, device=device)
-    bits = torch.empty(-(-size // 1024), 256, dtype=torch.int64, device=device)
-    picks = bits.random_(-(2**63), None, generator=generator).view(torch.uint16).long()
-    return _quantiles().expand(len(picks), -1).gather(1, picks).view(-1)[:size].view(shape)
+    values = torch.empty(-(-size // 1024), 1024, dtype=torch.float32, device=device)
+    bits = torch.empty(min(len(values), _LOOKUP_ROWS), 256, dtype=torch.int64, device=device)
+    picks = bits.new_empty(len(bits), 1024)
+    for part in values.split(_LOOKUP_ROWS):
+        own = bits[: len(part)].random_(-(2**63), None, generator=generator).view(torch.uint16)
+        torch.gather(_quantiles().expand(len(part), -1), 1, picks[: len(part)].copy_(own), out=part)
+    return values.view(-1)[:size].view(shape)
 
 
 @cache

@@ -66,7 +66,11 @@ def stand_ins(x: Tensor, left_out: Tensor) -> Tensor:
     """Return each row's own position, or for one in the (n,) mask that of the nearest row outside it."""
     x, own = Centered(x).values, torch.arange(len(x), device=x.device)
     others = own[~left_out][:: -(-len(x) // MOST_NEIGHBOURS)]
-    return own.index_put((own[left_out],), others[torch.cdist(x[left_out], x[others]).argmin(1)])
+    lone, reference = own[left_out], x[others]
+    parts = spans(len(lone), memory_budget(x.device) // len(others))
+    return own.index_put(
+        (lone,), others[torch.cat([torch.cdist(x[lone[part]], reference).argmin(1) for part in parts])]
+    )
 
 
 def _neighbour_distances(x: Tensor, others: Tensor) -> tuple[Tensor, Tensor]:

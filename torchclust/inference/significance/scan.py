@@ -101,8 +101,7 @@ def scan_pvalues(
             best = _statistics(torch.cat([own[None], draws]), scan.n_ranks)
             pvalues[place] = Outcome(float(best[0]), best[1:], own).pvalue
 
-    device = next(iter(groups.values()))[0][2].device if groups else None
-    run_tasks(test, list(groups), "Scans of pairs", progress, threads_on=device)
+    run_tasks(test, list(groups), "Scans of pairs", progress)
     return pvalues
 
 
@@ -191,9 +190,7 @@ class _Scan:
 
         budget = _CACHES_PER_CHUNK * task_budget(generator.device, cached=True)
         size = budget // (n_samples * (members.WIDTH + n_fixed))
-        return seeded_draws(draw, n_sim, size, generator, "Scan test", progress, distributed, threads=True).transpose(
-            0, 1
-        )
+        return seeded_draws(draw, n_sim, size, generator, "Scan test", progress, distributed).transpose(0, 1)
 
     def observe(self, frames: Tensor, generator: Randomness) -> Tensor:
         """Return the (G, members) log indices of the tables' own (G, n, m) frames."""

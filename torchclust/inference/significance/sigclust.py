@@ -144,18 +144,19 @@ def cluster_index(x: Tensor, labels: Tensor) -> Tensor:
     return (centered - centers[labels.long()]).square().sum() / centered.square().sum()
 
 
-def two_means(
-    geometry: Geometry, generator: Randomness, n_init: int | None, max_steps: int | None = None
-) -> tuple[Tensor, Tensor]:
+def two_means(geometry: Geometry, generator: Randomness, n_init: int | None) -> tuple[Tensor, Tensor]:
     """Return the best (B, n) split and its (B,) between-cluster sum of squares.
 
     Observed and simulated data both come through here. Any difference in effort would bias the test.
-    By default few rows get more starts: they are cheap, and there a missed optimum moves the p-value most.
     """
     n_rows = geometry.norms.shape[-1]
-    n_init = n_init or min(max(round(_FEWEST_STARTS * (_MANY_ROWS / n_rows) ** 2), _FEWEST_STARTS), _MOST_STARTS)
-    max_steps = max_steps or (_SHORT_RUN if n_rows > _DRIFTING_ROWS else _FULL_RUN)
-    return best_start(*hartigan(geometry, spectral_halves(geometry, n_init, generator), 2, max_steps))
+    starts = spectral_halves(geometry, n_init or default_starts(n_rows), generator)
+    return best_start(*hartigan(geometry, starts, 2, _SHORT_RUN if n_rows > _DRIFTING_ROWS else _FULL_RUN))
+
+
+def default_starts(n_rows: int) -> int:
+    """Return the 2-means starts. Few rows get more: they are cheap, and there a missed optimum matters most."""
+    return min(max(round(_FEWEST_STARTS * (_MANY_ROWS / n_rows) ** 2), _FEWEST_STARTS), _MOST_STARTS)
 
 
 def two_means_splitter(n_init: int | None = None) -> Splitter:
@@ -186,9 +187,7 @@ def simulate_indices(
         return (1 - splitter(geometry, own).double() / geometry.norms.sum(-1).double()).clamp_min(0)
 
     size = task_budget(generator.device) // 2 // null.elements
-    return checked_indices(
-        seeded_draws(simulate, n_sim, size, generator, "SigClust", progress, distributed, threads=True)
-    )
+    return checked_indices(seeded_draws(simulate, n_sim, size, generator, "SigClust", progress, distributed))
 
 
 def checked_indices(indices: Tensor) -> Tensor:

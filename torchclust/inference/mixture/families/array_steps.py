@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise, starmap
 
 import numpy as np
 import torch
@@ -26,8 +27,11 @@ FEWEST_ROWS = 8192
 BLOCK_BYTES, LEAST_BLOCK, N_TASKS = 2**21, 256, 8
 """The size of a block's largest temporary, the fewest rows in a block, and the tasks that share the blocks."""
 
+TILE = 64
+"""The rows in one thin product. OpenBLAS multiplies matrices this small without copying them, at twice the speed."""
+
 Weigh = Callable[[np.ndarray], np.ndarray]
-"""A function from (B K, m) joint log densities, which it overwrites, to responsibilities times the rows' weights."""
+"""A function that overwrites (B K, m) joint log densities with responsibilities times the rows' weights."""
 
 
 @dataclass(frozen=True)
@@ -49,7 +53,9 @@ class ArrayStep:
     def __call__(self, chunk: Chunk) -> Statistics:
         x, device = chunk.x.detach().numpy(), chunk.x.device
         weights = None if chunk.weights is None else chunk.weights.detach().numpy()
-        blocks = spans(len(x), max(BLOCK_BYTES // (self.per_row * x.itemsize), LEAST_BLOCK))
+        size = max(BLOCK_BYTES // (self.per_row * x.itemsize), LEAST_BLOCK) // TILE * TILE
+        edges = sorted({*range(0, len(x), size), len(x) // TILE * TILE, len(x)})
+        blocks = list(starmap(slice, pairwise(edges)))
 
         def add_up(part: slice) -> list[np.ndarray]:
             totals: list[np.ndarray] = []
@@ -96,13 +102,18 @@ def diagonal_step(linear: Tensor, precisions: Tensor, constant: Tensor) -> Array
     """Return the E-step for the (B, K) log densities constant + linear x - precisions x**2 / 2."""
     slopes, curves, offsets = map(_by_cluster, (linear, -precisions.expand_as(linear) / 2, constant[..., None]))
 
+    slopes, curves = np.asfortranarray(slopes), np.asfortranarray(curves)
+
     def sums(x: np.ndarray, weigh: Weigh) -> tuple[np.ndarray, np.ndarray]:
-        squares = x * x
-        joint = slopes @ x.T
-        joint += curves @ squares.T
+        tiles = x.reshape(-1, min(len(x), TILE), x.shape[1])
+        squares, parts = tiles * tiles, np.empty((2, len(slopes), *tiles.shape[:2]), x.dtype)
+        by_tile, (joint, quadratic) = parts.swapaxes(1, 2), parts.reshape(2, len(slopes), -1)
+        np.matmul(slopes, tiles.mT, out=by_tile[0])
+        np.matmul(curves, squares.mT, out=by_tile[1])
+        joint += quadratic
         joint += offsets
-        shares = np.ascontiguousarray(weigh(joint).T)
-        return (x.T @ shares).T, (squares.T @ shares).T
+        weigh(joint)
+        return (by_tile[0] @ tiles).sum(0), (by_tile[0] @ squares).sum(0)
 
     per_row = max(linear.shape[-1], constant.numel())
     return ArrayStep(constant.shape, per_row, sums, lambda counts, own: {"squares": own, "cells": counts[..., None]})

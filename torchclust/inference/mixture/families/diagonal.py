@@ -50,10 +50,10 @@ class DiagonalFamily(GaussianFamily):
         scheme = settings.variance_scheme if options["covariance_penalty"] is not None else "log"
         return DiagonalMixture(n_components, rows.n_features, shared=shared, variance_scheme=scheme, **options)
 
-    def has_array_step(self) -> bool:
+    def _has_array_step(self) -> bool:
         return True
 
-    def array_step(self, parameters: Parameters, log_weights: Tensor) -> ArrayStep:
+    def _array_step(self, parameters: Parameters, log_weights: Tensor) -> ArrayStep:
         return diagonal_step(*self.model._coefficients(parameters, log_weights))
 
     def m_step(self, statistics: Statistics, state: State, penalties: Penalties, tolerance: float) -> State:

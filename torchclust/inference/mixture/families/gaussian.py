@@ -98,26 +98,26 @@ class GaussianFamily(ClosedFormFamily):
     def accumulator(self, parameters: Parameters) -> Callable[[Chunk], Statistics]:
         return self.model.accumulator(parameters)
 
-    def array_step(self, parameters: Parameters, log_weights: Tensor) -> ArrayStep:
+    def _array_step(self, parameters: Parameters, log_weights: Tensor) -> ArrayStep:
         """Return the same E-step for many rows on a CPU."""
         raise NotImplementedError
 
-    def has_array_step(self) -> bool:
-        """Return whether `array_step` suits the model."""
+    def _has_array_step(self) -> bool:
+        """Return whether `_array_step` suits the model."""
         return False
 
     def _takes_array_step(self, rows: Rows) -> bool:
         # A user's subclass may have changed the model's E-step or the family's, and the arrays would ignore that.
         unchanged = self.is_verified() and type(self).__module__.startswith(str(__package__))
-        return suits_arrays(rows) and unchanged and self.has_array_step()
+        return suits_arrays(rows) and unchanged and self._has_array_step()
 
-    def threads_for(self, rows: Rows) -> AbstractContextManager[None]:
-        return torch_threads_lent() if self._takes_array_step(rows) else super().threads_for(rows)
+    def _threads_for(self, rows: Rows) -> AbstractContextManager[None]:
+        return torch_threads_lent() if self._takes_array_step(rows) else super()._threads_for(rows)
 
     def e_step(self, rows: Rows, parameters: Parameters, chunk_size: int) -> Statistics:
         if not self._takes_array_step(rows):
             return super().e_step(rows, parameters, chunk_size)
-        step = self.array_step(parameters, parameters["logits"].log_softmax(-1))
+        step = self._array_step(parameters, parameters["logits"].log_softmax(-1))
         return rows.total(lambda _, chunk: step(chunk), rows.n_rows)
 
     def penalty(self, parameters: Parameters, penalties: Penalties) -> Tensor:

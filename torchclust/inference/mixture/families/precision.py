@@ -118,10 +118,10 @@ class PrecisionFamily(GaussianFamily):
     def build(cls, rows: Rows, n_components: int, shared: bool, settings: Any, **options: Any) -> PrecisionMixture:
         return PrecisionMixture(n_components, rows.n_features, shared=shared, **options)
 
-    def has_array_step(self) -> bool:
+    def _has_array_step(self) -> bool:
         return not self.model.shared and self.model.precisions.numel() <= MOST_ARRAY_ENTRIES
 
-    def array_step(self, parameters: Parameters, log_weights: Tensor) -> ArrayStep:
+    def _array_step(self, parameters: Parameters, log_weights: Tensor) -> ArrayStep:
         return precision_step(*self.model._coefficients(parameters, log_weights))
 
     def m_step(self, statistics: Statistics, state: State, penalties: Penalties, tolerance: float) -> State:
