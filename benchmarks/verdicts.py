@@ -157,7 +157,6 @@ def many_rows(options: Namespace) -> Iterator[dict[str, Any]]:
     cases: dict[str, tuple[np.ndarray, float]] = {
         "one Gaussian, even": (flat, 0),
         "one Gaussian, five spikes": (FIVE_SPIKES, 0),
-        "one Gaussian, 30 features": (SPECTRA[4], 0),
         "halves 2.8 apart in even noise": (flat, 2.8),
         "halves 9.5 apart along a variance of 30": (spiked, 9.5),
         "halves 13 apart along a variance of 30": (spiked, 13),

@@ -1,7 +1,7 @@
-"""Running independent tasks side by side on a CPU.
+"""Lending torch's threads on a CPU: to independent tasks, or to NumPy and SciPy.
 
-Torch divides one large operation among its threads, but gains little on thousands of small ones. Whole tasks divide
-better. The workers together use no more threads than `torch.set_num_threads` allows.
+Only tasks of a few large operations gain: on small ones the threads wait for Python. The workers, and NumPy and SciPy
+where we call them, use no more threads than `torch.set_num_threads` allows, and every setting is put back.
 """
 
 from __future__ import annotations

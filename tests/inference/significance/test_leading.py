@@ -55,7 +55,7 @@ def test_a_draws_sum_of_squares_has_the_moments_of_a_whole_matrix():
 
 @pytest.mark.parametrize("method", ["rotation", "soft"])
 def test_many_rows_find_their_groups_whatever_the_scale_and_the_constant_columns(method):
-    x, labels = np.random.default_rng(0).standard_normal((600, 40)), np.arange(600) % 4 == 0
+    x, labels = np.random.default_rng(0).standard_normal((600, 300)), np.arange(600) % 4 == 0
     x[labels, :5] += 4
     found = tc.sigclust(np.c_[1e-20 * x, np.ones(600)], method=method, n_sim=99, random_state=0)
     assert (found.pvalue, (found.labels == ~labels).all()) == (0.01, True)
@@ -65,7 +65,7 @@ def test_many_rows_find_their_groups_whatever_the_scale_and_the_constant_columns
 def test_labels_from_a_more_thorough_k_means_do_not_make_noise_significant():
     pvalues = []
     for seed in range(6):
-        x = torch.from_numpy(np.random.default_rng(seed).standard_normal((420, 300)))
+        x = torch.from_numpy(np.random.default_rng(seed).standard_normal((420, 420)))
         best = tc.inference.kmeans(x, 2, generator=torch.Generator().manual_seed(0)).labels
         given, own = (tc.sigclust(x, each, "rotation", 99, random_state=0) for each in (best, None))
         assert given.statistic < own.statistic
@@ -76,7 +76,7 @@ def test_labels_from_a_more_thorough_k_means_do_not_make_noise_significant():
 
 def test_data_of_low_rank_is_tested_against_a_null_of_full_rank():
     rng = np.random.default_rng(0)
-    x = rng.standard_normal((500, 2)) @ rng.standard_normal((2, 30))
+    x = rng.standard_normal((500, 2)) @ rng.standard_normal((2, 400))
     best = KMeans(2, n_init=10, random_state=0).fit(x).inertia_ / x.var(0).sum() / 500
     for seed in range(10):
         found = tc.sigclust(x, noise=0.01, n_sim=39, random_state=seed)

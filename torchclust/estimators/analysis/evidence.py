@@ -18,7 +18,6 @@ from ...inference.significance import Decomposition, draws_for, null_model
 from ...inference.significance.index import MOST_WHOLE_ROWS
 from ...inference.significance.scan import scan_pvalues
 from ...inference.significance.tree import split_and_test
-from ..preparation.covariates import Covariates
 from ..preparation.for_test import rows_for_test
 from ..significance import SigClustResult, SigClustTree
 from ..significance.pairs import compare_pairs
@@ -40,7 +39,7 @@ PAIR_ROWS, PAIR_DRAWS = 200, 99
 """The most rows, and the fewest draws, in the scan of a pair of clusters. Its p-value only describes the pair."""
 
 MOST_WHOLE_BESIDE_SCAN = 100
-"""Where the scan decides, the tests beside it work on leading components from this many rows on."""
+"""Where the scan decides, the tests beside it take this in place of `MOST_WHOLE_ROWS`."""
 
 MOST_PER_CLUSTER = 500
 """Beside the scan, the other tests of a pair take at most this many random rows of each cluster."""
@@ -107,9 +106,8 @@ class Tester:
         generator = self._generator()
         rows = _at_most(self.typical, MOST_ROWS, generator)
         raw = self.samples.raw if len(rows) == len(self.values) else self.samples.raw.iloc[rows]
-        values, kept, steps = rows_for_test(
-            raw, _taken(self.values, rows), self.samples.preparation, self._covariates(rows), generator
-        )
+        known = None if self.samples.covariates is None else self.samples.covariates[rows]
+        values, kept, steps = rows_for_test(raw, _taken(self.values, rows), self.samples.preparation, known, generator)
         data, own = self._decomposed(values, rows := rows[kept]), as_generator(generator, generator.device)
         found = run_test(data, None, "scan", draws_for(self.alpha, self.n_sim), own, progress=self.options["progress"])
         tree = self._tree(data, rows, _NEVER, MOST_WHOLE_BESIDE_SCAN)
@@ -139,11 +137,8 @@ class Tester:
         return Decomposition.of(x, self._columns(rows))
 
     def _columns(self, rows: np.ndarray) -> Tensor | None:
-        known = self._covariates(rows)
-        return None if known is None else known.on(self.options["device"])
-
-    def _covariates(self, rows: np.ndarray) -> Covariates | None:
-        return None if self.samples.covariates is None else self.samples.covariates[rows]
+        known = self.samples.covariates
+        return None if known is None else known[rows].on(self.options["device"])
 
     def table(
         self, evidence: Evidence, labels: np.ndarray, verdict: str, pairs: pd.DataFrame

@@ -128,8 +128,8 @@ def sigclust(
 ) -> SigClustResult:
     """Test whether a split in two is stronger than one Gaussian would give (Huang et al. 2015).
 
-    Do not pass features that were selected for these clusters: that finds clusters in noise. With over 400 rows, the
-    data and the draws are split on their 8 leading components, and each split is scored on all of them.
+    Do not pass features that were selected for these clusters: that finds clusters in noise. Where n min(n, p)
+    exceeds 400**2, the data and the draws are split on their 8 leading components, and scored on all of them.
 
     Args:
         X: (n, p) rows.

@@ -22,7 +22,10 @@ from .sigclust import (
 )
 
 MOST_WHOLE_ROWS = 400
-"""Up to this many rows a draw is a whole data set. At this size a thousand of them take some seconds."""
+"""Up to this many rows a draw is a whole data set, and so is a narrow one with no more cells than its square.
+
+At this size a thousand draws take some seconds.
+"""
 
 LEADING_STEPS = 12
 """The steps of 2-means on the leading components. Real clusters settle in fewer, and noise would drift on."""
@@ -50,7 +53,7 @@ def index_test(
     """Test the (n,) `sides`, or else the best split by 2-means, against the best splits of draws from `model`."""
     design = data.design
     rank = int((torch.atleast_2d(model.eigenvalues) > 0).sum(1).amin())
-    if design.freedom < most_whole_rows or rank <= leading.N_LEADING:
+    if design.freedom * min(design.freedom, rank) < most_whole_rows**2 or rank <= leading.N_LEADING:
         sides = observed_split(data.x, generator, n_init) if sides is None else sides
         indices = simulate_indices(model.null, two_means_splitter(n_init), n_sim, generator, progress, distributed)
         return index_outcome(data.x, sides, indices)
