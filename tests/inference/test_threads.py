@@ -34,19 +34,19 @@ def settings():
 def test_workers_use_no_more_threads_than_torch_allows(allowed):
     torch.set_num_threads(allowed)
     with threads.torch_threads_lent():
-        found = list(threads.side_by_side(lambda task: (task, threading.get_ident()), range(30), CPU))
+        found = threads.side_by_side(lambda task: (task, threading.get_ident()), range(30), CPU)
     assert [task for task, _ in found] == list(range(30))
     workers = {worker for _, worker in found}
     assert len(workers) <= allowed and (threading.get_ident() in workers) == (allowed == 1)
     with threads.threads_to_blas():
-        assert max(blas()) <= allowed and torch.get_num_threads() == 1
+        assert max(blas()) <= allowed and settings()[:2] == (1, allowed)  # A thread that starts now is not affected.
 
 
 def test_settings_come_back_after_an_error():
     torch.set_num_threads(2)
     before = settings()
     with pytest.raises(ZeroDivisionError), threads.blas_threads(1), threads.torch_threads_lent():
-        list(threads.side_by_side(lambda task: 1 / task, range(-9, 9), CPU))
+        threads.side_by_side(lambda task: 1 / task, range(-9, 9), CPU)
     assert settings() == before
 
 

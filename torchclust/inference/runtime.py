@@ -34,6 +34,9 @@ CACHES_PER_TASK = 16
 FEWEST_GPU_TASKS = 8
 """Work that processes can only share by whole tasks is cut into this many at least, one for each GPU of a server."""
 
+_LARGEST_KEPT_BLOCK = 31 * 2**20
+"""Just under the size from which glibc no longer adapts to a block."""
+
 
 def cache_budget(device: torch.device) -> int:
     """Return the elements per temporary for elementwise work: a CPU's cache, or enough to fill a GPU."""
@@ -143,6 +146,16 @@ def run_tasks(
     return [shares[index % world][index // world] for index in range(len(tasks))]
 
 
+def _keep_freed_memory(device: torch.device) -> None:
+    """Let one batch reuse the last one's memory, which saves up to a third of a small test's time.
+
+    glibc hands freed memory back to the system once it exceeds twice the largest block that was ever freed, and each
+    page then has to be fetched again. So we free one large block, which costs nothing since it is never written.
+    """
+    if device.type == "cpu":
+        torch.empty(_LARGEST_KEPT_BLOCK, dtype=torch.uint8, device=device)
+
+
 def seeded_batches(
     function: Callable[[int, Any], Result],
     total: int,
@@ -159,6 +172,7 @@ def seeded_batches(
     if `function` needs a plain generator, or if a member's result depends on the others.
     """
     device = generator.device
+    _keep_freed_memory(device)
     if not divisible and device.type != "cpu":
         size = min(size, total // FEWEST_GPU_TASKS)
     counts = [part.stop - part.start for part in spans(total, size)]

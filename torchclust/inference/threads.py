@@ -9,9 +9,9 @@ from __future__ import annotations
 import contextlib
 import contextvars
 import threading
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from functools import cache
 from typing import TypeVar
 
@@ -23,75 +23,42 @@ Task = TypeVar("Task")
 Result = TypeVar("Result")
 
 MOST_WORKERS = 4
-"""Python runs one thread at a time between torch's operations, so further workers would mostly wait for each other."""
+"""Python runs one thread at a time between NumPy's operations, so further workers would mostly wait for each other."""
 
-_TASKS_AHEAD = 4
-"""The tasks per worker that are begun before the oldest result is handed over. It bounds the results in memory."""
-
-_IS_WORKER = contextvars.ContextVar("is_worker", default=False)
-
-_LENT = contextvars.ContextVar("lent_threads", default=0)
+_LOAN = contextvars.ContextVar["_Loan | None"]("loan", default=None)
 
 _SETTING_THREADS, _SETTING_BLAS = threading.Lock(), threading.RLock()
 
 
+@dataclass
+class _Loan:
+    """Threads that torch has lent. Their workers start on first use, and last as long as the loan."""
+
+    n_threads: int
+    pool: ThreadPoolExecutor | None = None
+
+
 def n_threads() -> int:
     """Return the threads that torch allows this one, those that are lent included."""
-    return torch.get_num_threads() if _IS_WORKER.get() else _LENT.get() or torch.get_num_threads()
+    loan = _LOAN.get()
+    return torch.get_num_threads() if loan is None else loan.n_threads
 
 
 def n_workers(device: torch.device) -> int:
     """Return how many tasks can run at once. A GPU is kept busy by one."""
-    return 1 if device.type != "cpu" or _IS_WORKER.get() else min(n_threads(), MOST_WORKERS)
+    return 1 if device.type != "cpu" else min(n_threads(), MOST_WORKERS)
 
 
-def side_by_side(function: Callable[[Task], Result], tasks: Sequence[Task], device: torch.device) -> Iterator[Result]:
-    """Yield `function` of each task, in order.
+def side_by_side(function: Callable[[Task], Result], tasks: Sequence[Task], device: torch.device) -> list[Result]:
+    """Return a NumPy `function` of each task, in order.
 
-    The tasks must share no generator and write to no common tensor. A user's own code may not be safe in threads, and
-    never comes here.
+    The tasks must write to no common array. A user's own code may not be safe in threads, and never comes here.
     """
-    count = min(n_workers(device), len(tasks))
-    if count < 2:
-        yield from map(function, tasks)
-        return
-    inference, gradients = torch.is_inference_mode_enabled(), torch.is_grad_enabled()
-
-    def run(task: Task) -> Result:
-        _IS_WORKER.set(True)
-        with torch.inference_mode(inference), torch.set_grad_enabled(gradients):  # Each thread has its own.
-            return function(task)
-
-    pool, pending = _started_pool(count), deque[Future[Result]]()
-    try:
-        for task in tasks:
-            pending.append(pool.submit(contextvars.copy_context().run, run, task))
-            if len(pending) > _TASKS_AHEAD * count:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-def _started_pool(count: int) -> ThreadPoolExecutor:
-    """Return workers that divide this thread's torch threads among them."""
-    own, allowed = torch.get_num_threads(), n_threads()
-    pool, all_started = ThreadPoolExecutor(count), threading.Barrier(count)
-
-    def limit(_: int) -> None:
-        all_started.wait()
-        torch.get_num_threads()  # A thread's first call takes over the process's setting, and would undo the next.
-        torch.set_num_threads(allowed // count)
-
-    # Torch also remembers the last setting for threads that start later, so it is put back at once.
-    with _SETTING_THREADS:
-        try:
-            list(pool.map(limit, range(count)))
-        finally:
-            all_started.abort()
-            torch.set_num_threads(own)
-    return pool
+    if (count := n_workers(device)) < 2:
+        return list(map(function, tasks))
+    with contextlib.nullcontext(loan) if (loan := _LOAN.get()) else torch_threads_lent() as own:
+        own.pool = own.pool or ThreadPoolExecutor(count)
+        return list(own.pool.map(function, tasks))
 
 
 @cache
@@ -107,18 +74,29 @@ def blas_threads(count: int) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def torch_threads_lent() -> Iterator[None]:
+def torch_threads_lent() -> Iterator[_Loan]:
     """Keep torch to one thread, and leave the others to `side_by_side` and to NumPy.
 
     Torch's idle threads spin for some milliseconds after each operation, and would take the cores from those.
     """
-    own, token = torch.get_num_threads(), _LENT.set(n_threads())
-    torch.set_num_threads(1)
+    own, loan = torch.get_num_threads(), _Loan(n_threads())
+    token = _LOAN.set(loan)
+    _set_own_threads(1)
     try:
-        yield
+        yield loan
     finally:
-        torch.set_num_threads(own)
-        _LENT.reset(token)
+        if loan.pool is not None:
+            loan.pool.shutdown(cancel_futures=True)
+        _set_own_threads(own)
+        _LOAN.reset(token)
+
+
+def _set_own_threads(count: int) -> None:
+    """Set this thread's torch threads alone. Torch also keeps the last setting for threads that start later."""
+    with _SETTING_THREADS, ThreadPoolExecutor(1) as other:
+        for_later = other.submit(torch.get_num_threads).result()
+        torch.set_num_threads(count)
+        other.submit(torch.set_num_threads, for_later).result()
 
 
 @contextlib.contextmanager

@@ -170,7 +170,8 @@ def _mixed_units(profile: Profile) -> bool:
 def _intensities(profile: Profile) -> bool:
     low, high = profile.cells.min(), profile.cells.max()
     if low < 0:
-        tall = np.quantile(np.nanmedian(profile.values, 0), 0.99) > SIGNED_SKEW * np.median(abs(profile.cells))
+        median = np.median if profile.cells.size == profile.values.size else np.nanmedian  # The first is far faster.
+        tall = np.quantile(median(profile.values, 0), 0.99) > SIGNED_SKEW * np.median(abs(profile.cells))
         return bool(tall and profile.trend > TREND / 2)
     if (low == 0 and high < LOGGED_CEILING and profile.skew < LOGGED_SKEW) or _share_a_ceiling(profile):
         return False

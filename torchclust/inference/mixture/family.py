@@ -251,7 +251,7 @@ class Family:
         """Return the rows below which a cluster has collapsed: too few to estimate what is its own."""
         return SMALLEST_CLUSTER
 
-    def _threads_for(self, rows: Rows) -> AbstractContextManager[None]:
+    def _threads_for(self, rows: Rows) -> AbstractContextManager[object]:
         """Return the context in which EM runs on these rows, for an E-step that arranges its own threads."""
         return nullcontext()
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...models.medians import lower_median
-from ..runtime import shown
+from ..runtime import cache_budget, shown, spans
 from .hartigan import memberships
 
 MOST_MARKERS = 200
@@ -22,6 +22,9 @@ SIGNATURE_SLACK = 0.02
 
 N_FOLDS = 10
 """The folds in which that accuracy is measured."""
+
+_CACHES_PER_BATCH = 4
+"""The size of the sums of the subsamples that share one pass over the rows."""
 
 _ROUNDING = 1e-6
 """The relative difference that float32 sums cannot be trusted to show."""
@@ -47,10 +50,17 @@ class Contrasts:
     @classmethod
     def of(cls, centered: Tensor, squares: Tensor, members: Tensor) -> Contrasts:
         """Summarize (n, p) rows, with their squares, under (K, n) memberships. A row in no cluster is left out."""
-        sizes, sums = members.sum(1, keepdim=True), members @ centered
+        return cls._of_sums(members.sum(1, keepdim=True), members @ centered, members.sum(0) @ squares)
+
+    @classmethod
+    def of_each(cls, centered: Tensor, squares: Tensor, members: Tensor) -> list[Contrasts]:
+        """The same for each of (R, K, n) memberships, in one pass over the rows."""
+        return list(map(cls._of_sums, members.sum(2, keepdim=True), members @ centered, members.sum(1) @ squares))
+
+    @classmethod
+    def _of_sums(cls, sizes: Tensor, sums: Tensor, totals: Tensor) -> Contrasts:
         means, count = sums / sizes.clamp_min(1), sizes.sum()
-        totals = members.sum(0) @ squares
-        within = (totals - (means * sums).sum(0)).clamp_min(0) / (count - len(members)).clamp_min(1)
+        within = (totals - (means * sums).sum(0)).clamp_min(0) / (count - len(sizes)).clamp_min(1)
         # The floor serves data whose clusters have no spread at all.
         prior = torch.maximum(lower_median(within), _ROUNDING * totals.mean() / count)
         spread = ((within + prior) / 2).sqrt().clamp_min(torch.finfo(within.dtype).tiny)
@@ -140,14 +150,18 @@ def marker_stability(
     """
     squares, members = centered.square(), memberships(labels, n_clusters, centered.dtype)
     quota, counts, sums = (share * members.sum(1, keepdim=True)).ceil(), centered.new_zeros(centered.shape[1]), []
-    for _ in shown(range(n_resamples), "Markers", progress):
+
+    def subset() -> Tensor:
         shuffled = torch.randperm(len(labels), generator=generator, device=labels.device)
         drawn = members[:, shuffled]
-        subset = torch.zeros_like(members).index_copy_(1, shuffled, drawn * (drawn.cumsum(1) <= quota))
-        own = Contrasts.of(centered, squares, subset)
-        markers = own.markers()
-        counts += markers.any(0)
-        sums.append(weights(own.effects, markers).sum())
+        return torch.zeros_like(members).index_copy_(1, shuffled, drawn * (drawn.cumsum(1) <= quota))
+
+    size = cache_budget(centered.device) * _CACHES_PER_BATCH // (n_clusters * max(centered.shape))
+    for part in shown(spans(n_resamples, size), "Markers", progress):
+        for own in Contrasts.of_each(centered, squares, torch.stack([subset() for _ in range(part.start, part.stop)])):
+            markers = own.markers()
+            counts += markers.any(0)
+            sums.append(weights(own.effects, markers).sum())
     return counts / n_resamples, torch.stack(sums)
 
 

@@ -77,11 +77,12 @@ def index_test(
     elements = max(null.elements, leading.N_LEADING * len(scores))
     size = _CACHES_PER_CHUNK * task_budget(generator.device, cached=True) // elements
     indices = checked_indices(seeded_draws(simulate, n_sim, size, generator, "SigClust", progress, distributed))
+    rows = data.principal[0]  # They have the rows' distances, and in wide data far fewer columns.
     if sides is None:
-        return index_outcome(data.x, found, indices)
+        return index_outcome(rows, found, indices)
     # Labels from a more thorough k-means would beat every draw, even in noise. The draws are credited with that gain.
-    gain = (cluster_index(data.x, found) - cluster_index(data.x, sides)).clamp_min(0)
-    return index_outcome(data.x, sides, (indices - gain).clamp_min(0))
+    gain = (cluster_index(rows, found) - cluster_index(rows, sides)).clamp_min(0)
+    return index_outcome(rows, sides, (indices - gain).clamp_min(0))
 
 
 def _leading_split(scores: Tensor, n_starts: int, generator: Randomness) -> Tensor:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -28,6 +29,10 @@ def mad_variance(values: Tensor) -> float:
 
 
 def _median(values: Tensor) -> Tensor:
+    if values.device.type == "cpu":  # NumPy's selection is several times as fast as torch's.
+        half = len(values) // 2
+        parted = torch.from_numpy(np.partition(values.detach().numpy(), half))
+        return parted[half] if len(values) % 2 else (parted[:half].amax() + parted[half]) / 2
     lower = values.median()
     if len(values) % 2:
         return lower

@@ -66,7 +66,7 @@ class ArrayStep:
             return totals
 
         with blas_threads(n_threads() // n_workers(device)):
-            parts = list(side_by_side(add_up, spans(len(blocks), -(-len(blocks) // N_TASKS)), device))
+            parts = side_by_side(add_up, spans(len(blocks), -(-len(blocks) // N_TASKS)), device)
         log_likelihood, counts, sums, second = (torch.from_numpy(np.sum(each, 0)) for each in zip(*parts))
         counts, sums, second = (each.to(chunk.x.dtype).unflatten(0, self.shape) for each in (counts, sums, second))
         return Statistics(log_likelihood, counts, sums, self.moments(counts, second))

@@ -111,7 +111,7 @@ class GaussianFamily(ClosedFormFamily):
         unchanged = self.is_verified() and type(self).__module__.startswith(str(__package__))
         return suits_arrays(rows) and unchanged and self._has_array_step()
 
-    def _threads_for(self, rows: Rows) -> AbstractContextManager[None]:
+    def _threads_for(self, rows: Rows) -> AbstractContextManager[object]:
         return torch_threads_lent() if self._takes_array_step(rows) else super()._threads_for(rows)
 
     def e_step(self, rows: Rows, parameters: Parameters, chunk_size: int) -> Statistics:
