@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
@@ -153,7 +154,7 @@ def _keep_freed_memory(device: torch.device) -> None:
     page then has to be fetched again. So we free one large block, which costs nothing since it is never written.
     """
     if device.type == "cpu":
-        torch.empty(_LARGEST_KEPT_BLOCK, dtype=torch.uint8, device=device)
+        np.empty(_LARGEST_KEPT_BLOCK, np.uint8)
 
 
 def seeded_batches(
