@@ -43,10 +43,11 @@ def describe(
 ) -> dict[str, Any]:
     """Return the record of a run, as JSON data."""
     packages = {name: version(name) for name in ("torch", "numpy", "scikit-learn", "pandas")}
+    own = _own_steps(settings)
     return {
         "summary": result.summary,
         "reading": reading,
-        "preparation": [*_own_preparation(settings), *result.preparation],
+        "preparation": [*[f"As asked, {own}."] * bool(own), *result.preparation],
         "verdict": result.verdict,
         "outliers": list(map(str, result.outliers)),
         "follows": result.associations["annotation"][result.associations["follows"]].tolist(),
@@ -63,13 +64,15 @@ def describe(
         "signature": list(map(str, result.signature)),
         "signature_accuracy": None if math.isnan(result.signature_accuracy) else result.signature_accuracy,
         "model": type(getattr(result.model, "clustering_", result.model)).__name__,
+        "methods": f"We first {own}. " * bool(own) + result.methods,
+        "references": result.references,
         "notes": notes,
         "settings": settings | {"clip": settings["clip"] and [str(limit) for limit in settings["clip"]]},
         "versions": {"torchclust": __version__, "python": platform.python_version()} | packages,
     }
 
 
-def _own_preparation(settings: dict[str, Any]) -> list[str]:
+def _own_steps(settings: dict[str, Any]) -> str:
     steps = {
         "impute": "filled missing cells with their feature's {impute}",
         "clip": "limited the values to {clip}",
@@ -78,8 +81,7 @@ def _own_preparation(settings: dict[str, Any]) -> list[str]:
         "top_features": "kept the {top_features} most variable features",
         "standardize": "scaled each feature to a variance of 1",
     }
-    done = [text.format(**settings) for name, text in steps.items() if settings[name]]
-    return [f"As asked, {'; '.join(done)}."] if done else []
+    return "; ".join(text.format(**settings) for name, text in steps.items() if settings[name])
 
 
 def render(result: Analysis, data: pd.DataFrame, record: dict[str, Any]) -> str:

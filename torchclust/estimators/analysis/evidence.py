@@ -1,8 +1,7 @@
-"""The tests of an analysis: the one that decides whether there is structure, and those that stand beside it."""
+"""The test that decides whether the samples of an analysis have structure."""
 
 from __future__ import annotations
 
-import math
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
@@ -20,14 +19,10 @@ from ...inference.significance.scan import scan_pvalues
 from ...inference.significance.tree import split_and_test
 from ..preparation.for_test import rows_for_test
 from ..significance import SigClustResult, SigClustTree
-from ..significance.pairs import compare_pairs
 from ..significance.splits import check_size, run_test
 from ..significance.tree import tree_of
-from ..validation import as_generator, encode_labels, from_numpy, to_numpy
+from ..validation import as_generator, from_numpy, to_numpy
 from .samples import Samples
-
-MOST_PAIRED = 8
-"""With more clusters than this, their pairs are not tested."""
 
 SMALLEST_NODE = 10
 """The fewest samples that are split further when the splits count the clusters."""
@@ -41,10 +36,6 @@ PAIR_ROWS, PAIR_DRAWS = 200, 99
 MOST_WHOLE_BESIDE_SCAN = 100
 """Where the scan decides, the tests beside it take this in place of `MOST_WHOLE_ROWS`."""
 
-MOST_PER_CLUSTER = 500
-"""Beside the scan, the other tests of a pair take at most this many random rows of each cluster."""
-
-_LOOSE_ALPHA = 0.5  # Descriptive p-values meet no cutoff, so they need none of the draws that Holm's would add.
 _NEVER = 2**62  # A node size that is never reached, so that only the root is tested.
 
 
@@ -103,11 +94,11 @@ class Tester:
 
     def scan(self) -> Evidence:
         """Let the scan test decide, on rows that the preparation has made as Gaussian as one population can be."""
-        generator = self._generator()
-        rows = _at_most(self.typical, MOST_ROWS, generator)
+        generator = self.generator()
+        rows = at_most(self.typical, MOST_ROWS, generator)
         raw = self.samples.raw if len(rows) == len(self.values) else self.samples.raw.iloc[rows]
         known = None if self.samples.covariates is None else self.samples.covariates[rows]
-        values, kept, steps = rows_for_test(raw, _taken(self.values, rows), self.samples.preparation, known, generator)
+        values, kept, steps = rows_for_test(raw, taken(self.values, rows), self.samples.preparation, known, generator)
         data, own = self._decomposed(values, rows := rows[kept]), as_generator(generator, generator.device)
         found = run_test(data, None, "scan", draws_for(self.alpha, self.n_sim), own, progress=self.options["progress"])
         tree = self._tree(data, rows, _NEVER, MOST_WHOLE_BESIDE_SCAN)
@@ -118,7 +109,7 @@ class Tester:
 
         def rows_of(pair: np.ndarray) -> Decomposition | None:
             inside = np.flatnonzero((pair & ~self.samples.outlying)[evidence.rows])
-            own = _at_most(inside, PAIR_ROWS, self._generator())
+            own = at_most(inside, PAIR_ROWS, self.generator())
             try:
                 return self._decomposed(evidence.data.rows[own], evidence.rows[own])
             except ValueError:
@@ -127,64 +118,32 @@ class Tester:
         n_draws = draws_for(self.alpha, PAIR_DRAWS)
         return scan_pvalues(map(rows_of, pairs), n_draws, self.options["random_state"], self.options["progress"])
 
-    def _generator(self) -> torch.Generator:
+    def generator(self) -> torch.Generator:
+        """Return a generator at the analysis' seed."""
         return as_generator(self.options["random_state"], self.options["device"])
 
     def _decomposed(self, values: np.ndarray | Tensor, rows: np.ndarray) -> Decomposition:
         """Return the `values` of some rows, with those rows' covariates."""
         check_size(len(rows))
         x = values if isinstance(values, Tensor) else from_numpy(values).to(self.options["device"])
-        return Decomposition.of(x, self._columns(rows))
+        return Decomposition.of(x, self.covariates_of(rows))
 
-    def _columns(self, rows: np.ndarray) -> Tensor | None:
+    def covariates_of(self, rows: np.ndarray) -> Tensor | None:
+        """Return the coded covariates of some rows, on the device."""
         known = self.samples.covariates
         return None if known is None else known[rows].on(self.options["device"])
-
-    def table(
-        self, evidence: Evidence, labels: np.ndarray, verdict: str, pairs: pd.DataFrame
-    ) -> tuple[pd.DataFrame, SigClustResult | None]:
-        """Return a row per tested split and per pair of clusters, and the soft test of the first split."""
-        records, softs, tree = [], [], evidence.tree
-        for node in tree.table[tree.table["tested"]].itertuples():
-            rows = np.searchsorted(evidence.rows, tree.members[node.node])
-            soft, note = self._soft(evidence, rows, tree.splits[node.node], draws_for(node.cutoff, self.n_sim))
-            softs.append(soft)
-            records.append(
-                {
-                    "test": f"split of node {node.node}" if node.node else "any clusters",
-                    "kind": "family-wise" if node.node else "exact",
-                    "n_samples": len(rows),
-                    "statistic": node.statistic,
-                    "pvalue_rotation": node.pvalue,
-                    "pvalue_soft": np.nan if soft is None else soft.pvalue,
-                    "cutoff": node.cutoff,
-                    "significant": node.significant,
-                    "n_sim": node.n_sim,
-                    "note": note,
-                }
-            )
-        if evidence.scan is not None:
-            records[0] |= {"pvalue_scan": evidence.pvalue, "significant": evidence.significant}
-        records[0]["verdict"] = verdict
-        left_out = not np.isin(np.flatnonzero(self.samples.outlying), evidence.rows).all()
-        filled = self.samples.preparation is not None and self.samples.raw.isna().any(axis=None)
-        if evidence.steps or left_out or filled:
-            records[0]["kind"] = "approximate"
-        if 1 < len(set(labels)) <= MOST_PAIRED:
-            records += self._pairs(evidence, labels, pairs, left_out)
-        return pd.DataFrame(records), softs[0]
 
     def _tree(self, data: Decomposition, rows: np.ndarray, min_size: int, most_whole_rows: int) -> SigClustTree:
         """Return the tree of some rows, told in positions among all. Each other row joins its nearest."""
         nodes = split_and_test(
             data,
             partial(null_model, method="rotation"),
-            self._generator(),
+            self.generator(),
             alpha=self.alpha,
             n_sim=self.n_sim,
             min_size=min_size,
             split="kmeans",
-            covariates=self._columns(rows),
+            covariates=self.covariates_of(rows),
             most_whole_rows=most_whole_rows,
             progress=self.options["progress"],
         )
@@ -192,70 +151,6 @@ class Tester:
         nearest = self.samples.stand_ins(~np.isin(np.arange(len(self.values)), rows))
         members = [rows[each] for each in tree.members]
         return replace(tree, labels=tree.labels[np.searchsorted(rows, nearest)], members=members)
-
-    def _soft(
-        self, evidence: Evidence, rows: np.ndarray, sides: np.ndarray, n_sim: int
-    ) -> tuple[SigClustResult | None, str]:
-        """The soft test only stands beside the verdict, so what goes wrong with it becomes a note."""
-        if self.samples.covariates is not None:
-            return None, "No soft test: it has no null for adjusted rows."
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            try:
-                data = evidence.data if len(rows) == len(evidence.rows) else Decomposition.of(evidence.data.rows[rows])
-                found = run_test(
-                    data,
-                    sides,
-                    "soft",
-                    n_sim,
-                    self._generator(),
-                    most_whole_rows=evidence.most_whole_rows,
-                    progress=self.options["progress"],
-                )
-            except ValueError as error:
-                return None, f"No soft test: {error}"
-        return found, " ".join(str(each.message) for each in caught)
-
-    def _pairs(
-        self, evidence: Evidence, labels: np.ndarray, pairs: pd.DataFrame, left_out: bool
-    ) -> list[dict[str, Any]]:
-        rows, by_scan = self.typical if left_out else np.arange(len(labels)), evidence.scan is not None
-        if by_scan:
-            clusters = (rows[labels[rows] == name] for name in np.unique(labels[rows]))
-            rows = np.sort(np.concatenate([_at_most(own, MOST_PER_CLUSTER, self._generator()) for own in clusters]))
-        codes, names = encode_labels(labels[rows])
-        if not 1 < len(names) < len(rows):
-            return []
-        methods = ("rotation", "soft") if self.samples.covariates is None else ("rotation",)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # These p-values are only descriptive, and a failure leaves a note.
-            found = compare_pairs(
-                from_numpy(_taken(self.values, rows)).to(self.options["device"]),
-                codes,
-                names,
-                self._columns(rows),
-                {method: self._generator() for method in methods},
-                draws_for((_LOOSE_ALPHA if by_scan else self.alpha) / math.comb(len(names), 2), self.n_sim),
-                self.options["progress"],
-                most_whole_rows=evidence.most_whole_rows,
-            )
-        if found["rotation"]["pvalue"].isna().all():
-            return []
-        judged = pairs.set_index(["cluster_a", "cluster_b"])[["pvalue_scan"] * by_scan + ["verdict"]]
-        return [
-            {
-                "test": f"cluster {pair.group_a} vs {pair.group_b}",
-                "kind": "descriptive",
-                "n_samples": pair.n_a + pair.n_b,
-                "statistic": pair.statistic,
-                "pvalue_rotation": pair.pvalue,
-                "pvalue_soft": found["soft"]["pvalue"][pair.Index] if "soft" in found else np.nan,
-                "n_sim": pair.n_sim,
-                "note": pair.note,
-                **judged.loc[pair.group_a, pair.group_b],
-            }
-            for pair in found["rotation"].itertuples()
-        ]
 
 
 def _complete(data: pd.DataFrame) -> np.ndarray:
@@ -270,11 +165,13 @@ def _complete(data: pd.DataFrame) -> np.ndarray:
     return values if whole.all() else values[:, whole]
 
 
-def _taken(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def taken(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Return some sorted rows, with no copy if they are all."""
     return values if len(rows) == len(values) else values[rows]
 
 
-def _at_most(rows: np.ndarray, count: int, generator: torch.Generator) -> np.ndarray:
+def at_most(rows: np.ndarray, count: int, generator: torch.Generator) -> np.ndarray:
+    """Return the rows, or so many of them at random, in order."""
     if len(rows) <= count:
         return rows
     return np.sort(rows[to_numpy(torch.randperm(len(rows), generator=generator, device=generator.device)[:count])])

@@ -50,6 +50,8 @@ class Analysis:
         outlier_table: A row for each: `sample`, `reason`, and `remoteness`, which is near 1 for a typical sample.
         associations: A row per annotation and covariate: its `strength` from 0 to 1, a `pvalue` by permutation,
             whether the clusters follow it (`follows`), and a `detail` in words.
+        methods: A paragraph for a paper's methods section, filled in with the steps and figures of this analysis.
+        references: The works that it cites.
     """
 
     n_clusters: int
@@ -76,6 +78,8 @@ class Analysis:
     outliers: list[Any] = field(repr=False, default_factory=list)
     outlier_table: pd.DataFrame = field(repr=False, default_factory=pd.DataFrame)
     associations: pd.DataFrame = field(repr=False, default_factory=pd.DataFrame)
+    methods: str = field(repr=False, default="")
+    references: list[str] = field(repr=False, default_factory=list)
 
     @property
     def labels(self) -> np.ndarray:

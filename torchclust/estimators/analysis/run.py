@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import enum
+import secrets
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from numbers import Integral
 from typing import Any
 
 import pandas as pd
@@ -35,12 +37,17 @@ from .artefacts import warn_of_artefacts, warn_of_copies
 from .associations import associate
 from .evidence import Tester
 from .known import known_sheets
+from .methods import Protocol, write_methods
 from .result import Analysis
 from .samples import Samples
+from .side_tests import tests_table
 from .summary import summarize, too_few
 from .verdicts import judge
 
 METHODS = ("consensus", "sparse-kmeans", "mixture")
+
+SEED_BITS = 31
+"""The size of the seed that an unseeded analysis draws and states: short enough to copy by hand."""
 
 
 class _Default(enum.Enum):
@@ -94,7 +101,7 @@ def analyze(
         alpha: The chance of claiming clusters in one Gaussian.
         n_sim: The least number of draws per test.
         n_resamples: The subsamples behind each feature's selection frequency, and sparse k-means' confidence.
-        random_state: A seed or a generator.
+        random_state: A seed or a generator. Without one a seed is drawn, and the result's `methods` states it.
         device: Where to compute; by default, where `X` is.
         progress: Whether to show bars.
         layer: The layer of an AnnData to analyze, or `"raw"`; by default X.
@@ -115,6 +122,8 @@ def analyze(
     extract = Extract.of(X, layer) if is_anndata(X) else None
     table = as_table(extract.data if extract else X, device, allow_nan=allow_nan, min_rows=3)
     raw = pd.DataFrame(to_numpy(table.values), table.index, table.columns, copy=False)
+    random_state = secrets.randbits(SEED_BITS) if random_state is None else random_state
+    stated_seed = int(random_state) if isinstance(random_state, Integral) else None
     seed = as_generator(random_state, table.values.device).initial_seed()
     options: dict[str, Any] = {"random_state": seed, "device": table.values.device, "progress": progress}
 
@@ -139,14 +148,14 @@ def analyze(
 
     labels = clustering.labels_
     verdicts = judge(tester, evidence, labels)
-    tests, soft = tester.table(evidence, labels, verdicts.verdict, verdicts.pairs)
+    tests, soft = tests_table(tester, evidence, labels, verdicts.verdict, verdicts.pairs)
     clusters = tables.membership(clustering, data, fitted=True).assign(outlier=samples.outlying)
     wrapped = method == "consensus" or samples.preparation is not None or samples.adjustment is not None
     with progress_bar(3, "Tables", progress) as bar:
         warn_of_artefacts(raw[typical] if samples.outlying.any() else raw, labels[typical], samples.preparation)
         bar.update()
         model = (
-            PreparedClustering.of_fitted(raw, samples.preparation, clustering, samples.adjustment) if wrapped else None
+            PreparedClustering._of_fitted(raw, samples.preparation, clustering, samples.adjustment) if wrapped else None
         )
         bar.update()
         features = tables.feature_table(clustering, raw)
@@ -174,8 +183,22 @@ def analyze(
     given = n_clusters is not None or (method != "consensus" and size != evidence.tree.n_clusters)
     result = replace(result, summary=summarize(result, given, [] if covariates is None else list(covariates)))
     if key_added is not None:
-        write_results(X, key_added, result, {"method": method, "layer": layer, "alpha": alpha, "seed": str(seed)})
-    return extract.restore(result) if extract else result
+        write_results(
+            X,
+            key_added,
+            result,
+            {
+                "method": method,
+                "layer": layer,
+                "alpha": alpha,
+                "seed": None if stated_seed is None else str(stated_seed),
+            },
+        )
+    result = extract.restore(result) if extract else result
+    labelled = known_labels is not None
+    protocol = Protocol(method, covariance_type, given, labelled, len(evidence.rows), alpha, n_resamples, stated_seed)
+    methods, references = write_methods(result, protocol)
+    return replace(result, methods=methods, references=references)
 
 
 def _check_method(method: str | None, covariance_type: str | None, known_labels: Any) -> tuple[str, str]:

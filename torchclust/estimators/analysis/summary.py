@@ -41,7 +41,8 @@ def _clusters(result: Analysis, given: bool) -> list[str]:
     order = counts.sort_index() if by_consensus else counts.sort_index(key=lambda names: names.astype(str))
     sizes = ", ".join(f"cluster {name} has {count}" for name, count in order.items())
     if by_consensus and len(counts) > N_LEADERS:
-        sizes = f"they have from {counts.min()} to {counts.max()}"
+        fewest, most = counts.min(), counts.max()
+        sizes = f"each has {most}" if fewest == most else f"they have from {fewest} to {most}"
     reason = "as asked" if given else "chosen by consensus" if by_consensus else "chosen by significance"
     caution = "" if result.verdict != "none" else " They describe the data and may be noise."
     lines = [f"{len(counts)} clusters, {reason}: {sizes} samples.{caution}"]

@@ -11,10 +11,11 @@ from ..validation import check_choice
 
 @dataclass(frozen=True)
 class CovarianceType:
-    """A family of Gaussian mixtures, and whether its clusters share one covariance."""
+    """A family of Gaussian mixtures, whether its clusters share one covariance, and its name in a methods section."""
 
     family: type[GaussianFamily]
     shared: bool
+    description: str
 
     @property
     def integrates_missing(self) -> bool:
@@ -23,11 +24,23 @@ class CovarianceType:
 
 
 COVARIANCE_TYPES = {
-    "tied_diag": CovarianceType(DiagonalFamily, shared=True),
-    "diag": CovarianceType(DiagonalFamily, shared=False),
-    "tied": CovarianceType(PrecisionFamily, shared=True),
-    "full": CovarianceType(PrecisionFamily, shared=False),
-    "factor": CovarianceType(FactorFamily, shared=True),
+    "tied_diag": CovarianceType(
+        DiagonalFamily, True, "an L1-penalized Gaussian mixture with one diagonal covariance (Pan and Shen 2007)"
+    ),
+    "diag": CovarianceType(
+        DiagonalFamily,
+        False,
+        "an L1-penalized Gaussian mixture with a diagonal covariance for each cluster (Xie, Pan and Shen 2008)",
+    ),
+    "tied": CovarianceType(
+        PrecisionFamily, True, "a penalized Gaussian mixture with one sparse precision matrix (Zhou, Pan and Shen 2009)"
+    ),
+    "full": CovarianceType(
+        PrecisionFamily,
+        False,
+        "a penalized Gaussian mixture with a sparse precision matrix for each cluster (Zhou, Pan and Shen 2009)",
+    ),
+    "factor": CovarianceType(FactorFamily, True, "a Gaussian mixture whose clusters share one factor covariance"),
 }
 
 

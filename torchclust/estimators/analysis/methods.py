@@ -1,0 +1,175 @@
+"""The methods paragraph of an analysis, with its references. It tells only of the steps that were taken."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+
+from ..._version import __version__
+from ..mixture.covariance_types import COVARIANCE_TYPES
+from ..preparation.covariates import FEWEST_SAMPLES
+from ..preparation.sheets import listed
+from .result import Analysis
+from .summary import describe_pvalue, too_few
+
+REFERENCES = {
+    "Bi 2012": "Bi, W. (2012). Enhancements of sparse clustering with resampling and considerations on tuning "
+    "parameter. PhD thesis, University of Pittsburgh.",
+    "Kimes et al. 2017": "Kimes, P. K., Liu, Y., Hayes, D. N. and Marron, J. S. (2017). Statistical significance for "
+    "hierarchical clustering. Biometrics 73, 811-821.",
+    "Langsrud 2005": "Langsrud, Ø. (2005). Rotation tests. Statistics and Computing 15, 53-60.",
+    "Liu et al. 2008": "Liu, Y., Hayes, D. N., Nobel, A. and Marron, J. S. (2008). Statistical significance of "
+    "clustering for high-dimension, low-sample size data. Journal of the American Statistical Association 103, "
+    "1281-1293.",
+    "Pan and Shen 2007": "Pan, W. and Shen, X. (2007). Penalized model-based clustering with application to variable "
+    "selection. Journal of Machine Learning Research 8, 1145-1164.",
+    "Rousseeuw 1987": "Rousseeuw, P. J. (1987). Silhouettes: a graphical aid to the interpretation and validation of "
+    "cluster analysis. Journal of Computational and Applied Mathematics 20, 53-65.",
+    "Strehl and Ghosh 2002": "Strehl, A. and Ghosh, J. (2002). Cluster ensembles: a knowledge reuse framework for "
+    "combining multiple partitions. Journal of Machine Learning Research 3, 583-617.",
+    "Witten and Tibshirani 2010": "Witten, D. M. and Tibshirani, R. (2010). A framework for feature selection in "
+    "clustering. Journal of the American Statistical Association 105, 713-726.",
+    "Xie, Pan and Shen 2008": "Xie, B., Pan, W. and Shen, X. (2008). Penalized model-based clustering with "
+    "cluster-specific diagonal covariance matrices and grouped variables. Electronic Journal of Statistics 2, 168-212.",
+    "Zhou, Pan and Shen 2009": "Zhou, H., Pan, W. and Shen, X. (2009). Penalized model-based clustering with "
+    "unconstrained covariance matrices. Electronic Journal of Statistics 3, 1473-1496.",
+}
+"""The full reference for each citation."""
+
+_NO_SUBJECT = re.compile(
+    r"^(For the test alone, )?(Adjusted|Centered|Dropped|Filled|Gave|Kept|Left|Scaled|Set|Thinned|Took)\b", re.I
+)
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """What a result does not tell of how it was made.
+
+    Attributes:
+        method: The name of the clustering method.
+        covariance_type: The mixture's.
+        k_is_given: Whether the user fixed K, directly or through known labels.
+        has_known_labels: Whether some samples' classes were given.
+        n_tested: The samples that the deciding test saw.
+        alpha: Its level.
+        n_resamples: The subsamples of sparse k-means.
+        seed: The `random_state` that repeats the analysis, or None if that was a generator.
+    """
+
+    method: str
+    covariance_type: str
+    k_is_given: bool
+    has_known_labels: bool
+    n_tested: int
+    alpha: float
+    n_resamples: int
+    seed: int | None
+
+
+def write_methods(result: Analysis, protocol: Protocol) -> tuple[str, list[str]]:
+    """Return the paragraph, and the references that it cites."""
+    sentences = [
+        f"We analyzed {len(result.clusters)} samples of {len(result.features)} features with torchclust {__version__}"
+        + ("." if protocol.seed is None else f" (seed {protocol.seed})."),
+        *map(_with_subject, result.preparation),
+        *_outliers(result),
+        _test(result, protocol),
+        *_clustering(result, protocol),
+        _verdict(result),
+        *_description(result),
+    ]
+    paragraph = " ".join(sentences)
+    return paragraph, [reference for citation, reference in REFERENCES.items() if citation in paragraph]
+
+
+def _with_subject(step: str) -> str:
+    """Turn a line of a log, such as "Took log2(x).", into "We took log2(x)."."""
+    return _NO_SUBJECT.sub(lambda found: f"{found[1] + 'we' if found[1] else 'We'} {found[2].lower()}", step)
+
+
+def _outliers(result: Analysis) -> list[str]:
+    if not result.outliers:
+        return []
+    count = len(result.outliers)
+    flagged = f"We flagged {count} {'sample as an outlier' if count == 1 else 'samples as outliers'}"
+    fate = "" if result.scan is None else ", left out of the test and the clustering and labelled afterwards"
+    return [f"{flagged} ({listed(result.outliers)}){fate}."]
+
+
+def _test(result: Analysis, protocol: Protocol) -> str:
+    if result.scan is None:
+        n_sim = int(result.tests["n_sim"].iloc[0])
+        test = "a rotation test, which compares the 2-means cluster index with that"
+    else:
+        n_sim = len(result.scan.null_distribution)
+        test = "a scan test, which compares k-means statistics of the leading principal components with those"
+    samples = "the samples" if protocol.n_tested == len(result.clusters) else f"{protocol.n_tested} of the samples"
+    approximate = "; the p-value is approximate" * (result.tests["kind"].iloc[0] == "approximate")
+    return (
+        f"We tested whether {samples} come from one Gaussian distribution (Liu et al. 2008) with {test} of {n_sim} "
+        f"random rotations of the data (Langsrud 2005). At level {protocol.alpha:g} it "
+        f"{'rejected' if result.significant else 'did not reject'} that hypothesis "
+        f"({describe_pvalue(result.pvalue, n_sim)}{approximate})."
+    )
+
+
+def _clustering(result: Analysis, protocol: Protocol) -> list[str]:
+    if result.n_clusters == 1:
+        return ["We report no clusters."]
+    if protocol.method == "consensus":
+        model = (
+            "a consensus (Strehl and Ghosh 2002) of k-means and shared-covariance Gaussian mixtures, fitted to "
+            "principal components and neighbour graphs of the samples"
+        )
+        chosen = (
+            f"was chosen from {result.by_k['k'].min()} to {result.by_k['k'].max()} by the product of the silhouette "
+            "(Rousseeuw 1987) and the voters' agreement, with a larger number preferred if gaps parted all its clusters"
+        )
+    else:
+        model = COVARIANCE_TYPES[protocol.covariance_type].description
+        if protocol.method == "sparse-kmeans":
+            model = (
+                "sparse k-means (Witten and Tibshirani 2010), with its bound chosen by BIC in each of "
+                f"{protocol.n_resamples} subsamples (Bi 2012)"
+            )
+        chosen = "was found by splitting them for as long as the test rejected (Kimes et al. 2017)"
+    known = ", given the classes of some of them" * protocol.has_known_labels
+    count = "was fixed beforehand" if protocol.k_is_given else chosen
+    if len(result.by_k) == 1 and protocol.method == "consensus" and not protocol.k_is_given:
+        count = "was the only one tried"
+    return [f"We clustered the samples by {model}{known}.", f"The number of clusters, {result.n_clusters}, {count}."]
+
+
+def _verdict(result: Analysis) -> str:
+    if len(result.clusters) < FEWEST_SAMPLES:
+        return too_few(len(result.clusters))
+    if result.verdict == "none":
+        caution = ", so the clusters only describe them" * (result.n_clusters > 1)
+        return f"These samples give no evidence of groups{caution}."
+    measured = ""
+    for pair in result.pairs[result.pairs["decisive"].astype(bool)].itertuples():
+        measured = (
+            f" (the closest clusters across the clearest division lay {pair.gap:.1f} standard deviations apart along "
+            f"a leave-one-out discriminant, where a gap needs {pair.needed:.1f})"
+        )
+    if result.verdict == "distinct":
+        return f"A gap divided the samples into at least two distinct groups{measured}."
+    return f"No gap divided the samples{measured}, so the structure may be a gradient or overlapping groups."
+
+
+def _description(result: Analysis) -> list[str]:
+    if result.n_clusters == 1:
+        return []
+    size = len(result.signature)
+    sentences = [
+        "We ranked markers by moderated effect size, and give them no p-values because the clusters were found in the "
+        "same data.",
+        f"A nearest-centroid rule on {size} {'feature' if size == 1 else 'features'} reproduced the clusters in "
+        f"{result.signature_accuracy:.0%} of the samples under cross-validation.",
+    ]
+    if len(result.associations):
+        sentences.append(
+            "We compared the clusters with the samples' annotations by Cramér's V, or for amounts by the correlation "
+            "ratio of the ranks, with p-values by permutation."
+        )
+    return sentences
