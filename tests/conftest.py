@@ -1,13 +1,22 @@
+import gc
 import json
 from pathlib import Path
 
 import pytest
 import torch
+from threadpoolctl import threadpool_limits
 
 import torchclust as tc
 import torchclust.models.pyro  # Tests import Pyro themselves, which needs this first on torch 2.16.
 
-torch.set_num_threads(1)  # The tests run in two processes, and their tensors are small.
+# The tests run in two processes and their arrays are small, so further threads would only spin on the other's core.
+torch.set_num_threads(1)
+threadpool_limits(1)
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector the millions of objects that the imports have made."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

@@ -163,7 +163,7 @@ def test_row_10_chunks(monkeypatch):
     with LargestTensor() as probe:
         fits[0].fit(x)
     assert probe.elements <= 2 * x.size
-    monkeypatch.setattr(Family, "chunk_size", lambda *_: 3001)
+    monkeypatch.setattr(Family, "_chunk_size", lambda *_: 3001)
     np.testing.assert_allclose(fits[1].fit(x).precisions_, fits[0].precisions_, atol=1e-8)
 
 

@@ -6,7 +6,7 @@ from .._moved import old_module
 from .glasso import GraphicalLassoResult, graphical_lasso, joint_graphical_lasso
 from .mixture.closed_form import ClosedFormFamily
 from .mixture.differentiable import differentiable_fit
-from .mixture.families import DiagonalFamily, FactorFamily, PrecisionFamily, family_of, register_family
+from .mixture.families import family_of, register_family
 from .mixture.family import Family
 from .mixture.in_place import fit_mixture
 from .mixture.state import Penalties, State
@@ -24,14 +24,11 @@ from .significance.spectrum import fit_factor_model
 __all__ = [
     "AcceleratedProximalGradient",
     "ClosedFormFamily",
-    "DiagonalFamily",
-    "FactorFamily",
     "Family",
     "GraphicalLassoResult",
     "KMeansResult",
     "MinibatchLoss",
     "Penalties",
-    "PrecisionFamily",
     "ProximalAdam",
     "ProximalOptimizer",
     "ProximalSGD",

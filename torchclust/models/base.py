@@ -166,7 +166,7 @@ class BaseMixture(PenalizedModule):
 
     def split_groups(self) -> tuple[list[dict[str, Any]], Callable[[], Tensor] | None]:
         """Return the optimizer's groups, and a function for the rest of the penalty if they do not hold it all."""
-        split = self.split_penalty()
+        split = self._split_penalty()
         groups = list(split.groups(self).values())
         if any(is_learnable(group["penalty"]) for group in groups):
             warnings.warn(HELD_FIXED.format(solver="an optimizer of these groups"), stacklevel=3)
@@ -203,7 +203,7 @@ class BaseMixture(PenalizedModule):
         count = self.n_components
         return [
             name
-            for name, value in self.stored_parameters().items()
+            for name, value in self._stored_parameters().items()
             if value.shape[:1] == (count,) and (value.ndim > 1 or count != self.n_features or "logits" in name)
         ]
 
@@ -223,25 +223,25 @@ class BaseMixture(PenalizedModule):
         selected = self._like().new_full(shape[1:], not own and self.n_components > 1, dtype=torch.bool)
         for name, value in own.items():
             axis = selection.feature_axis(value, *shape) or 1
-            selected |= selection.differs_by_feature(value, axis, self.resolution(name, value))
+            selected |= selection.differs_by_feature(value, axis, self._zero_tolerance(name, value))
         return selected
 
     @float32_at_least
     def degrees_of_freedom(self, parameters: Parameters) -> Tensor:
         """Return the number of free parameters, as BIC counts them: frozen, zero and fused values add nothing."""
-        model, frozen = self.with_values(parameters), self.frozen_parameters()
-        by_cluster, values = model.cluster_parameters(), model.stored_parameters()
+        model, frozen = self.with_values(parameters), self._frozen_parameters()
+        by_cluster, values = model.cluster_parameters(), model._stored_parameters()
         total = self._like().new_tensor((self.n_components - 1) * ("logits" not in frozen), dtype=torch.long)
         for name, value in values.items():
             if name not in frozen and "logits" not in name.split(".") and value.numel():
                 value = value.detach().triu() if self.constraint(name).get("positive_definite") else value.detach()
-                tolerance = self.resolution(name, value)
+                tolerance = self._zero_tolerance(name, value)
                 count = selection.penalty_counts(self.penalties().get(name), value, tolerance, value.ndim)
                 axis = 0 if name in by_cluster else None
                 total = total + (selection.free_entries(value, axis, tolerance).sum() if count is None else count)
         return total
 
-    def penalized_name(self, name: Target) -> Target:
+    def _penalized_name(self, name: Target) -> Target:
         """Return the key in `penalties()` that a parameter's name, or that of a penalty's attribute, stands for."""
         active = self._active()
         known: dict[Target, Target] = {self._penalty_attributes[key]: key for key in active} | {
@@ -255,19 +255,19 @@ class BaseMixture(PenalizedModule):
             )
         return known[name]
 
-    def frozen_parameters(self) -> list[str]:
+    def _frozen_parameters(self) -> list[str]:
         """Return the stored parameters that count as given, in BIC and in a program.
 
         Freezing the whole module, as is usual after training, does not make its values given.
         """
-        stored = self.stored_parameters()
+        stored = self._stored_parameters()
         frozen = [name for name, value in stored.items() if not value.requires_grad]
         return frozen if len(frozen) < len(stored) else []
 
-    def resolution(self, name: str, value: Tensor) -> Tensor | float:
+    def _zero_tolerance(self, name: str, value: Tensor) -> Tensor | float:
         """Return the size below which an entry of a parameter, or a difference of two, counts as zero."""
-        penalties, exact = self._active(), self.has_separable_penalty()
-        if name not in self.stored_parameters():  # A derived tensor is as exact as the least exact penalty.
+        penalties, exact = self._active(), self._has_separable_penalty()
+        if name not in self._stored_parameters():  # A derived tensor is as exact as the least exact penalty.
             exact = exact and all(penalty.has_prox for penalty in penalties.values())
         return selection.resolution(value, penalties.get(name), exact)
 
@@ -282,21 +282,21 @@ class BaseMixture(PenalizedModule):
         return (between / (between + self.weights @ variances)).sqrt().nan_to_num(1.0)
 
     @torch.no_grad()
-    def penalizes_level(self) -> bool:
+    def _penalizes_level(self) -> bool:
         """Return whether adding one number to all logits, which leaves the weights alone, changes the penalty."""
-        if self.has_separable_penalty() and self.penalties().get("logits") is None:
+        if self._has_separable_penalty() and self.penalties().get("logits") is None:
             return False
-        shifted = self.with_values({name: value + 1 for name, value in self.stored_parameters().items()})._drawn()
-        first, second = (shifted.with_values({"logits": self.logits + shift}).loss_without_data() for shift in (0, 10))
+        shifted = self.with_values({name: value + 1 for name, value in self._stored_parameters().items()})._drawn()
+        first, second = (shifted.with_values({"logits": self.logits + shift})._loss_without_data() for shift in (0, 10))
         return not torch.isclose(first, second, 100 * torch.finfo(first.dtype).eps, 0.0)
 
-    def needs_prior(self, name: str) -> bool:
+    def _needs_prior(self, name: str) -> bool:
         """Return whether a flat prior on a parameter is improper, since an empty cluster's value is free."""
         return self.n_components > 1 and name in self.cluster_parameters()
 
-    def vague_penalty(self, name: str, value: Tensor, width: float) -> Tensor:
+    def _vague_penalty(self, name: str, value: Tensor, width: float) -> Tensor:
         """Return minus the log density of a wide prior on (...,) draws of a parameter, `width` times its own size."""
-        own = self.stored_parameters()[name].detach()
+        own = self._stored_parameters()[name].detach()
         squares = ((value - own.mean()) / (width * (1 + own.square().mean().sqrt()))).square()
         return squares.reshape(*value.shape[: value.ndim - own.ndim], -1).sum(-1) / 2
 

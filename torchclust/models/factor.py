@@ -128,7 +128,7 @@ class FactorModel(PenalizedModule):
         """Return the paper's objective. Leave the penalty out when an optimizer owns it."""
         precisions = 1 / self.noise_variance - self.spectrum
         value = (precisions * self.sample_eigenvalues - precisions.log()).sum()
-        return value + 2 / self.n_samples * self.loss_without_data() if penalized else value
+        return value + 2 / self.n_samples * self._loss_without_data() if penalized else value
 
     def forward(self, x: Tensor) -> Tensor:
         """The same as `log_prob`."""
@@ -156,7 +156,7 @@ class FactorModel(PenalizedModule):
         """Return groups for a proximal optimizer that minimizes `eigenvalue_loss(penalized=False)`."""
         return [{"params": [self.spectrum], "penalty": self.spectrum_penalty, "minimum": 0.0}]
 
-    def has_own_penalty(self) -> bool:
+    def _has_own_penalty(self) -> bool:
         """Return whether a subclass has changed the penalty, which rules out the closed forms."""
         return type(self).penalty is not FactorModel.penalty or type(self).loss is not FactorModel.loss
 

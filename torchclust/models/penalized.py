@@ -58,7 +58,7 @@ class PenaltySplit:
         """Return a proximal optimizer's group for each stored parameter, with its term and its constraint."""
         return {
             name: {"params": [value], "penalty": self.separable.get(name), **model.constraint(name)}
-            for name, value in model.stored_parameters().items()
+            for name, value in model._stored_parameters().items()
         }
 
 
@@ -78,7 +78,7 @@ class PenalizedModule(nn.Module):
         """
         name, penalty = name if isinstance(name, str) else tuple(name), as_penalty(penalty)
         name = name[0] if isinstance(name, tuple) and len(name) == 1 else name
-        known = [*self.stored_parameters(), *substitution.computed_names(self)]
+        known = [*self._stored_parameters(), *substitution.computed_names(self)]
         if not name or not set(names_in(name)) <= set(known):
             raise ValueError(
                 f"register_penalty expected the name of a parameter, got {name!r}. Create the nn.Parameter first, "
@@ -109,7 +109,7 @@ class PenalizedModule(nn.Module):
         model = self._drawn()
         return model.penalty() - model.log_prob(x).sum()
 
-    def loss_without_data(self) -> Tensor:
+    def _loss_without_data(self) -> Tensor:
         """Return the part of `loss` that no row enters: `penalty()`, plus what an override of `loss` adds."""
         if type(self).loss is PenalizedModule.loss:
             return self.penalty()
@@ -119,7 +119,7 @@ class PenalizedModule(nn.Module):
         """Return the parameters by name, as the density reads them."""
         return substitution.visible_parameters(self)
 
-    def stored_parameters(self) -> Parameters:
+    def _stored_parameters(self) -> Parameters:
         """Return what a solver moves. It differs from `current` only where a parameter is parametrized."""
         return substitution.stored_parameters(self)
 
@@ -131,7 +131,7 @@ class PenalizedModule(nn.Module):
         """Return a shallow copy that reads unbatched `parameters` in place of its own. Gradients reach them."""
         return self if parameters is None else substitution.substitute(self, parameters)
 
-    def with_strengths(self, strengths: Mapping[Target, float]) -> Self:
+    def _with_strengths(self, strengths: Mapping[Target, float]) -> Self:
         """Return a shallow copy, with the same parameters, whose penalties have other strengths."""
         view, penalties = self.with_values({}), self.penalties()
         for name, strength in strengths.items():
@@ -139,7 +139,7 @@ class PenalizedModule(nn.Module):
                 view._modules[self._penalty_attributes[name]] = penalty.with_strength(strength)
         return view
 
-    def with_fixed_penalties(self, solver: str | None = None) -> Self:
+    def _with_fixed_penalties(self, solver: str | None = None) -> Self:
         """Return the module, or a shallow copy, whose penalties pass no gradients. A named `solver` warns of any."""
         learnable = {name: own for name, own in self._modules.items() if isinstance(own, Penalty) and is_learnable(own)}
         if not learnable:
@@ -154,32 +154,32 @@ class PenalizedModule(nn.Module):
         """Return a parameter's limits: a `minimum` (a tensor that broadcasts), or `positive_definite=True`."""
         return {}
 
-    def has_separable_penalty(self) -> bool:
+    def _has_separable_penalty(self) -> bool:
         """Return whether the penalty is just the registered terms, each on one stored parameter."""
         kind, computed = type(self), substitution.computed_names(self)
         plain = kind.penalty is PenalizedModule.penalty and kind.loss is PenalizedModule.loss
         return plain and all(isinstance(name, str) and name not in computed for name in self._active())
 
-    def split_penalty(self) -> PenaltySplit:
+    def _split_penalty(self) -> PenaltySplit:
         """Divide the penalty into what an optimizer thresholds and what it differentiates."""
-        stored = self.stored_parameters()
+        stored = self._stored_parameters()
         separable = {str(name): penalty for name, penalty in self._active().items() if name in stored}
-        if self.has_separable_penalty():
+        if self._has_separable_penalty():
             return PenaltySplit(separable, None)
         # An override may add to super().penalty(), scale it or drop it. Its derivative in that value tells which.
         first, second = (self._weight_of(separable, *probe) for probe in _PROBES) if separable else (0.0, 0.0)
         if first != second or first < 0:
-            return PenaltySplit({}, PenalizedModule.loss_without_data)
+            return PenaltySplit({}, PenalizedModule._loss_without_data)
         weighted = {name: term if first == 1 else Sum(term, strength=first) for name, term in separable.items()}
         return PenaltySplit(
-            weighted if first else {}, lambda model: model._replacing(separable, 0.0).loss_without_data()
+            weighted if first else {}, lambda model: model._replacing(separable, 0.0)._loss_without_data()
         )
 
     def _weight_of(self, terms: Mapping[str, Penalty], shift: float, value: float) -> float:
-        shifted = self.with_values({name: own.detach() + shift for name, own in self.stored_parameters().items()})
+        shifted = self.with_values({name: own.detach() + shift for name, own in self._stored_parameters().items()})
         with torch.enable_grad():
             stand_in = self._like().new_tensor(value).requires_grad_()
-            total = shifted._replacing(terms, stand_in).loss_without_data() + 0 * stand_in
+            total = shifted._replacing(terms, stand_in)._loss_without_data() + 0 * stand_in
             return float(torch.autograd.grad(total, stand_in)[0])
 
     def _replacing(self, terms: Mapping[str, Penalty], value: Tensor | float) -> Self:

@@ -91,7 +91,7 @@ def _has_components(model: BaseMixture) -> bool:
 
 
 def _check_gradients(model: BaseMixture, x: Tensor) -> None:
-    values = {name: value.detach() for name, value in model.stored_parameters().items() if value.numel()}
+    values = {name: value.detach() for name, value in model._stored_parameters().items() if value.numel()}
 
     def likelihood(at: dict[str, Tensor], rows: Tensor) -> Tensor:
         return model.with_values(at).log_prob(rows).sum()

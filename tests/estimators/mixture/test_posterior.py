@@ -48,7 +48,8 @@ def test_separated_groups_stay_apart(kind):
 
 @noisy
 @pytest.mark.parametrize("kind", ["diag", "tied"])
-def test_nuts_with_weights_labels_and_missing_cells(kind):
+def test_nuts_with_weights_labels_and_missing_cells(kind, monkeypatch):
+    monkeypatch.setattr("torchclust.inference.bayes.sampling.TREE_DEPTH", 5)  # The warm-up's first trees are full.
     x, labels = blobs(40, 3, gap=6)
     x[0, 0] = np.nan if kind == "diag" else x[0, 0]
     extra = {"sample_weight": 1 + labels, "known_labels": np.where(np.arange(40) < 6, 1 - labels, -1)}

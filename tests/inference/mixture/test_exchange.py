@@ -42,7 +42,7 @@ def test_known_labels_stay():
     model = tc.models.DiagonalMixture(2, 500, dtype=torch.float64, **WEAK)
     known = torch.from_numpy(np.where(np.arange(18) == 0, START, -1))
     rows = Rows(Chunk(torch.from_numpy(X), labels=known))
-    labels = family_of(model).exchanged(rows, torch.from_numpy(START), Penalties.of(model), 1e-3)
+    labels = family_of(model)._exchanged(rows, torch.from_numpy(START), Penalties.of(model), 1e-3)
     assert labels.tolist() == [START[0], *LABELS[1:]]
 
 

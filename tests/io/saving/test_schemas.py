@@ -97,7 +97,7 @@ def test_layers_parametrizations_and_frozen_parameters_are_saved(tmp_path):
     fit = fitted(intricate, X, 2, n_init=1, max_iter=3)
     loaded = again(fit, tmp_path, models=[LowRank, Tanh], penalties=[Coupling])
     assert loaded.module_.loss(X) == fit.module_.loss(X)
-    assert loaded.module_.frozen_parameters() == ["decoder.bias"]
+    assert loaded.module_._frozen_parameters() == ["decoder.bias"]
     with pytest.raises(ValueError, match="factory intricate"):
         clone(loaded).fit(X)
     loaded = again(loaded, tmp_path, models=[LowRank, Tanh, intricate], penalties=[Coupling])

@@ -118,7 +118,7 @@ class MixtureEstimator(ClusterMixin, FittedMixture):
         on_step: Callable[[], object] | None = None,
         candidate: bool = False,
     ) -> Solver:
-        tol = family.default_tolerance(candidate) if self.tol is None else self.tol
+        tol = family._default_tolerance(candidate) if self.tol is None else self.tol
         return Solver(self.solver, tol, self.max_iter, self.batch_size, generator, on_step, bool(self.exchange))
 
     def _partitions(self, training: TrainingSet, family: Family, generator: torch.Generator) -> Tensor:

@@ -117,10 +117,10 @@ class FittedMixture(Estimator):
     def _by_row(self, data: Data, function: Callable[[Tensor, Chunk], Tensor]) -> np.ndarray:
         """Apply `function` to the (n, K) joint log density of each chunk and to its rows as given."""
         module, family = self.module_, self._fitted_family()
-        density, transform = family.density_of(module), self._scaling.transformer(module.logits.dtype)
+        density, transform = family._density_of(module), self._scaling.transformer(module.logits.dtype)
         buffer, last = bytearray(), np.empty(0)  # One growing buffer; many small arrays would fragment the heap.
         for chunk in self._checked_chunks(data):
-            for part in spans(len(chunk), family.chunk_size()):
+            for part in spans(len(chunk), family._chunk_size()):
                 last = to_numpy(function(density(transform(chunk[part])).T.contiguous(), chunk[part]))
                 buffer += last.tobytes()
         return np.frombuffer(buffer, last.dtype).reshape(-1, *last.shape[1:])

@@ -133,13 +133,13 @@ class PenalizedGaussianMixture(MixtureEstimator):
     def loadings_(self) -> np.ndarray:
         """(p, q) the shared factors' loadings L, for `factor`. The covariance is L L' + diag(`noise_variances_`)."""
         check_is_fitted(self, "module_")
-        return to_numpy(self._scaling.widen(self.module_.factors()[0].double(), 0.0) * self._scaling.scale).T
+        return to_numpy(self._scaling.widen(self.module_._factors()[0].double(), 0.0) * self._scaling.scale).T
 
     @property
     def noise_variances_(self) -> np.ndarray:
         """(p,) the variances that the factors leave, for `factor`."""
         check_is_fitted(self, "module_")
-        return to_numpy(self._scaling.unscaled_variances(self.module_.factors()[1], 1.0))
+        return to_numpy(self._scaling.unscaled_variances(self.module_._factors()[1], 1.0))
 
     def edges(self) -> pd.DataFrame:
         """Return each cluster's network, for `tied` and `full`: a row per non-zero partial correlation.
@@ -148,11 +148,11 @@ class PenalizedGaussianMixture(MixtureEstimator):
         same sign, and `"specific"` otherwise. `n_clusters` counts the clusters that have the edge.
         """
         check_is_fitted(self, "module_")
-        correlations = self.module_.edge_correlations().triu(1).expand(len(self.classes_), -1, -1)
+        correlations = self.module_._edge_correlations().triu(1).expand(len(self.classes_), -1, -1)
         cluster, first, second = to_numpy(correlations.nonzero()).T
         names = self._feature_names()[to_numpy(self._scaling.kept)]
         across = to_numpy(correlations)[:, first, second]
-        values, equal = across[cluster, np.arange(len(cluster))], to_numpy(self.module_.equal_entries())[first, second]
+        values, equal = across[cluster, np.arange(len(cluster))], to_numpy(self.module_._equal_entries())[first, second]
         shared = (np.sign(across) == np.sign(values)).all(0)
         columns = {
             "cluster": self.classes_[cluster],
@@ -169,7 +169,7 @@ class PenalizedGaussianMixture(MixtureEstimator):
     @full_precision
     def _second_moments(self, inverse: bool) -> np.ndarray:
         check_is_fitted(self, "module_")
-        own = self.module_.second_moments(inverse)
+        own = self.module_._covariances_or_inverses(inverse)
         values = self._scaling.unscaled_variances(own, 1.0, square=own.ndim == 3, power=-1 if inverse else 1)
         return to_numpy(values[0] if self.module_.shared else values)
 
@@ -240,7 +240,7 @@ class PenalizedGaussianMixture(MixtureEstimator):
             setattr(self, setting, given.with_strength(1.0) if isinstance(given, Penalty) else L1())
 
     def _check_unpenalized(self, training: TrainingSet, family: Family, name: Any) -> None:
-        if family.needs_penalty(name):
+        if family._needs_penalty(name):
             self._check_rank(training, self.n_components)
 
     def _kmeans_partitions(self, training: TrainingSet, generator: torch.Generator) -> Tensor:

@@ -126,11 +126,11 @@ class PenalizedMixture(MixtureEstimator):
             model = _copied(model).to(training.device, training.dtype)
             with torch.no_grad():
                 model.calibrate(rows.sample.with_nan(), rows.weight)
-        model = model.with_fixed_penalties("an estimator")
+        model = model._with_fixed_penalties("an estimator")
         for name, penalty in model.penalties().items():
             if penalty is not None:
                 model.register_penalty(name, penalty.bind(training.feature_names).to(training.device))
-        model = model.with_strengths(self._checked_strengths(model)) if self.strengths else model
+        model = model._with_strengths(self._checked_strengths(model)) if self.strengths else model
         for place, chunk in rows.placed_chunks():
             self._check_values(model, chunk, place.start, training.data.columns)
         check_objective(model, rows.sample.with_nan())

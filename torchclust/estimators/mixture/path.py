@@ -99,7 +99,7 @@ def regularization_path(
     training = settings._training_set(settings._read(X, sample_weight, known_labels))
     generator = as_generator(settings.random_state, training.device, settings.distributed)
     family = settings._family(training, generator)
-    name, rows = family.model.penalized_name(parameter), training.rows
+    name, rows = family.model._penalized_name(parameter), training.rows
     if isinstance(settings.init, str):
         partitions = settings._partitions(training, family, generator)
         cold = partial(fit_starts, family, rows, partitions)
@@ -136,7 +136,7 @@ def _strengths(given: Any, family: Family, training: TrainingSet, partitions: Te
         return np.array([check_number("Each of strengths", value, 0, closed=True) for value in values], float)
     count = N_STRENGTHS if given is None else check_integer("strengths", given, 2)
     try:
-        if not isinstance(name, str) or name not in family.free_parameters():
+        if not isinstance(name, str) or name not in family._free_parameters():
             raise NoGridError(name)
         ends = strength_grid(family, training.rows, partitions, name, 2)
         if len(ends) < 2:
@@ -174,7 +174,7 @@ def _described(
     labels = []
     for batch in spans(len(orders), batch_limit(family, rows)):
         density = family.density(select(fits.parameters, batch))
-        chunks = rows.chunks(family.chunk_size(batch.stop - batch.start))
+        chunks = rows.chunks(family._chunk_size(batch.stop - batch.start))
         labels.append(torch.cat([density(chunk).argmax(1) for chunk in chunks], 1))
     log_likelihood = to_numpy(fits.log_likelihood) + training.log_likelihood_shift()
     freedom, classes = to_numpy(family.degrees_of_freedom(fits.parameters)), training.cluster_names(model.n_components)

@@ -61,7 +61,7 @@ class PreparedClustering(ClusterMixin, Estimator):
         return self._adopt(X, preparation, clone(self.clustering).fit(rows, **arguments), adjustment)
 
     @classmethod
-    def of_fitted(cls, X: Any, preparation: Any, clustering: Any, adjustment: Any = None) -> Self:
+    def _of_fitted(cls, X: Any, preparation: Any, clustering: Any, adjustment: Any = None) -> Self:
         """Join a preparation that was fitted on the raw rows `X`, and the later steps for its `full_width` rows."""
         return cls(clone(preparation, safe=False), clone(clustering))._adopt(X, preparation, clustering, adjustment)
 

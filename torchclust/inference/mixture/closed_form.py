@@ -33,11 +33,11 @@ class ClosedFormFamily(Family):
     """The parameters whose penalties `m_step` takes into account."""
 
     def suits(self, sample: Chunk | None) -> bool:
-        model, stored = self.model, self.model.stored_parameters()
+        model, stored = self.model, self.model._stored_parameters()
         return (
             set(stored) == {"logits", *self.updated}
             and all(value.requires_grad for value in stored.values())
-            and model.has_separable_penalty()
+            and model._has_separable_penalty()
             and all(name in self.penalized for name, penalty in model.penalties().items() if penalty is not None)
         )
 
@@ -63,21 +63,21 @@ class ClosedFormFamily(Family):
             shares = hard_responsibilities(chunk, partitions[:, place], self.model.n_components)
             return self.model.statistics(chunk, shares, parameters)
 
-        return rows.total(count, max(self.chunk_size(), SAMPLE_ROWS if rows.is_small else 0))
+        return rows.total(count, max(self._chunk_size(), SAMPLE_ROWS if rows.is_small else 0))
 
     def neutral_parameters(self, rows: Rows, partitions: Tensor) -> Parameters:
-        return select(self.own_state().parameters, partitions.new_zeros(len(partitions)))
+        return select(self._own_state().parameters, partitions.new_zeros(len(partitions)))
 
     def start(
         self, rows: Rows, partitions: Tensor, neutral: Parameters, penalties: Penalties, tolerance: float, copies: int
     ) -> State:
-        state, statistics = self.unpenalized_start(rows, partitions, neutral, tolerance)
+        state, statistics = self._unpenalized_start(rows, partitions, neutral, tolerance)
         starts = torch.arange(len(partitions), device=partitions.device).repeat(copies)
         if copies > 1:
             state, statistics = state[starts], statistics[starts]
-        return self.penalized_start(statistics, state, penalties, tolerance)
+        return self._penalized_start(statistics, state, penalties, tolerance)
 
-    def unpenalized_start(
+    def _unpenalized_start(
         self, rows: Rows, partitions: Tensor, neutral: Parameters, tolerance: float
     ) -> tuple[State, Statistics]:
         """Return the estimates and the statistics of (S, n) partitions. All strengths share this work.
@@ -88,7 +88,7 @@ class ClosedFormFamily(Family):
         statistics = self.from_partitions(rows, partitions, neutral)
         return self.m_step(statistics, State(neutral), Penalties(), tolerance), statistics
 
-    def penalized_start(self, statistics: Statistics, state: State, penalties: Penalties, tolerance: float) -> State:
+    def _penalized_start(self, statistics: Statistics, state: State, penalties: Penalties, tolerance: float) -> State:
         """Bring the penalties in, with the partitions still fixed."""
         if all(term.penalty is None for term in penalties.terms.values()):
             return state
@@ -97,5 +97,5 @@ class ClosedFormFamily(Family):
     def estimates(self, name: str, rows: Rows, partitions: Tensor) -> tuple[Tensor, Tensor]:
         return Family(self.model).estimates(name, rows, partitions)
 
-    def relaxed_log_likelihood(self, rows: Rows, fits: Fits, tolerance: float) -> Tensor | None:
-        return Family(self.model).relaxed_log_likelihood(rows, fits, tolerance)
+    def _relaxed_log_likelihood(self, rows: Rows, fits: Fits, tolerance: float) -> Tensor | None:
+        return Family(self.model)._relaxed_log_likelihood(rows, fits, tolerance)

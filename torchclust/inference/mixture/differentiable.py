@@ -89,13 +89,13 @@ def differentiable_fit(
         cause = f"a proximal map fell short. {unsolved[-1]}"
     if cause:
         warnings.warn(f"The fit's gradients are not reliable: {cause}", ConvergenceWarning, stacklevel=3)
-    if "logits" in objective.values and not family.model.penalizes_level():
+    if "logits" in objective.values and not family.model._penalizes_level():
         values["logits"] = values["logits"].log_softmax(-1)  # Their level is arbitrary, and so has no derivative.
     return _in_dtypes_of(model, values)
 
 
 def _in_dtypes_of(model: BaseMixture, values: Parameters) -> Parameters:
-    return {name: values[name].to(own.dtype) for name, own in model.stored_parameters().items()}
+    return {name: values[name].to(own.dtype) for name, own in model._stored_parameters().items()}
 
 
 _REMEDIES = {
@@ -116,7 +116,7 @@ class _Problem:
             self.steps = [(STEP / size).expand_as(value) for size, value in zip(objective.bounded(), self.start)]
         self.unit = torch.cat([step.sqrt().flatten() for step in self.steps])
         # An override may weigh the registered terms by a tensor, which only its own code can differentiate.
-        self.separable = model.has_separable_penalty()
+        self.separable = model._has_separable_penalty()
         registered = model.penalties() if self.separable else {}
         own = [PenaltyBatch(None if (each := registered.get(name)) is None else checked(each)) for name in self.names]
         self.by_value = [batch.mapless for batch in own]
@@ -183,7 +183,7 @@ class _Problem:
     def rest(self, parts: list[Tensor]) -> Tensor:
         """Return the part of the penalty that is differentiated by its value."""
         if not self.separable:
-            return self.model.with_values(dict(zip(self.names, parts))).loss_without_data()
+            return self.model.with_values(dict(zip(self.names, parts)))._loss_without_data()
         terms = (penalty(part) for penalty, part in zip(self.by_value, parts) if penalty is not None)
         return sum(terms, self.unit.new_zeros(()))
 

@@ -46,7 +46,7 @@ def expectation_maximization(
 ) -> Fits:
     """Run EM from a batch of models. A member leaves the batch once it has less than `tolerance` left to gain."""
     count, device = batch_size(state.parameters), family.model.logits.device
-    smallest, size = family.collapse_size(rows), family.chunk_size(count)
+    smallest, size = family._collapse_size(rows), family._chunk_size(count)
     active = torch.arange(count, device=device)
     history = [torch.zeros(count, dtype=torch.float64, device=device)]
     finished, unsolved = list[_Finished](), ""

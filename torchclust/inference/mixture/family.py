@@ -42,11 +42,11 @@ START_BLUR = 0.01
 
 
 class Family:
-    """The steps, starts and grids of any mixture, from its `loss` alone. Every method is a hook for a subclass.
+    """The steps, starts and grids of any mixture, from its `loss` alone. Each public method is a hook.
 
     The M-step is generalized (Dempster, Laird and Rubin 1977): proximal gradient steps raise the penalized
     expected log joint, and none is kept that lowers it, so the objective never falls. Parameters come in
-    batches of B models, under the names of `model.stored_parameters()`.
+    batches of B models, under the names of `model._stored_parameters()`.
 
     Args:
         model: The mixture. It is only read.
@@ -81,36 +81,38 @@ class Family:
         """Return whether this family's shortcuts hold for the model, and for data like `sample`."""
         return True
 
-    def is_verified(self) -> bool:
+    def _is_verified(self) -> bool:
         """Return whether the model is known to keep the contract, so that it need not be checked before a fit."""
         return False
 
-    def own_state(self) -> State:
+    def _own_state(self) -> State:
         """Return the model's present values as a batch of one."""
-        return State(stack([self.model.stored_parameters()]))
+        return State(stack([self.model._stored_parameters()]))
 
-    def free_parameters(self) -> list[str]:
+    def _free_parameters(self) -> list[str]:
         """Return the names of the parameters that a fit moves."""
-        return [name for name, value in self.model.stored_parameters().items() if value.requires_grad and value.numel()]
+        return [
+            name for name, value in self.model._stored_parameters().items() if value.requires_grad and value.numel()
+        ]
 
     # The objective, and what is read from fitted values.
 
-    def density_of(self, model: BaseMixture) -> Density:
+    def _density_of(self, model: BaseMixture) -> Density:
         """Return the joint log density of one model of this family, as a function of chunks."""
         return density_of_rows(model.joint_log_prob)
 
     def density(self, parameters: Parameters) -> Density:
         """Return a function from a chunk to its (B, K, n) joint log density."""
-        each = [self.density_of(self.model.with_values(member)) for member in members_of(parameters)]
+        each = [self._density_of(self.model.with_values(member)) for member in members_of(parameters)]
         return lambda chunk: torch.stack([density(chunk) for density in each])
 
     def penalty(self, parameters: Parameters, penalties: Penalties) -> Tensor:
         """Return the (B,) part of `loss` that no row enters."""
-        return torch.stack([model.loss_without_data() for model in penalties.models(self.model, parameters)]).double()
+        return torch.stack([model._loss_without_data() for model in penalties.models(self.model, parameters)]).double()
 
     def objective(self, model: BaseMixture, rows: Rows, *arguments: Any) -> Objective:
         """Return the loss of one model of this family, for a proximal optimizer."""
-        return Objective(model, self.free_parameters(), self.density_of, rows, self.chunk_size(), *arguments)
+        return Objective(model, self._free_parameters(), self._density_of, rows, self._chunk_size(), *arguments)
 
     def support(self, parameters: Parameters) -> Tensor:
         """Return the (B, p) selected features."""
@@ -157,7 +159,7 @@ class Family:
         """Return the partitions of `rows.sample` to start from, given the (S, m) ones that k-means found."""
         return found
 
-    def exchanged(self, rows: Rows, labels: Tensor, penalties: Penalties, tolerance: float) -> Tensor:
+    def _exchanged(self, rows: Rows, labels: Tensor, penalties: Penalties, tolerance: float) -> Tensor:
         """Return the (n,) `labels` after single rows have been moved for as long as that raises the objective."""
         raise ValueError(
             "exchange=True is for covariance_type='diag' under L1 penalties, and needs the rows in memory if init "
@@ -170,12 +172,12 @@ class Family:
             model, sample, count = self.model, rows.stand_in.sample, self.model.n_components
             shares = sample.weighted(sample.x.new_full((count, len(sample)), 1 / count))
             # From far away, a rich covariance would stretch to the data, and the means would stay behind.
-            if model.location_parameter in self.free_parameters():
+            if model.location_parameter in self._free_parameters():
                 model = model.with_values({model.location_parameter: sample.x.mean(0).expand(count, -1)})
             self._pooled = self._unpenalized(model, rows.stand_in, shares).parameters
         return stack([self._pooled] * len(partitions))
 
-    def neutral_for_labels(self, rows: Rows, labels: Tensor) -> Parameters:
+    def _neutral_for_labels(self, rows: Rows, labels: Tensor) -> Parameters:
         """Return the same, as a batch of one, for a start from (n,) `labels` of all of this process's rows."""
         return self.neutral_parameters(rows, labels.new_zeros(1, len(rows.sample)))
 
@@ -202,39 +204,39 @@ class Family:
         ]
         return torch.stack([each.values[name].detach() for each in objectives]), torch.stack(variances)
 
-    def needs_penalty(self, name: str) -> bool:
+    def _needs_penalty(self, name: str) -> bool:
         """Return whether a parameter has no estimate at strength 0, and keeps a part that no strength erases."""
         return False
 
-    def nests_smaller_models(self) -> bool:
+    def _nests_smaller_models(self) -> bool:
         """Return whether the penalties let K clusters predict about as well as fewer, so that K is a close choice.
 
         A search by held-out rows then refines its axes, and takes the smallest K within a standard error of the best.
         """
         return False
 
-    def trial_strengths(self, grid: Grid, rows: Rows) -> Grid:
+    def _trial_strengths(self, grid: Grid, rows: Rows) -> Grid:
         """Return the few points of a grid at which a search tries all of its starts."""
         return [[axis[len(axis) // 2]] for axis in grid]
 
-    def relaxed_log_likelihood(self, rows: Rows, fits: Fits, tolerance: float) -> Tensor | None:
+    def _relaxed_log_likelihood(self, rows: Rows, fits: Fits, tolerance: float) -> Tensor | None:
         """Return the (B,) log-likelihood with each fit's zeros and ties kept and its shrinkage undone, or None."""
         penalties = [penalty for penalty in self.model.penalties().values() if penalty is not None]
-        if not (penalties and self.model.has_separable_penalty() and all(each.has_prox for each in penalties)):
+        if not (penalties and self.model._has_separable_penalty() and all(each.has_prox for each in penalties)):
             return None
         # The refit keeps zeros and ties between clusters, and so would undo any other that a penalty counts on.
         first = select(fits.parameters, 0)
-        separable = self.model.split_penalty().separable.items()
+        separable = self.model._split_penalty().separable.items()
         if any(count_by_penalty(penalty, first[name]) is not None for name, penalty in separable):
             return None
-        shares, relaxed = self.e_step(rows, fits.parameters, self.chunk_size()).values, []
+        shares, relaxed = self.e_step(rows, fits.parameters, self._chunk_size()).values, []
         for member, own in zip(members_of(fits.parameters), shares):
             objective = self.objective(self.model.with_values(member), rows, own, keeping_pattern)
             descend(objective, tolerance, M_STEP_ITERATIONS, M_STEP_SHARE)
             relaxed.append(objective.parameters)
-        return self.e_step(rows, stack(relaxed), self.chunk_size()).log_likelihood
+        return self.e_step(rows, stack(relaxed), self._chunk_size()).log_likelihood
 
-    def selection_charge(self) -> float:
+    def _selection_charge(self) -> float:
         """Return what the relaxed BIC adds per selected feature: for picking it, and which clusters it sets apart.
 
         Without the second part, a further cluster that only recombines fused values would cost almost nothing.
@@ -243,7 +245,7 @@ class Family:
 
     # Limits.
 
-    def default_tolerance(self, candidate: bool) -> float:
+    def _default_tolerance(self, candidate: bool) -> float:
         """Return the gain per cell at which a final fit stops, or a candidate of a search."""
         return CANDIDATE_TOLERANCE if candidate else FINAL_TOLERANCE
 
@@ -255,11 +257,11 @@ class Family:
         """Return the context in which EM runs on these rows, for an E-step that arranges its own threads."""
         return nullcontext()
 
-    def collapse_size(self, rows: Rows) -> float:
+    def _collapse_size(self, rows: Rows) -> float:
         """Return `smallest_cluster` in units of the rows' weights."""
         return 0.0 if self.model.n_components == 1 else self.smallest_cluster() * min(1.0, rows.weight / rows.n_rows)
 
-    def chunk_size(self, n_members: int = 1) -> int:
+    def _chunk_size(self, n_members: int = 1) -> int:
         """Return the rows per chunk: few enough for the cache, and enough to pay for adding up their results."""
         (per_row, fixed), like = self.model.elements(), self.model.logits
         # A chunk's squares are a temporary too. Past a few megabytes each one costs fresh pages from the system.

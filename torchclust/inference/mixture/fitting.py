@@ -108,7 +108,7 @@ def fit_each(family: Family, chunk: Chunk, partitions: Tensor, solver: Solver) -
 @torch.no_grad()
 def fit_labels(family: Family, rows: Rows, labels: Tensor, solver: Solver, strengths: Tensor | None = None) -> Fits:
     """Fit from one starting cluster for each of this process's rows, at each of (G, penalties) `strengths` if given."""
-    return _solve(family, rows, rows, labels[None], family.neutral_for_labels(rows, labels), strengths, solver)
+    return _solve(family, rows, rows, labels[None], family._neutral_for_labels(rows, labels), strengths, solver)
 
 
 def _solve(
@@ -127,7 +127,7 @@ def _solve(
         starts = torch.arange(len(partitions), device=partitions.device).repeat(copies)
         members = torch.arange(len(starts), device=starts.device)[:, None]
         each = zip(partitions[starts], (penalties[member] for member in members))
-        partitions = torch.stack([family.exchanged(partitioned, labels, own, tolerance) for labels, own in each])
+        partitions = torch.stack([family._exchanged(partitioned, labels, own, tolerance) for labels, own in each])
         neutral, copies = select(neutral, starts), 1
     with collecting_unsolved():  # Only the last steps of a fit have to be exact.
         start = family.start(partitioned, partitions, neutral, penalties, tolerance, copies)

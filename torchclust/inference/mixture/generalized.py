@@ -77,7 +77,7 @@ def without_penalty(model: BaseMixture) -> PenaltySplit:
 def keeping_pattern(model: BaseMixture) -> PenaltySplit:
     """Return constraints that keep the model's zeros and ties, in place of the penalties that made them."""
     by_cluster, patterns = model.cluster_parameters(), dict[str, Penalty]()
-    for name in model.split_penalty().separable:
-        value = model.stored_parameters()[name].detach()
-        patterns[name] = FixedPattern(value, name in by_cluster, model.resolution(name, value))
+    for name in model._split_penalty().separable:
+        value = model._stored_parameters()[name].detach()
+        patterns[name] = FixedPattern(value, name in by_cluster, model._zero_tolerance(name, value))
     return PenaltySplit(patterns, None)

@@ -67,7 +67,7 @@ def strength_grid(family: Family, rows: Rows, partitions: Tensor, name: str, siz
         raise NoGridError(name)
     low = _least(lambda strength: (left(strength) / sizes)[sizes > 0].median() <= ALIVE, lower, upper)
     low = min(max(low, top / MOST_SPAN), top / LEAST_SPAN)
-    with_zero = not family.needs_penalty(name) and size > 2
+    with_zero = not family._needs_penalty(name) and size > 2
     count = size - with_zero
     return [top * (low / top) ** (index / max(count - 1, 1)) for index in range(count)] + [0.0] * with_zero
 

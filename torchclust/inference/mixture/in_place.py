@@ -53,7 +53,7 @@ def fit_from_own_values(
         raise ValueError(f"solver must be 'em' or 'proximal', got {solver!r}.")
     rows = x if isinstance(x, Rows) else Rows(model.chunk(x.detach()))
     head = next(rows.chunks())
-    family = family_of(model.with_fixed_penalties(caller), head[:CHECKED_ROWS])
-    if not family.is_verified():
+    family = family_of(model._with_fixed_penalties(caller), head[:CHECKED_ROWS])
+    if not family._is_verified():
         check_objective(family.model, head.with_nan())
-    return family, rows, resume(family, rows, family.own_state(), Solver(solver, tol, max_iter))
+    return family, rows, resume(family, rows, family._own_state(), Solver(solver, tol, max_iter))

@@ -74,11 +74,11 @@ class Objective:
         split: Callable[[BaseMixture], PenaltySplit] | None = None,
         maps: NumericalMaps | None = None,
     ) -> None:
-        stored = model.stored_parameters()
+        stored = model._stored_parameters()
         self.parameters = {name: value.detach().clone().requires_grad_(name in free) for name, value in stored.items()}
         self.values, self.model = {name: self.parameters[name] for name in free}, model.with_values(self.parameters)
-        self.density, self.rows, self.chunk_size, self.responsibilities = density, rows, chunk_size, responsibilities
-        penalty = split(self.model) if split else self.model.split_penalty()
+        self.density, self.rows, self._chunk_size, self.responsibilities = density, rows, chunk_size, responsibilities
+        penalty = split(self.model) if split else self.model._split_penalty()
         groups = penalty.groups(self.model)
         self.groups, self.remainder = [groups.pop(name) for name in free], penalty.remainder
         self.constant = _penalty_of(list(groups.values()))  # What the frozen parameters pay.
@@ -97,8 +97,8 @@ class Objective:
         if self.maps.joint is not None:
             return CoupledProximalGradient(self.groups, self.maps.joint, curvature)
         optimizer = AcceleratedProximalGradient(self.groups, curvature=curvature)
-        optimizer.numerical_maps.update(self.maps.own)
-        self.maps.own = optimizer.numerical_maps
+        optimizer._numerical_maps.update(self.maps.own)
+        self.maps.own = optimizer._numerical_maps
         return optimizer
 
     def penalty(self) -> Tensor | float:
@@ -177,13 +177,13 @@ class Objective:
     @torch.no_grad()
     def has_stalled(self, optimizer: AcceleratedProximalGradient, tolerance: float) -> bool:
         """Return whether a solver that has stopped gaining is short of an optimum, as happens at a kink."""
-        if optimizer.last_scale() == 1:
+        if optimizer._last_scale() == 1:
             return False
         self.closure()
         values, curvatures = list(self.values.values()), self.bounded()
         gradients: list[Any] = [value.grad for value in values]
         steps = [(1 / curvature).expand_as(value) for value, curvature in zip(values, curvatures)]
-        moves = map(torch.sub, optimizer.forward_backward(values, gradients, steps), values)
+        moves = map(torch.sub, optimizer._forward_backward(values, gradients, steps), values)
         promised = sum(float((move.square() * curvature).sum()) for move, curvature in zip(moves, curvatures)) / 2
         return promised > max(STALLED_GAIN * self.rows.weight * self.model.n_features, STALLED_TOLERANCES * tolerance)
 
@@ -205,14 +205,14 @@ class Objective:
             self.remainder = None
 
     def _pass(self) -> Iterator[tuple[Chunk, Tensor | None]]:
-        for place, chunk in self.rows.placed_chunks(self.chunk_size):
+        for place, chunk in self.rows.placed_chunks(self._chunk_size):
             yield chunk, None if self.responsibilities is None else self.responsibilities[:, place]
 
     def _rest(self) -> Tensor | float:
         return self.constant if self.remainder is None else self.constant + self.remainder(self.model)
 
     def _differentiated(self, function: Callable[[], Tensor], model: BaseMixture) -> list[Tensor]:
-        stored = self.parameters if model is self.model else model.stored_parameters()
+        stored = self.parameters if model is self.model else model._stored_parameters()
         values = [stored[name] for name in self.values]
         with torch.enable_grad():
             loss = function()

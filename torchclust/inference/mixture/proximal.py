@@ -62,10 +62,10 @@ def fit_proximal(
             trusted = family.trusts_curvature and objective.remainder is None
             if result.converged and not trusted and objective.has_stalled(optimizer, tolerance):
                 reason = Reason.STALLED
-    if float(objective.model.weights.min()) * rows.weight < family.collapse_size(rows) or not history[-1].isfinite():
+    if float(objective.model.weights.min()) * rows.weight < family._collapse_size(rows) or not history[-1].isfinite():
         reason = Reason.COLLAPSED
     n_iter, reasons = torch.tensor([[len(history) - 1], [reason]], device=history.device)
-    log_likelihood = history[-1:] + objective.model.loss_without_data()
+    log_likelihood = history[-1:] + objective.model._loss_without_data()
     return Fits(stack([objective.parameters]), log_likelihood, history[None], n_iter, reasons, max(reports, default=""))
 
 
@@ -120,7 +120,7 @@ def _epoch(
             changes = list(map(torch.add, changes, _change(objective.remainder_with_gradients, model, anchor)))
         at_anchor: list[Any] = [value.grad for value in values]  # The gradients on all rows.
         gradients = list(map(torch.add, changes, at_anchor))
-        points = optimizer.forward_backward(values, gradients, steps)
+        points = optimizer._forward_backward(values, gradients, steps)
         for value, group, point in zip(values, optimizer.param_groups, points):
             value.copy_(point)
             if group["positive_definite"] and not is_positive_definite(value):

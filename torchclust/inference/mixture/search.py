@@ -128,10 +128,10 @@ def _relaxed_bic(family: Family, rows: Rows, fits: Fits, solver: Solver, freedom
     and so with noise features, or gives up on faint clusters. The extra term, as in the extended BIC of
     Chen and Chen (2008), pays for having picked the features. A family that cannot undo it keeps plain BIC.
     """
-    relaxed = family.relaxed_log_likelihood(rows, fits, solver.tolerance(family, rows))
+    relaxed = family._relaxed_log_likelihood(rows, fits, solver.tolerance(family, rows))
     if relaxed is None:
         return bic(fits.log_likelihood, freedom.double(), rows.weight)
-    return bic(relaxed, freedom.double(), rows.weight) + family.selection_charge() * n_selected
+    return bic(relaxed, freedom.double(), rows.weight) + family._selection_charge() * n_selected
 
 
 def _leaders(family: Family, rows: Rows, found: Candidates, partitions: Tensor, count: int) -> Tensor:
@@ -151,7 +151,7 @@ def probe_starts(
     """
     if len(partitions) == 1 or all(len(axis) == 1 for axis in grid):
         return partitions, 0
-    probes = score_grid(family, rows, partitions, family.trial_strengths(grid, rows), solver, None, distributed)
+    probes = score_grid(family, rows, partitions, family._trial_strengths(grid, rows), solver, None, distributed)
     return _leaders(family, rows, probes, partitions, family.n_search_starts), probes.n_fits
 
 

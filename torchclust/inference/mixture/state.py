@@ -113,7 +113,7 @@ class Penalties:
         views = [model.with_values(member) for member in members_of(parameters)]
         if self.strengths is None:
             return views
-        return [view.with_strengths(dict(zip(self.terms, row))) for view, row in zip(views, self.strengths.tolist())]
+        return [view._with_strengths(dict(zip(self.terms, row))) for view, row in zip(views, self.strengths.tolist())]
 
 
 @dataclass(frozen=True)

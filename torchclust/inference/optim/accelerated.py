@@ -126,7 +126,7 @@ class AcceleratedProximalGradient(ProximalOptimizer):
             report_unsolved(report)
         return SolverResult(torch.tensor(history, dtype=torch.float64, device=next(self._members())[0].device), reason)
 
-    def forward_backward(self, points: list[Tensor], gradients: list[Tensor], steps: list[Tensor]) -> list[Tensor]:
+    def _forward_backward(self, points: list[Tensor], gradients: list[Tensor], steps: list[Tensor]) -> list[Tensor]:
         """Return a gradient step and then the proximal map, for each tensor that requires gradients."""
         groups = [group for _, group in self._members()]
         return [
@@ -134,7 +134,7 @@ class AcceleratedProximalGradient(ProximalOptimizer):
             for place, (x, gradient, step, group) in enumerate(zip(points, gradients, steps, groups))
         ]
 
-    def last_scale(self) -> float:
+    def _last_scale(self) -> float:
         """Return the share of the first trial step that the last line search ended at."""
         return self.state[next(self._members())[0]].get("last_scale", 1.0)
 
@@ -160,7 +160,7 @@ class AcceleratedProximalGradient(ProximalOptimizer):
         for _ in range(_MAX_HALVINGS):
             steps = [(scale * (group["lr"] or 1) / size).expand_as(x) for (x, group), size in zip(members, curvatures)]
             with collecting_unsolved() as reports:
-                points = self.forward_backward(start, gradients, steps)
+                points = self._forward_backward(start, gradients, steps)
             bound = start[0].new_zeros((), dtype=torch.float64)
             for (value, _), x, point, gradient, step in zip(members, start, points, gradients, steps):
                 move = value.copy_(point) - x
@@ -181,7 +181,7 @@ class AcceleratedProximalGradient(ProximalOptimizer):
         return before
 
     def _is_exact(self) -> bool:
-        return not self.numerical_maps
+        return not self._numerical_maps
 
     def _place(self, points: list[Tensor]) -> None:
         for (value, group), point in zip(self._members(), points):

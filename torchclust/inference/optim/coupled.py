@@ -85,7 +85,7 @@ class CoupledProximalGradient(AcceleratedProximalGradient):
         super().__init__(groups, curvature=curvature)
         self.joint = joint
 
-    def forward_backward(self, points: list[Tensor], gradients: list[Tensor], steps: list[Tensor]) -> list[Tensor]:
+    def _forward_backward(self, points: list[Tensor], gradients: list[Tensor], steps: list[Tensor]) -> list[Tensor]:
         return self.joint([x - step * gradient for x, gradient, step in zip(points, gradients, steps)], steps)
 
     def _is_exact(self) -> bool:

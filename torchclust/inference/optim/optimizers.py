@@ -71,7 +71,7 @@ class ProximalOptimizer(torch.optim.Optimizer):
         super().add_param_group(param_group)
 
     @property
-    def numerical_maps(self) -> dict[int, PenaltyBatch]:
+    def _numerical_maps(self) -> dict[int, PenaltyBatch]:
         """The numerical proximal maps, by the position of their tensor. Each starts from its own last result."""
         return vars(self).setdefault("_maps", {})
 
@@ -110,13 +110,13 @@ class ProximalOptimizer(torch.optim.Optimizer):
     def _proximal_step(self, place: int, x: Tensor, gradient: Tensor, step: Tensor, group: Group) -> Tensor:
         """Return one forward-backward step for the tensor at `place`, with a step per coordinate."""
         penalty: Any = group["penalty"]
-        batch = self.numerical_maps.get(place)
+        batch = self._numerical_maps.get(place)
         # A sum hands its strength to its parts when it is split, and a schedule may have changed it since.
         strength = None if batch is None or batch.mapless is None else as_number(batch.mapless.strength)
         if batch is None or batch.penalty is not penalty or strength != as_number(group["penalty"].strength):
             batch = PenaltyBatch(penalty, accuracy=self._map_accuracy)
             if batch.mapless is not None:
-                self.numerical_maps[place] = batch
+                self._numerical_maps[place] = batch
         if (scale := group["penalty_scale"]) != 1:  # The same move, with the map at a step `scale` times as long.
             gradient, step = gradient / scale, step * scale
         return batch.step(x[None], gradient[None], step[None], minimum_of(group, x), group["positive_definite"])[0]
@@ -190,9 +190,9 @@ class _Stochastic(ProximalOptimizer):
             with collecting_unsolved() as reports:
                 moved = self._proximal_step(place, value, gradient, step, group)
             if reports:
-                state["differentiates"] = place in self.numerical_maps
+                state["differentiates"] = place in self._numerical_maps
                 instead = " It is differentiated from now on, which gives no exact zeros." * (
-                    place in self.numerical_maps
+                    place in self._numerical_maps
                 )
                 warnings.warn(reports[0] + instead, RuntimeWarning, stacklevel=2)
         if state.get("differentiates"):

@@ -14,6 +14,9 @@ from ..runtime import CHECK_EVERY, Randomness, random_like
 # A step moves every point whose gain is at least this share of the best gain.
 _CROWD = 0.2
 
+START_POWER = 10
+"""A start of 2-means mixes the components at random, each weighted by its variance to this power."""
+
 _TALL = 20
 """With this many rows per dimension moves barely interact, so every point that gains moves at once."""
 
@@ -140,11 +143,11 @@ def seed_labels(geometry: Geometry, n_clusters: int, n_init: int, generator: Ran
     return labels
 
 
-def spectral_halves(geometry: Geometry, n_init: int, generator: Randomness, n_steps: int = 10) -> Tensor:
+def spectral_halves(geometry: Geometry, n_init: int, generator: Randomness) -> Tensor:
     """Return (B, S, n) two-cluster labels: the signs of random mixtures of the leading components."""
     norms = geometry.norms
     vectors = random_like(norms, (len(norms), n_init, norms.shape[-1]), Tensor.normal_, generator)
-    for _ in range(n_steps):
+    for _ in range(START_POWER):
         vectors = geometry.inner(vectors)
         vectors /= vectors.abs().amax(-1, keepdim=True)
     return (vectors > 0).long()

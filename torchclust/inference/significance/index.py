@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..partition.hartigan import Geometry, best_start, canonical, hartigan
+from ..partition.hartigan import START_POWER, Geometry, best_start, canonical, hartigan
 from ..runtime import Randomness, random_like, seeded_draws, task_budget
 from . import leading
 from .decomposition import Decomposition
@@ -29,9 +29,6 @@ At this size a thousand draws take some seconds.
 
 LEADING_STEPS = 12
 """The steps of 2-means on the leading components. Real clusters settle in fewer, and noise would drift on."""
-
-START_POWER = 10
-"""A start mixes the components at random, each weighted by its variance to this power, as `spectral_halves` does."""
 
 _CACHES_PER_CHUNK = 4
 """The size of a chunk of draws. Smaller ones lose more to Python than they gain from the cache."""

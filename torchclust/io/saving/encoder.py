@@ -163,7 +163,7 @@ class Encoder:
 
     def _find_fusing(self, model: PenalizedModule) -> None:
         """Note the user's penalties that fuse features. Only their code can show it, and that is not saved."""
-        stored = model.stored_parameters()
+        stored = model._stored_parameters()
         for name, penalty in model.penalties().items():
             if penalty is not None and isinstance(name, str) and name in stored:
                 self._fusing.update(fusing_terms(penalty, stored[name].detach()))

@@ -117,7 +117,7 @@ class Mixture(BaseMixture):
     @float32_at_least
     def degrees_of_freedom(self, parameters: Parameters) -> Tensor:
         """Return the (...,) number of free parameters, as BIC counts them."""
-        if self.frozen_parameters():
+        if self._frozen_parameters():
             return super().degrees_of_freedom(parameters)
         scale = self.reference_variances.sqrt()
         free = self._count_free(parameters["means"], self.mean_penalty, scale, 2)
@@ -132,16 +132,16 @@ class Mixture(BaseMixture):
         shared = self.covariance_parameter if getattr(self, "shared", False) else None
         return [name for name in super().cluster_parameters() if name != shared]
 
-    def vague_penalty(self, name: str, value: Tensor, width: float) -> Tensor:
+    def _vague_penalty(self, name: str, value: Tensor, width: float) -> Tensor:
         if name != "means":
-            return super().vague_penalty(name, value, width)
+            return super()._vague_penalty(name, value, width)
         return (value.square() / self.reference_variances).sum((-2, -1)) / (2 * width**2)
 
-    def second_moments(self, inverse: bool) -> Tensor:
+    def _covariances_or_inverses(self, inverse: bool) -> Tensor:
         """Return the covariances or their inverses: (K, p, p), or (K, p) if diagonal, with 1 for K if shared."""
         raise NotImplementedError
 
-    def edge_correlations(self) -> Tensor:
+    def _edge_correlations(self) -> Tensor:
         """Return `partial_correlations`, with exact zeros where a precision is too small to count."""
         return self.partial_correlations()
 
@@ -149,7 +149,7 @@ class Mixture(BaseMixture):
         """Return the correlation of each pair of features given all others, for a model of sparse precisions."""
         raise ValueError("Only covariance_type='tied' and 'full' have networks. Refit with one of them.")
 
-    def factors(self) -> tuple[Tensor, Tensor]:
+    def _factors(self) -> tuple[Tensor, Tensor]:
         """Return the (q, p) loadings and (p,) noise variances, for a model with shared factors."""
         raise AttributeError("Only covariance_type='factor' has loadings and noise variances.")
 
@@ -176,7 +176,7 @@ class Mixture(BaseMixture):
 
     def _resolution(self, penalty: Penalty | None) -> float:
         """The size below which a standardized value counts as zero. A numerical map is less exact."""
-        exact = (penalty is None or penalty.has_prox) and self.has_separable_penalty()
+        exact = (penalty is None or penalty.has_prox) and self._has_separable_penalty()
         return _EXACT_ZERO * torch.finfo(working_dtype(self.logits.dtype)).eps ** 0.8 if exact else INEXACT_ZERO
 
     def _differs(self, values: Tensor, penalty: Penalty | None) -> Tensor:
@@ -185,7 +185,7 @@ class Mixture(BaseMixture):
     def _free_entries(self, value: Tensor, penalty: Penalty | None, axis: int | None) -> Tensor:
         """Mark the standardized values that are neither zero nor fused with an earlier cluster's along `axis`."""
         exact = penalty is None or (penalty.has_prox and not isinstance(penalty, Sum))
-        ties = 0.0 if exact and self.has_separable_penalty() else self._resolution(penalty)
+        ties = 0.0 if exact and self._has_separable_penalty() else self._resolution(penalty)
         return free_entries(value, axis, ties) & (value.abs() > self._resolution(penalty))
 
     def _count_free(

@@ -108,7 +108,7 @@ class DiagonalMixture(Mixture, keeps_shortcuts=True):
     def moments(self) -> tuple[Tensor, Tensor]:
         return self.means, self.variances.expand_as(self.means)
 
-    def second_moments(self, inverse: bool) -> Tensor:
+    def _covariances_or_inverses(self, inverse: bool) -> Tensor:
         return self.variances.double() ** (-1 if inverse else 1)
 
     @float32_at_least
@@ -117,9 +117,9 @@ class DiagonalMixture(Mixture, keeps_shortcuts=True):
         by_variance = 0 if self.shared else self._spread(self.variances.log()) / 2
         return (super().feature_importance().square() + by_variance).sqrt()
 
-    def vague_penalty(self, name: str, value: Tensor, width: float) -> Tensor:
+    def _vague_penalty(self, name: str, value: Tensor, width: float) -> Tensor:
         if name != "departures":
-            return super().vague_penalty(name, value, width)
+            return super()._vague_penalty(name, value, width)
         return value.square().sum((-2, -1)) / (2 * width**2)
 
     @float32_at_least

@@ -90,17 +90,17 @@ class FactorMixture(Mixture, keeps_shortcuts=True):
     def moments(self) -> tuple[Tensor, Tensor]:
         return self.means, (self.variances + self.loadings.square().sum(0)).expand_as(self.means)
 
-    def second_moments(self, inverse: bool) -> Tensor:
+    def _covariances_or_inverses(self, inverse: bool) -> Tensor:
         return (self.precisions if inverse else self.covariances).double()
 
-    def factors(self) -> tuple[Tensor, Tensor]:
+    def _factors(self) -> tuple[Tensor, Tensor]:
         return self.loadings, self.variances[0]
 
-    def needs_prior(self, name: str) -> bool:
-        return name == "loadings" or super().needs_prior(name)  # p loadings can outgrow n rows.
+    def _needs_prior(self, name: str) -> bool:
+        return name == "loadings" or super()._needs_prior(name)  # p loadings can outgrow n rows.
 
-    def vague_penalty(self, name: str, value: Tensor, width: float) -> Tensor:
-        return super().vague_penalty(
+    def _vague_penalty(self, name: str, value: Tensor, width: float) -> Tensor:
+        return super()._vague_penalty(
             "means" if name == "loadings" else name, value, width
         )  # Both have the data's unit.
 

@@ -63,12 +63,12 @@ class PrecisionMixture(Mixture, keeps_shortcuts=True):
     def moments(self) -> tuple[Tensor, Tensor]:
         return self.means, self.covariances.diagonal(dim1=-2, dim2=-1).clone().expand_as(self.means)
 
-    def second_moments(self, inverse: bool) -> Tensor:
+    def _covariances_or_inverses(self, inverse: bool) -> Tensor:
         return (self.precisions if inverse else self.covariances).double()
 
-    def vague_penalty(self, name: str, value: Tensor, width: float) -> Tensor:
+    def _vague_penalty(self, name: str, value: Tensor, width: float) -> Tensor:
         if name != "precisions":
-            return super().vague_penalty(name, value, width)
+            return super()._vague_penalty(name, value, width)
         return (value.diagonal(dim1=-2, dim2=-1) @ self.reference_variances).sum(-1) / width**2
 
     def partial_correlations(self) -> Tensor:
@@ -77,20 +77,20 @@ class PrecisionMixture(Mixture, keeps_shortcuts=True):
         scaled = self.precisions * scale[..., None] * scale[..., None, :]
         return 2 * torch.diag_embed(torch.ones_like(scale)) - scaled
 
-    def edge_correlations(self) -> Tensor:
+    def _edge_correlations(self) -> Tensor:
         real = self.precisions.abs() > self._resolution(self.covariance_penalty) * self._precision_units()
         return self.partial_correlations() * real
 
-    def equal_entries(self) -> Tensor:
+    def _equal_entries(self) -> Tensor:
         """Return (p, p) booleans: where all clusters have the same precision."""
         return ~self._differs((self.precisions / self._precision_units()).transpose(0, 1), self.covariance_penalty)
 
-    def needs_prior(self, name: str) -> bool:
+    def _needs_prior(self, name: str) -> bool:
         # `JointGraphical` spares the diagonals. Once they are fused, the rows hold even an empty cluster's in place.
         own = self.covariance_penalty
         if name == "precisions" and isinstance(own, JointGraphical) and own.kind == "fused":
-            return super().needs_prior(name) and not own.strength * own.sparsity * own.similarity > 0
-        return super().needs_prior(name)
+            return super()._needs_prior(name) and not own.strength * own.sparsity * own.similarity > 0
+        return super()._needs_prior(name)
 
     @float32_at_least
     def support(self, parameters: Parameters | None = None) -> Tensor:

@@ -47,9 +47,9 @@ class FactorProgram(Program):
             return torch.nn.functional.pad(spectrum, (0, model.n_features - spectrum.shape[-1]))
 
         def penalty(spectrum: Tensor) -> Tensor:
-            return model.with_values({"spectrum": widen(spectrum)}).loss_without_data()
+            return model.with_values({"spectrum": widen(spectrum)})._loss_without_data()
 
-        penalized = model.spectrum_penalty is not None or model.has_own_penalty()
+        penalized = model.spectrum_penalty is not None or model._has_own_penalty()
         support = dist.constraints.interval(0.0, self.top)
         return {"spectrum": widen(self._parameter("spectrum", support, penalty if penalized else None))}
 

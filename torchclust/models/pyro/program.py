@@ -85,21 +85,21 @@ class MixtureProgram(Program):
             self.values["center"] = model.weights.detach() @ self.values[model.location_parameter]
 
     def _free_values(self) -> Parameters:
-        model, frozen = self.model, self.model.frozen_parameters()
-        values = {name: value for name, value in model.stored_parameters().items() if name not in frozen}
+        model, frozen = self.model, self.model._frozen_parameters()
+        values = {name: value for name, value in model._stored_parameters().items() if name not in frozen}
         values |= {name: value_of(model, name).to(model._like()) for name in sampled_priors(model)}
         values = {name: value for name, value in values.items() if value.numel()}
-        if "logits" not in values or "logits" in sampled_priors(model) or model.penalizes_level():
+        if "logits" not in values or "logits" in sampled_priors(model) or model._penalizes_level():
             return values
         return {"weights": values.pop("logits").softmax(-1)} | values
 
     def _is_improper(self, name: str) -> bool:
-        return name in self.model.stored_parameters() and self.model.needs_prior(name) and not self._confines(name)
+        return name in self.model._stored_parameters() and self.model._needs_prior(name) and not self._confines(name)
 
     def _confines(self, name: str) -> bool:
         """Return whether the penalty keeps a parameter from running off."""
         model = self.model
-        penalty = model.penalties().get(name) if model.has_separable_penalty() else partial(_along, model, name)
+        penalty = model.penalties().get(name) if model._has_separable_penalty() else partial(_along, model, name)
         # The rows hold the clusters' common level in place. Gaussian mixtures ask the penalty to do that too.
         together = model.location_parameter is not None or name == "logits"
         matrices = bool(model.constraint(name).get("positive_definite"))
@@ -113,8 +113,8 @@ class MixtureProgram(Program):
 
     def sample_parameters(self) -> Parameters:
         """Sample the sites outside the plate, and return them as the module's parameters."""
-        model, split = self.model, self.model.split_penalty()
-        parameters = {name: value.detach() for name, value in model.stored_parameters().items()}
+        model, split = self.model, self.model._split_penalty()
+        parameters = {name: value.detach() for name, value in model._stored_parameters().items()}
         for name, like in self.values.items():
             if name == "weights" and name not in parameters:
                 parameters["logits"] = self._weights(like).log()
@@ -124,7 +124,7 @@ class MixtureProgram(Program):
             elif not (name == "center" and self.free_center):
                 parameters[name] = self._parameter(name, _support(model.constraint(name)), split.separable.get(name))
                 if name in self.widened:
-                    pyro.factor(f"{name}_vague", -model.vague_penalty(name, parameters[name], _VAGUE))
+                    pyro.factor(f"{name}_vague", -model._vague_penalty(name, parameters[name], _VAGUE))
         if split.remainder is not None:
             pyro.factor("penalty", -self._by_draw(split.remainder, parameters))
         if self.free_center:
@@ -185,5 +185,5 @@ def _support(limits: Mapping[str, Any]) -> Any:
 
 
 def _along(model: Any, name: str, value: Tensor) -> Tensor:
-    others = {key: own.detach().to(value.dtype) for key, own in model.stored_parameters().items()}
-    return model.with_values(others | {name: value}).loss_without_data()
+    others = {key: own.detach().to(value.dtype) for key, own in model._stored_parameters().items()}
+    return model.with_values(others | {name: value})._loss_without_data()

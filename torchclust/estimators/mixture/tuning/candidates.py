@@ -79,7 +79,7 @@ class GridSearch:
         table = pd.concat(tables, ignore_index=True)
         table = ranked(table, criterion := "bic" if held_out is None else "cv", self.fewest)
         table = table.drop_duplicates(["origin", *keys])
-        if held_out is not None and rule is None and self.sizes[max(self.sizes)].family.nests_smaller_models():
+        if held_out is not None and rule is None and self.sizes[max(self.sizes)].family._nests_smaller_models():
             rule = "one_standard_error"
         if held_out is not None and rule == "one_standard_error":
             table["standard_error"] = [held_out.standard_error(row, table.iloc[0]) for _, row in table.iterrows()]
@@ -126,9 +126,9 @@ class GridSearch:
     def _fit_winner(self, search: Size, strengths: list[float]) -> tuple[MixtureEstimator, float]:
         rows, best = self.training.rows, self.space.at(search.settings, search.family, strengths)
         if best.tol is not None:
-            best.tol = min(best.tol, search.family.default_tolerance(candidate=False))
+            best.tol = min(best.tol, search.family._default_tolerance(candidate=False))
         model = search.family.model
-        family = type(search.family)(model.with_strengths(dict(zip(model.penalties(), strengths))))
+        family = type(search.family)(model._with_strengths(dict(zip(model.penalties(), strengths))))
         solver = best._solver(family, self.generator)
         if search.parameters is None:
             fits = fit_starts(family, rows, search.partitions, solver)
@@ -154,7 +154,7 @@ class GridSearch:
         for axis, tried, strength, name in zip(search.axes, search.grid, strengths, model.penalties()):
             # A derived grid starts where all that can be erased is erased.
             left = any(value_of(model, each).any() for each in names_in(name)) and (size == 1 or best.support_.any())
-            could_shrink = search.family.needs_penalty(name) or (left and not isinstance(axis.strengths, int))
+            could_shrink = search.family._needs_penalty(name) or (left and not isinstance(axis.strengths, int))
             if len(tried) > 1 and (0 < strength <= tried[-1] or (strength >= tried[0] and could_shrink)):
                 edges.append(axis.argument)
         if edges:

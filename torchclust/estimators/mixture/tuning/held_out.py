@@ -74,7 +74,7 @@ class HeldOut:
             fits.append(found[0])
             return table["held_out"][~table["collapsed"]].max(), table["held_out"].max()
 
-        if size.family.nests_smaller_models() and size.derived[-1] and len(size.grid) == 2:
+        if size.family._nests_smaller_models() and size.derived[-1] and len(size.grid) == 2:
             climb_axes(size.grid, size.derived, lambda point: evaluate([[each] for each in point])[0])
         elif size.family.weak_penalties_are_slow and size.derived[-1]:
             follow_downward(size.grid, evaluate, size.family.model.n_features)

@@ -149,8 +149,8 @@ class ModelSpace:
         """Return an axis for each of the model's penalties."""
         model, given = family.model, {} if self.strengths is None else self.strengths
         check_penalized(model, given)
-        stored, thresholded = model.stored_parameters(), model.split_penalty().separable
-        derivable = [name for name in thresholded if name in family.free_parameters()]
+        stored, thresholded = model._stored_parameters(), model._split_penalty().separable
+        derivable = [name for name in thresholded if name in family._free_parameters()]
         selecting = [name for name in derivable if feature_axis(stored[name], model.n_components, model.n_features)]
         size, axes = GRID_SIZES[min(len(selecting), len(GRID_SIZES)) - 1], []
         for name, penalty in model.penalties().items():

@@ -69,11 +69,11 @@ class DiagonalFamily(GaussianFamily):
         departures = _departures(model, cells, scatter, parameters["departures"], penalties.on("departures"), tolerance)
         return State({"logits": self.logits(statistics), "means": means, "departures": departures})
 
-    def exchanged(self, rows: Rows, labels: Tensor, penalties: Penalties, tolerance: float) -> Tensor:
+    def _exchanged(self, rows: Rows, labels: Tensor, penalties: Penalties, tolerance: float) -> Tensor:
         model, like = self.model, self.model.means[None]
         slopes: list[Any] = [penalties.on(name).l1_slopes(like) for name in self.penalized]
         if model.shared or any(each is None for each in slopes) or not isinstance(rows.data, Chunk):
-            return super().exchanged(rows, labels, penalties, tolerance)
+            return super()._exchanged(rows, labels, penalties, tolerance)
         on_means, on_departures = (each.expand_as(like)[0] for each in slopes)
 
         def merit(cluster: int, cells: Tensor, sums: Tensor, squares: Tensor) -> Tensor:
@@ -87,7 +87,7 @@ class DiagonalFamily(GaussianFamily):
             penalty = on_means[cluster] * means.abs() + on_departures[cluster] * departures.abs()
             return -((cells * variances.log() + scatter / variances) / 2 + penalty).sum(1, dtype=torch.float64)
 
-        return exchange_rows(rows.data, labels, model.n_components, merit, self.collapse_size(rows), tolerance)
+        return exchange_rows(rows.data, labels, model.n_components, merit, self._collapse_size(rows), tolerance)
 
     def estimates(self, name: str, rows: Rows, partitions: Tensor) -> tuple[Tensor, Tensor]:
         if name == "means":
@@ -99,8 +99,8 @@ class DiagonalFamily(GaussianFamily):
             return within - 1, 2 / sizes.sum(1, keepdim=True)
         return spreads - 1, 2 / sizes
 
-    def trial_strengths(self, grid: Grid, rows: Rows) -> Grid:
-        return [axis[2:-2:2] or middle for axis, middle in zip(grid, super().trial_strengths(grid, rows))]
+    def _trial_strengths(self, grid: Grid, rows: Rows) -> Grid:
+        return [axis[2:-2:2] or middle for axis, middle in zip(grid, super()._trial_strengths(grid, rows))]
 
     def idle_with_one_cluster(self, standardized: bool) -> tuple[str, ...]:
         return self.penalized if standardized else ("means",)
@@ -108,12 +108,12 @@ class DiagonalFamily(GaussianFamily):
     def pilot_estimates(self) -> Parameters:
         return {"means": self.model.means, "departures": self.model.variances - 1}
 
-    def relaxed_log_likelihood(self, rows: Rows, fits: Fits, tolerance: float) -> Tensor | None:
+    def _relaxed_log_likelihood(self, rows: Rows, fits: Fits, tolerance: float) -> Tensor | None:
         """Return the log-likelihood with what L1 kept put back at its unshrunk estimate; None for other penalties."""
         model, parameters = self.model, fits.parameters
         if any(PenaltyBatch(each).l1_slopes(parameters[name]) is None for name, each in model.penalties().items()):
             return None
-        size = self.chunk_size(batch_size(parameters))
+        size = self._chunk_size(batch_size(parameters))
         statistics = self.e_step(rows, parameters, size)
         cells = statistics.moments["cells"].clamp_min(EMPTY)
         means = statistics.sums / cells * (parameters["means"] != 0)

@@ -117,18 +117,18 @@ class FactorFamily(GaussianFamily):
             loadings[: directions.shape[1]] = directions.T @ residuals
         return parameters
 
-    def neutral_for_labels(self, rows: Rows, labels: Tensor) -> Parameters:
+    def _neutral_for_labels(self, rows: Rows, labels: Tensor) -> Parameters:
         """Take the loadings from the sample, whose rows go to the nearest starting center."""
-        first = self.from_partitions(rows, labels[None], super().neutral_for_labels(rows, labels))
+        first = self.from_partitions(rows, labels[None], super()._neutral_for_labels(rows, labels))
         centers = first.sums / first.counts[..., None].clamp_min(EMPTY)
         return self.neutral_parameters(rows, torch.cdist(centers, rows.sample.x[None]).argmin(1))
 
-    def unpenalized_start(
+    def _unpenalized_start(
         self, rows: Rows, partitions: Tensor, neutral: Parameters, tolerance: float
     ) -> tuple[State, Statistics]:
         state = State(neutral)
         for _ in range(1 + START_STEPS):
-            state = super().unpenalized_start(rows, partitions, state.parameters, tolerance)[0]
+            state = super()._unpenalized_start(rows, partitions, state.parameters, tolerance)[0]
         return state, self.from_partitions(rows, partitions, state.parameters)
 
     def estimates(self, name: str, rows: Rows, partitions: Tensor) -> tuple[Tensor, Tensor]:

@@ -86,10 +86,10 @@ class GaussianFamily(ClosedFormFamily):
                 return False
         return super().suits(sample)
 
-    def is_verified(self) -> bool:
+    def _is_verified(self) -> bool:
         return type(self.model) is self.model_class and not vars(self.model).keys() & set(OBJECTIVE_METHODS)
 
-    def density_of(self, model: BaseMixture) -> Density:
+    def _density_of(self, model: BaseMixture) -> Density:
         return model.density(model.current())
 
     def density(self, parameters: Parameters) -> Density:
@@ -108,7 +108,7 @@ class GaussianFamily(ClosedFormFamily):
 
     def _takes_array_step(self, rows: Rows) -> bool:
         # A user's subclass may have changed the model's E-step or the family's, and the arrays would ignore that.
-        unchanged = self.is_verified() and type(self).__module__.startswith(str(__package__))
+        unchanged = self._is_verified() and type(self).__module__.startswith(str(__package__))
         return suits_arrays(rows) and unchanged and self._has_array_step()
 
     def _threads_for(self, rows: Rows) -> AbstractContextManager[object]:
@@ -145,10 +145,10 @@ class GaussianFamily(ClosedFormFamily):
         _, sizes, averages = self.cluster_averages(rows, partitions[:N_GRID_STARTS])
         return averages, self.model.reference_variances / sizes
 
-    def relaxed_log_likelihood(self, rows: Rows, fits: Fits, tolerance: float) -> Tensor | None:
+    def _relaxed_log_likelihood(self, rows: Rows, fits: Fits, tolerance: float) -> Tensor | None:
         return None
 
-    def selection_charge(self) -> float:
+    def _selection_charge(self) -> float:
         return math.log(self.model.n_features) / 2  # Under L1 each cluster's value is counted as its own.
 
     def idle_with_one_cluster(self, standardized: bool) -> tuple[str, ...]:

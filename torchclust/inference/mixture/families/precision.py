@@ -151,14 +151,14 @@ class PrecisionFamily(GaussianFamily):
             consensus_over_ranks(PrecisionFamily, sample, count, generator),
             diagonal_fits(sample, count, found),
         )
-        networks = by_products(sample.x, count, generator) if self.nests_smaller_models() else found[:0]
+        networks = by_products(sample.x, count, generator) if self._nests_smaller_models() else found[:0]
         if not is_wide(rows):
             return distinct(torch.cat([sparse[:1], hidden, networks, found]), sample, count)
-        own = by_exchange(sample, count, found) if self.nests_smaller_models() else found[:0]
+        own = by_exchange(sample, count, found) if self._nests_smaller_models() else found[:0]
         most = 1 if self.model.n_features > SLOW_FEATURES else WIDE_STARTS + len(networks) + len(own)
         return distinct(torch.cat([sparse[:1], found[:1], hidden, networks, own]), sample, count)[:most]
 
-    def nests_smaller_models(self) -> bool:
+    def _nests_smaller_models(self) -> bool:
         return not self.model.shared and isinstance(self.model.covariance_penalty, JointGraphical)
 
     def neutral_parameters(self, rows: Rows, partitions: Tensor) -> Parameters:
@@ -166,12 +166,12 @@ class PrecisionFamily(GaussianFamily):
         parameters["precisions"] += torch.diag(1 / self.model.reference_variances)
         return parameters
 
-    def unpenalized_start(
+    def _unpenalized_start(
         self, rows: Rows, partitions: Tensor, neutral: Parameters, tolerance: float
     ) -> tuple[State, Statistics]:
         return State(neutral), self.from_partitions(rows, partitions, neutral)  # Unpenalized, it may be singular.
 
-    def penalized_start(self, statistics: Statistics, state: State, penalties: Penalties, tolerance: float) -> State:
+    def _penalized_start(self, statistics: Statistics, state: State, penalties: Penalties, tolerance: float) -> State:
         return self.m_step(statistics, state, penalties.without("means"), tolerance)
 
     def estimates(self, name: str, rows: Rows, partitions: Tensor) -> tuple[Tensor, Tensor]:
@@ -186,19 +186,19 @@ class PrecisionFamily(GaussianFamily):
         weight = shares.sum(-1).clamp_min(1)[..., None, None] * (rows.weight / len(sample))
         return (scatter.triu(1) + scatter.tril(-1)) / outer, 2 / (weight * outer)
 
-    def needs_penalty(self, name: str) -> bool:
+    def _needs_penalty(self, name: str) -> bool:
         return name == "precisions"
 
-    def trial_strengths(self, grid: Grid, rows: Rows) -> Grid:
-        (middle,), model = super().trial_strengths(grid, rows)[1], self.model
-        if self.nests_smaller_models():  # Strong fusion would erase a partition that rests on the networks.
+    def _trial_strengths(self, grid: Grid, rows: Rows) -> Grid:
+        (middle,), model = super()._trial_strengths(grid, rows)[1], self.model
+        if self._nests_smaller_models():  # Strong fusion would erase a partition that rests on the networks.
             default = self.default_strengths(False, rows.weight, model.n_features, model.n_components)[1]
             middle = max(min(middle, default / (float(model.covariance_penalty.sparsity) or 1)), grid[1][-1])
         return [grid[0][-1:], [middle]]  # Free means settle at once.
 
-    def default_tolerance(self, candidate: bool) -> float:
+    def _default_tolerance(self, candidate: bool) -> float:
         if self.model.n_features < MANY_FEATURES:
-            return super().default_tolerance(candidate)
+            return super()._default_tolerance(candidate)
         return LOOSE_CANDIDATE_TOLERANCE if candidate else LOOSE_TOLERANCE
 
     def smallest_cluster(self) -> float:

@@ -44,7 +44,7 @@ class WhitenedFamily(ClosedFormFamily):
     def penalty(self, parameters: Parameters, penalties: Penalties) -> Tensor:
         return parameters["logits"].new_zeros(len(parameters["logits"]), dtype=torch.float64)
 
-    def chunk_size(self, n_members: int = 1) -> int:
+    def _chunk_size(self, n_members: int = 1) -> int:
         return 2**62  # The rows are whitened only as a whole.
 
     def density(self, parameters: Parameters) -> Density:
