@@ -2,13 +2,13 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: demo test lint docs bench gpu-check
+.PHONY: demo test lint docs tutorials bench gpu-check
 
 demo: $(READY)
 	$(BIN)/torchclust analyze golub --out demo-results --seed 0 --overwrite
 
 test: $(READY)
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -17,6 +17,9 @@ lint: $(READY)
 
 docs: $(READY)
 	$(BIN)/mkdocs build --strict
+
+tutorials: $(READY)
+	$(BIN)/python -m tests.pages
 
 bench: $(READY)
 	$(BIN)/python -m benchmarks.speed $(QUICK:%=--quick)

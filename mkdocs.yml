@@ -1,19 +1,25 @@
 site_name: torchclust
 site_description: Clustering for wide data in PyTorch and Pyro
 theme: readthedocs
+extra_css: [style.css]
 strict: true
 validation:
   anchors: warn
   omitted_files: warn
 nav:
-  - Start:
-      - Choosing a method: index.md
-      - Golub, from the raw file: golub.md
+  - Start here: index.md
+  - Tutorials:
+      - From raw counts to a verdict: tutorials/counts.md
+      - A new penalty: tutorials/penalty.md
+      - A new model: tutorials/model.md
+  - Analyzing data:
+      - Reading a report: report.md
+      - A real example: golub.md
+      - Reading files: reading.md
       - Preparing raw values: preparation.md
       - Verdicts, outliers and batches: verdicts.md
-      - Reading files: reading.md
       - The command line and saved models: files.md
-      - Coming from R: from-r.md
+      - Coming from other tools: coming-from.md
   - Methods:
       - Consensus, K and markers: consensus.md
       - Diagonal mixtures: diagonal.md
@@ -32,8 +38,15 @@ nav:
   - Figures:
       - Speed and memory: speed.md
       - Accuracy: accuracy.md
+  - API reference:
+      - Conventions: api/index.md
+      - Analysis and estimators: api/estimators.md
+      - Files, plots and data: api/files.md
+      - Penalties and checks: api/penalties.md
+      - Models: api/models.md
+      - Inference: api/inference.md
   - Project:
-      - API reference: api.md
+      - Changelog: changelog.md
       - Architecture: architecture.md
       - Contributing: contributing.md
 markdown_extensions:
@@ -57,4 +70,7 @@ plugins:
               warn_missing_types: false
               warn_unknown_params: false
             filters: ["!^_"]
-            heading_level: 3
+            heading_level: 2
+            inherited_members: true
+            separate_signature: true
+            line_length: 90

@@ -40,7 +40,7 @@ def main() -> dict[str, object]:
     }
     for solver, fit in fits.items():
         print(f"{solver}: objective {fit.objective_:.3f}, features {np.flatnonzero(fit.support_)}")
-    search = tc.MixtureSearch((1, 2, 3, 4), model=PoissonMixture, random_state=0).fit(counts)
+    search = tc.MixtureSearch((1, 2, 3, 4), model=PoissonMixture, n_init=3, random_state=0).fit(counts)
     print(f"The search chose {search.best_params_}, with features {np.flatnonzero(search.support_)}")
     posterior = search.posterior(counts, n_steps=200, n_draws=200)
     print(posterior.intervals(0.9, "log_rates").head(3))

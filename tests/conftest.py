@@ -1,5 +1,6 @@
 import gc
 import json
+import os
 from pathlib import Path
 
 import pytest
@@ -9,14 +10,14 @@ from threadpoolctl import threadpool_limits
 import torchclust as tc
 import torchclust.models.pyro  # Tests import Pyro themselves, which needs this first on torch 2.16.
 
-# The tests run in two processes and their arrays are small, so further threads would only spin on the other's core.
-torch.set_num_threads(1)
-threadpool_limits(1)
+torch.set_num_threads(1)  # The tests run in two processes, and their tensors are small.
 
 
 def pytest_collection_finish():
-    """Spare the garbage collector the millions of objects that the imports have made."""
-    gc.freeze()
+    """By now every library is loaded. Their idle threads would only spin on the other process's core."""
+    threadpool_limits(1)
+    os.environ["OMP_NUM_THREADS"] = "1"  # For the processes that tests start.
+    gc.freeze()  # The collector need not walk what the imports have made.
 
 
 @pytest.fixture(scope="session")

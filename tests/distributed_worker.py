@@ -22,7 +22,7 @@ def results(rows, distributed):
     x, labels = blobs(90, gap=3)
     wide, shared = tc.datasets.make_bi(1.0, 2000, random_state=0).data, {"distributed": distributed, "random_state": 0}
     known, weights = np.where(np.arange(90) < 8, labels, -1)[rows], (1 + np.arange(90) % 3)[rows]
-    found = {kind: mixture(kind, **shared).fit(x[rows]).means_ for kind in KINDS}
+    found = {kind: mixture(kind, n_init=3, **shared).fit(x[rows]).means_ for kind in KINDS}
     return found | {
         "proximal": mixture(solver="proximal", **shared).fit(x[rows]).means_,
         "general": fitted(x=COUNTS[rows], n_init=1, **shared).means_,

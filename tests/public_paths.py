@@ -201,7 +201,7 @@ def of_functions(x):
     return Outcome.of(found.labels, [*values, between, sparse.weights, factors.eigenvalues, factors.log_prob(x)])
 
 
-PATHS = {f"{kind}, EM": lambda x, kind=kind: of_mixture(mixture(kind), x) for kind in KINDS}
+PATHS = {f"{kind}, EM": lambda x, kind=kind: of_mixture(mixture(kind, n_init=2), x) for kind in KINDS}
 PATHS |= {f"{kind}, proximal": partial(from_truth, kind=kind, solver="proximal") for kind in KINDS}
 PATHS |= {
     f"sparse k-means, {name}": lambda x, name=name: of_partition(

@@ -16,7 +16,7 @@ from tests.helpers import KINDS, blobs, every_kind, mixture, noisy, same
 from tests.probes import LargestTensor
 from torchclust.inference import Family
 
-ESTIMATORS = {kind: mixture(kind) for kind in KINDS} | {
+ESTIMATORS = {kind: mixture(kind, n_init=10 if "diag" in kind else 2) for kind in KINDS} | {
     "search": tc.MixtureSearch(2, random_state=0),
     "sparse": tc.SparseKMeans(2, random_state=0),
     "resampled": tc.ResampledSparseKMeans(2, 10, random_state=0),

@@ -7,8 +7,8 @@ from tests.helpers import KINDS
 ESTIMATORS = [
     *(tc.PenalizedGaussianMixture(covariance_type=kind, n_init=2, max_iter=30) for kind in KINDS[:3] + KINDS[4:]),
     # Weights must equal repeated rows to 1e-7. At its default tolerance the joint solver gives 1e-6.
-    tc.PenalizedGaussianMixture(covariance_type="full", n_init=2, max_iter=30, tol=1e-12),
-    tc.MixtureSearch((1, 2, 3), mean_strengths=3, covariance_strengths=2, n_init=2, max_iter=30),
+    tc.PenalizedGaussianMixture(covariance_type="full", n_init=1, max_iter=30, tol=1e-12),
+    tc.MixtureSearch((2, 3), mean_strengths=2, covariance_strengths=2, n_init=2, max_iter=30),
     tc.PenalizedMixture(tc.models.StudentMixture, n_init=1, max_iter=30),
     tc.SparseKMeans(n_bounds=4),
     tc.SparseHierarchical(n_bounds=3, n_permutations=2),

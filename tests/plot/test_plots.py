@@ -3,6 +3,7 @@ import pytest
 from matplotlib.figure import Figure
 from scipy.cluster.hierarchy import dendrogram
 from scipy.stats import zscore
+from sklearn.decomposition import PCA
 
 import torchclust as tc
 from tests.helpers import blobs, counts, mixture, noisy
@@ -96,3 +97,11 @@ def test_a_hierarchy_is_drawn_over_its_rows_in_the_order_of_its_leaves(ax):
     for axes in (tree, tc.plot.dendrogram(fit, Figure().subplots())):
         np.testing.assert_allclose(np.transpose(axes.collections[0].get_segments(), (0, 2, 1)), expected)
     assert tc.plot.tuning_curve(fit, Figure().subplots()).get_ylabel() == "gap"
+
+
+def test_a_marked_sample_is_projected_on_the_components_of_the_others():
+    x = np.random.default_rng(0).normal(size=(20, 50))
+    x[3] *= 30
+    ax = tc.plot.components(x, np.zeros(20), Figure().subplots(), marked=np.arange(20) == 3)
+    expected = PCA(2).fit(np.delete(x, 3, 0)).transform(x)
+    np.testing.assert_allclose(abs(np.asarray(ax.collections[0].get_offsets())), abs(expected), atol=1e-8)

@@ -164,8 +164,9 @@ def _verdict_plots(result: Analysis, data: pd.DataFrame) -> Iterator[tuple[str, 
     else:
         caption = "The scan test: the clearest grouping of these samples, against those that one Gaussian gives."
         yield "verdict", caption, partial(plot.null_distribution, result.scan)
-    caption = "The samples on the two leading components of all features." + " Outliers are ringed." * bool(
-        result.outliers
+    caption = (
+        "The samples on the two leading components of all features."
+        + " Outliers are ringed, and do not shape the components." * bool(result.outliers)
     )
     yield (
         "clusters",

@@ -54,6 +54,8 @@ def make_xie_grouped(block_size: int = 7, group_size: int | None = None, *, rand
     """Case II of the same paper: three blocks of features that differ in mean, in spread and in both.
 
     `groups` puts consecutive features together, `group_size` at a time: by default, a block.
+
+    `data` is (100, 300).
     """
     if not 1 <= block_size <= 100:
         raise ValueError(f"block_size must lie between 1 and 100, got {block_size}.")
@@ -62,7 +64,10 @@ def make_xie_grouped(block_size: int = 7, group_size: int | None = None, *, rand
 
 
 def make_bi(shift: float = 0.8, n_features: int = 500, *, random_state: Seed = None) -> Dataset:
-    """Bi (2012): three classes of 20, with means -shift, 0 and shift on the first 50 features."""
+    """Bi (2012): three classes of 20, with means -shift, 0 and shift on the first 50 features.
+
+    `data` is (60, n_features).
+    """
     data = np.random.default_rng(random_state).standard_normal((60, n_features))
     target = np.repeat([0, 1, 2], 20)
     data[:, :50] += shift * (target[:, None] - 1)
@@ -82,6 +87,8 @@ def make_huang(
     """Huang et al. (2015): `n_spikes` features of variance `spike` among features of variance 1.
 
     With a `shift`, half of the samples move that far in the `"first"` coordinate or in `"all"` of them.
+
+    `data` is (n_samples, n_features).
     """
     _check("direction", direction, ("first", "all"))
     data = np.random.default_rng(random_state).standard_normal((n_samples, n_features))
@@ -104,6 +111,8 @@ def make_zhou(
 
     Each class's covariance there is `"identity"`, `"double"` (variance 2), `"compound"` (one
     correlation for all pairs) or `"ar1"`. The second class has its means at `shift`.
+
+    `data` is (n_samples, n_features).
     """
     lags = np.abs(np.subtract.outer(np.arange(10), np.arange(10)))
     blocks = {
@@ -163,6 +172,8 @@ def make_hidden_clusters(
 
     Each class has means drawn from N(0, shift**2) on the first tenth of the features. Every feature
     loads on every factor, with loadings drawn from N(0, factor_scale**2), and has noise of variance 1.
+
+    `data` is (n_samples, n_features).
     """
     rng = np.random.default_rng(random_state)
     target, informative = np.arange(n_samples) * n_clusters // n_samples, np.arange(n_features) < n_features / 10

@@ -78,7 +78,7 @@ class BaseMixture(PenalizedModule):
         """Set units, first values or default strengths from the data. Estimators call it once, before fitting.
 
         Args:
-            x: Up to 2048 rows that represent the data.
+            x: (m, p) rows that represent the data, at most 2048 of them.
             n_samples: The number of all rows, or their total weight.
         """
 
@@ -98,7 +98,7 @@ class BaseMixture(PenalizedModule):
         return self.logits.softmax(-1)
 
     def forward(self, x: Tensor) -> Tensor:
-        """The same as `log_prob`."""
+        """Return the (...,) log density of (..., p) rows, as `log_prob` does."""
         return self.log_prob(x)
 
     @float32_at_least
@@ -179,7 +179,7 @@ class BaseMixture(PenalizedModule):
         return self.draw(self.current(), n_samples, generator)
 
     def draw(self, parameters: Parameters, n_samples: int, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
-        """Sample from one unbatched set of parameters."""
+        """Return (n, p) draws and their (n,) clusters, from one unbatched set of parameters."""
         model = self.with_values(parameters)
         labels = torch.multinomial(model.weights, n_samples, True, generator=generator)
         return model.draw_given(labels, generator), labels
@@ -305,7 +305,7 @@ class BaseMixture(PenalizedModule):
         return self.n_components * self.n_features, max(value.numel() for value in self.parameters())
 
     def distribution(self) -> ModelDistribution:
-        """Return a distribution that Pyro can observe. Gradients reach this module's parameters."""
+        """Return a distribution of event shape (p,) that Pyro can observe. Gradients reach this module's parameters."""
         from .pyro.distribution import ModelDistribution
 
         return ModelDistribution(self)

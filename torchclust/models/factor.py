@@ -112,11 +112,11 @@ class FactorModel(PenalizedModule):
         return self.to_eigenvalues(self.spectrum)
 
     def to_eigenvalues(self, spectrum: Tensor) -> Tensor:
-        """Turn eigenvalues of W into those of the covariance."""
+        """Turn (..., p) eigenvalues of W into those of the covariance."""
         return self.noise_variance / (1 - self.noise_variance * spectrum)
 
     def to_spectrum(self, eigenvalues: Tensor) -> Tensor:
-        """Turn eigenvalues of the covariance into those of W, raising any that lie below the floor."""
+        """Turn (..., p) eigenvalues of the covariance into those of W, raising any that lie below the floor."""
         return (1 - self.noise_variance / eigenvalues.clamp_min(self.noise_variance)) / self.noise_variance
 
     def cluster_index(self) -> Tensor:
@@ -131,7 +131,7 @@ class FactorModel(PenalizedModule):
         return value + 2 / self.n_samples * self._loss_without_data() if penalized else value
 
     def forward(self, x: Tensor) -> Tensor:
-        """The same as `log_prob`."""
+        """Return the (...,) log density of (..., p) rows, as `log_prob` does."""
         return self.log_prob(x)
 
     @float32_at_least
@@ -175,7 +175,7 @@ class FactorModel(PenalizedModule):
         return self.center + floor * noise + factors
 
     def distribution(self) -> ModelDistribution:
-        """Return a distribution that Pyro can observe. Gradients reach the spectrum."""
+        """Return a distribution of event shape (p,) that Pyro can observe. Gradients reach the spectrum."""
         from .pyro.distribution import ModelDistribution
 
         return ModelDistribution(self)

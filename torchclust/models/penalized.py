@@ -96,7 +96,7 @@ class PenalizedModule(nn.Module):
 
     @float32_at_least
     def penalty(self) -> Tensor:
-        """Return the sum of the penalties. Every solver and program follows an override of this method."""
+        """Return the scalar sum of the penalties. Every solver and program follows an override of this method."""
         return self._registered_total()
 
     def log_prob(self, x: Tensor) -> Tensor:
@@ -105,7 +105,9 @@ class PenalizedModule(nn.Module):
 
     @float32_at_least
     def loss(self, x: Tensor) -> Tensor:
-        """Return the penalty minus the summed log-likelihood: what every solver and program minimizes."""
+        """Return the penalty minus the summed log-likelihood of (n, p) rows. This scalar is what every solver and
+        program minimizes.
+        """
         model = self._drawn()
         return model.penalty() - model.log_prob(x).sum()
 

@@ -40,7 +40,7 @@ class Chunk:
 
     @classmethod
     def of(cls, x: Tensor, weights: Tensor | None = None, labels: Tensor | None = None) -> Chunk:
-        """Build a chunk from values in which NaN marks a missing cell."""
+        """Build a chunk from (n, p) values in which NaN marks a missing cell."""
         if _is_complete(x):
             return cls(x, weights, labels)
         missing = x.isnan()
@@ -67,11 +67,11 @@ class Chunk:
         return replace(self, labels=None)
 
     def total(self, per_row: Tensor) -> Tensor:
-        """Return the weighted sum over the last axis, in float64 so that small gains stay visible."""
+        """Return the (...,) weighted sum of (..., n) values, in float64 so that small gains stay visible."""
         return self.weighted(per_row).sum(-1, dtype=torch.float64)
 
     def weighted(self, per_row: Tensor) -> Tensor:
-        """Multiply the last axis by the rows' weights."""
+        """Multiply (..., n) values by the rows' weights."""
         return per_row if self.weights is None else per_row * self.weights
 
     def with_nan(self) -> Tensor:

@@ -122,7 +122,7 @@ class StudentMixture(BaseMixture):
         return DiagonalStudent(self.df, self.center + self.unit * self.means, self.unit * (self.departures / 2).exp())
 
     def calibrate(self, x: Tensor, n_samples: float) -> None:
-        """Take each feature's center and unit from the rows, and set the default penalties for their number."""
+        """Take each feature's center and unit from (m, p) rows, and set the default penalties for their number."""
         center = lower_median(x).nan_to_num(0.0)
         distances = (x - center).abs()
         unit = MAD_TO_DEVIATION * lower_median(distances)

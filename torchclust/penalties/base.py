@@ -51,11 +51,11 @@ class Penalty(nn.Module):
                 setattr(cls, name, getattr(Penalty, name))
 
     def forward(self, x: Tensor) -> Tensor:
-        """Return the penalty at `x`, as a differentiable scalar."""
+        """Return the penalty at one model's parameter `x`, such as its (K, p) means, as a differentiable scalar."""
         raise NotImplementedError(f"{type(self).__name__} must define forward(self, x).")
 
     def prox(self, x: Tensor, step: float | Tensor) -> Tensor:
-        """Return the z that minimizes `sum((z - x)**2 / (2 * step)) + forward(z)`.
+        """Return the z, of `x`'s shape, that minimizes `sum((z - x)**2 / (2 * step)) + forward(z)`.
 
         `step` is a positive number, or a tensor that broadcasts to `x`.
         """

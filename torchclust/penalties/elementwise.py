@@ -18,6 +18,8 @@ _PINNED = 1e18
 class L1(BuiltIn):
     """The lasso, `strength * sum(weights * |x|)` (Pan and Shen 2007).
 
+    `x` may have any shape.
+
     Args:
         strength: The multiplier.
         weights: Optional non-negative weights that broadcast to the parameter. An infinite weight
@@ -54,6 +56,8 @@ class AdaptiveL1(L1):
     """L1 with weights `1 / |pilot|**power`, so a zero of the pilot stays zero (Xie, Pan and Shen 2008).
 
     The estimators run both stages in one call with `adaptive=True`.
+
+    `x` may have any shape, and `pilot` has the same one.
     """
 
     def __init__(self, strength: float | Tensor = 1.0, *, pilot: Any, power: float = 1.0) -> None:
@@ -61,7 +65,10 @@ class AdaptiveL1(L1):
 
 
 class Ridge(BuiltIn):
-    """`strength * sum(x**2) / 2`. It shrinks and never selects."""
+    """`strength * sum(x**2) / 2`. It shrinks and never selects.
+
+    `x` may have any shape.
+    """
 
     _smooth = True
 
@@ -76,7 +83,10 @@ class Ridge(BuiltIn):
 
 
 class ElasticNet(BuiltIn):
-    """`strength * sum(l1_ratio * |x| + (1 - l1_ratio) * x**2 / 2)` (Zou and Hastie 2005)."""
+    """`strength * sum(l1_ratio * |x| + (1 - l1_ratio) * x**2 / 2)` (Zou and Hastie 2005).
+
+    `x` may have any shape.
+    """
 
     def __init__(self, strength: float | Tensor = 1.0, l1_ratio: float = 0.5) -> None:
         super().__init__(strength)
@@ -134,6 +144,8 @@ class SCAD(_FoldedConcave):
     The slope is `strength` up to `|x| = strength / scale` and zero beyond `gamma` times that. The
     objective is a sum over samples, so set `scale` near a cluster's size: at 1, the knots lie far
     beyond any standardized mean and the penalty acts like L1.
+
+    `x` may have any shape.
     """
 
     def __init__(self, strength: float | Tensor = 1.0, gamma: float = 3.7, scale: float = 1.0) -> None:
@@ -148,6 +160,8 @@ class MCP(_FoldedConcave):
 
     The slope falls from `strength` at zero to nothing at `|x| = gamma * strength / scale`. Set `scale`
     as for `SCAD`.
+
+    `x` may have any shape.
     """
 
     def __init__(self, strength: float | Tensor = 1.0, gamma: float = 3.0, scale: float = 1.0) -> None:

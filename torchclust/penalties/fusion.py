@@ -11,6 +11,8 @@ class PairwiseFusion(BuiltIn):
 
     Clusters that a feature does not separate get exactly equal values in it. The first axis of the
     parameter is the one that is fused.
+
+    `x` is typically (K, p), with the clusters first and the features last.
     """
 
     _acts_on_level_sets = True

@@ -54,6 +54,8 @@ class _Grouped(BuiltIn):
 class CAP(_Grouped):
     """The composite absolute penalty, `strength * sum_m |m|**(1 - 1/q) * ||x_m||_q` (Xie, Pan and Shen 2008).
 
+    `x` is typically (K, p), with the clusters first and the features last.
+
     Args:
         strength: The multiplier.
         groups: A label per feature, a Series of labels indexed by feature name, or a mapping from group
@@ -89,14 +91,20 @@ class CAP(_Grouped):
 
 
 class GroupLasso(CAP):
-    """`strength * sum_m sqrt(|m|) * ||x_m||_2` (Yuan and Lin 2006). The arguments are those of `CAP`."""
+    """`strength * sum_m sqrt(|m|) * ||x_m||_2` (Yuan and Lin 2006). The arguments are those of `CAP`.
+
+    `x` is typically (K, p), with the clusters first and the features last.
+    """
 
     def __init__(self, strength: float | Tensor = 1.0, groups: Any = None, across_clusters: bool | None = None) -> None:
         super().__init__(strength, groups, 2.0, across_clusters)
 
 
 class LInfinity(_Grouped):
-    """`strength * sum_j max_k |x_kj|` (Wang and Zhu 2008). With `groups`, the maximum spans a group too."""
+    """`strength * sum_j max_k |x_kj|` (Wang and Zhu 2008). With `groups`, the maximum spans a group too.
+
+    `x` is typically (K, p), with the clusters first and the features last.
+    """
 
     def __init__(self, strength: float | Tensor = 1.0, groups: Any = None) -> None:
         super().__init__(strength, groups, True)

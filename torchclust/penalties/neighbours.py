@@ -149,6 +149,8 @@ class GraphLaplacian(_OnEdges):
 
     It smooths along the graph and never selects; add `L1` for that. The arguments are those of `TotalVariation`. The
     proximal map is a linear system, which is iterated until its residual bounds the error.
+
+    `x` is typically (K, p), with the clusters first and the features last.
     """
 
     _smooth = True

@@ -7,7 +7,10 @@ from .elementwise import L1
 
 
 class Trace(L1):
-    """`strength * sum(|eigenvalues|)`. On a `FactorModel` it gives soft thresholding at `strength`."""
+    """`strength * sum(|eigenvalues|)`. On a `FactorModel` it gives soft thresholding at `strength`.
+
+    `x` holds the (p,) eigenvalues.
+    """
 
     def __init__(self, strength: float | Tensor = 1.0) -> None:
         super().__init__(strength)
@@ -17,6 +20,8 @@ class Rank(BuiltIn):
     """`strength` times the number of non-zero eigenvalues. It gives hard thresholding.
 
     Its gradient is zero wherever it exists, so it acts only through its proximal map.
+
+    `x` holds the (p,) eigenvalues.
     """
 
     def _terms(self, x: Tensor, strength: Tensor) -> Tensor:

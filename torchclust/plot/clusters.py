@@ -109,7 +109,7 @@ def draw_scores(scores: pd.DataFrame, ax: Axes) -> AxesImage:
 def heatmap(
     X: Any, estimator: Any, ax: Axes | None = None, *, top: int = 30, columns: Sequence[int] | None = None
 ) -> Axes:
-    """Plot the standardized values of the `top` features in the rows that `estimator` was fitted on.
+    """Plot the standardized values of the `top` features in the (n, p) rows that `estimator` was fitted on.
 
     Features are ranked by weight, or in the order of the positions in `columns`, such as an analysis'
     `signature_columns`. A model that prepares its rows is shown on the prepared scale.
@@ -129,14 +129,28 @@ def heatmap(
     return ax
 
 
+def _two_components(frame: pd.DataFrame, fitted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return all rows' (n, 2) scores on the components of those in the mask, and the (2,) shares of their variance."""
+    centered = as_table((frame - frame[fitted].mean()).fillna(0)).values.double()
+    own, squares = map(to_numpy, principal_components(centered[fitted]))
+    own, squares = np.pad(own, ((0, 0), (0, 1)))[:, :2], np.append(squares, 0)
+    directions = to_numpy(centered[fitted]).T @ own / np.where(squares[:2] > 0, squares[:2], np.inf)
+    scores = to_numpy(centered) @ directions
+    scores[fitted] = own
+    return scores, squares[:2] / squares.sum()
+
+
 def components(X: Any, labels: Any, ax: Axes | None = None, *, marked: Any = None) -> Axes:
     """Plot the samples on the first two principal components of all features. Missing cells count as the mean.
 
-    The samples in the (n,) mask `marked`, such as outliers, are ringed, and the first few are named.
+    The samples in the (n,) mask `marked`, such as outliers, are ringed, and the first few are named. They are
+    projected on the components of the others, since one far sample would take up a whole axis.
     """
     frame, codes, names = _labelled(X, labels)
-    scores, squares = map(to_numpy, principal_components(as_table((frame - frame.mean()).fillna(0)).values.double()))
-    scores, shares = np.pad(scores, ((0, 0), (0, 1))), np.append(squares / squares.sum(), 0)
+    index, apart = X.index if isinstance(X, pd.DataFrame) else None, np.zeros(len(frame), dtype=bool)
+    if marked is not None:
+        apart = np.asarray(per_row(marked, "marked", index, len(frame)), dtype=bool)
+    scores, shares = _two_components(frame, ~apart if (~apart).sum() > 2 else np.ones_like(apart))
     ax = axes(ax, *(f"Component {index + 1} ({shares[index]:.0%} of variance)" for index in (0, 1)))
     points = [
         ax.scatter(
@@ -145,7 +159,7 @@ def components(X: Any, labels: Any, ax: Axes | None = None, *, marked: Any = Non
         for code in range(len(names))
     ]
     if marked is not None:
-        rows = np.flatnonzero(per_row(marked, "marked", X.index if isinstance(X, pd.DataFrame) else None, len(frame)))
+        rows = np.flatnonzero(apart)
         ax.scatter(scores[rows, 0], scores[rows, 1], s=140, facecolors="none", edgecolors=RED, linewidths=1.5)
         for row in rows[:MOST_MARKED]:
             side: dict[str, Any] = {"ha": "right" if scores[row, 0] > 0 else "left", "va": "center", "fontsize": 8}
@@ -156,7 +170,7 @@ def components(X: Any, labels: Any, ax: Axes | None = None, *, marked: Any = Non
 
 
 def confidence(estimator: Any, X: Any = None, ax: Axes | None = None) -> Axes:
-    """Plot each sample's share in each cluster: from a vote, or a mixture's probabilities for `X`."""
+    """Plot each sample's share in each cluster: from a vote, or a mixture's probabilities for (n, p) `X`."""
     if hasattr(estimator, "confidence_"):
         shares = estimator.confidence_
     elif X is not None and hasattr(estimator, "predict_proba"):

@@ -76,7 +76,7 @@ def eigenvalues(result: SigClustResult, ax: Axes | None = None) -> Axes:
 
 
 def noise(X: Any, result: SigClustResult, ax: Axes | None = None) -> Axes:
-    """Plot the centered entries of `X` against the Gaussian noise that the test assumed."""
+    """Plot the centered entries of the (n, p) rows `X` against the Gaussian noise that the test assumed."""
     if not result.noise_variance > 0:
         raise ValueError("This test has no noise estimate. Plot one with method='soft' or 'hard'.")
     values = to_numpy(as_table(X, allow_nan=True).values)

@@ -80,10 +80,10 @@ def test_a_call_that_names_l1_in_any_way_gets_it():
     x = blobs()[0]
     named = [{"covariance_penalty": each} for each in ("l1", 3.0, P.L1())] + [{"covariance_strengths": [2, 4]}]
     for settings in [*named, {"adaptive": True, "criterion": "bic"}]:
-        fit = search(2, mean_strengths=2, n_init=1, max_iter=2, **settings).fit(x)
+        fit = search(2, mean_strengths=2, init="kmeans", n_init=1, max_iter=2, **settings).fit(x)
         assert isinstance(fit.best_estimator_.module_.covariance_penalty, P.L1)
         assert "standard_error" not in fit.results_
-    assert isinstance(mixture("full").fit(x).module_.covariance_penalty, P.JointGraphical)
+    assert isinstance(mixture("full", n_init=1).fit(x).module_.covariance_penalty, P.JointGraphical)
     assert isinstance(tc.analyze(x, 2, covariance_type="full", n_sim=20).model.module_.covariance_penalty, P.L1)
     with pytest.raises(ValueError, match="for 'tied' and 'full'"):
         mixture("diag", covariance_penalty="l1").fit(x)

@@ -107,6 +107,13 @@ def analyze(
         layer: The layer of an AnnData to analyze, or `"raw"`; by default X.
         key_added: Write the results into the AnnData under this name: the clusters to `obs`, the features'
             weights to `var`, and the verdict to `uns`. By default it is left unchanged.
+
+    Examples:
+        >>> import torchclust as tc
+        >>> x = tc.datasets.make_bi(1.5, 200, random_state=0).data  # Three classes of 20 differ in 50 features.
+        >>> result = tc.analyze(x, prepare=None, n_sim=199, random_state=0)
+        >>> result.verdict, result.n_clusters
+        ('distinct', 3)
     """
     method, covariance_type = _check_method(method, covariance_type, known_labels)
     if isinstance(prepare, _Default):

@@ -74,7 +74,7 @@ class MixtureEstimator(ClusterMixin, FittedMixture):
         return self._adopt(training, family, fits)
 
     def posterior(self, X: Any, method: str = "svi", **options: Any) -> Posterior:
-        """Return the posterior given the rows `X`, started at this fit. `fit_posterior` lists the options."""
+        """Return the posterior given the (n, p) rows `X`, started at this fit. `fit_posterior` lists the options."""
         return fit_posterior(self, X, method, **options)
 
     def _open_for_fit(self, X: Any, min_rows: int) -> Data:

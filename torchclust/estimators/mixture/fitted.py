@@ -45,12 +45,12 @@ class FittedMixture(Estimator):
         return self._by_row(self._open(X), lambda joint, raw: joint.logsumexp(1) + self._scaling.log_density_shift(raw))
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """Return the mean log density."""
+        """Return the mean log density of (n, p) rows."""
         total, weight = self._log_likelihood(X, sample_weight)
         return total / weight
 
     def bic(self, X: Any, sample_weight: Any = None) -> float:
-        """Return -2 log L + d log n, where d counts only the parameters that the penalties leave free."""
+        """Return -2 log L + d log n on (n, p) rows, where d counts the parameters that the penalties leave free."""
         total, weight = self._log_likelihood(X, sample_weight)
         return float(bic(total, self._degrees_of_freedom(), weight))
 
@@ -65,7 +65,8 @@ class FittedMixture(Estimator):
         return to_numpy(self._scaling.unscaled(draws)), self.classes_[to_numpy(labels)]
 
     def to_module_scale(self, X: Any) -> Tensor:
-        """Return rows as `module_` takes them: in its dtype, on its device, and with any scaling of the fit applied.
+        """Return (n, p) rows as `module_` takes them: in its dtype, on its device, and with any scaling of the fit
+        applied.
 
         A Gaussian type's module sees centered, perhaps standardized, columns, without those that were constant.
         """

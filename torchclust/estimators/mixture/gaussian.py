@@ -74,6 +74,13 @@ class PenalizedGaussianMixture(MixtureEstimator):
         converged_: Whether it reached `tol`.
         module_: The fitted `torchclust.models.Mixture`, on the centered and scaled non-constant features.
             `to_module_scale` takes rows there.
+
+    Examples:
+        >>> import torchclust as tc
+        >>> x = tc.datasets.make_xie(2, random_state=0).data  # 21 of 300 features divide 80 samples from 20.
+        >>> fit = tc.PenalizedGaussianMixture(2, covariance_type="tied_diag", random_state=0).fit(x)
+        >>> fit.means_.shape, int(fit.support_[:21].sum())
+        ((2, 300), 21)
     """
 
     def __init__(

@@ -56,6 +56,13 @@ class PenalizedMixture(MixtureEstimator):
         n_iter_: Its steps.
         converged_: Whether it reached `tol`.
         module_: The fitted model, in the data's dtype.
+
+    Examples:
+        >>> import torchclust as tc
+        >>> x = tc.datasets.make_xie(2, random_state=0).data  # 21 of 300 features divide 80 samples from 20.
+        >>> fit = tc.PenalizedMixture(tc.models.StudentMixture, 2, n_init=2, random_state=0).fit(x[:, :30])
+        >>> sorted(fit.weights_.round(1).tolist())
+        [0.2, 0.8]
     """
 
     _takes_raw_values = True

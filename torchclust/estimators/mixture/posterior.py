@@ -66,7 +66,11 @@ class Posterior:
             self.r_hat, self.effective_sample_size = float(r_hat.max()), float(sizes.min())
 
     def intervals(self, level: float = 0.9, parameter: str = "means") -> pd.DataFrame:
-        """Return `mean`, `lower` and `upper` of central credible intervals, indexed by feature and cluster."""
+        """Return `mean`, `lower` and `upper` of central credible intervals, indexed by feature and cluster.
+
+        `parameter` is a key of `draws`. A (K, p) parameter gets p K rows, and any other gets a row for each of its
+        values.
+        """
         check_choice("parameter", parameter, tuple(self.draws))
         level, values, classes = check_number("level", level, 0, 1), self.draws[parameter], self._estimator.classes_
         names = self._estimator._feature_names()
@@ -82,7 +86,8 @@ class Posterior:
         return pd.DataFrame({"mean": values.mean(0), "lower": lower, "upper": upper}, index)
 
     def relevance(self, margin: float = 0.5) -> pd.DataFrame:
-        """Return, by feature, the `probability` that two clusters differ by more than `margin`, and the mean `effect`.
+        """Return, for each of the p features, the `probability` that two clusters differ by more than `margin`, and the
+        mean `effect`.
 
         The effect is the larger of two ranges over clusters: of the means, in standard deviations within
         clusters, and of the log standard deviations. A continuous prior never gives an exact zero.
@@ -158,7 +163,7 @@ def fit_posterior(
 
     Args:
         estimator: A fitted mixture or `MixtureSearch`. It is not changed.
-        X: The rows that it was fitted on.
+        X: The (n, p) rows that it was fitted on.
         method: `"svi"` is quick and treats the parameters as independent. `"nuts"` is exact in the long run.
         priors: Replacements by site, on the module's scale, such as `{"means": Horseshoe()}`.
         sample_weight: As for `fit`.

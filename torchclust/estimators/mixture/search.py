@@ -88,6 +88,13 @@ class MixtureSearch(ClusterMixin, Estimator):
             `standard_error` is that of each candidate's difference from the best. `similarity` is the ratio
             of the default `JointGraphical`, of which held-out rows choose between two.
         n_fits_: The number of fits, counting each start.
+
+    Examples:
+        >>> import torchclust as tc
+        >>> x = tc.datasets.make_xie(2, random_state=0).data  # 21 of 300 features divide 80 samples from 20.
+        >>> search = tc.MixtureSearch((1, 2, 3), random_state=0).fit(x)
+        >>> search.best_params_["n_components"]
+        2
     """
 
     # A pickle of the first release has no value for these.
@@ -252,15 +259,15 @@ class MixtureSearch(ClusterMixin, Estimator):
         return self._best().score_samples(X)
 
     def score(self, X: Any, y: Any = None) -> float:
-        """Return the best mixture's mean log density."""
+        """Return the best mixture's mean log density of (n, p) rows."""
         return self._best().score(X)
 
     def posterior(self, X: Any, method: str = "svi", **options: Any) -> Any:
-        """Return the best mixture's `Posterior`."""
+        """Return the best mixture's `Posterior`, given the (n, p) rows that it was fitted on."""
         return self._best().posterior(X, method, **options)
 
     def to_module_scale(self, X: Any) -> Tensor:
-        """Return rows as the best mixture's `module_` takes them."""
+        """Return (n, p) rows as the best mixture's `module_` takes them."""
         return self._best().to_module_scale(X)
 
     def _best(self) -> MixtureEstimator:

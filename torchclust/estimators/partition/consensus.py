@@ -77,6 +77,13 @@ class ConsensusClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clu
         selection_frequency_: (p,) the share of subsamples in which a feature is a marker.
         l1_bounds_: Each subsample's sum of feature weights, which grows with the number of markers.
         cluster_centers_: (K, p) the clusters' means.
+
+    Examples:
+        >>> import torchclust as tc
+        >>> x = tc.datasets.make_bi(1.5, 200, random_state=0).data  # Three classes of 20 differ in 50 features.
+        >>> model = tc.ConsensusClustering(max_clusters=6, random_state=0).fit(x)
+        >>> model.n_clusters_, model.confidence_.shape
+        (3, (60, 3))
     """
 
     def __init__(
@@ -227,7 +234,7 @@ class ConsensusClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clu
         return self.labels_.copy() if k == self.n_clusters_ else self._partitions[k].astype(np.int64)
 
     def tight_labels(self, threshold: float = 0.9) -> np.ndarray:
-        """Return `labels_`, with -1 for the samples whose confidence is below `threshold`."""
+        """Return the (n,) `labels_`, with -1 for the samples whose confidence is below `threshold`."""
         return tight_labels(self, threshold)
 
     @property

@@ -76,6 +76,13 @@ class SparseHierarchical(ClusterMixin, Estimator):
         results_: A row per bound, with its `gap` if there were several. `selected` marks the choice.
         n_iter_: The steps at that bound.
         converged_: Whether they reached `tol`.
+
+    Examples:
+        >>> import torchclust as tc
+        >>> x = tc.datasets.make_bi(1.5, 200, random_state=0).data  # Three classes of 20 differ in 50 features.
+        >>> model = tc.SparseHierarchical(3, l1_bound=5, linkage="complete").fit(x)
+        >>> model.linkage_matrix_.shape, bool(model.support_[50:].any())
+        ((59, 4), False)
     """
 
     def __init__(
@@ -116,7 +123,7 @@ class SparseHierarchical(ClusterMixin, Estimator):
         """Return a new, fitted estimator that shows what this one hides: its dissimilarities are orthogonal to these.
 
         Args:
-            X: The rows that this one was fitted on.
+            X: The (n, p) rows that this one was fitted on.
             **settings: Any arguments that should differ from this one's, such as `l1_bound`.
         """
         rows = self._new_rows(X, settings.get("device", self.device))

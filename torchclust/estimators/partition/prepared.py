@@ -43,6 +43,13 @@ class PreparedClustering(ClusterMixin, Estimator):
             needs their covariates, as `adjust_for`.
         clustering_: The fitted clustering. Its own centers and means are on the prepared scale.
         cluster_centers_: (K, p) the clusters' means, on the raw scale.
+
+    Examples:
+        >>> import torchclust as tc
+        >>> raw = 2 ** (6 + tc.datasets.make_bi(1.5, 200, random_state=0).data)
+        >>> model = tc.estimators.PreparedClustering(tc.AutoPreparation(), tc.SparseKMeans(3, random_state=0)).fit(raw)
+        >>> model.preparation_.kind_, model.predict(raw[:5]).shape
+        ('intensities', (5,))
     """
 
     def __init__(self, preparation: Any = None, clustering: Any = None) -> None:

@@ -66,6 +66,13 @@ class ResampledSparseKMeans(WeightedCenters):
         support_: (p,) whether at least half of the runs kept a feature.
         cluster_centers_: (K, p) the means of the tight clusters at `threshold`.
         l1_bounds_: Each run's bound.
+
+    Examples:
+        >>> import torchclust as tc
+        >>> x = tc.datasets.make_bi(1.5, 200, random_state=0).data  # Three classes of 20 differ in 50 features.
+        >>> model = tc.ResampledSparseKMeans(3, n_resamples=20, random_state=0).fit(x)
+        >>> int((model.tight_labels(0.9) >= 0).sum())  # The samples that stay in one cluster.
+        60
     """
 
     def __init__(
@@ -129,5 +136,5 @@ class ResampledSparseKMeans(WeightedCenters):
         return self
 
     def tight_labels(self, threshold: float = 0.9) -> np.ndarray:
-        """Return `labels_`, with -1 for the samples whose confidence is below `threshold`."""
+        """Return the (n,) `labels_`, with -1 for the samples whose confidence is below `threshold`."""
         return tight_labels(self, threshold)

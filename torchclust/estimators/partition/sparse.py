@@ -125,6 +125,13 @@ class SparseKMeans(WeightedCenters):
         objective_: The weighted between-cluster sum of squares.
         l1_bound_: The bound in use.
         results_: A row per bound, with the criterion. `selected` marks the choice.
+
+    Examples:
+        >>> import torchclust as tc
+        >>> x = tc.datasets.make_bi(1.5, 200, random_state=0).data  # Three classes of 20 differ in 50 features.
+        >>> model = tc.SparseKMeans(3, random_state=0).fit(x)
+        >>> int(model.support_[:50].sum()), model.predict(x[:5]).shape
+        (50, (5,))
     """
 
     def __init__(

@@ -49,6 +49,13 @@ class AutoPreparation(FeatureTransformer):
         steps_: What was found and done, in sentences.
         support_: (p,) the features that are kept.
         set_aside_: The names, or positions, of the columns that seem to describe the samples.
+
+    Examples:
+        >>> import torchclust as tc
+        >>> raw = 2 ** (6 + 2 * tc.datasets.make_bi(random_state=0).data)
+        >>> preparation = tc.AutoPreparation().fit(raw)
+        >>> preparation.kind_, preparation.transform(raw[:1]).shape
+        ('intensities', (1, 500))
     """
 
     def __init__(self, kind: str | None = None) -> None:

@@ -96,6 +96,13 @@ class CovariateAdjustment(Estimator):
     Attributes:
         levels_: The categories of each covariate, by its name; None for an amount.
         steps_: What was done, in sentences.
+
+    Examples:
+        >>> import torchclust as tc
+        >>> x, batch = [[0.0], [1], [2], [10], [11], [12]], {"batch": list("aaabbb")}
+        >>> adjustment = tc.estimators.CovariateAdjustment().fit(x, adjust_for=batch)
+        >>> adjustment.adjust(x, batch).round(6).ravel().tolist()
+        [5.0, 6.0, 7.0, 5.0, 6.0, 7.0]
     """
 
     def fit(self, X: Any, y: Any = None, *, adjust_for: Any, exclude: np.ndarray | None = None) -> Self:

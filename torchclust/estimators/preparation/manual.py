@@ -28,7 +28,9 @@ class FeatureTransformer(TransformerMixin, Estimator):
         return self
 
     def transform(self, X: Any) -> Any:
-        """Return the prepared rows. A DataFrame stays one, and needs only the features that are kept."""
+        """Return (n, p) rows as (n, kept features) prepared ones. A DataFrame stays one, and needs only the features
+        that are kept.
+        """
         check_is_fitted(self, "support_")
         kept = self._feature_names()[self.support_]
         if isinstance(X, pd.DataFrame) and self._columns is not None and not X.columns.equals(self._columns):
@@ -43,7 +45,7 @@ class FeatureTransformer(TransformerMixin, Estimator):
         return pd.DataFrame(values, X.index, X.columns[self.support_] if self._columns is None else kept)
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
-        """Return the names of the features that are kept."""
+        """Return the (kept features,) names of the features that are kept."""
         check_is_fitted(self, "support_")
         if input_features is None:
             input_features = getattr(self, "feature_names_in_", [f"x{i}" for i in range(self.n_features_in_)])
@@ -66,7 +68,13 @@ class FeatureTransformer(TransformerMixin, Estimator):
 
 
 class Clip(FeatureTransformer):
-    """Limits every value to [`low`, `high`]. None leaves that side open."""
+    """Limits every value to [`low`, `high`]. None leaves that side open.
+
+    Examples:
+        >>> import torchclust as tc
+        >>> tc.Clip(0, 10).fit_transform([[-5.0, 3], [20, 4]]).tolist()
+        [[0.0, 3.0], [10.0, 4.0]]
+    """
 
     def __init__(self, low: float | None = None, high: float | None = None) -> None:
         self.low = low
@@ -80,7 +88,13 @@ class Clip(FeatureTransformer):
 
 
 class Log(FeatureTransformer):
-    """Takes log(value + `offset`) to `base`. Use an offset of 1 for counts."""
+    """Takes log(value + `offset`) to `base`. Use an offset of 1 for counts.
+
+    Examples:
+        >>> import torchclust as tc
+        >>> tc.Log(offset=1).fit_transform([[0.0, 1], [3, 7]]).round(6).tolist()
+        [[0.0, 1.0], [2.0, 3.0]]
+    """
 
     def __init__(self, base: float = 2.0, offset: float = 0.0) -> None:
         self.base = base
@@ -105,6 +119,11 @@ class DudoitFilter(FeatureTransformer):
     """Drops a feature when max / min <= `ratio` or max - min <= `difference` (Dudoit, Fridlyand and Speed 2002).
 
     It is meant for raw intensities that have been clipped to a positive floor.
+
+    Examples:
+        >>> import torchclust as tc
+        >>> tc.DudoitFilter().fit_transform([[100.0, 100], [300, 2000]]).tolist()
+        [[100.0], [2000.0]]
     """
 
     def __init__(self, ratio: float = 5.0, difference: float = 500.0) -> None:
@@ -135,7 +154,13 @@ class DudoitFilter(FeatureTransformer):
 
 
 class MostVariable(FeatureTransformer):
-    """Keeps the `n_features` of largest variance, in their original order. The rotation test stays exact."""
+    """Keeps the `n_features` of largest variance, in their original order. The rotation test stays exact.
+
+    Examples:
+        >>> import torchclust as tc
+        >>> tc.MostVariable(2).fit_transform([[0.0, 0, 0], [5, 1, 9]]).tolist()
+        [[0.0, 0.0], [5.0, 9.0]]
+    """
 
     def __init__(self, n_features: int = 2000) -> None:
         self.n_features = n_features
@@ -159,6 +184,11 @@ class Preparation(FeatureTransformer):
 
     Attributes:
         support_: (p,) the features that are kept.
+
+    Examples:
+        >>> import torchclust as tc
+        >>> tc.Preparation(clip=(1, 64), log=True, top_features=1).fit_transform([[0.0, 2], [100, 4]]).tolist()
+        [[0.0], [6.0]]
     """
 
     def __init__(

@@ -41,7 +41,8 @@ def sigclust_pairs(
     device: Any = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
-    """Test every pair of given groups, each on its own rows. The other arguments are those of `sigclust`.
+    """Test every pair of the groups that (n,) labels make of (n, p) rows, each pair on its own rows. The other
+    arguments are those of `sigclust`.
 
     `n_sim` is raised until Holm's strictest cutoff, `alpha` over the number of pairs, is within reach.
     Covariates are fitted afresh in each pair.

@@ -151,6 +151,12 @@ def sigclust(
         random_state: A seed or a generator.
         device: Where to compute; by default, where `X` is.
         progress: Whether to show a bar.
+
+    Examples:
+        >>> import torchclust as tc
+        >>> x = tc.datasets.make_xie(2, random_state=0).data  # 21 of 300 features divide 80 samples from 20.
+        >>> tc.sigclust(x, method="rotation", n_sim=99, random_state=0).pvalue
+        0.01
     """
     check_null_options(method, n_sim, noise, n_init, adjust_for)
     if penalty is not None and (not isinstance(penalty, Penalty) or method != "soft" or eigenvalues is not None):

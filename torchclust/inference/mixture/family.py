@@ -125,7 +125,9 @@ class Family:
     # EM.
 
     def e_step(self, rows: Rows, parameters: Parameters, chunk_size: int) -> Any:
-        """Return what `m_step` needs of the rows. It has `log_likelihood` and `counts`, and is indexed by member."""
+        """Return what `m_step` needs of the rows. It has a (B,) `log_likelihood` and (B, K) `counts`, and is indexed by
+        member.
+        """
         density = self.density(parameters)
         shares, log_likelihood = [], torch.zeros((), dtype=torch.float64, device=self.model.logits.device)
         for chunk in rows.chunks(chunk_size):
@@ -145,7 +147,7 @@ class Family:
         return collected(rows, shares, shares[0].new_zeros(len(partitions), dtype=torch.float64))
 
     def m_step(self, expectation: Any, state: State, penalties: Penalties, tolerance: float) -> State:
-        """Return a state whose penalized expected log joint is no lower. Inner solvers stop at `tolerance`."""
+        """Return B models whose penalized expected log joint is no lower. Inner solvers stop at `tolerance`."""
         members, stalled, maps = [], [], state.maps or [NumericalMaps() for _ in expectation.values]
         for model, shares, own in zip(penalties.models(self.model, state.parameters), expectation.values, maps):
             objective = self.objective(model, expectation.rows, shares, None, own)

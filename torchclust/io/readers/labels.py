@@ -29,7 +29,8 @@ def read_labels(
     sheet: str | None = None,
     max_bytes: int = MAX_BYTES,
 ) -> pd.Series:
-    """Read a sample sheet or a .cls file, and return text labels by sample name. Empty and NA mean unknown.
+    """Read a sample sheet or a .cls file, and return an (n,) Series of text labels by sample name. Empty and NA mean
+    unknown.
 
     A .cls file or a single column names no samples, so it is matched by position, with a warning.
 
@@ -62,6 +63,8 @@ def read_sheet(
 
     The index holds the samples' names. A column of numbers becomes floats, and any other stays text. Empty and NA
     mean unknown. A .cls file or a single column names no samples, so it is matched by position, with a warning.
+
+    It returns a DataFrame with a row for each of the n samples.
     """
     with naming(path) as file:
         grid = _names_first(file, Options(encoding=encoding, sheet=sheet, max_bytes=max_bytes))

@@ -37,7 +37,8 @@ def read_matrix(
     set_aside: str | Sequence[str] = (),
     max_bytes: int = MAX_BYTES,
 ) -> pd.DataFrame:
-    """Read a matrix from text, a workbook, a binary format or a folder, and return samples in rows.
+    """Read a matrix from text, a workbook, a binary format or a folder, and return an (n, p) DataFrame with the samples
+    in rows.
 
     Names stay text, as typed. Whatever is dropped or assumed comes as a warning. What the file says about its
     samples travels with the frame: `analyze` uses it, and `annotations_of` returns it.

@@ -71,7 +71,7 @@ class Mixture(BaseMixture):
         return variances * max(LEAST_VARIANCE, RESOLVED_VARIANCE * torch.finfo(variances.dtype).eps)
 
     def calibrate(self, x: Tensor, n_samples: float) -> None:
-        """Take `reference_variances` from the rows."""
+        """Take the (p,) `reference_variances` from (m, p) rows."""
         variances = (x - x.nanmean(0)).square().nanmean(0)
         self.reference_variances.copy_(torch.where(variances > 0, variances, 1.0))
 
@@ -146,7 +146,7 @@ class Mixture(BaseMixture):
         return self.partial_correlations()
 
     def partial_correlations(self) -> Tensor:
-        """Return the correlation of each pair of features given all others, for a model of sparse precisions."""
+        """Return the (K, p, p) correlation of each pair of features given all others, for sparse precisions."""
         raise ValueError("Only covariance_type='tied' and 'full' have networks. Refit with one of them.")
 
     def _factors(self) -> tuple[Tensor, Tensor]:

@@ -88,11 +88,11 @@ class DiagonalMixture(Mixture, keeps_shortcuts=True):
         return self.to_variances(self.departures)
 
     def to_variances(self, departures: Tensor) -> Tensor:
-        """Turn departures from 1 into variances."""
+        """Turn departures from 1 into variances, in any shape."""
         return departures.exp() if self.variance_scheme == "log" else 1 + departures
 
     def to_departures(self, variances: Tensor) -> Tensor:
-        """Turn variances into departures from 1."""
+        """Turn variances into departures from 1, in any shape."""
         return variances.log() if self.variance_scheme == "log" else variances - 1
 
     @property

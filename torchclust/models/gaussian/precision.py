@@ -72,7 +72,7 @@ class PrecisionMixture(Mixture, keeps_shortcuts=True):
         return (value.diagonal(dim1=-2, dim2=-1) @ self.reference_variances).sum(-1) / width**2
 
     def partial_correlations(self) -> Tensor:
-        """Return the correlation of each pair of features given all others, in the precisions' shape."""
+        """Return the correlation of each pair of features given all others, as (K, p, p), or (1, p, p) when shared."""
         scale = self.precisions.diagonal(dim1=-2, dim2=-1).rsqrt()
         scaled = self.precisions * scale[..., None] * scale[..., None, :]
         return 2 * torch.diag_embed(torch.ones_like(scale)) - scaled

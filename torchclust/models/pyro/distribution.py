@@ -67,7 +67,9 @@ class ModelDistribution(TorchDistribution):
     @torch.no_grad()
     @full_precision
     def sample(self, sample_shape: Any = ()) -> Tensor:
-        """Draw rows. Like every `torch.distributions` object, this uses the global generator."""
+        """Draw (*sample_shape, *batch_shape, p) rows. Like every `torch.distributions` object, this uses the global
+        generator.
+        """
         shape = torch.Size(sample_shape) + self.batch_shape
         members = self._members(shape) if self._draws else [self.parameters]
         if self.clusters is not None:

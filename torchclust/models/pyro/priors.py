@@ -45,7 +45,7 @@ class Horseshoe:
         return overall[..., None, None] * local[..., None, :] * standard
 
     def start(self, name: str, value: Tensor) -> dict[str, Tensor]:
-        """Return values of the sites that give `value`."""
+        """Return values of the sites that give the (K, p) `value`."""
         local = (value.abs().amax(0) / self.scale).clamp_min(1)
         sites = {"global": value.new_tensor(self.scale), "local": local, "standard": value / (self.scale * local)}
         return {f"{name}_{site}": start for site, start in sites.items()}
