@@ -1,6 +1,9 @@
 site_name: torchclust
 site_description: Clustering for wide data in PyTorch and Pyro
-theme: readthedocs
+theme:
+  name: readthedocs
+  highlightjs: false
+use_directory_urls: false  # So that the site also works when it is opened as files.
 extra_css: [style.css]
 strict: true
 validation:
@@ -62,7 +65,8 @@ plugins:
         python:
           options:
             show_source: false
-            show_root_heading: true
+            show_root_heading: false
+            show_root_toc_entry: false
             show_root_full_path: false
             merge_init_into_class: true
             docstring_section_style: list

@@ -7,6 +7,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import nbinom
 from sklearn.base import BaseEstimator
 from sklearn.metrics import adjusted_rand_score
 
@@ -63,7 +64,8 @@ def test_the_second_tutorials_penalty_shrinks_less_and_learns_a_useful_strength(
 def test_the_third_tutorials_intervals_hold_the_truth(tmp_path):
     names = followed(ROOT / "docs/tutorials/model.md", tmp_path).names
     assert np.flatnonzero(names["fit"].support_).tolist() == [0, 1, 2, 3]
-    assert adjusted_rand_score(names["loaded"].predict(names["counts"]), names["truth"]) > 0.85
+    best = nbinom.logpmf(names["counts"][:, None], 4, 4 / (4 + names["true_means"])).sum(2).argmax(1)
+    assert adjusted_rand_score(names["loaded"].predict(names["counts"]), best) > 0.85  # The true model's own rule.
     truth, intervals = names["true_means"][:: 1 - 2 * names["loaded"].labels_[0]].T.ravel(), names["intervals"]
     assert ((intervals["lower"] < truth) & (truth < intervals["upper"])).mean() > 0.7
 
@@ -93,5 +95,5 @@ def test_the_manual_builds_strictly(tmp_path):
         [sys.executable, "-m", "mkdocs", "build", "-d", tmp_path], cwd=ROOT, capture_output=True, text=True
     )
     assert built.returncode == 0, built.stderr
-    assert "beats_zero" in (tmp_path / "penalties/index.html").read_text()
-    assert "tight_labels" in (tmp_path / "api/estimators/index.html").read_text()
+    assert "beats_zero" in (tmp_path / "penalties.html").read_text()
+    assert "tight_labels" in (tmp_path / "api/estimators.html").read_text()

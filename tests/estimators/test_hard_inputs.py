@@ -148,10 +148,10 @@ def test_row_9_streams_equal_memory(kind, tmp_path):
     x, labels = blobs(700, gap=2)
     x = x[labels.argsort()]
     np.save(tmp_path / "x.npy", x)
-    whole, tensor = mixture(kind).fit(x), torch.utils.data.TensorDataset(torch.tensor(x))
+    whole, tensor = mixture(kind, n_init=3).fit(x), torch.utils.data.TensorDataset(torch.tensor(x))
     loaders = [torch.utils.data.DataLoader(tensor, 128, shuffle=flag, drop_last=flag) for flag in (False, True)]
     for stream in (*loaders, np.load(tmp_path / "x.npy", mmap_mode="r")):
-        fit = mixture(kind).fit(stream)
+        fit = mixture(kind, n_init=3).fit(stream)
         np.testing.assert_allclose(fit.means_, whole.means_, atol=1e-8)
         np.testing.assert_array_equal(fit.predict(stream), whole.labels_)
 

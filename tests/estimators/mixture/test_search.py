@@ -32,7 +32,8 @@ def test_other_penalties_get_their_own_grids(penalty):
 @every_kind
 def test_held_out_scores_equal_those_of_separate_fits(kind):
     x, folds = blobs(90)[0] * np.arange(1, 9), KFold(3)
-    settings = {"mean_penalty": 1.0, "covariance_penalty": 2.0} | ({"n_factors": 1} if kind == "factor" else {})
+    settings = {"mean_penalty": 1.0, "covariance_penalty": 2.0, "n_init": 2}
+    settings |= {"n_factors": 1} if kind == "factor" else {}
     search = tc.MixtureSearch(
         (1, 2), covariance_type=kind, criterion="cv", cv=folds, tol=1e-9, random_state=0, **settings
     ).fit(x)
