@@ -105,3 +105,21 @@ def test_a_marked_sample_is_projected_on_the_components_of_the_others():
     ax = tc.plot.components(x, np.zeros(20), Figure().subplots(), marked=np.arange(20) == 3)
     expected = PCA(2).fit(np.delete(x, 3, 0)).transform(x)
     np.testing.assert_allclose(abs(np.asarray(ax.collections[0].get_offsets())), abs(expected), atol=1e-8)
+
+
+def test_an_analysis_stands_for_its_model_and_is_drawn_as_it_was_adjusted():
+    batch = np.arange(60) // 30
+    x = X + 50 * batch[:, None]
+    result = tc.analyze(x, 2, prepare=None, adjust_for=batch, n_sim=39, n_resamples=3, random_state=0)
+    adjusted = np.asarray(result.model.prepare(x, batch))
+    ax = tc.plot.components(x, result, Figure().subplots(), adjust_for=batch)
+    expected = PCA(2).fit_transform(adjusted)[result.labels == 0]
+    np.testing.assert_allclose(abs(np.asarray(ax.collections[0].get_offsets())), abs(expected), atol=1e-6)
+    drawn = tc.plot.heatmap(x, result, Figure().subplots(), adjust_for=batch).images[0].get_array()
+    by_hand = tc.plot.heatmap(result.model.prepare(x, batch), result.model.clustering_, Figure().subplots())
+    np.testing.assert_array_equal(drawn, by_hand.images[0].get_array())
+    assert tc.plot.null_distribution(result, Figure().subplots()).lines[0].get_xdata()[0] == result.scan.statistic
+    for plot in (tc.plot.tuning_curve, tc.plot.feature_weights, tc.plot.confidence):
+        assert plot(result, ax=Figure().subplots()).has_data()
+    with pytest.raises(ValueError, match="adjust_for"):
+        tc.plot.components(x, LABELS, adjust_for=batch)

@@ -7,6 +7,7 @@ import numbers
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,8 @@ class Table:
 
 def as_table(X: Any, device: Any = None, *, allow_nan: bool = False, min_rows: int = 1, first_row: int = 0) -> Table:
     """Check `X`. It stays float32 if it is, and becomes float64 otherwise; a tensor keeps its device by default."""
+    if isinstance(X, (str, PurePath)):
+        raise ValueError(f"X must hold the data, and is the path {str(X)!r}. Read the file with read_matrix first.")
     index, columns = (X.index, X.columns) if isinstance(X, pd.DataFrame) else (None, None)
     if isinstance(X, Tensor) and X.ndim == 2 and X.numel() and len(X) >= min_rows and not X.is_complex():
         values = X.detach() if X.layout == torch.strided else _densified(X.detach(), X.to_dense)

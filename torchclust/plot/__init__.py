@@ -1,4 +1,7 @@
-"""Plots. Each takes an `ax`, makes one if there is none, and returns it."""
+"""Plots. Each takes an `ax`, makes one if there is none, and returns it.
+
+Where a plot takes an estimator, the result of `analyze` can stand for its model.
+"""
 
 from .clusters import components, confidence, feature_weights, heatmap, tuning_curve
 from .hierarchies import hierarchy

@@ -10,7 +10,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.image import AxesImage
 
-from ..estimators.analysis import feature_importance
+from ..estimators.analysis import Analysis, feature_importance
+from ..estimators.partition.prepared import NOT_ADJUSTED
 from ..estimators.validation import as_table, encode_labels, per_row, to_numpy
 from ..models.factor import principal_components
 from .networks import network as network  # Programs import it from here too.
@@ -20,8 +21,21 @@ MOST_NAMED, MOST_MARKED = 30, 8
 """A heat map names its samples if there are at most this many. A scatter names this many of those that it rings."""
 
 
+def _model_of(estimator: Any) -> Any:
+    return estimator.model if isinstance(estimator, Analysis) else estimator
+
+
+def _as_clustered(X: Any, estimator: Any, adjust_for: Any) -> Any:
+    if hasattr(estimator, "prepare"):
+        return estimator.prepare(X, adjust_for)
+    if adjust_for is not None:
+        raise ValueError(NOT_ADJUSTED)
+    return X
+
+
 def tuning_curve(estimator: Any, ax: Axes | None = None) -> Axes:
     """Plot the criterion of a consensus, a sparse clustering or a search, or the bounds that resampling chose."""
+    estimator = _model_of(estimator)
     if "agreement" in getattr(estimator, "results_", ()):
         return _scores_by_k(estimator.results_, axes(ax, "Number of clusters", "Score (higher is better)"))
     if hasattr(estimator, "l1_bounds_"):
@@ -68,6 +82,7 @@ def _scores_by_k(table: pd.DataFrame, ax: Axes) -> Axes:
 
 def feature_weights(estimator: Any, ax: Axes | None = None, *, top: int = 20) -> Axes:
     """Plot the `top` features: their weights, or how much a mixture's clusters differ in each."""
+    estimator = _model_of(estimator)
     weights = feature_importance(estimator)
     order = np.argsort(-weights, kind="stable")[:top]
     order = order[weights[order] > 0][::-1]
@@ -85,10 +100,10 @@ def _labelled(X: Any, labels: Any) -> tuple[pd.DataFrame, np.ndarray, np.ndarray
 
 
 def standard_scores(
-    X: Any, estimator: Any, top: int, columns: Sequence[int] | None
+    X: Any, estimator: Any, top: int, columns: Sequence[int] | None, adjust_for: Any = None
 ) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
     """Return the Z-scores of a heat map's features, and each row's cluster as a code into the clusters' names."""
-    rows = estimator.prepare(X) if hasattr(estimator, "prepare") else X
+    rows = _as_clustered(X, estimator, adjust_for)
     frame, codes, names = _labelled(estimator._ordered(rows), estimator.labels_)
     weights = feature_importance(estimator)
     ranked = np.argsort(-weights, kind="stable")[: max((weights > 0).sum(), 1)] if columns is None else columns
@@ -107,14 +122,21 @@ def draw_scores(scores: pd.DataFrame, ax: Axes) -> AxesImage:
 
 
 def heatmap(
-    X: Any, estimator: Any, ax: Axes | None = None, *, top: int = 30, columns: Sequence[int] | None = None
+    X: Any,
+    estimator: Any,
+    ax: Axes | None = None,
+    *,
+    top: int = 30,
+    columns: Sequence[int] | None = None,
+    adjust_for: Any = None,
 ) -> Axes:
     """Plot the standardized values of the `top` features in the (n, p) rows that `estimator` was fitted on.
 
     Features are ranked by weight, or in the order of the positions in `columns`, such as an analysis'
-    `signature_columns`. A model that prepares its rows is shown on the prepared scale.
+    `signature_columns`. A model that prepares its rows is shown on the prepared scale. If it adjusted them, pass the
+    sample sheet as `adjust_for`.
     """
-    scores, codes, names = standard_scores(X, estimator, top, columns)
+    scores, codes, names = standard_scores(X, _model_of(estimator), top, columns, adjust_for)
     scores = scores.iloc[:, np.argsort(scores.groupby(codes).mean().fillna(0).to_numpy().argmax(0), kind="stable")]
     ax = axes(ax, "Samples, by cluster")
     image = draw_scores(scores.iloc[np.argsort(codes, kind="stable")], ax)
@@ -140,12 +162,19 @@ def _two_components(frame: pd.DataFrame, fitted: np.ndarray) -> tuple[np.ndarray
     return scores, squares[:2] / squares.sum()
 
 
-def components(X: Any, labels: Any, ax: Axes | None = None, *, marked: Any = None) -> Axes:
+def components(X: Any, labels: Any, ax: Axes | None = None, *, marked: Any = None, adjust_for: Any = None) -> Axes:
     """Plot the samples on the first two principal components of all features. Missing cells count as the mean.
 
     The samples in the (n,) mask `marked`, such as outliers, are ringed, and the first few are named. They are
     projected on the components of the others, since one far sample would take up a whole axis.
+
+    In place of the (n,) `labels` you can pass the result of `analyze`. The raw rows are then prepared as they were in
+    it, with the sample sheet `adjust_for` if it adjusted them, and its outliers are marked.
     """
+    X = _as_clustered(X, _model_of(labels), adjust_for)
+    if isinstance(labels, Analysis):
+        marked = labels.clusters.get("outlier") if marked is None else marked
+        labels = labels.labels
     frame, codes, names = _labelled(X, labels)
     index, apart = X.index if isinstance(X, pd.DataFrame) else None, np.zeros(len(frame), dtype=bool)
     if marked is not None:
@@ -171,6 +200,7 @@ def components(X: Any, labels: Any, ax: Axes | None = None, *, marked: Any = Non
 
 def confidence(estimator: Any, X: Any = None, ax: Axes | None = None) -> Axes:
     """Plot each sample's share in each cluster: from a vote, or a mixture's probabilities for (n, p) `X`."""
+    estimator = _model_of(estimator)
     if hasattr(estimator, "confidence_"):
         shares = estimator.confidence_
     elif X is not None and hasattr(estimator, "predict_proba"):

@@ -16,8 +16,13 @@ from .hierarchies import draw_tree
 from .style import BLUE, GREY, RED, axes, colour, plain
 
 
-def null_distribution(result: SigClustResult | SigClustTree, ax: Axes | None = None) -> Axes:
-    """Plot the simulated statistics against the observed one; for a tree, those of its root."""
+def null_distribution(result: SigClustResult | SigClustTree | Analysis, ax: Axes | None = None) -> Axes:
+    """Plot the simulated statistics against the observed one; for a tree, those of its root.
+
+    For the result of `analyze` it shows the test that decided the verdict.
+    """
+    if isinstance(result, Analysis):
+        result = result.scan or result.tree
     if isinstance(result, SigClustTree):
         draws, (statistic, pvalue) = result.null_distributions[0], result.table.loc[0, ["statistic", "pvalue"]]
     else:

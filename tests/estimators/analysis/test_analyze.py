@@ -119,3 +119,13 @@ def test_bad_arguments_are_refused():
         tc.analyze(counts()[0], prepare="log")
     with pytest.raises(ValueError, match="for the mixture"):
         tc.analyze(counts()[0], method="consensus", covariance_type="diag")
+
+
+def test_a_newcomers_slips_get_their_remedy(tmp_path):
+    x = pd.DataFrame(np.random.default_rng(0).normal(size=(12, 30))).add_prefix("s", axis=0).add_prefix("g")
+    with pytest.raises(ValueError, match="read_matrix"):
+        tc.analyze("counts.csv")
+    with pytest.raises(ValueError, match="transpose"):
+        tc.analyze(x.T, annotations=pd.Series(np.arange(12) % 2, x.index, name="batch"))
+    with pytest.raises(TypeError, match="Save its `model`"):
+        tc.save(tc.analyze(x, n_sim=39, random_state=0), tmp_path / "result")

@@ -76,9 +76,10 @@ def _matched(sheet: pd.DataFrame, name: str, wanted: pd.Index, quiet: bool) -> p
     absent, strangers = wanted.difference(given, sort=False), given.difference(wanted, sort=False)
     if len(absent):
         extra = f" It has {len(strangers)} that the data lacks: {listed(strangers)}." if len(strangers) else ""
+        turn = " If the data has its samples in columns, transpose it." * (len(absent) == len(wanted))
         raise ValueError(
             f"{name} lacks {len(absent)} of the {len(wanted)} samples: {listed(absent)}.{extra} Give it the data's "
-            "sample names, or drop those samples."
+            f"sample names, or drop those samples.{turn}"
         )
     if len(strangers) and not quiet:
         warnings.warn(f"{name} has {len(strangers)} samples that the data lacks: {listed(strangers)}.", stacklevel=4)

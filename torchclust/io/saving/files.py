@@ -30,7 +30,10 @@ FORMAT_VERSION = 2
 def save(estimator: Any, path: str | Path) -> None:
     """Write a fitted estimator of this library, or a `Pipeline` of them. The write is atomic."""
     if not isinstance(estimator, BaseEstimator):
-        raise TypeError(f"save takes a fitted estimator and then a path, got a {type(estimator).__name__} first.")
+        remedy = " Save its `model`, or pickle the whole result." * hasattr(estimator, "verdict")
+        raise TypeError(
+            f"save takes a fitted estimator and then a path, got a {type(estimator).__name__} first.{remedy}"
+        )
     check_is_fitted(estimator)
     encoder = Encoder()
     tree = json.dumps(encoder.encode(estimator)).encode()
