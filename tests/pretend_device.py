@@ -16,6 +16,9 @@ from torch.utils import _python_dispatch as dispatch
 from torch.utils import _pytree as pytree
 from torch.utils import backend_registration
 
+from tests.helpers import blobs, standardized
+from torchclust.inference import fit_mixture
+
 NAME = "pretend"
 AVAILABLE = hasattr(backend_registration, "_setup_privateuseone_for_python_backend")
 LACKING = f"torch {torch.__version__} cannot register a device from Python"
@@ -207,3 +210,13 @@ def pretending():
         yield watch
     if watch.faults:
         raise DeviceError("\n".join(watch.faults))
+
+
+def waits_per_em_step(build):
+    """The host's waits in each further step of EM, for the model that `build` returns."""
+    x, counts = standardized(blobs(gap=0.5)[0]), []
+    for steps in (8, 24):
+        with pretending() as watch:
+            assert fit_mixture(build().to(watch.device), x.to(watch.device), tol=-1, max_iter=steps).n_iter == steps
+        counts.append(watch.waits.total())
+    return (counts[1] - counts[0]) / 16

@@ -4,7 +4,7 @@ import multiprocessing
 import pickle
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from functools import cache
+from functools import cache, partial
 from unittest import mock
 
 import pytest
@@ -13,11 +13,11 @@ import torch
 import torchclust as tc
 from benchmarks import gpu_check
 from tests import pretend_device
-from tests.helpers import blobs, module, noisy, same, standardized, training_habits
-from tests.pretend_device import DeviceError, pretending
+from tests.helpers import module, noisy, same, training_habits
+from tests.pretend_device import DeviceError, pretending, waits_per_em_step
 from tests.public_paths import LABELS, PATHS, TOLERANCE, Outcome, X
 from torchclust import penalties as P
-from torchclust.inference import fit_mixture, processes
+from torchclust.inference import processes
 
 ROWS = torch.from_numpy(X).float()
 LOOPS = ("ProximalAdam", "ProximalSGD")  # They call backward() themselves, at the precision that is set.
@@ -136,16 +136,6 @@ def test_the_pretend_device_counts_waits_and_rounds_products(elsewhere):
     assert elsewhere(probe_the_device) == (4, True, 1.0)
 
 
-def waits_per_em_step(kind, options):
-    x, counts = standardized(blobs(gap=0.5)[0]), []
-    for steps in (8, 24):
-        with pretending() as watch:
-            model = module(kind, 2, 8, **options).to(watch.device)
-            assert fit_mixture(model, x.to(watch.device), tol=-1, max_iter=steps).n_iter == steps
-        counts.append(watch.waits.total())
-    return (counts[1] - counts[0]) / 16
-
-
 @pytest.mark.parametrize(
     ("kind", "options", "expected"),
     [
@@ -161,7 +151,7 @@ def waits_per_em_step(kind, options):
     ],
 )
 def test_the_waits_per_em_step_are_those_in_the_docs(kind, options, expected, elsewhere):
-    assert elsewhere(waits_per_em_step, kind, options) == expected
+    assert elsewhere(waits_per_em_step, partial(module, kind, 2, 8, **options)) == expected
 
 
 def waits_of_sigclust(n_sim):

@@ -1,0 +1,43 @@
+"""How often the host would wait for a GPU in a step of EM, counted on the pretend device."""
+
+from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
+
+import torch
+
+from benchmarks.common import Table, run
+from tests.helpers import module
+from tests.pretend_device import waits_per_em_step
+from torchclust import penalties as P
+from torchclust.models import BaseMixture, StudentMixture
+
+STRENGTH = 0.5
+"""Weak enough that no parameter is erased."""
+
+
+def _student() -> BaseMixture:
+    model = StudentMixture(2, 8, mean_penalty=STRENGTH).double()
+    model.assign({"means": torch.randn(2, 8, generator=torch.Generator().manual_seed(0))})
+    return model
+
+
+def host_waits(options: Namespace) -> Table:
+    """Yield a row per model and penalty, at 60 x 8 with two clusters."""
+    both = {"mean_penalty": STRENGTH, "covariance_penalty": STRENGTH}
+    cases = {f"{kind}, L1": (kind, both) for kind in ("diag", "factor", "tied", "full")}
+    cases |= {f"{kind}, no penalty": (kind, {}) for kind in ("factor", "tied", "full")}
+    on_means = [P.ElasticNet, P.MCP, P.SCAD, P.PairwiseFusion, P.LInfinity, P.GraphLaplacian, P.TotalVariation]
+    for penalty in (*on_means, P.SortedL1, partial(P.GroupLasso, groups=[0] * 4 + [1] * 4)):
+        cases[f"diag, {type(penalty(STRENGTH)).__name__} on the means"] = "diag", {"mean_penalty": penalty(STRENGTH)}
+    cases["diag, MCP on the variances"] = "diag", {"covariance_penalty": P.MCP(STRENGTH)}
+    cases["full, JointGraphical"] = "full", both | {"covariance_penalty": P.JointGraphical(STRENGTH, STRENGTH)}
+    builders: dict[str, Callable[[], BaseMixture]] = {
+        name: partial(module, kind, 2, 8, **settings) for name, (kind, settings) in cases.items()
+    }
+    for name, build in (builders | {"StudentMixture": _student}).items():
+        yield {"model": name, "waits": waits_per_em_step(build)}
+
+
+if __name__ == "__main__":
+    run(__doc__, {"host_waits": host_waits})
