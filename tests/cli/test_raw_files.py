@@ -63,6 +63,7 @@ def test_an_option_of_your_own_turns_the_automatic_preparation_off(options, mode
     FILES["counts"][0].rename_axis("sample").to_csv(tmp_path / "data.csv")
     labels, summary = analyze(tmp_path / "data.csv", tmp_path / "out", *options.split())
     assert (summary["model"], same(labels, LABELS)) == (model, automatic)
+    assert summary["methods"].startswith("We first kept the 300 most") == ("--top-features" in options)
     assert ("follow the sample totals" in (tmp_path / "out/report.html").read_text()) != automatic
 
 

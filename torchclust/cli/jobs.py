@@ -14,11 +14,11 @@ from typing import Any
 import pandas as pd
 from sklearn.pipeline import Pipeline
 
-from ..estimators import Analysis, analyze, annotations_of, sigclust, sigclust_pairs
+from ..estimators import analyze, annotations_of, sigclust, sigclust_pairs
 from ..estimators.analysis import describe_pvalue, membership
 from ..estimators.containers import ANALYSED_CELLS
 from ..estimators.mixture.covariance_types import integrates_missing, network_names
-from ..estimators.partition.prepared import NOT_ADJUSTED
+from ..estimators.partition.prepared import NOT_ADJUSTED, as_clustered
 from ..estimators.validation import check_choice, check_number
 from ..inference.significance import draws_for
 from ..io import load, save
@@ -134,7 +134,7 @@ def run_analyze(options: SimpleNamespace) -> None:
     with staged(options.out, _OUTPUTS) as folder:
         texts = {f"{name}.csv": csv_text(table) for name, table in tables.items()}
         texts |= {
-            "report.html": render(result, _as_clustered(result, data, covariates), record),
+            "report.html": render(result, as_clustered(result.model, data, covariates), record),
             "summary.json": json.dumps(record, indent=2) + "\n",
         }
         for name, text in texts.items():
@@ -146,10 +146,6 @@ def run_analyze(options: SimpleNamespace) -> None:
         f"The report is {options.out / 'report.html'}, with the tables and the model beside it.",
         sep="\n",
     )
-
-
-def _as_clustered(result: Analysis, data: pd.DataFrame, covariates: pd.DataFrame | None) -> pd.DataFrame:
-    return result.model.prepare(data, covariates) if hasattr(result.model, "prepare") else data
 
 
 def run_test(options: SimpleNamespace) -> None:

@@ -1,6 +1,7 @@
 """Plots. Each takes an `ax`, makes one if there is none, and returns it.
 
-Where a plot takes an estimator, the result of `analyze` can stand for its model.
+`components`, `confidence`, `feature_weights`, `heatmap`, `null_distribution` and `tuning_curve` also take the result
+of `analyze`, in place of its labels, model or test.
 """
 
 from .clusters import components, confidence, feature_weights, heatmap, tuning_curve

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.image import AxesImage
 
 from ..estimators.analysis import Analysis, feature_importance
-from ..estimators.partition.prepared import NOT_ADJUSTED
+from ..estimators.partition.prepared import as_clustered
 from ..estimators.validation import as_table, encode_labels, per_row, to_numpy
 from ..models.factor import principal_components
 from .networks import network as network  # Programs import it from here too.
@@ -23,14 +23,6 @@ MOST_NAMED, MOST_MARKED = 30, 8
 
 def _model_of(estimator: Any) -> Any:
     return estimator.model if isinstance(estimator, Analysis) else estimator
-
-
-def _as_clustered(X: Any, estimator: Any, adjust_for: Any) -> Any:
-    if hasattr(estimator, "prepare"):
-        return estimator.prepare(X, adjust_for)
-    if adjust_for is not None:
-        raise ValueError(NOT_ADJUSTED)
-    return X
 
 
 def tuning_curve(estimator: Any, ax: Axes | None = None) -> Axes:
@@ -103,7 +95,7 @@ def standard_scores(
     X: Any, estimator: Any, top: int, columns: Sequence[int] | None, adjust_for: Any = None
 ) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
     """Return the Z-scores of a heat map's features, and each row's cluster as a code into the clusters' names."""
-    rows = _as_clustered(X, estimator, adjust_for)
+    rows = as_clustered(estimator, X, adjust_for)
     frame, codes, names = _labelled(estimator._ordered(rows), estimator.labels_)
     weights = feature_importance(estimator)
     ranked = np.argsort(-weights, kind="stable")[: max((weights > 0).sum(), 1)] if columns is None else columns
@@ -171,7 +163,7 @@ def components(X: Any, labels: Any, ax: Axes | None = None, *, marked: Any = Non
     In place of the (n,) `labels` you can pass the result of `analyze`. The raw rows are then prepared as they were in
     it, with the sample sheet `adjust_for` if it adjusted them, and its outliers are marked.
     """
-    X = _as_clustered(X, _model_of(labels), adjust_for)
+    X = as_clustered(_model_of(labels), X, adjust_for)
     if isinstance(labels, Analysis):
         marked = labels.clusters.get("outlier") if marked is None else marked
         labels = labels.labels

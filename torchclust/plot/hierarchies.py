@@ -18,8 +18,7 @@ MOST_LEAVES_NAMED, TREE_SHARE = 60, 0.3
 
 
 def hierarchy(X: Any, estimator: Any, ax: Axes | None = None, *, top: int = 30) -> Axes:
-    """Plot the dendrogram of a `SparseHierarchical` over a heat map of its `top` features in the fitted (n, p) rows
-    `X`.
+    """Plot the dendrogram of a `SparseHierarchical` over a heat map of its `top` features in the fitted (n, p) `X`.
 
     Branches have their cluster's colour. Features that vary together are drawn together.
     """

@@ -78,3 +78,9 @@ def test_outliers_are_named_and_not_counted_among_the_tested():
     methods = tc.analyze(pd.DataFrame(x).add_prefix("s", axis=0), **QUICK).methods
     assert "1 sample as an outlier ('s5'), left out" in methods
     assert "whether 39 of the samples" in methods
+
+
+def test_a_vote_on_some_of_the_samples_is_stated(monkeypatch):
+    for module in ("partition.consensus", "analysis.methods"):
+        monkeypatch.setattr(f"torchclust.estimators.{module}.MOST_ROWS", 20)
+    assert "on a random 20 of them" in tc.analyze(blobs(30, gap=7)[0], 2, **QUICK).methods

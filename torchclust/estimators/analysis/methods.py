@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from ..._version import __version__
 from ..mixture.covariance_types import COVARIANCE_TYPES
+from ..partition.consensus import MOST_ROWS
 from ..preparation.covariates import FEWEST_SAMPLES
 from ..preparation.sheets import listed
 from .result import Analysis
@@ -121,6 +122,8 @@ def _clustering(result: Analysis, protocol: Protocol) -> list[str]:
             "a consensus (Strehl and Ghosh 2002) of k-means and shared-covariance Gaussian mixtures, fitted to "
             "principal components and neighbour graphs of the samples"
         )
+        if len(result.clusters) - len(result.outliers) > MOST_ROWS:
+            model += f", on a random {MOST_ROWS} of them from which the rest were predicted"
         chosen = (
             f"was chosen from {result.by_k['k'].min()} to {result.by_k['k'].max()} by the product of the silhouette "
             "(Rousseeuw 1987) and the voters' agreement, with a larger number preferred if gaps parted all its clusters"

@@ -190,17 +190,8 @@ def analyze(
     given = n_clusters is not None or (method != "consensus" and size != evidence.tree.n_clusters)
     result = replace(result, summary=summarize(result, given, [] if covariates is None else list(covariates)))
     if key_added is not None:
-        write_results(
-            X,
-            key_added,
-            result,
-            {
-                "method": method,
-                "layer": layer,
-                "alpha": alpha,
-                "seed": None if stated_seed is None else str(stated_seed),
-            },
-        )
+        stated = None if stated_seed is None else str(stated_seed)
+        write_results(X, key_added, result, {"method": method, "layer": layer, "alpha": alpha, "seed": stated})
     result = extract.restore(result) if extract else result
     labelled = known_labels is not None
     protocol = Protocol(method, covariance_type, given, labelled, len(evidence.rows), alpha, n_resamples, stated_seed)
