@@ -21,7 +21,7 @@ def test_inspect_tells_what_is_read_dropped_and_done_and_fits_nothing(tmp_path, 
     table.to_csv(tmp_path / "counts.txt", sep="\t")
     monkeypatch.setattr(jobs, "analyze", None)
     assert main(["inspect", str(tmp_path / "counts.txt")]) == 0
-    read, plan = capsys.readouterr().out.split("What analyze would do:")
+    read, plan = capsys.readouterr().out.split("The preparation, as analyze would report it:")
     for said in ("samples in columns", "20 ('s0', 's1'", "400 ('g0'", "'Length'", "'__no_feature'"):
         assert said in read
     assert "taken to be counts" in plan

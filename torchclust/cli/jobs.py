@@ -18,7 +18,7 @@ from ..estimators import analyze, annotations_of, sigclust, sigclust_pairs
 from ..estimators.analysis import describe_pvalue, membership
 from ..estimators.containers import ANALYSED_CELLS
 from ..estimators.mixture.covariance_types import integrates_missing, network_names
-from ..estimators.partition.prepared import NOT_ADJUSTED, as_clustered
+from ..estimators.partition.prepared import as_clustered
 from ..estimators.validation import check_choice, check_number
 from ..inference.significance import draws_for
 from ..io import load, save
@@ -82,7 +82,10 @@ def run_inspect(options: SimpleNamespace) -> None:
         n_read = len(notes)
         steps = describe_preparation(data)
     print(*describe_data(data, origin), sep="\n")
-    for title, lines in (("In reading:", notes[:n_read]), ("What analyze would do:", [*steps, *notes[n_read:]])):
+    for title, lines in (
+        ("In reading:", notes[:n_read]),
+        ("The preparation, as analyze would report it:", [*steps, *notes[n_read:]]),
+    ):
         if lines:
             print("", title, *(f"- {line}" for line in lines), sep="\n")
 
@@ -216,9 +219,8 @@ def run_predict(options: SimpleNamespace) -> None:
         covariates = annotations if covariates is None else covariates  # The model knows which columns it needs.
         covariates = own if covariates is None and adjusted and own.shape[1] else covariates
         if covariates is not None or adjusted:
-            if not hasattr(model, "prepare"):
-                raise ValueError(NOT_ADJUSTED)
-            model, data = model.clustering_, model.prepare(data, covariates)
+            data = as_clustered(model, data, covariates)
+            model = model.clustering_
         text = csv_text(membership(model, data))
     if options.out is None:
         sys.stdout.write(text)

@@ -67,7 +67,7 @@ def densified(matrix: Any, wanted_cells: int, most_cells: int) -> tuple[np.ndarr
         variances = _variances(matrix)
         kept = np.sort(np.argsort(-variances, kind="stable")[: min(n_kept, max(np.count_nonzero(variances), 1))])
         matrix = matrix[:, kept]
-        note = f"Kept the {len(kept)} most variable of {n_features} features before making the sparse matrix dense."
+        note = f"We kept the {len(kept)} most variable of {n_features} features before making the sparse matrix dense."
     return matrix.toarray(), kept, note
 
 

@@ -70,7 +70,7 @@ def test_a_stray_column_is_set_aside_with_or_without_its_name(name, named):
     frame = expression()[0].assign(**{name: STRAYS[name]})
     fitted = tc.AutoPreparation().fit(frame if named else frame.to_numpy())
     assert fitted.set_aside_ == [name if named else 400]
-    assert any(f"Set aside the column {fitted.set_aside_[0]!r}" in step for step in fitted.steps_)
+    assert any(f"We set aside the column {fitted.set_aside_[0]!r}" in step for step in fitted.steps_)
 
 
 def test_markers_that_are_far_out_together_are_kept():
@@ -85,7 +85,7 @@ def test_zeros_that_mean_not_seen_are_filled_and_sparse_features_dropped():
     fitted = tc.AutoPreparation().fit(frame)
     text = " ".join(fitted.steps_)
     assert f'{(frame == 0).sum().sum()} zeros were taken as "not seen"' in text
-    assert "Dropped 1 of the 401 features" in text
+    assert "We dropped 1 of the 401 features" in text
     pd.testing.assert_frame_equal(fitted.transform(frame.drop(columns="rare")), fitted.transform(frame))
 
 

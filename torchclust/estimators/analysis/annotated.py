@@ -63,7 +63,7 @@ def foreign_obs(adata: Any) -> pd.DataFrame:
     return adata.obs.drop(columns=ours, errors="ignore")
 
 
-def write_results(adata: Any, key: str, result: Analysis, params: dict[str, Any]) -> None:
+def write_results(adata: Any, key: str, result: Analysis, params: dict[str, Any], seed: int | None) -> None:
     """Write the clusters to `obs`, the features' parts to `var`, and the verdict to `uns`."""
     levels = [str(label) for label in np.unique(result.labels)]
     adata.obs[key] = pd.Categorical(result.labels.astype(str), categories=levels)
@@ -75,6 +75,7 @@ def write_results(adata: Any, key: str, result: Analysis, params: dict[str, Any]
     adata.var[f"{key}_weight"] = features["weight"].reindex(adata.var_names, fill_value=0.0).to_numpy()
     adata.var[f"{key}_signature"] = adata.var_names.isin(result.signature)
     adata.uns.pop(f"{key}_colors", None)  # Scanpy's colours for the clusters that these replace.
+    params = params | {"seed": None if seed is None else str(seed)}  # HDF5 holds no integer of over 64 bits.
     adata.uns[key] = {
         "written_by": _WRITER,
         "params": {name: value for name, value in params.items() if value is not None},

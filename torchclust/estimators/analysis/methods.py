@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass
 
 from ..._version import __version__
@@ -11,7 +10,7 @@ from ..partition.consensus import MOST_ROWS
 from ..preparation.covariates import FEWEST_SAMPLES
 from ..preparation.sheets import listed
 from .result import Analysis
-from .summary import describe_pvalue, too_few
+from .summary import decisive_pair, describe_pvalue, too_few
 
 REFERENCES = {
     "Bi 2012": "Bi, W. (2012). Enhancements of sparse clustering with resampling and considerations on tuning "
@@ -36,10 +35,6 @@ REFERENCES = {
     "unconstrained covariance matrices. Electronic Journal of Statistics 3, 1473-1496.",
 }
 """The full reference for each citation."""
-
-_NO_SUBJECT = re.compile(
-    r"^(For the test alone, )?(Adjusted|Centered|Dropped|Filled|Gave|Kept|Left|Scaled|Set|Thinned|Took)\b", re.I
-)
 
 
 @dataclass(frozen=True)
@@ -72,7 +67,7 @@ def write_methods(result: Analysis, protocol: Protocol) -> tuple[str, list[str]]
     sentences = [
         f"We analyzed {len(result.clusters)} samples of {len(result.features)} features with torchclust {__version__}"
         + ("." if protocol.seed is None else f" (seed {protocol.seed})."),
-        *map(_with_subject, result.preparation),
+        *result.preparation,
         *_outliers(result),
         _test(result, protocol),
         *_clustering(result, protocol),
@@ -81,11 +76,6 @@ def write_methods(result: Analysis, protocol: Protocol) -> tuple[str, list[str]]
     ]
     paragraph = " ".join(sentences)
     return paragraph, [reference for citation, reference in REFERENCES.items() if citation in paragraph]
-
-
-def _with_subject(step: str) -> str:
-    """Turn a line of a log, such as "Took log2(x).", into "We took log2(x)."."""
-    return _NO_SUBJECT.sub(lambda found: f"{found[1] + 'we' if found[1] else 'We'} {found[2].lower()}", step)
 
 
 def _outliers(result: Analysis) -> list[str]:
@@ -117,30 +107,38 @@ def _test(result: Analysis, protocol: Protocol) -> str:
 def _clustering(result: Analysis, protocol: Protocol) -> list[str]:
     if result.n_clusters == 1:
         return ["We report no clusters."]
-    if protocol.method == "consensus":
-        model = (
-            "a consensus (Strehl and Ghosh 2002) of k-means and shared-covariance Gaussian mixtures, fitted to "
-            "principal components and neighbour graphs of the samples"
-        )
-        if len(result.clusters) - len(result.outliers) > MOST_ROWS:
-            model += f", on a random {MOST_ROWS} of them from which the rest were predicted"
-        chosen = (
-            f"was chosen from {result.by_k['k'].min()} to {result.by_k['k'].max()} by the product of the silhouette "
-            "(Rousseeuw 1987) and the voters' agreement, with a larger number preferred if gaps parted all its clusters"
-        )
-    else:
-        model = COVARIANCE_TYPES[protocol.covariance_type].description
-        if protocol.method == "sparse-kmeans":
-            model = (
-                "sparse k-means (Witten and Tibshirani 2010), with its bound chosen by BIC in each of "
-                f"{protocol.n_resamples} subsamples (Bi 2012)"
-            )
-        chosen = "was found by splitting them for as long as the test rejected (Kimes et al. 2017)"
+    model, choice = _consensus(result) if protocol.method == "consensus" else _single_model(protocol)
     known = ", given the classes of some of them" * protocol.has_known_labels
-    count = "was fixed beforehand" if protocol.k_is_given else chosen
-    if len(result.by_k) == 1 and protocol.method == "consensus" and not protocol.k_is_given:
-        count = "was the only one tried"
+    count = "was fixed beforehand" if protocol.k_is_given else choice
     return [f"We clustered the samples by {model}{known}.", f"The number of clusters, {result.n_clusters}, {count}."]
+
+
+def _consensus(result: Analysis) -> tuple[str, str]:
+    """Return the words for the consensus, and for its way to choose K."""
+    model = (
+        "a consensus (Strehl and Ghosh 2002) of k-means and shared-covariance Gaussian mixtures, fitted to "
+        "principal components and neighbour graphs of the samples"
+    )
+    if len(result.clusters) - len(result.outliers) > MOST_ROWS:
+        model += f", on a random {MOST_ROWS} of them from which the rest were predicted"
+    if len(result.by_k) == 1:
+        return model, "was the only one tried"
+    return model, (
+        f"was chosen from {result.by_k['k'].min()} to {result.by_k['k'].max()} by the product of the silhouette "
+        "(Rousseeuw 1987) and the voters' agreement, with a larger number preferred if gaps parted all its clusters"
+    )
+
+
+def _single_model(protocol: Protocol) -> tuple[str, str]:
+    """Return the words for a mixture or sparse k-means, and for their way to choose K."""
+    choice = "was found by splitting them for as long as the test rejected (Kimes et al. 2017)"
+    if protocol.method == "mixture":
+        return COVARIANCE_TYPES[protocol.covariance_type].description, choice
+    model = (
+        "sparse k-means (Witten and Tibshirani 2010), with its bound chosen by BIC in each of "
+        f"{protocol.n_resamples} subsamples (Bi 2012)"
+    )
+    return model, choice
 
 
 def _verdict(result: Analysis) -> str:
@@ -150,7 +148,7 @@ def _verdict(result: Analysis) -> str:
         caution = ", so the clusters only describe them" * (result.n_clusters > 1)
         return f"These samples give no evidence of groups{caution}."
     measured = ""
-    for pair in result.pairs[result.pairs["decisive"].astype(bool)].itertuples():
+    if (pair := decisive_pair(result)) is not None:
         measured = (
             f" (the closest clusters across the clearest division lay {pair.gap:.1f} standard deviations apart along "
             f"a leave-one-out discriminant, where a gap needs {pair.needed:.1f})"

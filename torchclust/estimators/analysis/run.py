@@ -131,8 +131,8 @@ def analyze(
     raw = pd.DataFrame(to_numpy(table.values), table.index, table.columns, copy=False)
     random_state = secrets.randbits(SEED_BITS) if random_state is None else random_state
     stated_seed = int(random_state) if isinstance(random_state, Integral) else None
-    seed = as_generator(random_state, table.values.device).initial_seed()
-    options: dict[str, Any] = {"random_state": seed, "device": table.values.device, "progress": progress}
+    inner_seed = as_generator(random_state, table.values.device).initial_seed()
+    options: dict[str, Any] = {"random_state": inner_seed, "device": table.values.device, "progress": progress}
 
     covariates, sheet = known_sheets(adjust_for, annotations, X, table)
     if len(raw) < FEWEST_SAMPLES:
@@ -183,15 +183,14 @@ def analyze(
         scan=evidence.scan,
         outliers=samples.outliers["sample"].tolist(),
         outlier_table=samples.outliers,
-        associations=associate(sheet[typical], labels[typical], alpha, seed),
+        associations=associate(sheet[typical], labels[typical], alpha, inner_seed),
         **vars(verdicts),
         **tables.description(clustering, data, options)._asdict(),
     )
     given = n_clusters is not None or (method != "consensus" and size != evidence.tree.n_clusters)
     result = replace(result, summary=summarize(result, given, [] if covariates is None else list(covariates)))
     if key_added is not None:
-        stated = None if stated_seed is None else str(stated_seed)
-        write_results(X, key_added, result, {"method": method, "layer": layer, "alpha": alpha, "seed": stated})
+        write_results(X, key_added, result, {"method": method, "layer": layer, "alpha": alpha}, stated_seed)
     result = extract.restore(result) if extract else result
     labelled = known_labels is not None
     protocol = Protocol(method, covariance_type, given, labelled, len(evidence.rows), alpha, n_resamples, stated_seed)

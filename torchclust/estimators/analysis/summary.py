@@ -28,6 +28,12 @@ def too_few(n_samples: int) -> str:
     )
 
 
+def decisive_pair(result: Analysis) -> pd.Series | None:
+    """Return the row of `pairs` on which the verdict rests, if there is one."""
+    rows = result.pairs[result.pairs["decisive"].astype(bool)]
+    return rows.astype(object).iloc[0] if len(rows) else None
+
+
 def summarize(result: Analysis, given: bool, adjusted: list[str]) -> list[str]:
     """Return the sentences for a result, given whether its K was, and the names of what was adjusted for."""
     return [_verdict(result), *_clusters(result, given), *_outliers(result), *_associations(result, adjusted)]
@@ -71,7 +77,7 @@ def _verdict(result: Analysis) -> str:
         return f"Verdict: none. There is no evidence of clusters: one Gaussian could give these samples ({evidence})."
     start = f"Verdict: {result.verdict}. The samples split more clearly than one Gaussian would ({evidence})"
     width = ""
-    for pair in result.pairs[result.pairs["decisive"].astype(bool)].itertuples():
+    if (pair := decisive_pair(result)) is not None:
         closest = f"Across the clearest division, the closest clusters are {pair.cluster_a} and {pair.cluster_b}, which"
         which = closest if len(result.pairs) > 1 else "The two clusters"
         width = f" {which} lie {pair.gap:.1f} standard deviations apart, where a gap needs {pair.needed:.1f}."

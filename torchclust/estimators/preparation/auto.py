@@ -93,10 +93,10 @@ class AutoPreparation(FeatureTransformer):
         strays = find_strays(values[:, kept], None if names is None else names[kept])
         kept[columns[list(strays)]] = False
         self.set_aside_ = (pd.RangeIndex(len(kept)) if names is None else names)[columns[list(strays)]].tolist()
-        steps += [f"Set aside the column {name!r}: {why}." for name, why in zip(self.set_aside_, strays.values())]
+        steps += [f"We set aside the column {name!r}: {why}." for name, why in zip(self.set_aside_, strays.values())]
         for dropped, which in ((constant, "are the same in every sample"), (sparse, "lack over half of their values")):
             if dropped.any():
-                steps.append(f"Dropped {dropped.sum()} of the {len(kept)} features, which {which}.")
+                steps.append(f"We dropped {dropped.sum()} of the {len(kept)} features, which {which}.")
         return kept
 
     def _learn_transform(self, values: np.ndarray, profile: Profile) -> None:
@@ -111,7 +111,7 @@ class AutoPreparation(FeatureTransformer):
             self._learn_undetected(values)
         if kind == "counts" and low == 1 and profile.heaped_at(1):
             self._pseudocount = 1.0
-            self.steps_.append("Took 1 off every count: none is 0 and many are 1, so 1 seems to have been added.")
+            self.steps_.append("We took 1 off every count: none is 0 and many are 1, so 1 seems to have been added.")
         if kind == "counts" or (kind == "proportions" and is_composition(profile)):
             self._learn_depths(values - self._pseudocount)
         elif kind == "proportions":
@@ -120,17 +120,19 @@ class AutoPreparation(FeatureTransformer):
                     "Proportions must lie between 0 and 1, or add up to 100. Divide them, or leave kind out."
                 )
             self._function = "arcsine"
-            self.steps_.append("Took the arcsine of each value's root, which evens out the noise of a proportion.")
+            self.steps_.append("We took the arcsine of each value's root, which evens out the noise of a proportion.")
         elif kind == "intensities" and low < 0:
             self._function, self._constant = "asinh", float(np.quantile(abs(values[abs(values) > 0]), LINEAR_SHARE))
-            self.steps_.append(f"Took asinh(x / {self._constant:.4g}), a logarithm that allows negative values.")
+            self.steps_.append(f"We took asinh(x / {self._constant:.4g}), a logarithm that allows negative values.")
         elif kind == "intensities":
             self._learn_logarithm(values, 0.0)
         elif kind == "mixed units":
             self._logged = (np.nanmin(values, 0) > 0) & (skew(values, nan_policy="omit") > SKEWED_FEATURE)
             if self._logged.any():
                 self._function = "log by feature"
-                self.steps_.append(f"Took the logarithm of {self._logged.sum()} features that are positive and skewed.")
+                self.steps_.append(
+                    f"We took the logarithm of {self._logged.sum()} features that are positive and skewed."
+                )
 
     def _learn_undetected(self, values: np.ndarray) -> None:
         least = np.fmin.reduce(np.where(values > 0, values, np.nan))
@@ -146,7 +148,7 @@ class AutoPreparation(FeatureTransformer):
         shares = np.nanmean(values / np.where(totals > 0, totals, np.nan)[:, None], 0)
         self._typical = depth * np.nan_to_num(shares) / np.nansum(shares)
         self.steps_.append(
-            f"Scaled each sample to a total of {plain_number(depth)}, the median of totals from "
+            f"We scaled each sample to a total of {plain_number(depth)}, the median of totals from "
             f"{plain_number(totals.min())} to {plain_number(totals.max())}."
         )
         self._learn_logarithm(self._at_one_depth(values), float(self.kind_ == "counts"))
@@ -154,7 +156,8 @@ class AutoPreparation(FeatureTransformer):
     def _learn_logarithm(self, values: np.ndarray, least_offset: float) -> None:
         self._function, self._constant = "log", max(float(np.median(values[values > 0])), least_offset)
         self.steps_.append(
-            f"Took log2(x + {self._constant:.4g}). The offset, a typical positive value, damps the noise of small ones."
+            f"We took log2(x + {self._constant:.4g}). The offset, a typical positive value, damps the noise of small "
+            "ones."
         )
 
     def _learn_centering(self, values: np.ndarray) -> None:
@@ -163,14 +166,14 @@ class AutoPreparation(FeatureTransformer):
         self._center_rows &= self.kind_ not in ("binary", "mixed units")
         if self.kind_ == "mixed units":
             self._spreads = np.nanstd(values, 0)
-            self.steps_.append("Gave each feature a mean of 0 and a variance of 1, so that no unit counts for more.")
+            self.steps_.append("We gave each feature a mean of 0 and a variance of 1, so that no unit counts for more.")
         if self._center_rows:
             self.steps_.append(
-                "Centered each sample on its own mean. That removes differences in loading or brightness, and also "
+                "We centered each sample on its own mean. That removes differences in loading or brightness, and also "
                 "any real shift that all features share."
             )
         if missing := int(np.isnan(values).sum()):
-            self.steps_.append(f"Filled {missing} missing cells with their feature's mean, on the prepared scale.")
+            self.steps_.append(f"We filled {missing} missing cells with their feature's mean, on the prepared scale.")
 
     def _at_one_depth(self, values: np.ndarray) -> np.ndarray:
         if self._typical is None:

@@ -127,7 +127,9 @@ class CovariateAdjustment(Estimator):
             for name, each in self.levels_.items()
         )
         removed = 1 - np.square(left).sum() / np.square(values - self._means).sum()
-        self.steps_ = [f"Adjusted each feature for {', '.join(kinds)}, which took away {removed:.0%} of the variance."]
+        self.steps_ = [
+            f"We adjusted each feature for {', '.join(kinds)}, which took away {removed:.0%} of the variance."
+        ]
         self._remember_features(table.columns, values.shape[1])
         return self
 

@@ -40,10 +40,10 @@ def rows_for_test(
         drawn, kept = map(to_numpy, thinned(counts, generator))
         # One factor restores the scale. Dividing by each total again would break ties alike in every feature.
         values = np.log2(drawn * (float(counts.nanmean()) / np.nanmean(drawn)) + preparation._constant)
-        steps.append("For the test alone, thinned the counts at random to one depth: shallow samples are noisier.")
+        steps.append("For the test alone, we thinned the counts at random to one depth: shallow samples are noisier.")
         if not kept.all():
             steps.append(
-                f"Left {(~kept).sum()} of the {len(kept)} samples out of the test, such as "
+                f"We left {(~kept).sum()} of the {len(kept)} samples out of the test, such as "
                 f"{raw.index[~kept].tolist()[0]!r}, for having under {SHALLOW:.0%} of the median depth. They are "
                 "still clustered."
             )
@@ -57,7 +57,7 @@ def rows_for_test(
     scores = normal_scores(x, generator)
     if preparation._center_rows:
         scores -= scores.mean(1, keepdim=True)
-    steps.append("For the test alone, gave each feature normal scores, so that skew is not taken for clusters.")
+    steps.append("For the test alone, we gave each feature normal scores, so that skew is not taken for clusters.")
     if preparation.kind_ == "binary":
-        steps.append("Correlated binary features can still pass for clusters, so treat a narrow verdict with doubt.")
+        steps.append("Correlated binary features can still pass for clusters, which makes a narrow verdict doubtful.")
     return to_numpy(scores), kept, steps
