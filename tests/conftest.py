@@ -20,6 +20,18 @@ def pytest_collection_finish():
     gc.freeze()  # The collector need not walk what the imports have made.
 
 
+@pytest.fixture
+def few_starts(monkeypatch):
+    """Spare a test of easy data the hundreds of k-means starts that the correlated models give to few rows."""
+    monkeypatch.setattr("torchclust.inference.mixture.families.correlated_starts.START_BUDGET", 0)
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    """Leave the pictures out of a report whose test reads only its words and tables. They take most of its time."""
+    monkeypatch.setattr("torchclust.cli.report._picture", lambda draw, inches: "")
+
+
 @pytest.fixture(scope="session")
 def golub():
     return tc.datasets.load_golub()

@@ -76,7 +76,7 @@ def test_predict_matches_names_and_repeats_the_preparation(folder, tmp_path, cap
 
 
 @pytest.mark.parametrize("method", ["sparse-kmeans", "mixture"])
-def test_noise_has_no_clusters_but_for_the_odd_false_alarm(tmp_path, capsys, method):
+def test_noise_has_no_clusters_but_for_the_odd_false_alarm(tmp_path, capsys, method, request):
     alarms = 0
     for seed in range(4):
         np.save(tmp_path / "noise.npy", np.random.default_rng(seed).normal(size=(30, 200)))
@@ -85,6 +85,7 @@ def test_noise_has_no_clusters_but_for_the_odd_false_alarm(tmp_path, capsys, met
         nothing = (summary["n_clusters"], summary["n_selected"]) == (1, 0)
         assert ("no evidence of clusters" in capsys.readouterr().out) == nothing == (summary["pvalue_rotation"] > 0.05)
         alarms += not nothing
+        request.getfixturevalue("no_pictures")  # The first report has drawn them.
     assert alarms <= 1
 
 

@@ -59,6 +59,7 @@ def test_it_says_what_it_did_finds_the_groups_and_predicts_them(name, tmp_path, 
         ("--covariance tied_diag --prepare auto", "MixtureSearch", True),
     ],
 )
+@pytest.mark.usefixtures("no_pictures")
 def test_an_option_of_your_own_turns_the_automatic_preparation_off(options, model, automatic, tmp_path):
     FILES["counts"][0].rename_axis("sample").to_csv(tmp_path / "data.csv")
     labels, summary = analyze(tmp_path / "data.csv", tmp_path / "out", *options.split())

@@ -28,6 +28,7 @@ def test_inspect_tells_what_is_read_dropped_and_done_and_fits_nothing(tmp_path, 
     assert [path.name for path in tmp_path.iterdir()] == ["counts.txt"]
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_a_class_column_is_compared_with_the_clusters_and_is_no_feature(tmp_path, capsys):
     FRAME.assign(**{"class": LABELS}).to_csv(path := tmp_path / "data.csv")
     labels, _ = analyze(path, out := tmp_path / "out")
@@ -39,6 +40,7 @@ def test_a_class_column_is_compared_with_the_clusters_and_is_no_feature(tmp_path
         assert predict(out, each, capsys).equals(labels)
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_a_row_of_batches_is_adjusted_for_by_name_and_again_in_predict(tmp_path, capsys):
     frame, sheet = batched()
     pd.concat([sheet[["batch"]], frame], axis=1).T.to_csv(path := tmp_path / "data.csv")

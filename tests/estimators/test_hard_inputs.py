@@ -92,6 +92,7 @@ def test_row_5_slow_convergence():
 
 
 @noisy
+@pytest.mark.usefixtures("few_starts")
 def test_row_6_scale_and_shift(estimator):
     x = blobs(gap=2.5)[0]
     plain = clone(estimator).fit(x)
@@ -102,6 +103,7 @@ def test_row_6_scale_and_shift(estimator):
 
 @noisy
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.usefixtures("few_starts")
 def test_order_of_rows_and_columns(estimator, seed):
     x, own = blobs(gap=5, seed=seed)[0], np.random.default_rng(seed)
     rows, columns, plain = own.permutation(60), own.permutation(8), clone(estimator).fit(x)
@@ -168,6 +170,7 @@ def test_row_10_chunks(monkeypatch):
 
 
 @noisy
+@pytest.mark.usefixtures("few_starts")
 def test_row_11_and_14_kinds_of_array(estimator):
     whole = np.round(10 * X)
     frozen, tensor = whole.copy(), torch.tensor(whole, requires_grad=True)
@@ -183,6 +186,7 @@ def test_row_11_and_14_kinds_of_array(estimator):
 
 
 @noisy
+@pytest.mark.usefixtures("few_starts")
 def test_row_12_random_state(estimator):
     x, results = rng().normal(size=(40, 8)), []
     for seed in (1, 2):

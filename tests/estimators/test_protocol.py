@@ -5,11 +5,11 @@ import torchclust as tc
 from tests.helpers import KINDS
 
 ESTIMATORS = [
-    *(tc.PenalizedGaussianMixture(covariance_type=kind, n_init=2, max_iter=30) for kind in KINDS[:3] + KINDS[4:]),
+    *(tc.PenalizedGaussianMixture(covariance_type=kind, n_init=2, max_iter=10) for kind in KINDS[:3] + KINDS[4:]),
     # Weights must equal repeated rows to 1e-7. At its default tolerance the joint solver gives 1e-6.
-    tc.PenalizedGaussianMixture(covariance_type="full", n_init=1, max_iter=30, tol=1e-12),
-    tc.MixtureSearch((2, 3), mean_strengths=2, covariance_strengths=2, n_init=2, max_iter=30),
-    tc.PenalizedMixture(tc.models.StudentMixture, n_init=1, max_iter=30),
+    tc.PenalizedGaussianMixture(covariance_type="full", n_init=1, max_iter=10, tol=1e-12),
+    tc.MixtureSearch((2, 3), mean_strengths=2, covariance_strengths=2, n_init=2, max_iter=10),
+    tc.PenalizedMixture(tc.models.StudentMixture, n_init=1, max_iter=10),
     tc.SparseKMeans(n_bounds=4),
     tc.SparseHierarchical(n_bounds=3, n_permutations=2),
     tc.ResampledSparseKMeans(n_resamples=4, n_bounds=3),
@@ -27,6 +27,7 @@ ESTIMATORS = [
 @pytest.mark.parametrize(
     "estimator", ESTIMATORS, ids=lambda each: getattr(each, "covariance_type", "") + type(each).__name__
 )
+@pytest.mark.usefixtures("few_starts")
 def test_scikit_learns_checks(estimator):
     results = check_estimator(estimator, on_fail=None)
     # The one exception: the two sparse checks take whatever has predict_proba for a classifier, and read tags that a

@@ -30,6 +30,7 @@ def test_other_penalties_get_their_own_grids(penalty):
 
 @noisy
 @every_kind
+@pytest.mark.usefixtures("few_starts")
 def test_held_out_scores_equal_those_of_separate_fits(kind):
     x, folds = blobs(90)[0] * np.arange(1, 9), KFold(3)
     settings = {"mean_penalty": 1.0, "covariance_penalty": 2.0, "n_init": 2}
@@ -45,6 +46,7 @@ def test_held_out_scores_equal_those_of_separate_fits(kind):
 
 
 @noisy
+@pytest.mark.usefixtures("few_starts")
 def test_folds_take_strata_groups_or_a_tuning_set():
     (x, labels), other = blobs(90), blobs(90, seed=1)[0]
     for cv, arguments in (

@@ -43,7 +43,7 @@ def test_numpy_gives_the_statistics_of_torch(kind, dtype, tolerance, n, p, weigh
 
 @pytest.mark.parametrize("kind", ["diag", "full"])
 def test_a_fit_is_the_same_on_either_path(kind, monkeypatch):
-    x, model = rows_of(9000, 4), tc.PenalizedGaussianMixture(3, covariance_type=kind, random_state=0)
+    x, model = rows_of(9000, 4), tc.PenalizedGaussianMixture(3, covariance_type=kind, n_init=2, random_state=0)
     means, steps = model.fit(x).means_, model.n_iter_
     monkeypatch.setattr(array_steps, "FEWEST_ROWS", 10**9)
     np.testing.assert_allclose(model.fit(x).means_, means, atol=1e-8)

@@ -46,6 +46,7 @@ def outputs(estimator):
 
 @noisy
 @pytest.mark.parametrize("name", ESTIMATORS | LATER)
+@pytest.mark.usefixtures("few_starts")
 def test_a_round_trip_keeps_everything(name, tmp_path):
     fitted = clone((ESTIMATORS | LATER)[name]).fit(FRAME)
     tc.save(fitted, tmp_path / "m")
