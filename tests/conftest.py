@@ -4,13 +4,16 @@ import os
 from pathlib import Path
 
 import pytest
-import torch
 from threadpoolctl import threadpool_limits
 
-import torchclust as tc
-import torchclust.models.pyro  # Tests import Pyro themselves, which needs this first on torch 2.16.
 
-torch.set_num_threads(1)  # The tests run in two processes, and their tensors are small.
+def pytest_collectstart():
+    """Import the libraries here, so that the process that only hands out the tests does not wait for them."""
+    import torch
+
+    import torchclust.models.pyro  # noqa: F401  Tests import Pyro themselves, which needs this first on torch 2.16.
+
+    torch.set_num_threads(1)  # The tests run in two processes, and their tensors are small.
 
 
 def pytest_collection_finish():
@@ -34,7 +37,9 @@ def no_pictures(monkeypatch):
 
 @pytest.fixture(scope="session")
 def golub():
-    return tc.datasets.load_golub()
+    from torchclust.datasets import load_golub
+
+    return load_golub()
 
 
 @pytest.fixture(scope="session")

@@ -1,11 +1,8 @@
 """One of the processes of test_distributed.py."""
 
 import os
-import pickle
 import sys
-import warnings
 from datetime import timedelta
-from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -16,6 +13,10 @@ import torchclust as tc
 from tests.densities import COUNTS, fitted
 from tests.helpers import KINDS, blobs, mixture, module, standardized
 from torchclust.inference import MinibatchLoss, runtime
+
+LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
+PATIENCE = 100
+"""The seconds after which a process gives up waiting for the other."""
 
 
 def results(rows, distributed):
@@ -87,14 +88,13 @@ def run(rank):
     return found | {"divided": divided(True), "refusal": refusal(rank)}
 
 
-if __name__ == "__main__":
-    folder, rank, mode = Path(sys.argv[1]), int(sys.argv[2]), sys.argv[3]
-    warnings.simplefilter("ignore")
-    torch.set_num_threads(1)
-    dist.init_process_group("gloo", f"file://{folder}/store", timedelta(seconds=100), 2, rank)
-    if mode == "die" and rank == 1:
-        dist.barrier()
-        os._exit(3)
+def take_part(folder, rank, dies):
+    """Join the group that meets in `folder`, and return this process's results."""
+    os.environ.update(LOOPBACK)
+    dist.init_process_group("gloo", f"file://{folder}/store", timedelta(seconds=PATIENCE), 2, rank)
     dist.barrier()
-    (folder / f"{rank}.pickle").write_bytes(pickle.dumps(run(rank)))
+    if dies:
+        os._exit(3)
+    found = run(rank)
     dist.destroy_process_group()
+    return found

@@ -1,9 +1,6 @@
 """Every public path on a pretend second device, and on a GPU where there is one."""
 
-import multiprocessing
 import pickle
-import warnings
-from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
 from unittest import mock
 
@@ -14,6 +11,7 @@ import torchclust as tc
 from benchmarks import gpu_check
 from tests import pretend_device
 from tests.helpers import module, noisy, same, training_habits
+from tests.new_process import new_process
 from tests.pretend_device import DeviceError, pretending, waits_per_em_step
 from tests.public_paths import LABELS, PATHS, TOLERANCE, Outcome, X
 from torchclust import penalties as P
@@ -28,13 +26,8 @@ def elsewhere():
     """Calls a function in a process that may register the pretend device."""
     if not pretend_device.AVAILABLE:
         pytest.skip(pretend_device.LACKING)
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), prepare_process) as pool:
+    with new_process() as pool:
         yield lambda function, *arguments: pool.submit(function, *arguments).result()
-
-
-def prepare_process():
-    torch.set_num_threads(1)
-    warnings.simplefilter("ignore")
 
 
 def normals_as_on_a_gpu():

@@ -1,40 +1,29 @@
 import os
-import pickle
 import socket
 import subprocess
 import sys
+from concurrent.futures.process import BrokenProcessPool
 
 import numpy as np
 import pytest
 
 import torchclust as tc
-from tests.distributed_worker import divided, results, trained
+from tests.distributed_worker import LOOPBACK, PATIENCE, divided, results, take_part, trained
 from tests.helpers import ROOT, mixture, noisy
-
-LOOPBACK = os.environ | {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0", "OMP_NUM_THREADS": "1"}
-
-
-def launch(commands):
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-    processes = [subprocess.Popen([sys.executable, *command], cwd=ROOT, env=LOOPBACK, **pipes) for command in commands]
-    try:
-        return [(process.communicate(timeout=90)[0], process.returncode) for process in processes]
-    finally:
-        for process in processes:
-            process.kill()
+from tests.new_process import new_process
 
 
-def workers(folder, mode):
-    return launch([["-m", "tests.distributed_worker", str(folder), str(rank), mode] for rank in range(2)])
+def workers(folder, dying=None):
+    """Return the finished futures of two processes."""
+    with new_process() as first, new_process() as second:
+        return [each.submit(take_part, folder, rank, rank == dying) for rank, each in enumerate((first, second))]
 
 
 @noisy
 def test_two_processes_with_unequal_shards_or_unequal_memory_both_work_and_equal_one(tmp_path):
-    for output, status in workers(tmp_path, "fit"):
-        assert status == 0, output
     sharded, tasks = results(slice(None), False), divided(False)
-    for rank in range(2):
-        found = pickle.loads((tmp_path / f"{rank}.pickle").read_bytes())
+    for worker in workers(tmp_path):
+        found = worker.result()
         for name, value in found["sharded"].items():
             np.testing.assert_allclose(value, sharded[name], atol=1e-7, err_msg=name)
         for name, (value, n_tasks) in found["divided"].items():
@@ -45,9 +34,10 @@ def test_two_processes_with_unequal_shards_or_unequal_memory_both_work_and_equal
 
 
 def test_a_dead_process_ends_the_job(tmp_path):
-    (output, survivor), (_, dead) = workers(tmp_path, "die")
-    assert (survivor, dead) == (1, 3)
-    assert "Error" in output
+    survivor, dead = (worker.exception() for worker in workers(tmp_path, dying=1))
+    assert isinstance(dead, BrokenProcessPool)
+    assert isinstance(survivor, RuntimeError)
+    assert "timed out" not in str(survivor).lower()
 
 
 def torchrun(*script):
@@ -55,9 +45,11 @@ def torchrun(*script):
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     options = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
-    ((output, status),) = launch([["-m", "torch.distributed.run", *options, *script]])
-    assert status == 0, output
-    return output
+    command = [sys.executable, "-m", "torch.distributed.run", *options, *script]
+    environment = os.environ | LOOPBACK | {"OMP_NUM_THREADS": "1"}
+    done = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True, timeout=PATIENCE)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
 
 
 def test_the_training_example_runs_under_torchrun():

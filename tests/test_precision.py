@@ -1,8 +1,6 @@
 """Autocast, half-precision modules and reduced products, on data wide enough for them to matter."""
 
 import copy
-import subprocess
-import sys
 import threading
 
 import numpy as np
@@ -10,7 +8,8 @@ import pytest
 import torch
 
 import torchclust as tc
-from tests.helpers import ROOT, every_kind, mixture, module, training_habits
+from tests.helpers import every_kind, mixture, module, training_habits
+from tests.new_process import output_of
 from torchclust._precision import full_precision
 from torchclust.inference import fit_mixture
 from torchclust.models import DiagonalMixture
@@ -109,5 +108,4 @@ print(full_precision(read)(), read())
 
 @pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="this torch has one setting for all backends")
 def test_settings_by_backend_come_back_and_go_on_inheriting():
-    output = subprocess.run([sys.executable, "-c", SETTINGS_BY_BACKEND], cwd=ROOT, capture_output=True, text=True)
-    assert output.stdout.split() == ["ieee", "tf32", "ieee", "ieee", "tf32"], output.stderr
+    assert output_of(SETTINGS_BY_BACKEND).split() == ["ieee", "tf32", "ieee", "ieee", "tf32"]

@@ -1,4 +1,3 @@
-import subprocess
 import sys
 
 import numpy as np
@@ -7,6 +6,7 @@ import torch
 
 import torchclust as tc
 from tests.helpers import mixture
+from tests.new_process import output_of
 from torchclust.inference import graphical_lasso, memory
 
 
@@ -51,6 +51,6 @@ def test_a_limit_on_the_address_space_counts():
 import resource, psutil, torch
 from torchclust.inference.memory import available_memory
 resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 10**8, -1))
-assert 0 < available_memory(torch.device("cpu")) <= 10**8
+print(available_memory(torch.device("cpu")))
 """
-    subprocess.run([sys.executable, "-c", code], check=True)
+    assert 0 < float(output_of(code)) <= 10**8

@@ -1,6 +1,4 @@
 import copy
-import subprocess
-import sys
 
 import numpy as np
 import pyro
@@ -14,6 +12,7 @@ from pyro.infer.autoguide import AutoDelta, AutoNormal
 from examples.new_penalty import LogSum
 from tests.densities import DATA, Gamma, fitted
 from tests.helpers import blobs, every_kind, mixture, module, standardized
+from tests.new_process import output_of
 from torchclust import penalties as P
 from torchclust.inference import fit_factor_model
 from torchclust.models import FactorModel, Horseshoe
@@ -166,8 +165,8 @@ def test_the_map_to_precisions_has_the_right_jacobian():
 @pytest.mark.parametrize("name", ["models.pyro", "inference.bayes.sampling"])
 def test_pyro_loads_on_a_torch_without_jit_script(name):
     code = (
-        "import torch, torch._dynamo; vars(torch.jit).pop('script', None)\n"
+        "import sys, torch, torch._dynamo; vars(torch.jit).pop('script', None); print('pyro' in sys.modules)\n"
         f"import torchclust.{name}, pyro.infer\n"
-        "assert not hasattr(torch.jit, 'script')"
+        "print(hasattr(torch.jit, 'script'))"
     )
-    subprocess.run([sys.executable, "-c", code], check=True)
+    assert output_of(code).split() == ["False", "False"]
