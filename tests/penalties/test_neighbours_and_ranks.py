@@ -66,6 +66,15 @@ def test_rows_of_any_size_leave_each_other_alone(penalty):
     np.testing.assert_allclose(prox(penalty, x, step), alone, rtol=1e-7)
 
 
+@pytest.mark.parametrize("length", [128, 171])
+def test_chains_that_are_cut_into_pieces_match_their_dual(length, monkeypatch):
+    monkeypatch.setattr(taut_string, "CPU_PIECE", 16)
+    x, step, _ = problem(1, (3, length))
+    jumps = np.diff(np.eye(length), axis=0)
+    expected = [by_its_dual(*row, jumps, np.full(length - 1, 0.8)) for row in zip(x, step)]
+    np.testing.assert_allclose(prox(P.TotalVariation(0.8), x, step), expected, atol=1e-7)
+
+
 def test_a_swelling_wave_takes_few_rounds(monkeypatch):
     rounds, split = [], taut_string._split
     monkeypatch.setattr(taut_string, "_split", lambda *arguments: rounds.append(1) or split(*arguments))

@@ -19,6 +19,9 @@ FIRST_WINDOW, WINDOW_GROWTH, LEAST_WINDOWS = 4, 4, 8
 From the ends alone, a swelling oscillation would give up only one wave in each round.
 """
 
+CPU_PIECE = FIRST_WINDOW * WINDOW_GROWTH**7
+"""A CPU takes those rounds this many places at a time. The memory for larger temporaries is paged in anew each time."""
+
 _ROUNDINGS = 4
 """The tube must be crossed by more than this many units in the last place."""
 
@@ -48,12 +51,20 @@ def _touches(heights: Tensor, widths: Tensor, capacity: Tensor, length: int) -> 
     while window * LEAST_WINDOWS <= length:
         ends = touches.clone()
         ends[::window] = True
-        _split(sums, capacity, touches, sides, ends, torch.arange(len(ends), device=ends.device))
+        for piece in _pieces(ends, window):
+            places = torch.arange(len(ends[piece]), device=ends.device)
+            _split(sums[:, piece], capacity[piece], touches[piece], sides[piece], ends[piece], places)
         window *= WINDOW_GROWTH
     places = torch.arange(len(touches), device=touches.device)
     while len(places):
         places = _split(sums, capacity, touches, sides, touches, places)
     return touches, sides
+
+
+def _pieces(ends: Tensor, window: int) -> list[slice]:
+    """Return runs of whole windows, each of which shares its last place with the next."""
+    size = max(CPU_PIECE, window) if ends.is_cpu else len(ends)
+    return [slice(start, start + size + 1) for start in range(0, len(ends) - 1, size)]
 
 
 def _columns(values: Tensor, places: Tensor) -> Tensor:
