@@ -75,7 +75,7 @@ def _seconds(code: Path, x: np.ndarray, call: str, limit: float | None = None) -
 
 
 def _beside_release(task: str, x: np.ndarray, call: str, target: int, quick: bool, **others: str) -> Table:
-    """Yield a row for `call`, and one for each of our `others` against the same run of the release."""
+    """Yield a row for `call`, and one for each of our `others`, which get as long as the release took."""
     ours = _seconds(ROOT, x, call)
     with _release() as old:
         limit = PATIENCE * target * ours
@@ -83,7 +83,9 @@ def _beside_release(task: str, x: np.ndarray, call: str, target: int, quick: boo
     more: dict[str, Any] = {"note": "the release was stopped, so the ratio is higher" if theirs == limit else ""}
     yield row(task, RELEASE, ours, theirs, "" if quick else str(target), **more)
     for name, other in others.items():
-        yield row(f"{task}, {name}", RELEASE, _seconds(ROOT, x, other), theirs, "", **more)
+        seconds = _seconds(ROOT, x, other, allowed := float(np.fmin(theirs, limit)))
+        note = "ours was stopped, so the ratio is lower" if seconds == allowed else more["note"]
+        yield row(f"{task}, {name}", RELEASE, seconds, theirs, "", note=note)
 
 
 def analyze(options: Namespace) -> Table:
