@@ -1,8 +1,8 @@
 """One of the processes of test_distributed.py."""
 
+import faulthandler
 import os
 import sys
-from datetime import timedelta
 from unittest import mock
 
 import numpy as np
@@ -15,8 +15,8 @@ from tests.helpers import KINDS, blobs, mixture, module, standardized
 from torchclust.inference import MinibatchLoss, runtime
 
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
-PATIENCE = 100
-"""The seconds after which a process gives up waiting for the other."""
+PATIENCE = 90
+"""The seconds after which a process is killed, so that a hang fails its test."""
 
 
 def results(rows, distributed):
@@ -91,7 +91,8 @@ def run(rank):
 def take_part(folder, rank, dies):
     """Join the group that meets in `folder`, and return this process's results."""
     os.environ.update(LOOPBACK)
-    dist.init_process_group("gloo", f"file://{folder}/store", timedelta(seconds=PATIENCE), 2, rank)
+    faulthandler.dump_traceback_later(PATIENCE, exit=True)
+    dist.init_process_group("gloo", f"file://{folder}/store", world_size=2, rank=rank)
     dist.barrier()
     if dies:
         os._exit(3)

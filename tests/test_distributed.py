@@ -36,8 +36,9 @@ def test_two_processes_with_unequal_shards_or_unequal_memory_both_work_and_equal
 def test_a_dead_process_ends_the_job(tmp_path):
     survivor, dead = (worker.exception() for worker in workers(tmp_path, dying=1))
     assert isinstance(dead, BrokenProcessPool)
-    assert isinstance(survivor, RuntimeError)
-    assert "timed out" not in str(survivor).lower()
+    # A survivor that crashed or hung would give BrokenProcessPool too, which is a RuntimeError with no traceback.
+    assert isinstance(survivor, RuntimeError) and not isinstance(survivor, BrokenProcessPool)
+    assert "in fit" in str(survivor.__cause__)
 
 
 def torchrun(*script):
