@@ -24,6 +24,16 @@ def pytest_collection_finish():
 
 
 @pytest.fixture
+def restored_threads():
+    """Let a test set torch's threads."""
+    import torch
+
+    before = torch.get_num_threads()
+    yield
+    torch.set_num_threads(before)
+
+
+@pytest.fixture
 def few_starts(monkeypatch):
     """Spare a test of easy data the hundreds of k-means starts that the correlated models give to few rows."""
     monkeypatch.setattr("torchclust.inference.mixture.families.correlated_starts.START_BUDGET", 0)

@@ -12,13 +12,7 @@ import torchclust as tc
 from torchclust.inference import threads
 
 CPU = torch.device("cpu")
-
-
-@pytest.fixture(autouse=True)
-def restored():
-    before = torch.get_num_threads()
-    yield
-    torch.set_num_threads(before)
+pytestmark = pytest.mark.usefixtures("restored_threads")
 
 
 def blas():

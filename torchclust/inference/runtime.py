@@ -147,8 +147,8 @@ def run_tasks(
     return [shares[index % world][index // world] for index in range(len(tasks))]
 
 
-def _keep_freed_memory(device: torch.device) -> None:
-    """Let one batch reuse the last one's memory, which saves up to a third of a small test's time.
+def keep_freed_memory(device: torch.device) -> None:
+    """Let one batch reuse the last one's memory, which saves up to a third of the time of small batches.
 
     glibc hands freed memory back to the system once it exceeds twice the largest block that was ever freed, and each
     page then has to be fetched again. So we free one large block, which costs nothing since it is never written.
@@ -173,7 +173,7 @@ def seeded_batches(
     if `function` needs a plain generator, or if a member's result depends on the others.
     """
     device = generator.device
-    _keep_freed_memory(device)
+    keep_freed_memory(device)
     if not divisible and device.type != "cpu":
         size = min(size, total // FEWEST_GPU_TASKS)
     counts = [part.stop - part.start for part in spans(total, size)]

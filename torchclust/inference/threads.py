@@ -50,11 +50,11 @@ def n_workers(device: torch.device) -> int:
 
 
 def side_by_side(function: Callable[[Task], Result], tasks: Sequence[Task], device: torch.device) -> list[Result]:
-    """Return a NumPy `function` of each task, in order.
+    """Return a NumPy `function` of each task, in order. If several tasks fail, the first one's error is raised.
 
     The tasks must write to no common array. A user's own code may not be safe in threads, and never comes here.
     """
-    if (count := n_workers(device)) < 2:
+    if (count := n_workers(device)) < 2 or len(tasks) < 2:
         return list(map(function, tasks))
     with contextlib.nullcontext(loan) if (loan := _LOAN.get()) else torch_threads_lent() as own:
         own.pool = own.pool or ThreadPoolExecutor(count)

@@ -6,6 +6,7 @@ import io
 
 import numpy as np
 import pytest
+import torch
 
 ODD_NAMES = ["NA", "007", "Zo\u00eb", "a b", "a,b", "a;b", 'a"b', "a|b", "=1+1", "1e5", "#3", "x'y", "two\nlines"]
 STYLES = {
@@ -91,3 +92,39 @@ def test_a_table_of_many_blocks_reads_to_the_last_digit(read, text_at):
         for index, row in enumerate(rows):
             row.insert(text_at + 2, '"a, b"' if index else "Description")
     np.testing.assert_array_equal(read("\n".join(map(",".join, rows)).replace("nan", "#NUM!")).data, values.T)
+
+
+@pytest.fixture
+def on_three_threads(monkeypatch, restored_threads):
+    """Cut even a small table into many blocks, which are then parsed side by side."""
+    monkeypatch.setattr("torchclust.io.readers.text.body._BLOCK_CELLS", 40)
+    torch.set_num_threads(3)
+
+
+def genes_with(cells):
+    """Return the text of 200 genes by 10 samples with `cells` in place of some values, and all the values."""
+    values = np.random.default_rng(0).normal(size=(200, 10))
+    rows = [
+        [f"g{i}", *(cells.get((i, j), repr(x)) for j, x in enumerate(row))] for i, row in enumerate(values.tolist())
+    ]
+    return "\n".join(map(",".join, [["gene", *(f"s{j}" for j in range(10))], *rows])), values
+
+
+@pytest.mark.usefixtures("on_three_threads")
+def test_blocks_on_several_threads_keep_their_order_and_count_every_error(read):
+    errors = {(gene, gene % 10): "#NUM!" for gene in range(3, 200, 7)}
+    text, values = genes_with(errors)
+    values[tuple(zip(*errors))] = np.nan
+    found = read(text)
+    np.testing.assert_array_equal(found.data, values.T)
+    assert list(found.data) == [f"g{i}" for i in range(200)]
+    assert f"Read {len(errors)} spreadsheet errors" in found.notes
+    assert torch.get_num_threads() == 3
+
+
+@pytest.mark.usefixtures("on_three_threads")
+@pytest.mark.parametrize(("fault", "words"), [("True", r"\(row 'g101'\), column 's4'"), ("1,2", "has 12 fields")])
+def test_blocks_on_several_threads_name_the_first_bad_line(read, monkeypatch, fault, words):
+    monkeypatch.setattr("torchclust.io.readers.text.layout._SAMPLE_ROWS", 8)  # The faults lie between those rows.
+    with pytest.raises(ValueError, match=f"Line 103 {words}"):
+        read(genes_with({(101, 4): fault, (106, 0): fault, (198, 9): fault})[0])

@@ -179,7 +179,7 @@ class Parser:
 
     def _lines(self, content: bytearray, line_end: str) -> np.ndarray | None:
         """Parse lines whose cells are divided by null bytes. Return None if pandas finds more than numbers."""
-        frame = pd.read_csv(
+        cells = pd.read_csv(
             io.BytesIO(content),
             sep="\0",
             lineterminator=line_end,
@@ -193,8 +193,8 @@ class Parser:
             low_memory=False,
             engine="c",
             **_EXACT,
-        )
-        return frame.to_numpy(float).ravel() if all(dtype.kind in "iuf" for dtype in frame.dtypes) else None
+        ).to_numpy()  # Asking the frame for its dtypes would swap the warning filters, which threads share.
+        return cells.astype(float, order="C", copy=False).ravel() if cells.dtype.kind in "iuf" else None
 
     def report_errors(self) -> None:
         """Tell of the spreadsheet errors that were met."""

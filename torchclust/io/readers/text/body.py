@@ -1,12 +1,18 @@
-"""Reading the rows under a header, a block at a time, so that few cells ever become Python strings."""
+"""Reading the rows under a header, in blocks, so that few cells ever become Python strings.
+
+pandas and NumPy parse without Python's lock, so the blocks run side by side on the threads that torch allows.
+"""
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from operator import itemgetter
 
 import numpy as np
+import torch
 
+from ....inference.runtime import keep_freed_memory
+from ....inference.threads import side_by_side
 from ..notes import counted, report
 from ..numbers import Parser, decimal_mark, is_number, is_word
 from ..parts.columns import Columns, may_be_text
@@ -16,8 +22,8 @@ from .header import Header, find_header
 from .layout import Rectangle, rectangle, sample_of
 from .records import Records, split
 
-_BLOCK_CELLS = 2**17
-"""Larger blocks are slower, as the parser then asks the system for fresh memory for each."""
+_BLOCK_CELLS = 2**16
+"""Larger blocks are no faster, and each thread holds several copies of its block."""
 _JUDGED_ROWS = 40
 _COMMA_ROWS = 20
 
@@ -41,10 +47,17 @@ def read_body(table: Rectangle, header: Header, options: Options, format: str) -
     margins: list[str] = []
     words: dict[int, dict[int, str]] = defaultdict(dict)
     cut, step = _Cutter(table, sorted(as_text), numeric), max(_BLOCK_CELLS // table.width, 1)
-    for start in range(0, len(rows), step):
-        margin, block, found = cut.read(rows[start : start + step], parser)
+
+    def read_block(start: int) -> tuple[list[str], dict[int, str], Counter[str]]:
+        own = Parser(parser.mark, parser.missing)  # Threads must not share a count of errors.
+        margin, values[start : start + step, cut.where], found = cut.read(rows[start : start + step], own)
+        return margin, found, own.errors
+
+    starts, cpu = range(0, len(rows), step), torch.device("cpu")
+    keep_freed_memory(cpu)
+    for start, (margin, found, errors) in zip(starts, side_by_side(read_block, starts, cpu)):
         margins += margin
-        values[start : start + step, cut.where] = block
+        parser.errors += errors
         for position, word in found.items():
             words[numeric[position % len(numeric)]][start + position // len(numeric)] = word
     texts = {column: np.array(margins[at :: len(as_text)], dtype=object) for at, column in enumerate(sorted(as_text))}
