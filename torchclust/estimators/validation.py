@@ -183,8 +183,10 @@ def per_row(values: Any, name: str, index: pd.Index | None, n_rows: int, *, part
 
 def encode_labels(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return codes from 0, with -1 for None, NaN and empty text, and the sorted names."""
-    series = pd.Series(values, dtype=object)
-    codes, names = pd.factorize(series.mask(series.isna() | series.isin([""])), sort=True)
+    labels = np.array(pd.Series(values, dtype=object))
+    labels[pd.isna(labels)] = None  # pandas' own NA cannot be compared with text.
+    labels[labels == ""] = None
+    codes, names = pd.factorize(labels, sort=True)
     classes = pd.Series(names).infer_objects().to_numpy()
     whole = classes.dtype.kind == "f" and np.isfinite(classes).all() and (classes == classes.round()).all()
     return codes, classes.astype(np.int64) if whole else classes

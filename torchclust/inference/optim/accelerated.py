@@ -196,5 +196,5 @@ class AcceleratedProximalGradient(ProximalOptimizer):
 
     @full_precision
     def _penalty(self) -> float:
-        members = self._members()
+        members = [(x, group) for x, group in self._members() if group["penalty"] is not None]
         return float(sum(g["penalty_scale"] * PenaltyBatch(g["penalty"]).value(x[None]).double() for x, g in members))
