@@ -2,7 +2,8 @@
 
 import itertools
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,10 @@ from sklearn.metrics import rand_score
 
 import torchclust as tc
 
-from .common import run
+from .common import Table, on_all_cores, run
 
 SHIFTS, WIDTHS = (0.6, 0.7, 0.8, 0.9, 1.0), (50, 200, 500, 1000)
+CELLS = list(itertools.product(SHIFTS, WIDTHS))
 HARD = [(shift, width) for shift in SHIFTS[:2] for width in WIDTHS[2:]]
 PAPER = {
     "cer": "133 137 197 252 67 56 87 136 40 17 25 45 15 9 6 8 8 1 1 2",  # In thousandths.
@@ -32,46 +34,49 @@ def _pool(width: int) -> np.ndarray:
     return np.geomspace(3.5, 0.7 * width**0.5, 15)
 
 
+def _single_scores(cell: int, seed: int) -> dict[str, float]:
+    shift, width = CELLS[cell]
+    data = tc.datasets.make_bi(shift, width, random_state=1000 * cell + seed)
+    gap = tc.SparseKMeans(3, _pool(width), "gap", random_state=seed).fit(data.data)
+    default = tc.SparseKMeans(3, random_state=seed).fit(data.data)
+    return {
+        "gap_cer": 1 - rand_score(data.target, gap.labels_),
+        "default_cer": 1 - rand_score(data.target, default.labels_),
+        "gap_kept": (gap.feature_weights_ / gap.l1_bound_ > 1 / width).sum(),
+        "default_nonzero": default.support_.sum(),
+    }
+
+
+def _resampled_scores(cell: int, seed: int) -> dict[str, float]:
+    shift, width = CELLS[cell]
+    data, row = tc.datasets.make_bi(shift, width, random_state=1000 * cell + seed), {}
+    gap = {"l1_bound": _pool(width)[::2], "criterion": "gap", "n_permutations": 5}
+    for name, settings in (("gap", gap), ("default", {})):
+        model = tc.ResampledSparseKMeans(3, 50, random_state=seed, **settings).fit(data.data)
+        tight = model.tight_labels(0.9) >= 0
+        row[f"{name}_tight_cer"] = 1 - rand_score(data.target[tight], model.labels_[tight])
+        row[f"{name}_left_out"] = (~tight).sum()
+        row[f"{name}_kept"] = (model.feature_weights_ > 1 / width).sum()
+    return row
+
+
+def _rows(scores: Callable[[int, int], dict[str, float]], repeats: int, *from_paper: str) -> Table:
+    """Yield each cell's mean scores beside the paper's."""
+    for cell, (shift, width) in enumerate(CELLS):
+        means = pd.DataFrame(on_all_cores(partial(scores, cell), range(repeats))).mean()
+        yield {"shift": shift, "p": width} | _paper(cell, *from_paper) | dict(means)
+
+
 def single(options: Namespace) -> list[dict[str, Any]]:
     """One fit per data set. The paper counts a feature when its weight over the bound exceeds 1 / p."""
-    rows = []
-    for cell, (shift, width) in enumerate(itertools.product(SHIFTS, WIDTHS)):
-        found = []
-        for seed in range(options.repeats):
-            data = tc.datasets.make_bi(shift, width, random_state=1000 * cell + seed)
-            gap = tc.SparseKMeans(3, _pool(width), "gap", random_state=seed).fit(data.data)
-            default = tc.SparseKMeans(3, random_state=seed).fit(data.data)
-            found.append(
-                {
-                    "gap_cer": 1 - rand_score(data.target, gap.labels_),
-                    "default_cer": 1 - rand_score(data.target, default.labels_),
-                    "gap_kept": (gap.feature_weights_ / gap.l1_bound_ > 1 / width).sum(),
-                    "default_nonzero": default.support_.sum(),
-                }
-            )
-        rows.append({"shift": shift, "p": width} | _paper(cell, "cer", "kept") | dict(pd.DataFrame(found).mean()))
+    rows = list(_rows(_single_scores, options.repeats, "cer", "kept"))
     hard = pd.DataFrame([row for row in rows if (row["shift"], row["p"]) in HARD]).mean()
     return [*rows, dict(hard) | {"shift": "hard cells", "p": np.nan}]
 
 
-def resampled(options: Namespace) -> Iterator[dict[str, Any]]:
+def resampled(options: Namespace) -> Table:
     """Tight clusters at 90%. Tuning each resample by the gap is slow, so this takes a fifth of the data sets."""
-    for cell, (shift, width) in enumerate(itertools.product(SHIFTS, WIDTHS)):
-        found = []
-        for seed in range(max(options.repeats // 5, 1)):
-            data, row = tc.datasets.make_bi(shift, width, random_state=1000 * cell + seed), {}
-            gap = {"l1_bound": _pool(width)[::2], "criterion": "gap", "n_permutations": 5}
-            for name, settings in (("gap", gap), ("default", {})):
-                model = tc.ResampledSparseKMeans(3, 50, random_state=seed, **settings).fit(data.data)
-                tight = model.tight_labels(0.9) >= 0
-                row[f"{name}_tight_cer"] = 1 - rand_score(data.target[tight], model.labels_[tight])
-                row[f"{name}_left_out"], row[f"{name}_kept"] = (
-                    (~tight).sum(),
-                    (model.feature_weights_ > 1 / width).sum(),
-                )
-            found.append(row)
-        paper = _paper(cell, "tight_cer", "left_out", "resampled_kept")
-        yield {"shift": shift, "p": width} | paper | dict(pd.DataFrame(found).mean())
+    return _rows(_resampled_scores, max(options.repeats // 5, 1), "tight_cer", "left_out", "resampled_kept")
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from sklearn.utils.parallel import Parallel, delayed
 from threadpoolctl import threadpool_info
 
 RESULTS = Path("benchmark-results")
@@ -48,6 +49,11 @@ def run(
         print(f"\n{name} ({time.perf_counter() - start:.0f} s)")
         print(table.to_string(index=False, float_format="{:.4g}".format, na_rep="-"), flush=True)
         table.to_csv(RESULTS / f"{name}.csv", index=False)
+
+
+def on_all_cores(function: Callable[[Any], Any], cases: Iterable[Any]) -> list[Any]:
+    """Return `function` of each case, in order, from a process per core. It suits only work that is not timed."""
+    return Parallel(n_jobs=-1)(map(delayed(function), cases))
 
 
 def _announced(row: Mapping[str, Any]) -> Mapping[str, Any]:

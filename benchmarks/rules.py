@@ -15,7 +15,7 @@ from sklearn.metrics import adjusted_rand_score
 import torchclust as tc
 from torchclust.inference.partition.separation import DISTINCT
 
-from .common import run
+from .common import on_all_cores, run
 from .corpus import TIE, read_index, read_set
 
 PARTITION = "torchclust.inference.partition"
@@ -52,11 +52,12 @@ def _comparisons(x: np.ndarray, labels: np.ndarray, seed: int) -> Iterator[tuple
 
 
 def rules(options: Namespace) -> pd.DataFrame:
-    rows: list[tuple[Any, ...]] = []
-    for name in read_index(options.data).index:
+    def compare(name: str) -> list[tuple[Any, ...]]:
         x, labels = read_set(options.data, name)
-        rows += [(name, *row) for seed in range(options.repeats) for row in _comparisons(x, labels, seed)]
         print(".", name, flush=True)
+        return [(name, *row) for seed in range(options.repeats) for row in _comparisons(x, labels, seed)]
+
+    rows = [row for part in on_all_cores(compare, read_index(options.data).index) for row in part]
     table = pd.DataFrame(rows, columns=["set", "rule", "k", "with", "without"])
     by_set = table.groupby(["rule", "k", "set"], sort=False).mean()
     gain = by_set["with"] - by_set["without"]

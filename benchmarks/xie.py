@@ -14,7 +14,7 @@ from torchclust.datasets import Dataset, make_xie, make_xie_grouped
 from torchclust.models import StudentMixture
 from torchclust.penalties import GroupLasso
 
-from .common import run
+from .common import on_all_cores, run
 
 Table = Iterator[dict[str, Any]]
 
@@ -23,13 +23,16 @@ OUTLIER_REPEATS = 30
 
 def summarize(make: Callable[..., Dataset], repeats: int, **settings: Any) -> dict[str, float]:
     """Count the right K and, as the paper does, average the rest over the data sets where it was found."""
-    rows = []
-    for seed in range(repeats):
+
+    def scores(seed: int) -> list[float]:
         data = make(random_state=seed)
         fit = tc.MixtureSearch((1, 2, 3), random_state=seed, **settings).fit(data.data)
-        if fit.n_components_ == len(set(data.target)):
-            kept = fit.support_[data.informative].sum(), fit.support_[~data.informative].sum()
-            rows.append([*kept, rand_score(data.target, fit.labels_), adjusted_rand_score(data.target, fit.labels_)])
+        if fit.n_components_ != len(set(data.target)):
+            return []
+        kept = fit.support_[data.informative].sum(), fit.support_[~data.informative].sum()
+        return [*kept, rand_score(data.target, fit.labels_), adjusted_rand_score(data.target, fit.labels_)]
+
+    rows = [row for row in on_all_cores(scores, range(repeats)) if row]
     means = np.mean(rows, 0) if rows else [np.nan] * 4
     return {"right_k": len(rows)} | dict(zip(("real_kept", "noise_kept", "rand", "adjusted_rand"), means))
 
