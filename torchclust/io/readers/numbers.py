@@ -46,6 +46,8 @@ _PLAIN_SIGNS = {0x2212: "-"} | {wide: chr(wide - 0xFEE0) for wide in range(0xFF0
 _EXACT: dict[str, Any] = (
     {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
 )
+GAINS_FROM_THREADS = not _EXACT
+"""The exact parser takes Python's lock for every value, and two threads then need over twice as long as one."""
 
 
 def is_number(cell: str) -> bool:

@@ -1,6 +1,6 @@
 """Reading the rows under a header, in blocks, so that few cells ever become Python strings.
 
-pandas and NumPy parse without Python's lock, so the blocks run side by side on the threads that torch allows.
+Where pandas parses without Python's lock, the blocks run side by side on the threads that torch allows.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ import torch
 from ....inference.runtime import keep_freed_memory
 from ....inference.threads import side_by_side
 from ..notes import counted, report
-from ..numbers import Parser, decimal_mark, is_number, is_word
+from ..numbers import GAINS_FROM_THREADS, Parser, decimal_mark, is_number, is_word
 from ..parts.columns import Columns, may_be_text
 from ..source import Options, check_matrix
 from ..table import Table
@@ -55,7 +55,8 @@ def read_body(table: Rectangle, header: Header, options: Options, format: str) -
 
     starts, cpu = range(0, len(rows), step), torch.device("cpu")
     keep_freed_memory(cpu)
-    for start, (margin, found, errors) in zip(starts, side_by_side(read_block, starts, cpu)):
+    blocks = side_by_side(read_block, starts, cpu) if GAINS_FROM_THREADS else map(read_block, starts)
+    for start, (margin, found, errors) in zip(starts, blocks):
         margins += margin
         parser.errors += errors
         for position, word in found.items():
