@@ -6,7 +6,6 @@ Neither gives its grid or its number of starts.
 
 import itertools
 from argparse import Namespace
-from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -18,10 +17,9 @@ from sklearn.model_selection import StratifiedKFold
 
 import torchclust as tc
 
-from .common import public_data, run, timed
+from .common import Table, public_data, run, timed
 from .corpus import read_index, read_set
 
-Table = Iterator[dict[str, Any]]
 PROTOCOL = {"standardize": False, "init": "kmeans"}
 XIE_GRID = [(on_means, on_variances) for on_means in (0, 1, 2, 4, 8) for on_variances in (1, 2, 4)]
 ZHOU_STRENGTHS = [4, 2.8, 2, 1.4, 1]

@@ -1,9 +1,7 @@
 """Sparse hierarchical clustering: beside R's sparcl, at scale, and on simulations."""
 
 from argparse import Namespace
-from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,10 +10,8 @@ from sklearn.metrics import adjusted_rand_score
 
 import torchclust as tc
 
-from .common import in_r, run, timed
+from .common import Table, in_r, run, timed
 from .scale import measure
-
-Table = Iterator[dict[str, Any]]
 
 
 def two_groups(n_samples: int, n_features: int) -> np.ndarray:

@@ -4,7 +4,6 @@ import contextlib
 import importlib.util
 import io
 from argparse import Namespace
-from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -17,9 +16,8 @@ import torchclust as tc
 from torchclust.inference import graphical_lasso, joint_graphical_lasso
 from torchclust.penalties import L1, JointGraphical
 
-from .common import in_r, run, timed
+from .common import Table, in_r, run, timed
 
-Table = Iterator[dict[str, Any]]
 NETWORK_SIZES = ((400, 30, 2, 0.5), (160, 40, 2, 0.0), (600, 30, 3, 0.5))
 """Rows, features, classes, and the share of the network that they have in common."""
 

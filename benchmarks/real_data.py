@@ -1,8 +1,6 @@
 """Agreement with the studies' own labels on public data. No method sees those labels."""
 
 from argparse import Namespace
-from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,9 +8,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import torchclust as tc
 
-from .common import public_data, run
-
-Table = Iterator[dict[str, Any]]
+from .common import Table, public_data, run
 
 
 def at_true_k(options: Namespace) -> Table:

@@ -3,7 +3,7 @@
 import importlib.util
 import time
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -16,9 +16,8 @@ import torchclust as tc
 from torchclust import penalties as P
 from torchclust.inference import differentiable_fit
 
-from .common import run, timed
+from .common import Table, run, timed
 
-Table = Iterator[dict[str, Any]]
 Gaussian = partial(tc.PenalizedGaussianMixture, random_state=0)
 SOLVERS = {
     "CLARABEL": {"tol_gap_abs": 1e-13, "tol_gap_rel": 1e-13, "tol_feas": 1e-13},

@@ -2,7 +2,7 @@
 
 import itertools
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -14,9 +14,7 @@ from torchclust.datasets import Dataset, make_xie, make_xie_grouped
 from torchclust.models import StudentMixture
 from torchclust.penalties import GroupLasso
 
-from .common import on_all_cores, run
-
-Table = Iterator[dict[str, Any]]
+from .common import Table, on_all_cores, run
 
 OUTLIER_REPEATS = 30
 
