@@ -16,8 +16,9 @@ from sklearn.pipeline import Pipeline
 
 from ..estimators import analyze, annotations_of, sigclust, sigclust_pairs
 from ..estimators.analysis import describe_pvalue, membership
+from ..estimators.analysis.plan import Default, Plan
 from ..estimators.containers import ANALYSED_CELLS
-from ..estimators.mixture.covariance_types import integrates_missing, network_names
+from ..estimators.mixture.covariance_types import network_names
 from ..estimators.partition.prepared import as_clustered
 from ..estimators.validation import check_choice, check_number
 from ..inference.significance import draws_for
@@ -63,16 +64,12 @@ def _check_file(options: SimpleNamespace) -> None:
         raise ValueError(f"{str(options.out)!r} exists. Choose another file as --out, or add --overwrite.")
 
 
-def _plan(options: SimpleNamespace) -> tuple[str | None, str | None]:
-    """Return the `prepare` and the `method` of `analyze`."""
+def _plan(options: SimpleNamespace) -> Plan:
     if options.prepare is not None:
         check_choice("--prepare", options.prepare, ("auto", "none"))
-        return None if options.prepare == "none" else "auto", options.method
-    if options.covariance or options.known_labels:
-        return None, options.method
-    if not does_nothing(own_preparation(options)):
-        return None, options.method or "sparse-kmeans"
-    return "auto" if options.method in (None, "consensus") else None, options.method
+    prepare = {"auto": "auto", "none": None}.get(options.prepare, Default.LEFT_OUT)
+    has_labels, has_steps = options.known_labels is not None, not does_nothing(own_preparation(options))
+    return Plan.of(options.method, prepare, options.covariance, has_labels, has_steps)
 
 
 def run_inspect(options: SimpleNamespace) -> None:
@@ -93,15 +90,11 @@ def run_inspect(options: SimpleNamespace) -> None:
 def run_analyze(options: SimpleNamespace) -> None:
     """Run `torchclust analyze`."""
     check_folder(options.out, options.overwrite)
-    mixture = options.method == "mixture" or options.covariance or options.known_labels
-    prepare, method = _plan(options)
+    plan = _plan(options)
     with _noting() as notes:
-        raw = read_data(options, ANALYSED_CELLS if prepare == "auto" else None)[0]
+        raw = read_data(options, ANALYSED_CELLS if plan.prepare else None)[0]
         reading = [f"Read {len(raw)} samples of {raw.shape[1]} features.", *notes]
-        allow_missing = prepare == "auto" or (
-            bool(mixture) and (options.covariance is None or integrates_missing(options.covariance))
-        )
-        preparation, data = prepared_data(options, raw, allow_missing)
+        preparation, data = prepared_data(options, raw, plan.takes_missing)
         del raw
         known = labels_of(options, options.known_labels, data)
         covariates, annotations = sheets_of(options, data, annotating=True)
@@ -109,10 +102,10 @@ def run_analyze(options: SimpleNamespace) -> None:
         result = analyze(
             data,
             options.clusters,
-            prepare=prepare,
+            prepare=plan.prepare,
             adjust_for=covariates,
             annotations=annotations,
-            method=method,
+            method=plan.method.name,
             covariance_type=options.covariance,
             known_labels=known,
             alpha=options.alpha,
@@ -122,12 +115,13 @@ def run_analyze(options: SimpleNamespace) -> None:
         )
         if result.n_clusters == 1 and options.clusters is None:
             warnings.warn("To form clusters without evidence for them, give --clusters.", stacklevel=1)
+        tests = result.tests  # They run on first use, and what they warn of belongs among the notes.
     _step(options, "Writing the report...")
     from .report import describe, render
 
     settings = {name: str(value) if isinstance(value, Path) else value for name, value in vars(options).items()}
-    record = describe(result, data, settings, notes, reading)
-    tables = {name: getattr(result, name) for name in ("clusters", "features", "markers", "by_k", "tests")}
+    record = describe(result, plan.method, data, settings, notes, reading)
+    tables = {name: getattr(result, name) for name in ("clusters", "features", "markers", "by_k")} | {"tests": tests}
     means = data.iloc[:, result.signature_columns].groupby(result.labels).mean()
     tables["signature"] = means.T.add_prefix("mean_").rename_axis("feature")
     tables |= {name: getattr(result, name) for name in ("pairs", "associations") if len(getattr(result, name))}
@@ -137,7 +131,7 @@ def run_analyze(options: SimpleNamespace) -> None:
     with staged(options.out, _OUTPUTS) as folder:
         texts = {f"{name}.csv": csv_text(table) for name, table in tables.items()}
         texts |= {
-            "report.html": render(result, as_clustered(result.model, data, covariates), record),
+            "report.html": render(result, plan.method, as_clustered(result.model, data, covariates), record),
             "summary.json": json.dumps(record, indent=2) + "\n",
         }
         for name, text in texts.items():

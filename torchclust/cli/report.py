@@ -21,6 +21,8 @@ from matplotlib.figure import Figure
 from .. import plot
 from .._version import __version__
 from ..estimators import Analysis
+from ..estimators.analysis.deciding import ROTATION
+from ..estimators.analysis.strategies import Method
 from ..estimators.mixture.covariance_types import network_names
 
 MOST_SAMPLES, MOST_FEATURES = 500, 20
@@ -35,11 +37,9 @@ PICTURE_INCHES, DOTS_PER_INCH = (5.2, 3.9), 160
 MOST_NETWORKS = 6
 """The most clusters whose networks are drawn."""
 
-_ROTATION_CAPTION = "The rotation test: the best split of the data, against those of Gaussians with its eigenvalues."
-
 
 def describe(
-    result: Analysis, data: pd.DataFrame, settings: dict[str, Any], notes: list[str], reading: list[str]
+    result: Analysis, method: Method, data: pd.DataFrame, settings: dict[str, Any], notes: list[str], reading: list[str]
 ) -> dict[str, Any]:
     """Return the record of a run, as JSON data."""
     packages = {name: version(name) for name in ("torch", "numpy", "scikit-learn", "pandas")}
@@ -52,7 +52,7 @@ def describe(
         "outliers": list(map(str, result.outliers)),
         "follows": result.associations["annotation"][result.associations["follows"]].tolist(),
         "significant": result.significant,
-        "test": "rotation" if result.scan is None else "scan",
+        "test": method.test.name,
         "pvalue": result.pvalue,
         "pvalue_rotation": float(result.tests["pvalue_rotation"].iloc[0]),
         "pvalue_soft": None if math.isnan(result.pvalue_soft) else result.pvalue_soft,
@@ -84,25 +84,26 @@ def _own_steps(settings: dict[str, Any]) -> str:
     return "; ".join(text.format(**settings) for name, text in steps.items() if settings[name])
 
 
-def render(result: Analysis, data: pd.DataFrame, record: dict[str, Any]) -> str:
+def render(result: Analysis, method: Method, data: pd.DataFrame, record: dict[str, Any]) -> str:
     """Return the report on rows as the clustering saw them. Every name is escaped, and every picture is inside it."""
     figures: dict[str, list[tuple[str, str]]] = {
         name: [] for name in ("verdict", "k", "signature", "clusters", "features", "tests")
     }
-    for section, caption, draw in _plots(result, data):
+    for section, caption, draw in _plots(result, method, data):
         height = 2.2 + 0.13 * min(len(result.signature), MOST_IN_HEAT_MAP)
         inches = (2 * PICTURE_INCHES[0], height) if section == "signature" else PICTURE_INCHES
         figures[section].append((caption, _picture(draw, inches)))
     environment = Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters["cell"] = _cell
     template = environment.from_string(files(__package__).joinpath("report.html").read_text("utf-8"))
-    columns = ["test", *["pvalue_scan"] * (result.scan is not None), "pvalue_rotation", "pvalue_soft", "cutoff"]
+    columns = ["test", "pvalue_scan", "pvalue_rotation", "pvalue_soft", "cutoff"]
     columns += ["significant", "verdict", "kind", "n_samples", "statistic", "n_sim"] + ["note"] * bool(
         result.tests["note"].any()
     )
     best = result.by_k.sort_values(["selected", "score"], ascending=False).head(N_BEST_K)
     return template.render(
         record=record,
+        method=method,
         name=Path(record["settings"]["file"]).name,
         figures=figures,
         pairs=result.pairs.drop(columns="decisive").rename(columns={"n_a": "size_a", "n_b": "size_b"}),
@@ -115,13 +116,13 @@ def render(result: Analysis, data: pd.DataFrame, record: dict[str, Any]) -> str:
         .head(MOST_FEATURES)
         .drop(columns="selected")
         .reset_index(),
-        tests=result.tests[columns],
+        tests=result.tests.filter(columns),
     )
 
 
-def _plots(result: Analysis, data: pd.DataFrame) -> Iterator[tuple[str, str, Callable[..., Any]]]:
-    model, by_consensus = getattr(result.model, "clustering_", result.model), result.scan is not None
-    yield from _verdict_plots(result, data)
+def _plots(result: Analysis, method: Method, data: pd.DataFrame) -> Iterator[tuple[str, str, Callable[..., Any]]]:
+    model = getattr(result.model, "clustering_", result.model)
+    yield from _verdict_plots(result, method, data)
     if result.n_clusters > 1:
         shown = f"The first {MOST_IN_HEAT_MAP} features of the" if len(result.signature) > MOST_IN_HEAT_MAP else "The"
         caption = f"{shown} signature in each sample, after the preparation. Red is above a feature's mean."
@@ -131,39 +132,39 @@ def _plots(result: Analysis, data: pd.DataFrame) -> Iterator[tuple[str, str, Cal
         yield "clusters", caption, partial(plot.confidence, model, data)
         if result.features["weight"].any():
             yield "features", "The features that count most.", partial(plot.feature_weights, model)
-        if by_consensus and len(result.signature) < MOST_FEATURES:
+        if "leading markers" in method.pictures and len(result.signature) < MOST_FEATURES:
             draw = partial(plot.heatmap, data, model, top=MOST_FEATURES)
             yield "features", "The leading markers in each sample.", draw
         if len(result.by_k) > 1:
             yield "k", "The score of every K. The one in use is ringed.", partial(plot.tuning_curve, model)
-        if not by_consensus and (hasattr(model, "results_") or hasattr(model, "l1_bounds_")):
+        if "tuning" in method.pictures and (hasattr(model, "results_") or hasattr(model, "l1_bounds_")):
             yield "features", "How the amount of selection was chosen.", partial(plot.tuning_curve, model)
     for name in network_names(model)[:MOST_NETWORKS]:
         caption = f"The strongest partial correlations in cluster {name}: red positive, blue negative."
         yield "features", caption, partial(plot.network, model, name)
-    if by_consensus:
-        yield "tests", _ROTATION_CAPTION, partial(plot.null_distribution, result.tree)
-        return
-    caption = "The tested splits. They count the clusters, unless a number was given; the model assigns the samples."
-    yield "tests", caption, partial(plot.dendrogram, result.tree)
-    if result.soft is not None:
+    if "rotation test" in method.pictures:
+        yield "tests", ROTATION.caption, partial(plot.null_distribution, result.tree)
+    if "splits" in method.pictures:
+        caption = (
+            "The tested splits. They count the clusters, unless a number was given; the model assigns the samples."
+        )
+        yield "tests", caption, partial(plot.dendrogram, result.tree)
+    if "soft test" in method.pictures and result.soft is not None:
         yield "tests", "The eigenvalues behind soft SigClust.", partial(plot.eigenvalues, result.soft)
         caption = "The noise that soft SigClust assumes. The rotation test assumes none."
         yield "tests", caption, partial(plot.noise, data, result.soft)
 
 
-def _verdict_plots(result: Analysis, data: pd.DataFrame) -> Iterator[tuple[str, str, Callable[..., Any]]]:
+def _verdict_plots(
+    result: Analysis, method: Method, data: pd.DataFrame
+) -> Iterator[tuple[str, str, Callable[..., Any]]]:
     if len(result.pairs):
         caption = (
             "The two clusters that decide the verdict, along the direction that best parts them. Distinct groups "
             "leave a gap between the colours, and the parts of a gradient meet."
         )
         yield "verdict", caption, partial(plot.gap, result)
-    if result.scan is None:
-        yield "verdict", _ROTATION_CAPTION, partial(plot.null_distribution, result.tree)
-    else:
-        caption = "The scan test: the clearest grouping of these samples, against those that one Gaussian gives."
-        yield "verdict", caption, partial(plot.null_distribution, result.scan)
+    yield "verdict", method.test.caption, partial(plot.null_distribution, result)
     caption = (
         "The samples on the two leading components of all features."
         + " Outliers are ringed, and do not shape the components." * bool(result.outliers)

@@ -29,6 +29,9 @@ GPU_BYTES_PER_ELEMENT = 256
 CPU_TASK, GPU_TASK = 2**22, 2**24
 """The elements of a task's largest temporary. A GPU's is what a card of 4 GB holds. Seeded results depend on both."""
 
+CPU_DRAWS, GPU_DRAWS = 2**21, 2**26
+"""The same for a batch of a test's draws. They are float32, and few temporaries live at once, so a card holds more."""
+
 CACHES_PER_TASK = 16
 """A task that has to stay in a CPU's cache is this many times smaller."""
 
@@ -59,10 +62,24 @@ def task_budget(device: torch.device, cached: bool = False) -> int:
     return GPU_TASK if device.type != "cpu" else CPU_TASK // (CACHES_PER_TASK if cached else 1)
 
 
+def draw_budget(device: torch.device) -> int:
+    """Return the `task_budget` of a test's draws. It fills a large card, and fits a small one."""
+    return CPU_DRAWS if device.type == "cpu" else GPU_DRAWS
+
+
 def spans(total: int, size: int) -> list[slice]:
     """Cut `range(total)` into nearly equal slices of at most `size`, and at least one, each."""
     count = -(-total // max(size, 1))
     return [slice(total * index // count, total * (index + 1) // count) for index in range(count)]
+
+
+def padded_batches(costs: Sequence[int], budget: int) -> list[slice]:
+    """Cut members of rising `costs` into batches that keep within a budget when each is padded to its last member."""
+    starts = [0]
+    for index, cost in enumerate(costs):
+        if index > starts[-1] and (index + 1 - starts[-1]) * cost > budget:
+            starts.append(index)
+    return [slice(start, stop) for start, stop in zip(starts, [*starts[1:], len(costs)]) if stop > start]
 
 
 def seeded(seed: int, device: torch.device) -> torch.Generator:

@@ -28,18 +28,18 @@ _ROUNDINGS = 10
 
 
 def principal_components(centered: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the (n, m) scores of centered rows, m = min(n - 1, p), and their (m,) sums of squares.
+    """Return the (..., n, m) scores of centered rows, m = min(n - 1, p), and their (..., m) sums of squares.
 
     It decomposes the smaller of the two product matrices. Each score has a positive third moment, so
     that no result depends on the solver's choice of sign.
     """
-    n_samples, n_features = centered.shape
+    n_samples, n_features = centered.shape[-2:]
     rank, wide = min(n_samples - 1, n_features), n_samples <= n_features
-    values, vectors = torch.linalg.eigh(centered @ centered.T if wide else centered.T @ centered)
-    values, vectors = values.flip(0)[:rank], vectors.flip(1)[:, :rank]
-    values = values * (values > values[:1] * _ROUNDINGS * torch.finfo(values.dtype).eps)
+    values, vectors = torch.linalg.eigh(centered @ centered.mT if wide else centered.mT @ centered)
+    values, vectors = values.flip(-1)[..., None, :rank], vectors.flip(-1)[..., :rank]
+    values = values * (values > values[..., :1] * _ROUNDINGS * torch.finfo(values.dtype).eps)
     scores = vectors * values.sqrt() if wide else centered @ vectors * (values > 0)
-    return torch.where(scores.pow(3).sum(0) < 0, -scores, scores), values
+    return torch.where(scores.pow(3).sum(-2, keepdim=True) < 0, -scores, scores), values[..., 0, :]
 
 
 def theoretical_cluster_index(eigenvalues: Tensor) -> Tensor:

@@ -13,15 +13,17 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ...inference.data.design import Design
+from ...inference.data.subsets import Subset
 from ...inference.significance import Decomposition, draws_for, null_model
-from ...inference.significance.index import MOST_WHOLE_ROWS
 from ...inference.significance.scan import scan_pvalues
 from ...inference.significance.tree import split_and_test
 from ..preparation.for_test import rows_for_test
 from ..significance import SigClustResult, SigClustTree
-from ..significance.splits import check_size, run_test
+from ..significance.splits import FEWEST_ROWS, check_size, run_test
 from ..significance.tree import tree_of
 from ..validation import as_generator, from_numpy, to_numpy
+from .deciding import ROTATION, SCAN, DecidingTest
 from .samples import Samples
 
 SMALLEST_NODE = 10
@@ -33,9 +35,6 @@ MOST_ROWS = 2000
 PAIR_ROWS, PAIR_DRAWS = 200, 99
 """The most rows, and the fewest draws, in the scan of a pair of clusters. Its p-value only describes the pair."""
 
-MOST_WHOLE_BESIDE_SCAN = 100
-"""Where the scan decides, the tests beside it take this in place of `MOST_WHOLE_ROWS`."""
-
 _NEVER = 2**62  # A node size that is never reached, so that only the root is tested.
 
 
@@ -44,29 +43,35 @@ class Evidence:
     """Whether there is structure.
 
     Attributes:
-        significant: Whether the deciding test rejects one Gaussian.
+        test: The test that decides.
+        significant: Whether it rejects one Gaussian.
         pvalue: Its p-value.
+        n_draws: Its draws.
+        is_exact: Whether no outlier was left out of it, and no cell was filled in or changed for its sake.
         rows: (m,) the positions of the rows that were tested.
         data: Those rows, as the test saw them.
-        tree: The rotation test's splits of them.
+        sides: (m,) the clearest split that it found.
+        tree: The rotation test's splits, if that is what decides.
         scan: The scan test, if that is what decides.
-        sides: (m,) the clearest split that the deciding test found.
         steps: What was done to the prepared rows for the test alone, in sentences.
     """
 
+    test: DecidingTest
     significant: bool
     pvalue: float
+    n_draws: int
+    is_exact: bool
     rows: np.ndarray
     data: Decomposition
-    tree: SigClustTree
     sides: np.ndarray
+    tree: SigClustTree | None = None
     scan: SigClustResult | None = None
     steps: list[str] = field(default_factory=list)
 
     @property
-    def most_whole_rows(self) -> int:
-        """The most rows at which the tests of the cluster index draw whole data sets."""
-        return MOST_WHOLE_ROWS if self.scan is None else MOST_WHOLE_BESIDE_SCAN
+    def scan_pvalue(self) -> float:
+        """The scan's p-value, or NaN if there was no scan."""
+        return np.nan if self.scan is None else self.scan.pvalue
 
 
 class Tester:
@@ -83,14 +88,15 @@ class Tester:
         """
         min_size, rows = SMALLEST_NODE if count_clusters else _NEVER, np.arange(len(self.values))
         data = self._decomposed(self.values, rows)
-        tree = self._tree(data, rows, min_size, MOST_WHOLE_ROWS)
+        tree = self._tree(data, rows, min_size, ROTATION.most_whole_rows)
         if self.samples.outlying.any():
             typical = self._decomposed(self.values[self.typical], self.typical)
-            without = self._tree(typical, self.typical, min_size, MOST_WHOLE_ROWS)
+            without = self._tree(typical, self.typical, min_size, ROTATION.most_whole_rows)
             if without.n_clusters != tree.n_clusters:
                 data, tree, rows = typical, without, self.typical
         root = tree.table.iloc[0]
-        return Evidence(bool(root["significant"]), float(root["pvalue"]), rows, data, tree, tree.splits[0])
+        found = bool(root["significant"]), float(root["pvalue"]), int(root["n_sim"]), self._is_exact(rows)
+        return Evidence(ROTATION, *found, rows, data, tree.splits[0], tree=tree)
 
     def scan(self) -> Evidence:
         """Let the scan test decide, on rows that the preparation has made as Gaussian as one population can be."""
@@ -101,22 +107,36 @@ class Tester:
         values, kept, steps = rows_for_test(raw, taken(self.values, rows), self.samples.preparation, known, generator)
         data, own = self._decomposed(values, rows := rows[kept]), as_generator(generator, generator.device)
         found = run_test(data, None, "scan", draws_for(self.alpha, self.n_sim), own, progress=self.options["progress"])
-        tree = self._tree(data, rows, _NEVER, MOST_WHOLE_BESIDE_SCAN)
-        return Evidence(found.pvalue <= self.alpha, found.pvalue, rows, data, tree, found.labels, found, steps)
+        figures = found.pvalue <= self.alpha, found.pvalue, len(found.null_distribution)
+        is_exact = not steps and self._is_exact(rows)
+        return Evidence(SCAN, *figures, is_exact, rows, data, found.labels, scan=found, steps=steps)
+
+    def first_split(self, evidence: Evidence) -> SigClustTree:
+        """Return the rotation test of the best split in two, beside another test that decides."""
+        return self._tree(evidence.data, evidence.rows, _NEVER, evidence.test.most_whole_rows)
 
     def pair_pvalues(self, evidence: Evidence, pairs: Iterable[np.ndarray]) -> list[float]:
         """Return the scan's p-value for the rows in each (n,) mask, or NaN if they cannot be tested."""
+        insides = (np.flatnonzero((pair & ~self.samples.outlying)[evidence.rows]) for pair in pairs)
+        chosen = [at_most(inside, PAIR_ROWS, self.generator()) for inside in insides]
+        subsets = [self.subset(own, evidence.rows) for own in chosen if len(own) >= FEWEST_ROWS]
+        # The component scores have the rows' distances, and in wide data far fewer columns.
+        points, seed = evidence.data.principal[0], self.options["random_state"]
+        found = iter(scan_pvalues(points, subsets, draws_for(self.alpha, PAIR_DRAWS), seed, self.options["progress"]))
+        return [next(found) if len(own) >= FEWEST_ROWS else np.nan for own in chosen]
 
-        def rows_of(pair: np.ndarray) -> Decomposition | None:
-            inside = np.flatnonzero((pair & ~self.samples.outlying)[evidence.rows])
-            own = at_most(inside, PAIR_ROWS, self.generator())
-            try:
-                return self._decomposed(evidence.data.rows[own], evidence.rows[own])
-            except ValueError:
-                return None
+    def subset(self, places: np.ndarray, rows: np.ndarray) -> Subset:
+        """Return some places among `rows`, with the design of the samples in them."""
+        own, known = torch.from_numpy(places), self.samples.covariates
+        return Subset(own, Design.of(own, None if known is None else known[rows[places]].on("cpu")))
 
-        n_draws = draws_for(self.alpha, PAIR_DRAWS)
-        return scan_pvalues(map(rows_of, pairs), n_draws, self.options["random_state"], self.options["progress"])
+    def leaves_outliers_out(self, rows: np.ndarray) -> bool:
+        """Say whether an outlier is not among some rows."""
+        return not np.isin(np.flatnonzero(self.samples.outlying), rows).all()
+
+    def _is_exact(self, rows: np.ndarray) -> bool:
+        filled = self.samples.preparation is not None and self.samples.raw.isna().any(axis=None)
+        return not (filled or self.leaves_outliers_out(rows))
 
     def generator(self) -> torch.Generator:
         """Return a generator at the analysis' seed."""

@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from ..._version import __version__
-from ..mixture.covariance_types import COVARIANCE_TYPES
 from ..partition.consensus import MOST_ROWS
 from ..preparation.covariates import FEWEST_SAMPLES
 from ..preparation.sheets import listed
+from .evidence import Evidence
 from .result import Analysis
 from .summary import decisive_pair, describe_pvalue, too_few
 
@@ -38,27 +38,29 @@ REFERENCES = {
 
 
 @dataclass(frozen=True)
+class Wording:
+    """A method's words for its `model`, and for its `choice` of the number of clusters."""
+
+    model: str
+    choice: str = "was found by splitting them for as long as the test rejected (Kimes et al. 2017)"
+
+
+@dataclass(frozen=True)
 class Protocol:
     """What a result does not tell of how it was made.
 
     Attributes:
-        method: The name of the clustering method.
-        covariance_type: The mixture's.
+        evidence: The test that decided.
+        wording: The method's.
         k_is_given: Whether the user fixed K, directly or through known labels.
-        has_known_labels: Whether some samples' classes were given.
-        n_tested: The samples that the deciding test saw.
-        alpha: Its level.
-        n_resamples: The subsamples of sparse k-means.
+        alpha: The test's level.
         seed: The `random_state` that repeats the analysis, or None if that was a generator.
     """
 
-    method: str
-    covariance_type: str
+    evidence: Evidence
+    wording: Wording
     k_is_given: bool
-    has_known_labels: bool
-    n_tested: int
     alpha: float
-    n_resamples: int
     seed: int | None
 
 
@@ -68,7 +70,7 @@ def write_methods(result: Analysis, protocol: Protocol) -> tuple[str, list[str]]
         f"We analyzed {len(result.clusters)} samples of {len(result.features)} features with torchclust {__version__}"
         + ("." if protocol.seed is None else f" (seed {protocol.seed})."),
         *result.preparation,
-        *_outliers(result),
+        *_outliers(result, protocol.evidence.test.outliers_fate),
         _test(result, protocol),
         *_clustering(result, protocol),
         _verdict(result),
@@ -78,24 +80,19 @@ def write_methods(result: Analysis, protocol: Protocol) -> tuple[str, list[str]]
     return paragraph, [reference for citation, reference in REFERENCES.items() if citation in paragraph]
 
 
-def _outliers(result: Analysis) -> list[str]:
+def _outliers(result: Analysis, fate: str) -> list[str]:
     if not result.outliers:
         return []
     count = len(result.outliers)
     flagged = f"We flagged {count} {'sample as an outlier' if count == 1 else 'samples as outliers'}"
-    fate = "" if result.scan is None else ", left out of the test and the clustering and labelled afterwards"
     return [f"{flagged} ({listed(result.outliers)}){fate}."]
 
 
 def _test(result: Analysis, protocol: Protocol) -> str:
-    if result.scan is None:
-        n_sim = int(result.tests["n_sim"].iloc[0])
-        test = "a rotation test, which compares the 2-means cluster index with that"
-    else:
-        n_sim = len(result.scan.null_distribution)
-        test = "a scan test, which compares k-means statistics of the leading principal components with those"
-    samples = "the samples" if protocol.n_tested == len(result.clusters) else f"{protocol.n_tested} of the samples"
-    approximate = "; the p-value is approximate" * (result.tests["kind"].iloc[0] == "approximate")
+    evidence, n_sim = protocol.evidence, protocol.evidence.n_draws
+    test = f"a {evidence.test.name} test, which compares {evidence.test.comparison}"
+    samples = "the samples" if len(evidence.rows) == len(result.clusters) else f"{len(evidence.rows)} of the samples"
+    approximate = "" if evidence.is_exact else "; the p-value is approximate"
     return (
         f"We tested whether {samples} come from one Gaussian distribution (Liu et al. 2008) with {test} of {n_sim} "
         f"random rotations of the data (Langsrud 2005). At level {protocol.alpha:g} it "
@@ -107,13 +104,14 @@ def _test(result: Analysis, protocol: Protocol) -> str:
 def _clustering(result: Analysis, protocol: Protocol) -> list[str]:
     if result.n_clusters == 1:
         return ["We report no clusters."]
-    model, choice = _consensus(result) if protocol.method == "consensus" else _single_model(protocol)
-    known = ", given the classes of some of them" * protocol.has_known_labels
-    count = "was fixed beforehand" if protocol.k_is_given else choice
-    return [f"We clustered the samples by {model}{known}.", f"The number of clusters, {result.n_clusters}, {count}."]
+    count = "was fixed beforehand" if protocol.k_is_given else protocol.wording.choice
+    return [
+        f"We clustered the samples by {protocol.wording.model}.",
+        f"The number of clusters, {result.n_clusters}, {count}.",
+    ]
 
 
-def _consensus(result: Analysis) -> tuple[str, str]:
+def consensus_wording(result: Analysis) -> Wording:
     """Return the words for the consensus, and for its way to choose K."""
     model = (
         "a consensus (Strehl and Ghosh 2002) of k-means and shared-covariance Gaussian mixtures, fitted to "
@@ -122,23 +120,12 @@ def _consensus(result: Analysis) -> tuple[str, str]:
     if len(result.clusters) - len(result.outliers) > MOST_ROWS:
         model += f", on a random {MOST_ROWS} of them from which the rest were predicted"
     if len(result.by_k) == 1:
-        return model, "was the only one tried"
-    return model, (
+        return Wording(model, "was the only one tried")
+    choice = (
         f"was chosen from {result.by_k['k'].min()} to {result.by_k['k'].max()} by the product of the silhouette "
         "(Rousseeuw 1987) and the voters' agreement, with a larger number preferred if gaps parted all its clusters"
     )
-
-
-def _single_model(protocol: Protocol) -> tuple[str, str]:
-    """Return the words for a mixture or sparse k-means, and for their way to choose K."""
-    choice = "was found by splitting them for as long as the test rejected (Kimes et al. 2017)"
-    if protocol.method == "mixture":
-        return COVARIANCE_TYPES[protocol.covariance_type].description, choice
-    model = (
-        "sparse k-means (Witten and Tibshirani 2010), with its bound chosen by BIC in each of "
-        f"{protocol.n_resamples} subsamples (Bi 2012)"
-    )
-    return model, choice
+    return Wording(model, choice)
 
 
 def _verdict(result: Analysis) -> str:

@@ -11,10 +11,16 @@ import pandas as pd
 from ..significance.splits import SigClustResult
 from ..significance.tree import SigClustTree
 
+ON_FIRST_USE = ("pvalue_soft", "tests", "tree", "soft")
+"""The fields that the verdict does not need."""
+
 
 @dataclass(frozen=True)
 class Analysis:
     """What `analyze` found.
+
+    `tests`, `tree`, `soft` and `pvalue_soft` are computed on first use, or when the analysis is pickled. Until all have
+    been, it holds on to the rows.
 
     Attributes:
         n_clusters: The number of clusters. None of them is empty.
@@ -57,7 +63,7 @@ class Analysis:
     n_clusters: int
     significant: bool
     pvalue: float
-    pvalue_soft: float
+    pvalue_soft: float = field(repr=False)
     summary: list[str] = field(repr=False)
     clusters: pd.DataFrame = field(repr=False)
     features: pd.DataFrame = field(repr=False)
@@ -86,7 +92,41 @@ class Analysis:
         """(n,) the clusters."""
         return self.clusters["cluster"].to_numpy()
 
+    def _deferring_to(self, side_tests: Any) -> Analysis:
+        """Take the fields in `ON_FIRST_USE` from an object that computes its attributes of those names."""
+        for name in ON_FIRST_USE:
+            del vars(self)[name]
+        vars(self)["_side_tests"] = side_tests
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle is whole, and needs neither the rows nor their device."""
+        for name in ON_FIRST_USE:
+            getattr(self, name)
+        return dict(vars(self))
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle from a release that lacked a field gets that field empty."""
         empty = {each.name: each.default_factory() for each in fields(self) if each.default_factory is not MISSING}
         vars(self).update(empty | state)
+
+
+class _OnFirstUse:
+    """Python asks this only for a field that the analysis does not hold yet."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __get__(self, result: Analysis | None, owner: type) -> Any:
+        if result is None:
+            return self
+        held = vars(result)
+        if (side_tests := held.get("_side_tests")) is not None:  # Another thread may have been first.
+            held.setdefault(self.name, getattr(side_tests, self.name))
+        if all(name in held for name in ON_FIRST_USE):
+            held.pop("_side_tests", None)
+        return held[self.name]
+
+
+for _name in ON_FIRST_USE:  # In the class's body, the dataclass would take these for the fields' defaults.
+    setattr(Analysis, _name, _OnFirstUse(_name))

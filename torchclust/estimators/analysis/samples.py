@@ -55,6 +55,8 @@ class Samples:
             (preparation, blank), adjustment = _fit_preparation(raw, prepare), None
             bar.update()
             data = prepared = full_width(preparation, raw)
+            if preparation is None and sheet is None:  # Some tests run later, when the caller may have changed `raw`.
+                data = pd.DataFrame(raw.to_numpy().copy(), raw.index, raw.columns, copy=False)
             if sheet is not None:
                 adjustment = CovariateAdjustment().fit(prepared, adjust_for=sheet)
                 data = adjustment.adjust(prepared, sheet)

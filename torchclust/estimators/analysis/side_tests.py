@@ -1,16 +1,19 @@
-"""The table of an analysis' tests: the one that decides, and the descriptive ones that stand beside it."""
+"""The tests that stand beside the verdict, and the table of all tests. They run on first use."""
 
 from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..._precision import full_precision
 from ...inference.significance import Decomposition, draws_for
-from ..significance import SigClustResult
+from ..significance import SigClustResult, SigClustTree
 from ..significance.pairs import compare_pairs
 from ..significance.splits import run_test
 from ..validation import encode_labels, from_numpy
@@ -19,45 +22,72 @@ from .evidence import Evidence, Tester, at_most, taken
 MOST_PAIRED = 8
 """With more clusters than this, their pairs are not tested."""
 
-MOST_PER_CLUSTER = 500
-"""Beside the scan, the other tests of a pair take at most this many random rows of each cluster."""
 
-_LOOSE_ALPHA = 0.5  # Descriptive p-values meet no cutoff, so they need none of the draws that Holm's would add.
+@dataclass
+class SideTests:
+    """The fields of `Analysis` that the verdict does not use. Each test has the analysis' seed, whenever it runs."""
 
+    tester: Tester
+    evidence: Evidence
+    labels: np.ndarray
+    verdict: str
+    pairs: pd.DataFrame
+    _done: dict[Any, Any] = field(default_factory=dict)
 
-def tests_table(
-    tester: Tester, evidence: Evidence, labels: np.ndarray, verdict: str, pairs: pd.DataFrame
-) -> tuple[pd.DataFrame, SigClustResult | None]:
-    """Return a row per tested split and per pair of clusters, and the soft test of the first split."""
-    records, softs, tree = [], [], evidence.tree
-    for node in tree.table[tree.table["tested"]].itertuples():
-        rows = np.searchsorted(evidence.rows, tree.members[node.node])
-        soft, note = _soft(tester, evidence, rows, tree.splits[node.node], draws_for(node.cutoff, tester.n_sim))
-        softs.append(soft)
-        records.append(
-            {
-                "test": f"split of node {node.node}" if node.node else "any clusters",
-                "kind": "family-wise" if node.node else "exact",
-                "n_samples": len(rows),
-                "statistic": node.statistic,
-                "pvalue_rotation": node.pvalue,
-                "pvalue_soft": np.nan if soft is None else soft.pvalue,
-                "cutoff": node.cutoff,
-                "significant": node.significant,
-                "n_sim": node.n_sim,
-                "note": note,
-            }
-        )
-    if evidence.scan is not None:
-        records[0] |= {"pvalue_scan": evidence.pvalue, "significant": evidence.significant}
-    records[0]["verdict"] = verdict
-    left_out = not np.isin(np.flatnonzero(tester.samples.outlying), evidence.rows).all()
-    filled = tester.samples.preparation is not None and tester.samples.raw.isna().any(axis=None)
-    if evidence.steps or left_out or filled:
-        records[0]["kind"] = "approximate"
-    if 1 < len(set(labels)) <= MOST_PAIRED:
-        records += _pairs(tester, evidence, labels, pairs, left_out)
-    return pd.DataFrame(records), softs[0]
+    @full_precision
+    def _once(self, key: Any, compute: Callable[[], Any]) -> Any:
+        if key not in self._done:
+            self._done[key] = compute()
+        return self._done[key]
+
+    @property
+    def tree(self) -> SigClustTree:
+        return self.evidence.tree or self._once("tree", lambda: self.tester.first_split(self.evidence))
+
+    @property
+    def soft(self) -> SigClustResult | None:
+        return self._soft_at(0)[0]
+
+    @property
+    def pvalue_soft(self) -> float:
+        return np.nan if self.soft is None else self.soft.pvalue
+
+    @property
+    def tests(self) -> pd.DataFrame:
+        return self._once("tests", self._table)
+
+    def _soft_at(self, node: int) -> tuple[SigClustResult | None, str]:
+        """Return the soft test of a node's split, and a note on what went wrong with it."""
+        tree = self.tree
+        rows = np.searchsorted(self.evidence.rows, tree.members[node])
+        n_sim = draws_for(tree.table["cutoff"].iloc[node], self.tester.n_sim)
+        return self._once(node, lambda: _soft(self.tester, self.evidence, rows, tree.splits[node], n_sim))
+
+    def _table(self) -> pd.DataFrame:
+        """Return a row per tested split and per pair of clusters."""
+        records, evidence, tree = [], self.evidence, self.tree
+        for node in tree.table[tree.table["tested"]].itertuples():
+            soft, note = self._soft_at(node.node)
+            records.append(
+                {
+                    "test": f"split of node {node.node}" if node.node else "any clusters",
+                    "kind": "family-wise" if node.node else "exact",
+                    "n_samples": len(tree.members[node.node]),
+                    "statistic": node.statistic,
+                    "pvalue_rotation": node.pvalue,
+                    "pvalue_soft": np.nan if soft is None else soft.pvalue,
+                    "cutoff": node.cutoff,
+                    "significant": node.significant,
+                    "n_sim": node.n_sim,
+                    "note": note,
+                }
+            )
+        decided = {f"pvalue_{evidence.test.name}": evidence.pvalue, "significant": evidence.significant}
+        records[0] |= decided | {"verdict": self.verdict, "kind": "exact" if evidence.is_exact else "approximate"}
+        if 1 < len(set(self.labels)) <= MOST_PAIRED:
+            judged = self.pairs.set_index(["cluster_a", "cluster_b"]).filter(list(records[0]))
+            records += _pairs(self.tester, evidence, self.labels, judged)
+        return pd.DataFrame(records)
 
 
 def _soft(
@@ -76,7 +106,7 @@ def _soft(
                 "soft",
                 n_sim,
                 tester.generator(),
-                most_whole_rows=evidence.most_whole_rows,
+                most_whole_rows=evidence.test.most_whole_rows,
                 progress=tester.options["progress"],
             )
         except ValueError as error:
@@ -84,13 +114,12 @@ def _soft(
     return found, " ".join(str(each.message) for each in caught)
 
 
-def _pairs(
-    tester: Tester, evidence: Evidence, labels: np.ndarray, pairs: pd.DataFrame, left_out: bool
-) -> list[dict[str, Any]]:
-    rows, by_scan = tester.typical if left_out else np.arange(len(labels)), evidence.scan is not None
-    if by_scan:
-        clusters = (rows[labels[rows] == name] for name in np.unique(labels[rows]))
-        rows = np.sort(np.concatenate([at_most(own, MOST_PER_CLUSTER, tester.generator()) for own in clusters]))
+def _pairs(tester: Tester, evidence: Evidence, labels: np.ndarray, judged: pd.DataFrame) -> list[dict[str, Any]]:
+    """Return a row per pair of clusters, with what `judged` says of it."""
+    rows = tester.typical if tester.leaves_outliers_out(evidence.rows) else np.arange(len(labels))
+    most = evidence.test.most_per_cluster or len(rows)
+    clusters = (rows[labels[rows] == name] for name in pd.unique(labels[rows]))
+    rows = np.sort(np.concatenate([at_most(own, most, tester.generator()) for own in clusters]))
     codes, names = encode_labels(labels[rows])
     if not 1 < len(names) < len(rows):
         return []
@@ -103,13 +132,12 @@ def _pairs(
             names,
             tester.covariates_of(rows),
             {method: tester.generator() for method in methods},
-            draws_for((_LOOSE_ALPHA if by_scan else tester.alpha) / math.comb(len(names), 2), tester.n_sim),
+            draws_for((evidence.test.pair_alpha or tester.alpha) / math.comb(len(names), 2), tester.n_sim),
             tester.options["progress"],
-            most_whole_rows=evidence.most_whole_rows,
+            most_whole_rows=evidence.test.most_whole_rows,
         )
     if found["rotation"]["pvalue"].isna().all():
         return []
-    judged = pairs.set_index(["cluster_a", "cluster_b"])[["pvalue_scan"] * by_scan + ["verdict"]]
     return [
         {
             "test": f"cluster {pair.group_a} vs {pair.group_b}",

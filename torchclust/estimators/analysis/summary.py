@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-import numpy as np
+import math
+
 import pandas as pd
 
 from ..preparation.covariates import FEWEST_SAMPLES
 from ..preparation.sheets import listed
+from .evidence import Evidence
 from .result import Analysis
 
 CONFIDENT = 0.9
@@ -34,43 +36,39 @@ def decisive_pair(result: Analysis) -> pd.Series | None:
     return rows.astype(object).iloc[0] if len(rows) else None
 
 
-def summarize(result: Analysis, given: bool, adjusted: list[str]) -> list[str]:
-    """Return the sentences for a result, given whether its K was, and the names of what was adjusted for."""
-    return [_verdict(result), *_clusters(result, given), *_outliers(result), *_associations(result, adjusted)]
+def summarize(result: Analysis, evidence: Evidence, findings: list[str], adjusted: list[str]) -> list[str]:
+    """Return the sentences for a result, given its method's findings and the names of what was adjusted for."""
+    test = f"{evidence.test.name} test: {describe_pvalue(evidence.pvalue, evidence.n_draws)}"
+    return [_verdict(result, test), *findings, *_outliers(result), *_associations(result, adjusted)]
 
 
-def _clusters(result: Analysis, given: bool) -> list[str]:
-    clusters, features = result.clusters, result.features
-    by_consensus, counts = result.scan is not None, clusters["cluster"].value_counts()
-    if len(counts) == 1:
-        return []
-    order = counts.sort_index() if by_consensus else counts.sort_index(key=lambda names: names.astype(str))
-    sizes = ", ".join(f"cluster {name} has {count}" for name, count in order.items())
-    if by_consensus and len(counts) > N_LEADERS:
-        fewest, most = counts.min(), counts.max()
-        sizes = f"each has {most}" if fewest == most else f"they have from {fewest} to {most}"
-    reason = "as asked" if given else "chosen by consensus" if by_consensus else "chosen by significance"
-    caution = "" if result.verdict != "none" else " They describe the data and may be noise."
-    lines = [f"{len(counts)} clusters, {reason}: {sizes} samples.{caution}"]
-    if by_consensus:
-        lines += _pairs(result) + _runners_up(result.by_k, given)
-    firm = (clusters["confidence"] >= CONFIDENT).sum()
-    lines.append(f"{firm} of {len(clusters)} samples have a confidence of at least {CONFIDENT:.0%}.")
-    if by_consensus:
-        return [*lines, _signature(result)]
-    chosen = features.index[features["selected"]]
-    leaders = f", led by {', '.join(map(str, chosen[:N_LEADERS]))}" if len(chosen) else ""
-    return [*lines, f"{len(chosen)} of {len(features)} features were selected{leaders}."]
-
-
-def _verdict(result: Analysis) -> str:
-    root = result.tests.iloc[0]
-    if result.scan is not None:
-        evidence = f"scan test: {describe_pvalue(result.pvalue, len(result.scan.null_distribution))}"
-        evidence += f"; rotation test of the best split in two: p = {root['pvalue_rotation']:.2g}"
+def sizes(result: Analysis, reason: str, most_listed: float = math.inf) -> str:
+    """Say how many clusters there are and why, and give their sizes, or for too many the range of those."""
+    counts = result.clusters["cluster"].value_counts().sort_index(key=lambda names: names.astype(str))
+    if len(counts) <= most_listed:
+        told = ", ".join(f"cluster {name} has {count}" for name, count in counts.items())
+    elif counts.min() == counts.max():
+        told = f"each has {counts.max()}"
     else:
-        evidence = f"rotation test: {describe_pvalue(result.pvalue, root['n_sim'])}"
-        evidence += "" if np.isnan(result.pvalue_soft) else f"; soft SigClust: p = {result.pvalue_soft:.2g}"
+        told = f"they have from {counts.min()} to {counts.max()}"
+    caution = "" if result.verdict != "none" else " They describe the data and may be noise."
+    return f"{len(counts)} clusters, {reason}: {told} samples.{caution}"
+
+
+def confidence(result: Analysis) -> str:
+    """Say how many samples are firmly placed."""
+    firm = (result.clusters["confidence"] >= CONFIDENT).sum()
+    return f"{firm} of {len(result.clusters)} samples have a confidence of at least {CONFIDENT:.0%}."
+
+
+def selection(result: Analysis) -> str:
+    """Say how many features were selected, and name the first."""
+    chosen = result.features.index[result.features["selected"]]
+    leaders = f", led by {', '.join(map(str, chosen[:N_LEADERS]))}" if len(chosen) else ""
+    return f"{len(chosen)} of {len(result.features)} features were selected{leaders}."
+
+
+def _verdict(result: Analysis, evidence: str) -> str:
     if len(result.clusters) < FEWEST_SAMPLES:
         return f"Verdict: none. {too_few(len(result.clusters))[:-1]} ({evidence})."
     if result.verdict == "none":
@@ -86,7 +84,8 @@ def _verdict(result: Analysis) -> str:
     return f"{start}, but no gap divides them: they may be a gradient, skewed, or groups that touch.{width}"
 
 
-def _pairs(result: Analysis) -> list[str]:
+def pairs(result: Analysis) -> list[str]:
+    """Count the pairs of clusters by their verdict."""
     if len(result.pairs) < 2 or result.verdict == "none":
         return []
     parts = []
@@ -127,7 +126,8 @@ def _associations(result: Analysis, adjusted: list[str]) -> list[str]:
     return lines or [f"The clusters follow none of {listed(compared)} closely."][: len(compared)]
 
 
-def _runners_up(by_k: pd.DataFrame, given: bool) -> list[str]:
+def runners_up(by_k: pd.DataFrame, given: bool) -> list[str]:
+    """Set the score of the K in use beside those of the next best."""
     others = by_k[~by_k["selected"]].nlargest(N_RUNNERS_UP, "score")
     if others.empty:
         return []
@@ -137,7 +137,8 @@ def _runners_up(by_k: pd.DataFrame, given: bool) -> list[str]:
     return [f"This K scores {own:.3f}{why}. The best of the others {'is' if len(others) == 1 else 'are'} {scores}."]
 
 
-def _signature(result: Analysis) -> str:
+def signature(result: Analysis) -> str:
+    """Name the signature, and give its accuracy."""
     names, n_features = result.signature, len(result.features)
     shown = ", ".join(map(str, names[:N_LEADERS])) + (", ..." if len(names) > N_LEADERS else "")
     return (

@@ -9,7 +9,6 @@ import pandas as pd
 
 from ...inference.partition.centers import Centered
 from ...inference.partition.markers import describe
-from ..partition import ConsensusClustering
 from ..partition.markers import marker_table
 from ..partition.resampled import own_confidence
 from ..validation import as_generator, as_table, encode_labels, from_numpy, to_numpy
@@ -57,16 +56,13 @@ def feature_table(model: Any, data: pd.DataFrame) -> pd.DataFrame:
     return table.sort_values(["selected", "weight"], ascending=False, kind="stable")
 
 
-def description(model: Any, data: pd.DataFrame, options: dict[str, Any]) -> Description:
-    """Return a consensus' own description, or make one for another model's clusters in the rows that it saw."""
-    if isinstance(model, ConsensusClustering):
-        signature = [*model.signature_], model._signature_columns.tolist(), model.signature_accuracy_
-        return Description(model.markers_.copy(), *signature, model.results_.copy())
+def description(labels: np.ndarray, data: pd.DataFrame, options: dict[str, Any]) -> Description:
+    """Describe the (n,) clusters of a model that has no description of its own, in the rows that it saw."""
     values = data.to_numpy()
     varying = np.fmax.reduce(values) > np.fmin.reduce(values)
     values = values[:, varying]
     x = Centered(as_table(np.where(np.isnan(values), np.nanmean(values, 0), values), options["device"]).values).values
-    codes, names = encode_labels(model.labels_)
+    codes, names = encode_labels(labels)
     found = describe(x, from_numpy(codes).to(x.device), len(names), as_generator(options["random_state"], x.device))
     unscored = dict.fromkeys(("silhouette", "agreement", "score", "separation"), np.nan)
     by_k = pd.DataFrame([{"k": len(names), **unscored, "smallest": np.bincount(codes).min(), "selected": True}])

@@ -10,9 +10,8 @@ import pandas as pd
 import torch
 
 from ...inference.data.design import Design, components
-from ...inference.partition.gaps import measure_gap
+from ...inference.partition.gaps import measure_gaps
 from ...inference.partition.views import FEATURE_COUNTS, most_variable
-from ...inference.runtime import shown
 from ..preparation.covariates import FEWEST_SAMPLES
 from ..validation import as_generator, encode_labels, from_numpy, to_numpy
 from .evidence import Evidence, Tester
@@ -47,7 +46,7 @@ def judge(tester: Tester, evidence: Evidence, labels: np.ndarray) -> Verdicts:
         return Verdicts("none", *_no_pairs())
     distinct = _mark_decisive(pairs)
     if len(pairs) == 1:
-        pairs["pvalue_scan"] = np.nan if evidence.scan is None else evidence.pvalue
+        pairs["pvalue_scan"] = evidence.scan_pvalue
         rejected = pd.Series([claims])
     else:
         both = zip(pairs["cluster_a"], pairs["cluster_b"])
@@ -77,19 +76,25 @@ def _gaps(tester: Tester, labels: np.ndarray, rows: np.ndarray) -> tuple[pd.Data
     # Every pair then decomposes scores, which are no wider than they are many.
     if len(names) > 2 and 2 * len(points) <= points.shape[1] and points.any():
         points = torch.mul(*components(points))
-    records, positions = [], []
-    for first, second in shown(list(itertools.combinations(range(len(names)), 2)), "Gaps", tester.options["progress"]):
-        own = np.flatnonzero(np.isin(codes[rows], (first, second)))
-        pair = {"cluster_a": names[first], "cluster_b": names[second]}
-        records.append(pair | {"n_a": (codes == first).sum(), "n_b": (codes == second).sum()})
-        if len(own):
-            known = None if samples.covariates is None else samples.covariates[rows[own]].on(device)
-            sides = from_numpy(codes[rows[own]] == second).to(device)
-            gap = measure_gap(points[own], sides, Design.of(points[own], known), len(names) - 1)
-            records[-1] |= {"gap": gap.width, "needed": gap.needed}
-            places = {"cluster": labels[rows[own]], "position": to_numpy(gap.positions)}
-            positions.append(pd.DataFrame(pair | {"sample": samples.data.index.to_flat_index()[rows[own]]} | places))
-    return pd.DataFrame(records), pd.concat(positions, ignore_index=True)
+    pairs, sizes = list(itertools.combinations(range(len(names)), 2)), np.bincount(codes)
+    places = {pair: own for pair in pairs if len(own := np.flatnonzero(np.isin(codes[rows], pair)))}
+    subsets = [tester.subset(own, rows) for own in places.values()]
+    gaps = measure_gaps(points, from_numpy(codes[rows]).to(device), subsets, len(names) - 1, tester.options["progress"])
+    measured = {pair: {"gap": gap.width, "needed": gap.needed} for pair, gap in zip(places, gaps)}
+    records = [
+        {"cluster_a": names[a], "cluster_b": names[b], "n_a": sizes[a], "n_b": sizes[b], **measured.get((a, b), {})}
+        for a, b in pairs
+    ]
+    own = rows[np.concatenate(list(places.values()))]
+    first, second = names[np.repeat(list(places), list(map(len, places.values())), 0)].T
+    positions = {
+        "cluster_a": first,
+        "cluster_b": second,
+        "sample": samples.data.index.to_flat_index()[own],
+        "cluster": labels[own],
+        "position": to_numpy(torch.cat([gap.positions for gap in gaps])),
+    }
+    return pd.DataFrame(records), pd.DataFrame(positions).infer_objects()
 
 
 def _mark_decisive(pairs: pd.DataFrame) -> bool:

@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from ..._precision import full_precision
-from ...inference.mixture.votes import mixture_votes
+from ...inference.mixture.votes import MixtureVoters
 from ...inference.partition import interpolation, markers
 from ...inference.partition.centers import Centered
 from ...inference.partition.consensus import Consensus, best_k, consensus_by_k
@@ -126,7 +126,7 @@ class ConsensusClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clu
         varying = (sample.amax(0) > sample.amin(0)).nonzero()[:, 0]
         sample = sample if len(varying) == x.shape[1] else sample[:, varying]
         by_k = consensus_by_k(
-            sample, sizes, check_integer("n_init", self.n_init, 1), generator, mixture_votes, self.progress
+            sample, sizes, check_integer("n_init", self.n_init, 1), generator, MixtureVoters, self.progress
         )
         self.n_clusters_ = size = int(self.n_clusters or best_k(by_k))
         if self.n_clusters is None and size >= self.max_clusters - 1 > 2:

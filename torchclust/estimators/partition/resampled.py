@@ -9,8 +9,8 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from ..._precision import full_precision
+from ...inference.kernels import memberships
 from ...inference.partition.centers import Centered, tight_centers
-from ...inference.partition.hartigan import memberships
 from ...inference.partition.resampling import resample_sparse_kmeans
 from ...inference.processes import check_same_rows
 from ..validation import (

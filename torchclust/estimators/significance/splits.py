@@ -34,6 +34,9 @@ from ..validation import (
     to_numpy,
 )
 
+FEWEST_ROWS = 3
+"""Fewer rows have no split to test."""
+
 FEWEST_DRAWS = 19
 """With fewer draws than this, the least p-value is above 0.05."""
 
@@ -104,8 +107,8 @@ def open_for_test(X: Any, device: Any) -> Table:
 
 def check_size(n_samples: int) -> None:
     """Raise if there are too few rows to test."""
-    if n_samples < 3:
-        raise ValueError(f"A split of {n_samples} samples cannot be tested. SigClust needs at least 3.")
+    if n_samples < FEWEST_ROWS:
+        raise ValueError(f"A split of {n_samples} samples cannot be tested. SigClust needs at least {FEWEST_ROWS}.")
 
 
 @full_precision

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..._precision import full_precision
 from ...inference import significance as core
-from ...inference.partition.hartigan import Geometry
+from ...inference.kernels import Geometry
 from ...inference.processes import check_same_rows
 from ...inference.significance.tree import Node, split_and_test, ward_linkages
 from ..preparation.covariates import covariates_of

@@ -13,7 +13,7 @@ from ...models import Chunk
 from ...models.statistics import Parameters
 from ...penalties.maps.unsolved import collecting_unsolved
 from ..data.rows import Rows
-from ..partition.hartigan import memberships
+from ..kernels import memberships
 from ..processes import add_across
 from ..runtime import spans, task_budget
 from .em import expectation_maximization

@@ -13,7 +13,7 @@ from ...models.penalized import PenaltySplit
 from ...penalties import Penalty
 from ...penalties.pattern import FixedPattern
 from ..data.rows import Rows
-from ..partition.hartigan import memberships
+from ..kernels import memberships
 from ..processes import add_across
 from .objective import Objective
 

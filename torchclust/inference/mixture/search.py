@@ -14,7 +14,7 @@ from torch import Tensor
 from ...models import Chunk
 from ...models.statistics import Parameters
 from ..data.rows import Rows
-from ..partition.hartigan import memberships
+from ..kernels import memberships
 from ..processes import process_position
 from ..runtime import run_tasks, spans
 from .family import Family, Grid

@@ -8,7 +8,8 @@ from torch import Tensor
 from ...models import Chunk
 from ...models.factor import principal_components
 from ...models.medians import lower_median
-from ..partition.hartigan import Geometry, best_start, canonical, first_occurrences, hartigan, memberships, seed_labels
+from ..kernels import Geometry, hartigan, memberships
+from ..partition.hartigan import best_start, canonical, first_occurrences, seed_labels
 from ..partition.matching import matched
 
 STRATEGIES = ("auto", "kmeans", "random")

@@ -7,15 +7,21 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ...models import Chunk, FactorMixture, PrecisionMixture
+from ...models import Chunk, FactorMixture, PrecisionMixture, Statistics
+from ...models.factor import principal_components
+from ...models.statistics import Parameters
 from ..data.rows import Rows
-from ..partition.hartigan import canonical, consensus, first_occurrences, hartigan, memberships, seed_labels
+from ..kernels import Geometry, memberships
+from ..partition.hartigan import canonical, cluster_means, first_occurrences
 from ..partition.separation import DISTINCT, GAUSSIAN_CUT, separations
-from ..partition.views import FeatureSet, stacked, toward_sphere
+from ..partition.sizes import Sizes, k_means
+from ..partition.views import FeatureSet, toward_sphere
+from .closed_form import ClosedFormFamily
 from .families import FactorFamily
 from .families.factor import FEATURES_PER_FACTOR, ROWS_PER_FACTOR
 from .families.whitened import WhitenedFamily
-from .fitting import Solver, fit_each, partitions_of, resume
+from .fitting import Solver, partitions_of, resume
+from .state import Penalties
 
 N_RANKS, EXTRA_RANK = 6, 8
 """The shared-covariance mixture is fitted on this many numbers of components, from K - 1 to K + `EXTRA_RANK`."""
@@ -35,78 +41,139 @@ FAR_APART = 2 * DISTINCT
 N_FACTORS = 5
 """The shared factors of the factor mixture."""
 
+N_COMPONENTS = 32
+"""Its first loadings are sought among so many principal components, or among twice K if that is more."""
+
 SHORT_EM = Solver(tol=1e-4, max_iter=8)
 """A vote needs only the partition, which settles long before the parameters do."""
 
 
-def mixture_votes(
-    sets: Sequence[FeatureSet],
-    leading: Tensor,
-    others: Tensor,
-    n_clusters: int,
-    n_init: int,
-    generator: torch.Generator,
-) -> Tensor:
-    """Return an (n,) vote per feature set: a factor mixture of the `leading` features, started from that set."""
-    starts = shared_covariance_votes(sets, others, n_clusters, n_init, generator)
-    return _with_small_groups(factor_votes(leading, starts, n_clusters), others[0], sets[0].scores, n_clusters)
+class _Padded(ClosedFormFamily):
+    """Lets one batch hold different numbers of clusters. A cluster that starts with no row only pads its model."""
+
+    @staticmethod
+    def logits(statistics: Statistics) -> Tensor:
+        return ClosedFormFamily.logits(statistics).masked_fill_(statistics.counts == 0, -torch.inf)
+
+    def e_step(self, rows: Rows, parameters: Parameters, chunk_size: int) -> Statistics:
+        found = super().e_step(rows, parameters, chunk_size)
+        found.counts.masked_fill_(parameters["logits"].isneginf(), 0)
+        return found
+
+    def smallest_cluster(self) -> float:
+        return 0.0
 
 
-def _with_small_groups(votes: Tensor, plain: Tensor, scores: Tensor, n_clusters: int) -> Tensor:
+class _PaddedWhitened(_Padded, WhitenedFamily):
+    pass
+
+
+class _PaddedFactors(_Padded, FactorFamily):
+    pass
+
+
+class MixtureVoters:
+    """A voter per feature set: a factor mixture of the (n, p) `leading` features, started from that set."""
+
+    def __init__(self, sets: Sequence[FeatureSet], leading: Tensor) -> None:
+        standardized = leading.double() / leading.double().square().mean(0).sqrt()
+        self.sets, self.chunk, self.scores = sets, Chunk(standardized.float()), principal_components(standardized)[0]
+
+    def __call__(self, sizes: Sizes, others: Tensor, n_init: int) -> Tensor:
+        """Return the (G, V, n) votes at G numbers of clusters, given those of k-means."""
+        starts = shared_covariance_votes(self.sets, others, sizes, n_init)
+        return _with_small_groups(self._refined(starts, sizes), others[:, 0], self.sets[0].scores, sizes)
+
+    def _refined(self, starts: Tensor, sizes: Sizes) -> Tensor:
+        """Return the (G, V, n) partitions of a `FactorMixture` that is fitted from each start."""
+        x, flat, rows = self.chunk.x, starts.flatten(0, 1), Rows.as_own_sample(self.chunk)
+        most = min(N_FACTORS, x.shape[1] // FEATURES_PER_FACTOR)
+        n_factors = [min(most, (len(x) - size) // ROWS_PER_FACTOR) for size in sizes.values for _ in starts[0]]
+        model = FactorMixture(sizes.largest, x.shape[1], max(n_factors), device=x.device, dtype=x.dtype)
+        family = _PaddedFactors(model)
+        neutral = {name: value.new_zeros(len(flat), *value.shape) for name, value in model.current().items()}
+        neutral["loadings"] = self._loadings(flat, sizes.largest, n_factors)
+        fits = resume(family, rows, family.start(rows, flat, neutral, Penalties(), 0.0, 1), SHORT_EM)
+        found = torch.where(fits.objective.isfinite()[:, None], partitions_of(family, self.chunk, fits), flat)
+        return found.view_as(starts)
+
+    def _loadings(self, partitions: Tensor, n_clusters: int, n_factors: list[int]) -> Tensor:
+        """Return the (B, q, p) leading components of what (B, n) partitions leave. Padding is zero, and stays so."""
+        scores = self.scores[:, : max(N_COMPONENTS, 2 * n_clusters)]
+        members = memberships(partitions, n_clusters, scores.dtype)
+        own, squares = principal_components(scores - members.mT @ cluster_means(scores, partitions, n_clusters))
+        lengths = (squares * len(scores)).sqrt().clamp_min(torch.finfo(torch.float32).tiny ** 0.75)
+        directions = (own / lengths[:, None])[..., : max(n_factors)].mT
+        wanted = torch.arange(max(n_factors), device=scores.device) < partitions.new_tensor(n_factors)[:, None]
+        return (directions * wanted[..., None]).float() @ self.chunk.x
+
+
+def _with_small_groups(votes: Tensor, plain: Tensor, scores: Tensor, sizes: Sizes) -> Tensor:
     """The mixtures avoid small clusters. Where gaps prove those of k-means real, it replaces votes that show no gap."""
-    small = memberships(plain, n_clusters, scores.dtype).sum(-1) < SMALL_HALF
+    used = sizes.used
+    small = (memberships(plain, sizes.largest, scores.dtype).sum(-1) < SMALL_HALF) & used
     if not small.any():
         return votes
-    gaps = separations(scores, plain, n_clusters)
-    if gaps.amin() <= DISTINCT or gaps[small].amin() <= FAR_APART:
+    gaps = separations(scores, plain, sizes.largest, used).amin(-1)
+    proven = small.any(1) & (gaps > torch.where(small, FAR_APART, DISTINCT)).all(1)
+    if not proven.any():
         return votes
-    return torch.stack(
-        [vote if separations(scores, vote, n_clusters).amin() > GAUSSIAN_CUT else plain for vote in votes]
-    )
+    clear = separations(scores, votes, sizes.largest, used[:, None]).amin((-2, -1)) > GAUSSIAN_CUT
+    return torch.where((proven[:, None] & ~clear)[..., None], plain[:, None], votes)
 
 
-def shared_covariance_votes(
-    sets: Sequence[FeatureSet], others: Tensor, n_clusters: int, n_init: int, generator: torch.Generator
-) -> Tensor:
-    """Return each feature set's (n,) partition on which shared-covariance mixtures of its leading components agree.
+def _ranks(n_clusters: int, n_samples: int, available: int) -> list[int]:
+    """Return the numbers of components on which the shared-covariance mixture is fitted."""
+    highest = min(max(min(n_clusters + EXTRA_RANK, n_samples // ROWS_PER_RANK), n_clusters - 1), available)
+    lowest = min(n_clusters - 1, highest)
+    return sorted({lowest + round(step * (highest - lowest) / (N_RANKS - 1)) for step in range(N_RANKS)})
+
+
+def shared_covariance_votes(sets: Sequence[FeatureSet], others: Tensor, sizes: Sizes, n_init: int) -> Tensor:
+    """Return the (G, V, n) partitions on which shared-covariance mixtures of each feature set's components agree.
 
     A shared covariance absorbs a strong trend that ignores the clusters, which no k-means view can do. Its
-    likelihood has many optima, so the (V, n) `others` serve as further starts. Too few components miss the
+    likelihood has many optima, so the (G, ..., n) `others` serve as further starts. Too few components miss the
     clusters and too many invent some, but wrong answers change with the rank and the right one does not.
     """
     n_samples, available = len(sets[0].whitened), min(each.whitened.shape[1] for each in sets)
-    highest = min(max(min(n_clusters + EXTRA_RANK, n_samples // ROWS_PER_RANK), n_clusters - 1), available)
-    lowest = min(n_clusters - 1, highest)
-    ranks = sorted({lowest + round(step * (highest - lowest) / (N_RANKS - 1)) for step in range(N_RANKS)})
-    scores = [each.whitened[:, :highest] * n_samples**0.5 for each in sets]
-    views = stacked([toward_sphere(z[:, :rank]) for z in scores for rank in ranks])
-    found = hartigan(views, seed_labels(views, n_clusters, n_init, generator), n_clusters)[0]
-    starts = canonical(torch.cat([found, others.expand(len(found), -1, -1)], 1), n_clusters).split(len(ranks))
-    winners = [_best_mixtures(z.float(), ranks, own, n_clusters) for z, own in zip(scores, starts)]
-    return consensus(torch.stack(winners), n_clusters, generator)
+    ranks = [_ranks(size, n_samples, available) for size in sizes.values]
+    # A cell is one number of clusters at one of its ranks.
+    cells = [(owner, slot, rank) for owner, own in enumerate(ranks) for slot, rank in enumerate(own)]
+    (owners, slots, cell_ranks), width = others.new_tensor(cells).T, max(map(max, ranks))
+    columns, cell_sizes = torch.arange(width, device=others.device) < cell_ranks[:, None], sizes.tensor[owners]
+    scores = (torch.stack([each.whitened[:, :width] for each in sets]) * n_samples**0.5).float()
+
+    points = toward_sphere(scores[:, None] * columns[:, None], cell_ranks[:, None, None]).flatten(0, 1)
+    views = Geometry.for_many_starts(points.sub_(points.mean(1, keepdim=True)))
+    shares = sizes.shares(N_RANKS, len(sets), n_init)[owners, slots].transpose(0, 1).flatten(0, 1)
+    found = k_means(views, shares, cell_sizes.repeat(len(sets))[:, None])[0].unflatten(0, (len(sets), -1))
+    starts = canonical(torch.cat([found, others[owners].expand(len(sets), -1, -1, -1)], 2), sizes.largest)
+
+    best = [_best_mixtures(z, columns, own, cell_sizes, sizes.largest) for z, own in zip(scores, starts)]
+    winners = others.new_zeros(len(ranks), N_RANKS, len(sets), n_samples)
+    winners[owners, slots] = torch.stack(best, 1)
+    filled = scores.new_tensor([[slot < len(own) for slot in range(N_RANKS)] for own in ranks])
+    return sizes.consensus(winners.transpose(1, 2), filled[:, None])
 
 
-def _best_mixtures(scores: Tensor, ranks: list[int], starts: Tensor, n_clusters: int) -> Tensor:
-    """Return the (R, n) partition of the best mixture at each of R ranks, from that rank's (S, n) starts."""
-    distinct = [own[first_occurrences(own)] for own in starts]
-    counts, (n_samples, width) = [len(own) for own in distinct], scores.shape
-    own_ranks = starts.new_tensor([rank for rank, count in zip(ranks, counts) for _ in range(count)])
-    columns = torch.arange(width, device=scores.device) < own_ranks[:, None]
-    family = WhitenedFamily(PrecisionMixture(n_clusters, width, shared=True, device=scores.device, dtype=scores.dtype))
-    rows = Rows.as_own_sample(chunk := Chunk(scores))
-    fits = resume(family, rows, family.start_on(rows, torch.cat(distinct), columns), SHORT_EM)
+def _best_mixtures(scores: Tensor, columns: Tensor, starts: Tensor, sizes: Tensor, largest: int) -> Tensor:
+    """Return the (C, n) partition of each cell's best mixture, from its (C, S, n) starts on its (C, r) `columns`."""
+    (n_cells, n_starts, n_samples), flat = starts.shape, starts.flatten(0, 1)
+    cells = torch.arange(len(flat), device=flat.device) // n_starts
+    distinct = first_occurrences(torch.cat([cells[:, None], flat], 1).int())
+    cells, flat = cells[distinct], flat[distinct]
+    model = PrecisionMixture(largest, scores.shape[1], shared=True, device=scores.device, dtype=scores.dtype)
+    family, rows = _PaddedWhitened(model), Rows.as_own_sample(chunk := Chunk(scores))
+    fits = resume(family, rows, family.start_on(rows, flat, columns[cells]), SHORT_EM)
     partitions = partitions_of(family, chunk, fits)
-    smallest = max(2, min(SMALL_CLUSTER if n_clusters > 2 else SMALL_HALF, n_samples // (3 * n_clusters)))
-    sound = memberships(partitions, n_clusters, scores.dtype).sum(-1).amin(-1) >= smallest
-    each = zip(*(part.split(counts) for part in (partitions, fits.objective.nan_to_num(-torch.inf), sound)))
-    return torch.stack([own[merit.masked_fill(~ok & ok.any(), -torch.inf).argmax()] for own, merit, ok in each])
 
+    smallest = torch.where(sizes > 2, SMALL_CLUSTER, SMALL_HALF).minimum(n_samples // (3 * sizes)).clamp_min(2)
+    n_large = (memberships(partitions, largest, scores.dtype).sum(-1) >= smallest[cells, None]).sum(-1)
 
-def factor_votes(centered: Tensor, starts: Tensor, n_clusters: int) -> Tensor:
-    """Return the (S, n) partitions of a `FactorMixture` of (n, p) varying columns, fitted from each start."""
-    n_samples, n_features = centered.shape
-    chunk = Chunk(centered.double() / centered.double().square().mean(0).sqrt())
-    n_factors = max(min(N_FACTORS, (n_samples - n_clusters) // ROWS_PER_FACTOR, n_features // FEATURES_PER_FACTOR), 0)
-    model = FactorMixture(n_clusters, n_features, n_factors, device=centered.device, dtype=chunk.x.dtype)
-    fits = fit_each(family := FactorFamily(model), chunk, starts, SHORT_EM)
-    return torch.where(fits.objective.isfinite()[:, None], partitions_of(family, chunk, fits), starts)
+    def by_cell(values: Tensor, otherwise: float) -> Tensor:
+        return values.new_full((n_cells * n_starts,), otherwise).index_copy_(0, distinct, values).view(n_cells, -1)
+
+    sound, merit = by_cell(n_large == sizes[cells], False), by_cell(fits.objective.nan_to_num(-torch.inf), -torch.inf)
+    winner = merit.masked_fill_(~sound & sound.any(1, keepdim=True), -torch.inf).argmax(1, keepdim=True)
+    return partitions[by_cell(torch.arange(len(flat), device=flat.device), 0).gather(1, winner)[:, 0]]

@@ -9,10 +9,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..runtime import draw_seeds, run_tasks, seeded
-from .hartigan import Geometry, best_start, consensus, hartigan, memberships, seed_labels
+from ..kernels import memberships
+from ..runtime import draw_seeds, keep_freed_memory, padded_batches, shown, task_budget
 from .matching import adjusted_rand, majority
 from .separation import DISTINCT, separations
+from .sizes import Sizes
 from .views import FEATURE_COUNTS, FeatureSet, feature_sets, most_variable, stacked
 
 FACTOR_SHARE = 0.501
@@ -21,8 +22,14 @@ FACTOR_SHARE = 0.501
 At exactly half, two camps would tie on many rows, and the result would be a blend that neither voted for.
 """
 
-ModelVotes = Callable[[Sequence[FeatureSet], Tensor, Tensor, int, int, torch.Generator], Tensor]
-"""From the feature sets, the most variable columns, the k-means votes, K and a number of starts, to (V, n) votes."""
+_MODELS_PER_START = 8
+"""With each k-means start come about this many models of K x n memberships, which set the size of a batch."""
+
+ModelVoters = Callable[[Sequence[FeatureSet], Tensor], Callable[[Sizes, Tensor, int], Tensor]]
+"""From the feature sets and the most variable columns, to a function that gives (G, V, n) votes.
+
+That function takes G numbers of clusters, the k-means votes at each, and a number of starts.
+"""
 
 
 @dataclass(frozen=True)
@@ -62,33 +69,41 @@ def consensus_by_k(
     sizes: Sequence[int],
     n_init: int,
     generator: torch.Generator,
-    model_votes: ModelVotes,
+    model_voters: ModelVoters,
     progress: bool | None = False,
 ) -> dict[int, Consensus]:
-    """Cluster (n, p) centered rows, with no constant column, at each K in `sizes`. Each K has its own seed."""
-    sets, seed = feature_sets(centered), draw_seeds(generator, 1)[0]
+    """Cluster (n, p) centered rows, with no constant column, at each K in the rising `sizes`."""
+    sets, seed, device = feature_sets(centered), draw_seeds(generator, 1)[0], centered.device
     wide = stacked([view for each in sets for view in (each.scores, each.balanced)])
-    leading = most_variable(centered, FEATURE_COUNTS[-1])
+    model_votes = model_voters(sets, most_variable(centered, FEATURE_COUNTS[-1]))
+    keep_freed_memory(device)
+
+    def at(batch: Sizes) -> list[Consensus]:
+        narrow = stacked([view for each in sets for view in each.narrow_views(batch.used)])
+        plain = torch.cat([batch.best_on_shared(wide, n_init), batch.best_on_own(narrow, n_init)], 1)
+        return _count_votes(plain, model_votes(batch, plain, n_init), batch, sets)
+
+    costs = [_MODELS_PER_START * n_init * size * len(centered) for size in sizes]
+    parts = shown(padded_batches(costs, task_budget(device, cached=True)), "Consensus", progress)
+    return dict(zip(sizes, (each for part in parts for each in at(Sizes.of(sizes[part], seed, device)))))
+
+
+def _count_votes(plain: Tensor, factor: Tensor, sizes: Sizes, sets: Sequence[FeatureSet]) -> list[Consensus]:
+    """Return the consensus of the (G, V, n) votes of k-means and of the mixtures, at each of G numbers of clusters."""
+    n_plain, n_factor, largest, used = plain.shape[1], factor.shape[1], sizes.largest, sizes.used
+    shares = [(1 - FACTOR_SHARE) / n_plain] * n_plain + [FACTOR_SHARE / n_factor] * n_factor
+    votes, weights = torch.cat([plain, factor], 1), plain.new_tensor(shares, dtype=torch.float64)
+    labels, votes = majority(votes, weights, sizes.consensus(votes[:, None], weights.sqrt())[:, 0], largest, used)
     variable = sets[max(len(sets) - 2, 0)]  # The 2000 most variable features, or all if there are no more.
-
-    def at(size: int) -> Consensus:
-        own = seeded(seed + size, centered.device)
-        narrow = stacked([view for each in sets for view in each.narrow_views(size)])
-        plain = torch.cat([kmeans_votes(views, size, n_init, own) for views in (wide, narrow)])
-        factor = model_votes(sets, leading, plain, size, n_init, own)
-        shares = [(1 - FACTOR_SHARE) / len(plain)] * len(plain) + [FACTOR_SHARE / len(factor)] * len(factor)
-        votes, weights = torch.cat([plain, factor]), centered.new_tensor(shares, dtype=torch.float64)
-        labels, votes = majority(votes, weights, consensus(votes, size, own, weights.sqrt()), size)
-        silhouette = sum(float(cosine_silhouette(each.balanced, labels, size)) for each in sets) / len(sets)
-        agreement, gaps = weights @ adjusted_rand(votes, labels, size), separations(variable.scores, labels, size)
-        return Consensus(labels, votes, weights, silhouette, float(agreement), float(gaps.amin()))
-
-    return dict(zip(sizes, run_tasks(at, sizes, "Consensus", progress)))
-
-
-def kmeans_votes(views: Geometry, n_clusters: int, n_init: int, generator: torch.Generator) -> Tensor:
-    """Return the (V, n) best k-means partition of each view."""
-    return best_start(*hartigan(views, seed_labels(views, n_clusters, n_init, generator), n_clusters))[0]
+    scores = [
+        torch.stack([cosine_silhouette(each.balanced, labels, largest) for each in sets]).mean(0),
+        adjusted_rand(votes, labels[:, None], largest) @ weights,
+        separations(variable.scores, labels, largest, used).amin((1, 2)),
+    ]
+    return [
+        Consensus(own, voted, weights, *merits)
+        for own, voted, merits in zip(labels, votes, torch.stack(scores, 1).tolist())
+    ]
 
 
 def best_k(by_k: dict[int, Consensus]) -> int:
@@ -101,14 +116,14 @@ def best_k(by_k: dict[int, Consensus]) -> int:
 
 
 def cosine_silhouette(unit_rows: Tensor, labels: Tensor, n_clusters: int) -> Tensor:
-    """Return the mean silhouette (Rousseeuw 1987) of (n, d) unit rows under the cosine distance.
+    """Return the mean cosine silhouette (Rousseeuw 1987) of (n, d) unit rows under each of (..., n) partitions.
 
     A row's mean distance to a cluster needs only that cluster's sum, so no n x n matrix is formed.
     """
     members = memberships(labels, n_clusters, unit_rows.dtype)
-    sizes = members.sum(1, keepdim=True)
+    sizes = members.sum(-1, keepdim=True)
     totals = (sizes - members @ unit_rows @ unit_rows.T).clamp_min(0)
-    others = (sizes[labels, 0] - 1).clamp_min(0)
-    within = (totals * members).sum(0) / others.clamp_min(1)
-    nearest = (totals / sizes).masked_fill((members > 0) | (sizes == 0), torch.inf).amin(0)
-    return ((nearest - within) / torch.maximum(nearest, within) * (others > 0)).nan_to_num(0).mean()
+    others = (sizes[..., 0].gather(-1, labels) - 1).clamp_min(0)
+    within = (totals * members).sum(-2) / others.clamp_min(1)
+    nearest = (totals / sizes).masked_fill((members > 0) | (sizes == 0), torch.inf).amin(-2)
+    return ((nearest - within) / torch.maximum(nearest, within) * (others > 0)).nan_to_num(0).mean(-1)

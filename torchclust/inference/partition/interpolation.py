@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ..kernels import memberships
 from ..runtime import memory_budget, spans
-from .hartigan import memberships
 
 N_FEATURES = 500
 """The features that the rule looks at: those with the largest sums of squares between clusters."""

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from ...models.medians import lower_median
+from ..kernels import memberships
 from ..runtime import cache_budget, shown, spans
-from .hartigan import memberships
 
 MOST_MARKERS = 200
 """The markers that the clusters share among them: a list that a reader can still go through."""
@@ -32,11 +33,11 @@ _ROUNDING = 1e-6
 
 @dataclass(frozen=True)
 class Contrasts:
-    """Each cluster against the other rows.
+    """Each cluster against the other rows. Every attribute may have leading batch axes, one member per subsample.
 
     Attributes:
         means: (K, p) the clusters' means.
-        spread: (p,) moderated standard deviations: the root of the mean of a feature's variance within clusters
+        spread: (1, p) moderated standard deviations: the root of the mean of a feature's variance within clusters
             and the median feature's. The median keeps a feature that is nearly constant by chance from leading.
         effects: (K, p) a cluster's mean less that of the other rows, over `spread`.
         sizes: (K, 1) the clusters' rows.
@@ -49,41 +50,35 @@ class Contrasts:
 
     @classmethod
     def of(cls, centered: Tensor, squares: Tensor, members: Tensor) -> Contrasts:
-        """Summarize (n, p) rows, with their squares, under (K, n) memberships. A row in no cluster is left out."""
-        return cls._of_sums(members.sum(1, keepdim=True), members @ centered, members.sum(0) @ squares)
-
-    @classmethod
-    def of_each(cls, centered: Tensor, squares: Tensor, members: Tensor) -> list[Contrasts]:
-        """The same for each of (R, K, n) memberships, in one pass over the rows."""
-        return list(map(cls._of_sums, members.sum(2, keepdim=True), members @ centered, members.sum(1) @ squares))
-
-    @classmethod
-    def _of_sums(cls, sizes: Tensor, sums: Tensor, totals: Tensor) -> Contrasts:
-        means, count = sums / sizes.clamp_min(1), sizes.sum()
-        within = (totals - (means * sums).sum(0)).clamp_min(0) / (count - len(sizes)).clamp_min(1)
+        """Summarize (n, p) rows and their squares under (..., K, n) memberships. A row in no cluster is left out."""
+        sizes, sums, totals = members.sum(-1, keepdim=True), members @ centered, members.sum(-2, keepdim=True) @ squares
+        means, count = sums / sizes.clamp_min(1), sizes.sum(-2, keepdim=True)
+        within = (totals - (means * sums).sum(-2, keepdim=True)).clamp_min(0) / (count - sizes.shape[-2]).clamp_min(1)
         # The floor serves data whose clusters have no spread at all.
-        prior = torch.maximum(lower_median(within), _ROUNDING * totals.mean() / count)
+        prior = torch.maximum(lower_median(within, -1)[..., None], _ROUNDING * totals.mean(-1, keepdim=True) / count)
         spread = ((within + prior) / 2).sqrt().clamp_min(torch.finfo(within.dtype).tiny)
-        others = (sums.sum(0) - sums) / (count - sizes).clamp_min(1)
-        return cls(means, spread, (means - others) / spread * (sizes > 0) * (sizes < count), sizes)
+        others = torch.sub(sums.sum(-2, keepdim=True), sums, out=sums).div_((count - sizes).clamp_min(1))
+        effects = torch.sub(means, others, out=others).div_(spread).mul_((sizes > 0) & (sizes < count))
+        return cls(means, spread, effects, sizes)
 
     def ranking(self, count: int) -> Tensor:
-        """Return `count` features: every cluster's strongest, then every cluster's second, and so on."""
-        strengths, leaders = self.effects.abs().topk(min(count, self.effects.shape[1]))
-        turns = leaders.T.gather(1, strengths.T.argsort(dim=1, descending=True, stable=True)).flatten()
-        return turns.new_tensor(list(dict.fromkeys(turns.tolist()))[:count])
+        """Return (..., count) features: every cluster's strongest, then every cluster's second, and so on."""
+        strengths, leaders = self.effects.abs().topk(min(count, self.effects.shape[-1]))
+        turns = leaders.mT.gather(-1, strengths.mT.argsort(dim=-1, descending=True, stable=True))
+        lists = [list(dict.fromkeys(each))[:count] for each in turns.reshape(-1, turns.shape[-2:].numel()).tolist()]
+        return turns.new_tensor(lists).view(*turns.shape[:-2], -1)
 
     def markers(self) -> Tensor:
-        """Return a (K, p) mask of each cluster's strongest features, among those that stand out from noise.
+        """Return a (..., K, p) mask of each cluster's strongest features, among those that stand out from noise.
 
         The bar is sqrt(2 log p) standard errors, about the most that one of p noise features reaches. It is a
         filter and no test: the clusters were found in these same data.
         """
-        n_clusters, n_features = self.effects.shape
-        errors = (1 / self.sizes + 1 / (self.sizes.sum() - self.sizes)).sqrt()
-        bar = (2 * errors.new_tensor(n_features).log()).sqrt() * errors
-        leaders = self.effects.abs().topk(min(max(MOST_MARKERS // n_clusters, 1), n_features)).indices
-        return torch.zeros_like(self.effects, dtype=torch.bool).scatter_(1, leaders, True) & (self.effects.abs() > bar)
+        (n_clusters, n_features), strengths = self.effects.shape[-2:], self.effects.abs()
+        errors = (1 / self.sizes + 1 / (self.sizes.sum(-2, keepdim=True) - self.sizes)).sqrt()
+        values, leaders = strengths.topk(min(max(MOST_MARKERS // n_clusters, 1), n_features), sorted=False)
+        above = values > math.sqrt(2 * math.log(n_features)) * errors
+        return torch.zeros_like(strengths, dtype=torch.bool).scatter_(-1, leaders, above)
 
 
 @dataclass(frozen=True)
@@ -117,14 +112,20 @@ def describe(centered: Tensor, labels: Tensor, n_clusters: int, generator: torch
     sizes = labels.new_tensor(sorted({min(size, centered.shape[1]) for size in SIGNATURE_SIZES}))
     shuffled = torch.randperm(len(labels), generator=generator, device=labels.device)
     by_cluster = shuffled[labels[shuffled].argsort(stable=True)]
+    # Rows are dealt to the folds in turn. The last round may fall short, and is then filled with rows that do not count.
+    n_folds = min(N_FOLDS, len(labels))
+    places = torch.arange(-(-len(labels) // n_folds) * n_folds, device=labels.device).view(-1, n_folds).T
+    counted, folds = places < len(labels), by_cluster[torch.where(places < len(labels), places, places[:, :1])]
     correct = torch.zeros_like(sizes)
-    for fold in range(min(N_FOLDS, len(labels))):
-        held = by_cluster[fold::N_FOLDS]
-        rest = Contrasts.of(centered, squares, members.index_fill(1, held, 0))
-        chosen = rest.ranking(SIGNATURE_SIZES[-1])
-        gaps = (centered[held[:, None], chosen][:, None] - rest.means[:, chosen]) / rest.spread[chosen]
-        distances = gaps.square().cumsum(-1)[..., sizes - 1].masked_fill(rest.sizes == 0, torch.inf)
-        correct += (distances.argmin(1) == labels[held, None]).sum(0)
+    for part in spans(n_folds, _batch_size(centered, n_clusters, folds.shape[1] * SIGNATURE_SIZES[-1])):
+        held = folds[part]
+        kept = members.new_ones(len(held), 1, len(labels)).scatter_(2, held[:, None], 0.0)
+        rest = Contrasts.of(centered, squares, members * kept)
+        chosen = rest.ranking(SIGNATURE_SIZES[-1])[:, None]
+        means, spread = (each.take_along_dim(chosen, 2)[:, None] for each in (rest.means, rest.spread))
+        gaps = (centered[held[..., None], chosen][:, :, None] - means) / spread
+        distances = gaps.square_().cumsum(-1)[..., sizes - 1].masked_fill(rest.sizes[:, None] == 0, torch.inf)
+        correct += ((distances.argmin(2) == labels[held, None]) & counted[part, :, None]).sum((0, 1))
     accuracies = correct.double() / len(labels)
     enough = int((accuracies >= accuracies.max() - SIGNATURE_SLACK).byte().argmax())
     signature, markers = whole.ranking(int(sizes[enough])), whole.markers()
@@ -150,21 +151,24 @@ def marker_stability(
     """
     squares, members = centered.square(), memberships(labels, n_clusters, centered.dtype)
     quota, counts, sums = (share * members.sum(1, keepdim=True)).ceil(), centered.new_zeros(centered.shape[1]), []
+    # The size of a batch depends on the card's memory, so all subsamples are drawn beforehand.
+    orders = centered.new_empty(n_resamples, len(labels)).uniform_(generator=generator).argsort(dim=1, stable=True)
+    for part in shown(spans(n_resamples, _batch_size(centered, n_clusters)), "Markers", progress):
+        order = orders[part, None].expand(-1, n_clusters, -1)
+        drawn = members.expand_as(order).gather(2, order)
+        subsets = torch.zeros_like(drawn).scatter_(2, order, drawn * (drawn.cumsum(2) <= quota))
+        own = Contrasts.of(centered, squares, subsets)
+        markers = own.markers()
+        counts += markers.any(1).sum(0)
+        sums.append(weights(own.effects, markers).sum(1))
+    return counts / n_resamples, torch.cat(sums)
 
-    def subset() -> Tensor:
-        shuffled = torch.randperm(len(labels), generator=generator, device=labels.device)
-        drawn = members[:, shuffled]
-        return torch.zeros_like(members).index_copy_(1, shuffled, drawn * (drawn.cumsum(1) <= quota))
 
-    size = cache_budget(centered.device) * _CACHES_PER_BATCH // (n_clusters * max(centered.shape))
-    for part in shown(spans(n_resamples, size), "Markers", progress):
-        for own in Contrasts.of_each(centered, squares, torch.stack([subset() for _ in range(part.start, part.stop)])):
-            markers = own.markers()
-            counts += markers.any(0)
-            sums.append(weights(own.effects, markers).sum())
-    return counts / n_resamples, torch.stack(sums)
+def _batch_size(centered: Tensor, n_clusters: int, per_cluster: int = 0) -> int:
+    """Return the subsamples that share one pass over the rows."""
+    return cache_budget(centered.device) * _CACHES_PER_BATCH // (n_clusters * max(*centered.shape, per_cluster))
 
 
 def weights(effects: Tensor, markers: Tensor) -> Tensor:
-    """Return (p,) weights with a sum of squares of 1: each marker's largest effect, and 0 for other features."""
-    return torch.nn.functional.normalize((effects.abs() * markers).amax(0), dim=0)
+    """Return (..., p) weights with a sum of squares of 1: each marker's largest effect, and 0 for other features."""
+    return torch.nn.functional.normalize((effects.abs() * markers).amax(-2), dim=-1)

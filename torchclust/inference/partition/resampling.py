@@ -8,9 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..kernels import memberships
 from ..runtime import random_like, seeded_batches, task_budget
 from .feature_weights import centered_between, sparse_weights
-from .hartigan import cluster_means, memberships
+from .hartigan import cluster_means
 from .hartigan import consensus as kmeans_consensus
 from .matching import canonical_numbers, majority, matched, vote_shares
 from .sparse_paths import nearest_centers, paths_are_independent

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from ..._precision import float32_at_least
+from ..kernels import Geometry, hartigan
 from ..runtime import spans, task_budget
 from .feature_weights import centered_between, sparse_weights
-from .hartigan import Geometry, best_start, canonical, consensus, hartigan, seed_labels
+from .hartigan import best_start, canonical, consensus, seed_labels
 
 _MAX_ROUNDS = 50
 

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..kernels import memberships
 from ..runtime import (
     Portion,
     Randomness,
@@ -23,7 +24,7 @@ from ..runtime import (
     task_budget,
 )
 from .feature_weights import centered_between, sparse_weights
-from .hartigan import cluster_means, memberships
+from .hartigan import cluster_means
 from .matching import contingency
 from .sparse_paths import best_partitions, bound_path, nearest_centers, paths_are_independent
 

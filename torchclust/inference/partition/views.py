@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...models.factor import RANK_TOLERANCE, principal_components
-from .hartigan import Geometry
+from ..kernels import Geometry
 
 FEATURE_COUNTS = (2000, 500)
 """The sizes of the sets of most variable features, which are clustered beside the set of all features."""
@@ -31,13 +31,13 @@ LIFT = 4.0
 
 
 def directions(points: Tensor, rank: int) -> Tensor:
-    """Return (n, d + 1) unit rows for (n, d) points that come from data of the given rank.
+    """Return (..., n, d + 1) unit rows for (..., n, d) points that come from data of the given rank.
 
     In many dimensions a row's length mostly measures its noise, and its direction says which cluster it is in.
     In one or two the length matters as much. An added constant coordinate keeps it, and fades as the rank grows.
     """
-    height = (LIFT * points.square().sum(1).mean() / rank).sqrt()
-    return torch.nn.functional.normalize(torch.cat([points, height.expand(len(points), 1)], 1), dim=1)
+    height = (LIFT * points.square().sum(-1, keepdim=True).mean(-2, keepdim=True) / rank).sqrt()
+    return torch.nn.functional.normalize(torch.cat([points, height.expand(*points.shape[:-1], 1)], -1), dim=-1)
 
 
 ROUNDING = 0.2
@@ -74,10 +74,16 @@ class FeatureSet:
         )
         return cls(scores, whitened, directions(halfway, rank), (spectral(graphs[0]), spectral(graphs[1])))
 
-    def narrow_views(self, n_clusters: int) -> list[Tensor]:
-        """Return the views whose width follows K: the leading whitened components, and the two embeddings."""
-        embedded = [torch.nn.functional.normalize(each[:, :n_clusters], dim=1) for each in self.embeddings]
-        return [directions(self.whitened[:, :n_clusters], self.whitened.shape[1]), *embedded]
+    def narrow_views(self, used: Tensor) -> list[Tensor]:
+        """Return the (G, n, d) views whose width follows K: the leading whitened components, and the two embeddings.
+
+        A row of the (G, K) mask `used` marks as many columns as there are clusters.
+        """
+        whitened, *embedded = (
+            each[:, : used.shape[1]] * used[:, None, : each.shape[1]] for each in (self.whitened, *self.embeddings)
+        )
+        embedded = [torch.nn.functional.normalize(each, dim=-1) for each in embedded]
+        return [directions(whitened, self.whitened.shape[1]), *embedded]
 
 
 def feature_sets(centered: Tensor) -> list[FeatureSet]:
@@ -119,13 +125,13 @@ def spectral(weights: Tensor) -> Tensor:
     return torch.linalg.eigh(scale[:, None] * weights * scale).eigenvectors.flip(1)
 
 
-def toward_sphere(whitened: Tensor) -> Tensor:
-    """Pull (n, r) whitened rows toward a sphere, so that an outlier cannot take a cluster."""
-    return whitened / (whitened.square().sum(1, keepdim=True) + ROUNDING * whitened.shape[1]).sqrt()
+def toward_sphere(whitened: Tensor, rank: Tensor | int) -> Tensor:
+    """Pull (..., n, r) whitened rows of some rank toward a sphere, so that an outlier cannot take a cluster."""
+    return whitened / (whitened.square().sum(-1, keepdim=True) + ROUNDING * rank).sqrt()
 
 
 def stacked(views: Sequence[Tensor]) -> Geometry:
-    """Return (n, d) views of any widths as one centered float32 batch."""
-    width = max(view.shape[1] for view in views)
-    points = torch.stack([torch.nn.functional.pad(view - view.mean(0), (0, width - view.shape[1])) for view in views])
-    return Geometry.of(points.float())
+    """Return V views, each (n, d) or (G, n, d) and of any width, as one centered float32 batch of V or G V."""
+    width = max(view.shape[-1] for view in views)
+    points = torch.stack([torch.nn.functional.pad(view, (0, width - view.shape[-1])) for view in views], -3)
+    return Geometry.for_many_starts(points.sub_(points.mean(-2, keepdim=True)).flatten(0, -3).float())

@@ -5,8 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..partition.hartigan import START_POWER, Geometry, best_start, canonical, hartigan
-from ..runtime import Randomness, random_like, seeded_draws, task_budget
+from ..kernels import Geometry, hartigan
+from ..kernels.reference import START_POWER
+from ..partition.hartigan import best_start, canonical
+from ..runtime import Randomness, draw_budget, random_like, seeded_draws
 from . import leading
 from .decomposition import Decomposition
 from .sigclust import (
@@ -29,9 +31,6 @@ At this size a thousand draws take some seconds.
 
 LEADING_STEPS = 12
 """The steps of 2-means on the leading components. Real clusters settle in fewer, and noise would drift on."""
-
-_CACHES_PER_CHUNK = 4
-"""The size of a chunk of draws. Smaller ones lose more to Python than they gain from the cache."""
 
 
 @torch.no_grad()
@@ -72,7 +71,7 @@ def index_test(
     observed = (scores / scores.abs().amax()).T.float().contiguous()
     found = canonical(_leading_split(observed[None], n_starts, generator)[0], 2)
     elements = max(null.elements, leading.N_LEADING * len(scores))
-    size = _CACHES_PER_CHUNK * task_budget(generator.device, cached=True) // elements
+    size = draw_budget(generator.device) // 2 // elements
     indices = checked_indices(seeded_draws(simulate, n_sim, size, generator, "SigClust", progress, distributed))
     rows = data.principal[0]  # They have the rows' distances, and in wide data far fewer columns.
     if sides is None:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..data.design import Design
-from ..partition.hartigan import Geometry
+from ..kernels import Geometry
 from ..runtime import Randomness, for_members, random_like
 
 _REFLECTIONS_AT_ONCE = 20

@@ -8,20 +8,19 @@ model of the covariance. Everything that is done to the data's frame is done to 
 from __future__ import annotations
 
 import math
-from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..data.design import Design
-from ..partition.hartigan import Geometry, canonical, hartigan
-from ..runtime import Randomness, run_tasks, seeded, seeded_draws, task_budget
+from ..data.subsets import Designs, Subset, in_batches
+from ..kernels import hartigan
+from ..partition.hartigan import canonical
+from ..runtime import Randomness, draw_budget, random_like, seeded, seeded_draws
 from . import members
 from .decomposition import Decomposition
-from .null import random_frames, with_random_signs
+from .frames import WIDTH, Frames
 from .sigclust import EQUIDISTANT, Outcome
 
 HEAD_START = 0.5
@@ -41,8 +40,8 @@ THOROUGH = 64
 _LEAST_SPREAD, _SAME = 1e-4, 1e-6
 """The spread below which a member's null counts as constant, and the ratio within which singular values are equal."""
 
-_CACHES_PER_CHUNK = 2
-"""The size of a chunk of frames. Smaller ones lose more to Python than they gain from the cache."""
+_ELEMENTS_PER_ROW = 160
+"""A draw's largest temporary holds the rows' places along the directions of all ranks, of which there are about so many."""
 
 
 @torch.no_grad()
@@ -67,162 +66,180 @@ def scan_test(
         progress: Whether to show a bar.
         distributed: Whether to divide the draws among processes.
     """
-    frame, singular = _leading(data)
-    frame, scan = with_random_signs(frame[None], generator), _Scan(data.design, singular[None], with_many=sides is None)
-    draws = scan.simulate(n_sim, generator, progress, distributed)[0]
-    observed = scan.observe(frame, generator) if sides is None else scan.scores_of(frame, sides[None, None])[:, 0]
-    best = _statistics(torch.cat([observed, draws]), scan.n_ranks)
+    if _is_equidistant(data.principal[1].tolist(), data.design.freedom):
+        raise ValueError(EQUIDISTANT)
+    frame, singular = data.frame(WIDTH)
+    kinds = Frames.of(Designs.of([data.design], frame.device), [len(singular)])
+    scan = _Scan(kinds, _relative(singular[None]), with_many=sides is None)
+    frame = _with_random_signs(frame[None], generator)
+    draws = scan.simulate(n_sim, generator, progress, distributed)
+    observed = scan.values(frame, generator) if sides is None else scan.scores_of(frame, sides[None])[None]
+    best = _statistics(torch.cat([observed, draws], 1), kinds.searched)[0]
     if sides is None:
-        sides = scan.clearest_split(frame, draws, suggested, generator)
+        sides = scan.clearest_split(frame, draws[0], suggested, generator)
     return Outcome(float(best[0]), best[1:], sides)
 
 
 @torch.no_grad()
 def scan_pvalues(
-    tables: Iterable[Decomposition | None], n_sim: int, seed: int, progress: bool | None = False
+    points: Tensor, subsets: Sequence[Subset], n_sim: int, seed: int, progress: bool | None = False
 ) -> list[float]:
-    """Return the scan's p-value for each of many small tables, or NaN for None and for one that cannot be tested.
+    """Return the scan's p-value for each of many small subsets of (n, d) points, or NaN if one cannot be tested.
 
-    Without covariates, tables with as many rows and components have the same null for all members but the classic
+    Without covariates, subsets with as many rows and components have the same null for all members but the classic
     one, so they share their draws. Each p-value is still exact. Only splits in two are sought.
     """
-    groups, pvalues = defaultdict[tuple[int, ...], list[tuple[int, Design, Tensor, Tensor]]](list), []
-    for place, data in enumerate(tables):
-        pvalues.append(math.nan)
-        if data is not None and not _is_equidistant(data):
-            frame, singular = _leading(data)
-            groups[(*frame.shape, place if data.design.adjusts else -1)].append((place, data.design, frame, singular))
-
-    def test(key: tuple[int, ...]) -> None:
-        places, designs, frames, singular = zip(*groups[key])
-        scan, generator = _Scan(designs[0], torch.stack(singular), with_many=False), seeded(seed, frames[0].device)
-        observed = scan.observe(with_random_signs(torch.stack(frames), generator), generator)
-        for place, own, draws in zip(places, observed, scan.simulate(n_sim, generator)):
-            best = _statistics(torch.cat([own[None], draws]), scan.n_ranks)
-            pvalues[place] = Outcome(float(best[0]), best[1:], own).pvalue
-
-    run_tasks(test, list(groups), "Scans of pairs", progress)
+    pvalues, generator = [math.nan] * len(subsets), seeded(seed, points.device)
+    per_row = max(points.shape[1], n_sim * WIDTH // 2)
+    for places, rows, designs in in_batches(subsets, per_row, points.device, "Scans of pairs", progress):
+        frames, singular = designs.components(points[rows])
+        widths = {
+            index: min(sum(square > 0 for square in squares), freedom, WIDTH)
+            for index, (squares, freedom) in enumerate(zip(singular.square().tolist(), designs.freedom))
+            if freedom >= 2 and squares[0] > 0 and not _is_equidistant(squares, freedom)
+        }
+        if widths:
+            tested, width = list(widths), max(widths.values())
+            tables = frames[tested, :, :width], singular[tested, :width], designs[tested], list(widths.values())
+            for index, best in zip(tested, _test_together(*tables, n_sim, generator).cpu()):
+                pvalues[places[index]] = Outcome(float(best[0]), best[1:], rows[index]).pvalue
     return pvalues
 
 
-def _is_equidistant(data: Decomposition) -> bool:
-    squares, freedom = data.principal[1], data.design.freedom
-    return len(squares) >= freedom and bool(squares[freedom - 1] > (1 - _SAME) ** 2 * squares[0])
+def _test_together(
+    frames: Tensor, singular: Tensor, designs: Designs, widths: list[int], n_sim: int, generator: torch.Generator
+) -> Tensor:
+    """Return the (G, 1 + n_sim) statistics of G tables' (G, n, m) frames, and of their draws."""
+    keys = [
+        (n_rows, width, index if freedom < n_rows - 1 else -1)
+        for index, (n_rows, freedom, width) in enumerate(zip(designs.n_rows, designs.freedom, widths))
+    ]
+    firsts = [keys.index(key) for key in dict.fromkeys(keys)]
+    own, shared = Frames.of(designs, widths), Frames.of(designs[firsts], [widths[index] for index in firsts])
+    owners = torch.tensor([firsts.index(keys.index(key)) for key in keys], device=frames.device)
+    singular = _relative(singular) * own.columns
+    observed = _Scan(own, singular).values(_with_random_signs(frames, generator) * own.columns, generator)
+    draws = _Scan(shared, singular, owners=owners).simulate(n_sim, generator)
+    return _statistics(torch.cat([observed, draws], 1), own.searched)
 
 
-def _leading(data: Decomposition) -> tuple[Tensor, Tensor]:
-    """Return the (n, m) frame that the scan looks at, and its singular values over the largest, in float32."""
-    if _is_equidistant(data):
-        raise ValueError(EQUIDISTANT)
-    frame, singular = data.frame(members.WIDTH)
-    return frame.float(), (singular / singular[0]).float()
+def _is_equidistant(squares: list[float], freedom: int) -> bool:
+    return len(squares) >= freedom and squares[freedom - 1] > (1 - _SAME) ** 2 * squares[0]
 
 
-def _statistics(values: Tensor, n_ranks: int) -> Tensor:
-    """Combine the (1 + draws, members) log indices of the data and its draws into one number each."""
+def _relative(singular: Tensor) -> Tensor:
+    """Return (G, m) singular values over their largest, as (G, 1, m, 1) in float32."""
+    return (singular / singular[:, :1]).float()[:, None, :, None]
+
+
+def _with_random_signs(frames: Tensor, generator: torch.Generator) -> Tensor:
+    """Return the tables' (G, n, m) frames as (G, 1, m, n) in float32, with signs as random as those of the draws."""
+    frames = frames.mT[:, None].float().contiguous()
+    return frames * random_like(frames, (*frames.shape[:3], 1), Tensor.bernoulli_, generator).mul_(2).sub_(1)
+
+
+def _statistics(values: Tensor, searched: Tensor) -> Tensor:
+    """Combine the (G, 1 + draws, members) log indices of the data and its draws into one number each.
+
+    `searched` is a (G, ranks) mask of the members that split in two at some rank.
+    """
     # The data is standardized together with the draws, so that they stay exchangeable.
     values = _checked(_standardized(values.double()))
-    many = values[:, 1 + n_ranks :]
-    if many.shape[1] > 1:  # Real groups show a little at every rank, so the sum of these is one more member.
-        values = torch.cat([values, _standardized(many.sum(1, keepdim=True)) - HEAD_START], 1)
-    return torch.minimum(values[:, 0] - HEAD_START, _standardized(values[:, 1:].amin(1)))
+    classic, in_two, many = values.tensor_split([1, 1 + searched.shape[1]], -1)
+    others = [in_two.masked_fill(~searched[:, None], torch.inf), many]
+    if many.shape[-1] > 1:  # Real groups show a little at every rank, so the sum of these is one more member.
+        others.append(_standardized(many.sum(-1, keepdim=True)) - HEAD_START)
+    return torch.minimum(classic - HEAD_START, _standardized(torch.cat(others, -1).amin(-1, keepdim=True)))[..., 0]
 
 
 def _standardized(values: Tensor, like: Tensor | None = None) -> Tensor:
     like = values if like is None else like
-    return (values - like.mean(0)) / like.std(0).clamp_min(_LEAST_SPREAD)
+    return (values - like.mean(-2, keepdim=True)) / like.std(-2, keepdim=True).clamp_min(_LEAST_SPREAD)
 
 
 def _checked(values: Tensor) -> Tensor:
     """Join the first two columns of standardized values, the classic index and its check, into one."""
-    return torch.cat([torch.maximum(values[:, :1], values[:, 1:2] - SLACK), values[:, 2:]], 1)
-
-
-class _View(NamedTuple):
-    """(B, n, d) centered rows, and the most of their sum of squares that a split can explain."""
-
-    rows: Tensor
-    total: Tensor | float
-
-    def scores(self, splits: Tensor) -> Tensor:
-        """Return the (B, S) log indices of (B, S, n) splits."""
-        return members.log_index(members.between_sums(self.rows, splits), self.total)
+    return torch.cat([torch.maximum(values[..., :1], values[..., 1:2] - SLACK), values[..., 2:]], -1)
 
 
 @dataclass(frozen=True)
 class _Scan:
     """The members in their order: the classic index, its check, a split at each rank, and many groups at each rank.
 
-    It tests G tables of one design at once, which differ in their (G, m) `singular` values.
+    Attributes:
+        kinds: The shapes of the frames.
+        singular: (G, 1, m, 1) the singular values of G tables.
+        with_many: Whether to seek many groups too, which needs a single table.
+        owners: (G,) each table's kind, or None if each has its own.
     """
 
-    design: Design
+    kinds: Frames
     singular: Tensor
-    with_many: bool
-
-    @property
-    def n_ranks(self) -> int:
-        return len(members.ranks_for(self.design, self.singular.shape[1]))
-
-    def views(self, frames: Tensor, singular: Tensor) -> list[_View]:
-        """Return the component scores of (B, n, m) frames, the same evened, and the whitened ones at each rank.
-
-        The first two have G B members, for (G, B, m) singular values or values that broadcast to them.
-        """
-        whitened, n_samples = members.evened(frames, self.design), frames.shape[1]
-        singular = singular.expand(-1, len(frames), -1)[:, :, None]
-        leading, ranks = singular[..., : whitened.shape[2]], members.ranks_for(self.design, frames.shape[2])
-        return [
-            _View((frames * singular).flatten(0, 1), singular.square().sum(3).flatten(0, 1)),
-            _View((whitened * leading).flatten(0, 1), n_samples * leading.square().sum(3).flatten(0, 1)),
-            *(_View(whitened[..., :rank].contiguous(), n_samples) for rank in ranks),
-        ]
+    with_many: bool = False
+    owners: Tensor | None = None
 
     def simulate(
         self, n_sim: int, generator: torch.Generator, progress: bool | None = False, distributed: bool = False
     ) -> Tensor:
         """Return the (G, n_sim, members) log indices of random frames."""
-        n_samples, n_fixed = self.design.basis.shape
 
         def draw(count: int, own: Randomness) -> Tensor:
-            frames = with_random_signs(random_frames(self.design, self.singular.shape[1], count, own), own)
-            return self.values(frames, self.singular[:, None], own).transpose(0, 1)
+            return self.values(self.kinds.draw(count, own), own).transpose(0, 1)
 
-        budget = _CACHES_PER_CHUNK * task_budget(generator.device, cached=True)
-        size = budget // (n_samples * (members.WIDTH + n_fixed))
+        n_kinds, _, n_fixed, n_rows = self.kinds.basis.shape
+        elements = n_rows * max(n_kinds * (_ELEMENTS_PER_ROW + n_fixed), len(self.singular) * WIDTH)
+        size = draw_budget(generator.device) // elements
         return seeded_draws(draw, n_sim, size, generator, "Scan test", progress, distributed).transpose(0, 1)
 
-    def observe(self, frames: Tensor, generator: Randomness) -> Tensor:
-        """Return the (G, members) log indices of the tables' own (G, n, m) frames."""
-        return self.values(frames, self.singular[None], generator)[0]
+    def values(self, frames: Tensor, generator: Randomness) -> Tensor:
+        """Return the (G, B, members) log indices of the best groups in (U, B, m, n) frames."""
+        ranks, n_rows, evened = self.kinds.ranks, self.kinds.n_rows[..., 0], self.kinds.evened(frames)
+        scores = self._of_tables(frames) * self.singular
+        found = members.classic_splits(scores, self._of_tables(self.kinds.present), generator)
+        classic, check = self._classic(scores, self._of_tables(evened), found)
+        classic, best = classic.min(-1, keepdim=True)
 
-    def values(self, frames: Tensor, singular: Tensor, generator: Randomness) -> Tensor:
-        """Return the (G, B, members) log indices of the best groups in the `views` of (B, n, m) frames."""
-        plain, evened, *whitened = self.views(frames, singular)
-        found = members.classic_splits(plain.rows, generator)
-        classic, best = plain.scores(found).min(1)
-        own = [classic, evened.scores(found.take_along_dim(best[:, None, None], 1))[:, 0]]
-        shared = [view.scores(members.whitened_splits(view.rows, generator)).amin(1) for view in whitened]
-        for rows, _ in whitened[1:] if self.with_many else ():
-            if (rows.shape[2] + 1) * members.ROWS_PER_CLUSTER <= rows.shape[1]:
-                shared.append(members.many_groups(rows, generator))
-        shape = len(singular), len(frames)
-        return torch.stack([each.view(shape) for each in own] + [each.expand(shape) for each in shared], 2)
+        z = evened[:, :, : ranks[-1]].contiguous()
+        splits = members.whitened_splits(z, ranks, n_rows, generator).flatten(2, 3)
+        between = members.between_sums(z, splits, n_rows).unflatten(2, (-1, 2))
+        shared = [members.log_index((between * members.up_to(ranks, z)[:, None]).sum(-1).amax(-1), n_rows)]
+        for rank in ranks[1:] if self.with_many else ():
+            if (rank + 1) * members.ROWS_PER_CLUSTER <= z.shape[-1]:
+                shared.append(members.many_groups(z[0, :, :rank], generator)[None, :, None])
+        return torch.cat([classic, check.gather(-1, best), *map(self._of_tables, shared)], -1)
+
+    def _of_tables(self, by_kind: Tensor) -> Tensor:
+        return by_kind if self.owners is None else by_kind.index_select(0, self.owners)
+
+    def _classic(self, scores: Tensor, evened: Tensor, splits: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the (G, B, S) log indices of splits in the scores, and in the evened rows at the scores' scale."""
+        n_rows, columns = (self._of_tables(each) for each in (self.kinds.n_rows[..., 0], self.kinds.evened_columns))
+        squares = self.singular.square()
+        leading = squares[:, :, : columns.shape[2]] * columns
+        check = (members.between_sums(evened, splits, n_rows) * leading.mT).sum(-1)
+        plain = members.between_sums(scores, splits, n_rows).sum(-1)
+        return members.log_index(plain, squares.sum(2)), members.log_index(check, n_rows * leading.sum(2))
 
     def scores_of(self, frame: Tensor, splits: Tensor) -> Tensor:
-        """Return the (1, S, views) log indices of (1, S, n) splits."""
-        return torch.stack([view.scores(splits) for view in self.views(frame, self.singular[None])], -1)
+        """Return the (S, members) log indices of (S, n) splits of one table, under the members that split in two."""
+        ranks, n_rows, evened = self.kinds.ranks, self.kinds.n_rows[..., 0], self.kinds.evened(frame)
+        between = members.between_sums(evened[:, :, : ranks[-1]], splits, n_rows) @ members.up_to(ranks, frame).T
+        classic = torch.stack(self._classic(frame * self.singular, evened, splits), -1)
+        return torch.cat([classic, members.log_index(between, self.kinds.n_rows)], -1)[0, 0]
 
     def clearest_split(
         self, frame: Tensor, draws: Tensor, suggested: Tensor | None, generator: torch.Generator
     ) -> Tensor:
-        """Return the (n,) split in two that stands out most from the draws, in any view."""
-        scores, _, *whitened = (view.rows for view in self.views(frame, self.singular[None]))
-        found = [members.classic_splits(scores, generator)]
-        found += [
-            hartigan(Geometry.of(view), members.whitened_splits(view, generator, THOROUGH), 2)[0] for view in whitened
+        """Return the (n,) split in two of one table that stands out most from its draws, under any member."""
+        ranks, n_rows = self.kinds.ranks, self.kinds.n_rows[..., 0]
+        z = self.kinds.evened(frame)[:, :, : ranks[-1]]
+        starts = members.whitened_splits(z, ranks, n_rows, generator, THOROUGH)[0, 0]
+        views = members.geometry_of(z[0] * members.up_to(ranks, z)[..., None])
+        found = [
+            members.classic_splits(frame * self.singular, self.kinds.present, generator)[0, 0].long(),
+            hartigan(views, starts, 2)[0].flatten(0, 1),
         ]
-        splits = torch.cat(found if suggested is None else [suggested[None, None], *found], 1)
-        values = self.scores_of(frame, splits)[0]
+        splits = torch.cat(found if suggested is None else [suggested[None], *found])
+        values = self.scores_of(frame, splits)
         clearest = _checked(_standardized(values, draws[:, : values.shape[1]])).amin(1)
-        return canonical(splits[0, clearest.masked_fill(members.too_small(splits[0]), torch.inf).argmin()], 2)
+        return canonical(splits[clearest.masked_fill(members.too_small(splits, n_rows[0, 0]), torch.inf).argmin()], 2)

@@ -14,8 +14,9 @@ from ..._precision import float32_at_least
 from ...models import FactorModel
 from ...models.medians import lower_median
 from ...penalties import Penalty, Trace
-from ..partition.hartigan import Geometry, best_start, canonical, cluster_means, hartigan, spectral_halves
-from ..runtime import Randomness, seeded_draws, task_budget
+from ..kernels import Geometry, hartigan
+from ..partition.hartigan import best_start, canonical, cluster_means, spectral_halves
+from ..runtime import Randomness, draw_budget, seeded_draws
 from .decomposition import Decomposition
 from .null import Null, gaussian_null, rotation_null
 from .spectrum import fit_factor_model, mad_variance, robust_noise_variance, soft_threshold_for
@@ -186,7 +187,7 @@ def simulate_indices(
         geometry = null.draw(count, own)
         return (1 - splitter(geometry, own).double() / geometry.norms.sum(-1).double()).clamp_min(0)
 
-    size = task_budget(generator.device) // 2 // null.elements
+    size = draw_budget(generator.device) // null.elements
     return checked_indices(seeded_draws(simulate, n_sim, size, generator, "SigClust", progress, distributed))
 
 

@@ -12,7 +12,7 @@ import torch
 from scipy.cluster.hierarchy import linkage
 from torch import Tensor
 
-from ..partition.hartigan import Geometry
+from ..kernels import Geometry
 from ..runtime import Randomness, memory_budget, spans
 from . import Decomposition, NullModel, Outcome, draws_for, index_outcome, observed_split, simulate_indices
 from .index import MOST_WHOLE_ROWS, index_test

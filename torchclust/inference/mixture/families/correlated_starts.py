@@ -16,7 +16,8 @@ from ....models import Chunk, DiagonalMixture, PrecisionMixture
 from ....models.factor import RANK_TOLERANCE, principal_components
 from ....models.gaussian.base import LOG_TWO_PI
 from ...data.rows import Rows
-from ...partition.hartigan import Geometry, consensus, hartigan, memberships, seed_labels
+from ...kernels import Geometry, hartigan, memberships
+from ...partition.hartigan import consensus, seed_labels
 from ...partition.views import toward_sphere
 from ..family import Family
 from ..fitting import Solver, fit_each, partitions_of
@@ -102,7 +103,7 @@ def consensus_over_ranks(
     votes, evidence = [], []
     for rank in range(min(n_clusters - 1, highest), highest + 1):
         scores = directions[:, :rank] * n_samples**0.5
-        rounded = toward_sphere(scores)
+        rounded = toward_sphere(scores, scores.shape[1])
         geometry = Geometry.of(torch.stack([rounded - rounded.mean(0), scores]))
         labels, between = hartigan(geometry, seed_labels(geometry, n_clusters, n_starts, generator), n_clusters)
         robust = labels[0, between[0].argmax()][None]

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ....models import Chunk
-from ...partition.hartigan import memberships
+from ...kernels import memberships
 
 Merit = Callable[[int, Tensor, Tensor, Tensor], Tensor]
 """From a cluster's number and (B, p) counts, sums and sums of squares, its (B,) best penalized log-likelihood."""

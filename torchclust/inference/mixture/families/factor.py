@@ -12,8 +12,8 @@ from ....models.factor import principal_components
 from ....models.gaussian.factor import woodbury
 from ....models.statistics import Parameters
 from ...data.rows import Rows
+from ...kernels import memberships
 from ...optim.descent import nearest_in_metric
-from ...partition.hartigan import memberships
 from ..closed_form import EMPTY
 from ..starts import distinct
 from ..state import Penalties, State

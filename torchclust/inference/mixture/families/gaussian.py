@@ -15,7 +15,7 @@ from ....models.contract import OBJECTIVE_METHODS
 from ....models.statistics import Density, Parameters
 from ....penalties import Penalty
 from ...data.rows import Rows
-from ...partition.hartigan import memberships
+from ...kernels import memberships
 from ...runtime import CHECK_EVERY
 from ...threads import torch_threads_lent
 from ..closed_form import ClosedFormFamily

@@ -5,7 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ...partition.hartigan import Geometry, best_start, hartigan, seed_labels
+from ...kernels import Geometry, hartigan
+from ...partition.hartigan import best_start, seed_labels
 from ..starts import VIEW_STARTS, standardized
 
 POWER_STEPS, SPARE_DIRECTIONS = 40, 3

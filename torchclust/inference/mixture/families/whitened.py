@@ -11,7 +11,7 @@ from torch import Tensor
 from ....models import Chunk, Statistics
 from ....models.statistics import Density, Parameters
 from ...data.rows import Rows
-from ...partition.hartigan import memberships
+from ...kernels import memberships
 from ...runtime import CHECK_EVERY
 from ..closed_form import EMPTY, ClosedFormFamily
 from ..state import Penalties, State
@@ -69,7 +69,7 @@ def _discriminant(parameters: Parameters) -> tuple[Density, Tensor]:
     within.diagonal(dim1=1, dim2=2).add_(1 + FLOOR)
     factor = torch.linalg.cholesky_ex(within).L
     inverse = torch.cholesky_inverse(factor)
-    linear = inverse @ weighted / roots
+    linear = inverse @ weighted / roots.clamp_min(EMPTY)
     constant = logits - 0.5 * (linear * means).sum(-1)
     per_row = -(factor.diagonal(dim1=1, dim2=2).log() + 0.5 * inverse.diagonal(dim1=1, dim2=2)).sum(1)
     slopes, offsets = (part.to(parameters["means"].dtype).flatten(0, 1) for part in (linear, constant))

@@ -1,0 +1,106 @@
+"""The arguments of the compiled kernels, which are the same in Triton and in C."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .geometry import Geometry
+from .reference import LEAST_CHANCE, ROUNDINGS, START_POWER, crowd_share
+
+
+@dataclass(frozen=True)
+class Launch:
+    """One run of a kernel on independent tasks.
+
+    A kernel takes `n_tasks`, the `arguments`, and then two scratch arrays, each followed by its length per worker. A
+    worker is a program on a GPU and a thread on a CPU. It does one task at a time, so no result depends on their number.
+
+    Attributes:
+        name: The kernel's.
+        n_tasks: The starts of all problems, or the rows of weights.
+        arguments: Contiguous tensors, integers, and floats that float32 holds well enough. The first is the data.
+        n_reals: The scratch numbers that a worker needs in the data's dtype.
+        n_integers: The same in int32.
+        n_clusters: The most clusters of any task, which can decide among a kernel's variants.
+    """
+
+    name: str
+    n_tasks: int
+    arguments: tuple[Tensor | int | float, ...]
+    n_reals: int = 0
+    n_integers: int = 0
+    n_clusters: int = 2
+
+    @property
+    def data(self) -> Tensor:
+        data = self.arguments[0]
+        assert isinstance(data, Tensor)
+        return data
+
+    def with_scratch(self, n_workers: int) -> tuple[Tensor | int | float, ...]:
+        """Return all that the kernel takes."""
+        reals = self.data.new_empty(max(n_workers * self.n_reals, 1))
+        integers = self.data.new_empty(max(n_workers * self.n_integers, 1), dtype=torch.int32)
+        return self.n_tasks, *self.arguments, reals, self.n_reals, integers, self.n_integers
+
+
+@dataclass(frozen=True)
+class Compiled:
+    """The operations of `reference`, each as one launch."""
+
+    run: Callable[[Launch], None]
+
+    def seed_labels(self, geometry: Geometry, shares: Tensor, sizes: Tensor | None) -> Tensor:
+        n_clusters, labels = shares.shape[-1], _new_labels(geometry, shares.shape[1])
+        own = shares.contiguous(), _sizes(sizes, n_clusters, labels), labels, n_clusters, LEAST_CHANCE
+        arguments = *_points(geometry, labels), *own
+        self.run(Launch("seed_labels", labels.shape[:2].numel(), arguments, 3 * labels.shape[2]))
+        return labels
+
+    def spectral_halves(self, geometry: Geometry, vectors: Tensor) -> Tensor:
+        labels, (n_rows, width) = _new_labels(geometry, vectors.shape[1]), geometry.data.shape[1:]
+        arguments = *_points(geometry, labels), vectors.contiguous(), labels, START_POWER
+        self.run(Launch("spectral_halves", labels.shape[:2].numel(), arguments, n_rows + width))
+        return labels
+
+    def hartigan(
+        self, geometry: Geometry, labels: Tensor, n_clusters: int, max_steps: int, sizes: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        found, (n_rows, width) = _new_labels(geometry, labels.shape[1]), geometry.data.shape[1:]
+        between = geometry.norms.new_empty(found.shape[:2])
+        tensors = labels.long().expand_as(found).contiguous(), _sizes(sizes, n_clusters, found), found, between
+        rules = max_steps, crowd_share(geometry), torch.finfo(between.dtype).eps, ROUNDINGS
+        n_reals = 2 * n_rows + n_clusters * (2 + n_rows + (0 if geometry.is_gram else width))
+        arguments = *_points(geometry, found), *tensors, *rules
+        self.run(Launch("hartigan", between.numel(), arguments, n_reals, 5 * n_rows + n_clusters, n_clusters))
+        return found, between
+
+    def sparse_weights(self, between: Tensor, bounds: Tensor, tie: float) -> Tensor:
+        between, bounds = torch.broadcast_tensors(between, bounds[..., None])
+        weights, bounds = between.new_empty(between.shape), bounds[..., 0].double().contiguous()
+        arguments = between.contiguous(), bounds, weights, weights.shape[-1], tie
+        self.run(Launch("sparse_weights", bounds.numel(), arguments))
+        return weights
+
+
+def _new_labels(geometry: Geometry, n_starts: int) -> Tensor:
+    n_problems, n_rows = geometry.norms.shape
+    return geometry.norms.new_empty(n_problems, n_starts, n_rows, dtype=torch.long)
+
+
+def _points(geometry: Geometry, labels: Tensor) -> tuple[Tensor | int, ...]:
+    """Return the first arguments of the k-means kernels. The data is (B, width, n), so that rows lie side by side."""
+    data = geometry.data if geometry.is_gram else geometry.data.mT
+    n_rows, width = geometry.data.shape[1:]
+    return data.contiguous(), geometry.norms.contiguous(), n_rows, width, int(geometry.is_gram), labels.shape[1]
+
+
+def _sizes(sizes: Tensor | None, n_clusters: int, labels: Tensor) -> Tensor:
+    """Return each start's (B, S) number of clusters."""
+    if sizes is None:
+        return labels.new_full(labels.shape[:2], n_clusters)
+    return sizes.long().expand(labels.shape[:2]).contiguous()

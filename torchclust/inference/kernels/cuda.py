@@ -1,0 +1,46 @@
+"""Launching the Triton kernels. Sizes are arguments and not constants, so each kernel has few variants."""
+
+from __future__ import annotations
+
+import contextlib
+from typing import Any
+
+import torch
+
+from ..runtime import memory_budget
+from .compiled import Launch
+
+MOST_PROGRAMS = 2**14
+"""More programs than any card runs at once. Each takes further tasks in turn, which bounds their scratch memory."""
+
+VARIANTS: dict[str, dict[str, int]] = {
+    "seed_labels": {"ROWS": 128, "LINES": 8, "num_warps": 1},
+    "spectral_halves": {"ROWS": 128, "LINES": 32, "num_warps": 4},
+    "hartigan of two": {"ROWS": 128, "LINES": 8, "CLUSTERS": 2, "num_warps": 1},
+    "hartigan": {"ROWS": 128, "LINES": 16, "CLUSTERS": 16, "num_warps": 4},
+    "sparse_weights": {"ROWS": 1024, "num_warps": 4},
+}
+"""The tiles and warps of everything that is compiled for one dtype. Two clusters would waste most of a matrix product."""
+
+
+def kernel_for(launch: Launch) -> tuple[Any, dict[str, int]]:
+    """Return a launch's Triton function, and the settings of its variant."""
+    from . import triton_hartigan, triton_starts, triton_weights
+
+    kernels = {
+        "seed_labels": triton_starts.seed_labels,
+        "spectral_halves": triton_starts.spectral_halves,
+        "hartigan": triton_hartigan.hartigan,
+        "sparse_weights": triton_weights.sparse_weights,
+    }
+    of_two = launch.name == "hartigan" and launch.n_clusters <= 2
+    return kernels[launch.name], VARIANTS["hartigan of two" if of_two else launch.name]
+
+
+def run(launch: Launch) -> None:
+    """Run a kernel on the current stream of its data's device, or on CPU tensors under Triton's interpreter."""
+    (kernel, settings), device = kernel_for(launch), launch.data.device
+    room = memory_budget(device) // max(launch.n_reals + launch.n_integers, 1)
+    n_programs = max(min(launch.n_tasks, MOST_PROGRAMS, room), 1)
+    with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
+        kernel[(n_programs,)](*launch.with_scratch(n_programs), **settings)
