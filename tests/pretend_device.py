@@ -1,13 +1,15 @@
 """A second device for machines without a GPU. Its tensors hold real values, and it keeps CUDA's rules.
 
 It refuses operations that mix devices or generators, and those that CUDA lacks or refuses in deterministic mode. It
-rounds matrix products as TensorFloat-32 does when torch allows that, and counts the times that the host would wait.
+rounds matrix products as TensorFloat-32 does when torch allows that, and counts launches and the host's waits.
+Our kernels run on it in their C form, which takes the same arguments as the Triton form, and each counts as one launch.
 Registering a device changes torch for good, so use it in a process of its own.
 """
 
 import sys
 from collections import Counter
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from unittest import mock
 
@@ -18,6 +20,8 @@ from torch.utils import backend_registration
 
 from tests.helpers import blobs, standardized
 from torchclust.inference import fit_mixture
+from torchclust.inference.kernels import choice, cpu
+from torchclust.inference.kernels.compiled import Compiled
 
 NAME = "pretend"
 AVAILABLE = hasattr(backend_registration, "_setup_privateuseone_for_python_backend")
@@ -29,6 +33,10 @@ PRODUCTS = {"mm", "bmm", "mv", "dot", "addmm", "addmm_", "addmv", "baddbmm", "ba
 READS = {"_local_scalar_dense", "equal", "is_nonzero", "allclose", "_linalg_check_errors"}
 READS |= {"nonzero", "masked_select", "bincount", "_unique2", "unique_dim", "unique_consecutive"}  # For their sizes.
 READS |= {"_linalg_eigh", "_linalg_svd", "linalg_lstsq", "cholesky_inverse"}  # For their solver's status.
+
+NO_LAUNCH = {"empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided", "_unsafe_view", "resize_"}
+NO_LAUNCH |= {"_local_scalar_dense"}
+"""What only allocates, or reads one number. Views launch nothing either."""
 
 NOT_DETERMINISTIC = {"put_.default", "put.default", "histc.default", "kthvalue.default", "median.dim", "nanmedian.dim"}
 """What CUDA refuses in deterministic mode in some supported torch, by the docs of `use_deterministic_algorithms`."""
@@ -109,12 +117,12 @@ class Watch(dispatch.TorchDispatchMode):
         device: The pretend device.
         waits: The host's waits, by operation and source line.
         faults: What was refused, even if the caller went on.
-        n_operations: The operations that ran on the device.
+        launches: The operations that would launch a kernel or a copy, by source line. Some launch several on CUDA.
     """
 
     def __init__(self):
         super().__init__()
-        self.device, self.waits, self.faults, self.n_operations = torch.device(NAME, 0), Counter(), [], 0
+        self.device, self.waits, self.faults, self.launches = torch.device(NAME, 0), Counter(), [], Counter()
 
     def refuse(self, operation, cause):
         self.faults.append(f"{operation} at {_caller()}: {cause}")
@@ -131,7 +139,8 @@ class Watch(dispatch.TorchDispatchMode):
                 self.refuse(operation, "the generator is on another device")
         if not mine and not stays:
             return operation(*args, **kwargs)
-        self.n_operations += 1
+        if not (operation.is_view or name in NO_LAUNCH or torch.Tag.inplace_view in operation.tags):
+            self.launches[_caller()] += 1
         hosts = [each for each in leaves if isinstance(each, torch.Tensor) and not isinstance(each, DeviceTensor)]
         self._check(operation, name, args, mine, hosts)
         if _waits(name, args, hosts, stays) and not (stays and kwargs.get("non_blocking")):
@@ -156,6 +165,14 @@ class Watch(dispatch.TorchDispatchMode):
         return (
             wrapped(result) if isinstance(result, torch.Tensor) else pytree.tree_map_only(torch.Tensor, wrapped, result)
         )
+
+    def run_kernel(self, launch):
+        """Run one of our kernels on the held values."""
+        tensors = [each for each in launch.arguments if isinstance(each, torch.Tensor)]
+        if not all(isinstance(each, DeviceTensor) and each.is_contiguous() for each in tensors):
+            self.refuse(launch.name, "a kernel reads only contiguous tensors on its own device")
+        self.launches[launch.name] += 1
+        cpu.run(replace(launch, arguments=tuple(_held(launch.arguments))))
 
     def _check(self, operation, name, args, mine, hosts):
         if name in INDEXING and isinstance(args[0], DeviceTensor):  # Indices, and one value, may come from the host.
@@ -206,7 +223,15 @@ def pretending():
         backend_registration._setup_privateuseone_for_python_backend(NAME)
         torch._C._set_only_lift_cpu_tensors(True)  # torch.tensor(..., device=...) then shows its copy.
     watch = DeviceTensor.active = Watch()
-    with mock.patch("torch.Generator", Generator), torch.autograd.set_multithreading_enabled(False), watch:
+    # Its kernels take the shapes that CUDA's take, and have been proven as the CPU's.
+    kernels = replace(choice.FAST_FORMS["cuda"], kernels=Compiled(watch.run_kernel), tensor_type=DeviceTensor)
+    kernels.is_trusted = lambda name, of_two, like: choice.FAST_FORMS["cpu"].is_trusted(name, of_two, like.held)
+    with (
+        mock.patch("torch.Generator", Generator),
+        mock.patch.dict(choice.FAST_FORMS, {NAME: kernels}),
+        torch.autograd.set_multithreading_enabled(False),
+        watch,
+    ):
         yield watch
     if watch.faults:
         raise DeviceError("\n".join(watch.faults))

@@ -47,7 +47,7 @@ def on_the_cpu(name):
 def on_the_pretend_device(name):
     with pretending() as watch, training_habits():
         outcome = PATHS[name](ROWS.to(watch.device))
-    assert watch.n_operations > 100
+    assert watch.launches.total() > 50
     return outcome
 
 

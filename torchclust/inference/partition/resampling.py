@@ -14,7 +14,7 @@ from .feature_weights import centered_between, sparse_weights
 from .hartigan import cluster_means
 from .hartigan import consensus as kmeans_consensus
 from .matching import canonical_numbers, majority, matched, vote_shares
-from .sparse_paths import nearest_centers, paths_are_independent
+from .sparse_paths import bounds_at_once, nearest_centers, paths_are_independent
 from .sparse_tuning import Tuning, rand_index, tune
 
 _RUNS_AT_ONCE = 100
@@ -72,7 +72,8 @@ def resample_sparse_kmeans(
         sums = (weights / bounds[:, None]).sum(0).float(), (weights > 0).sum(0, dtype=torch.int16)
         return predicted.scatter_(1, rows, labels), bounds, *sums
 
-    size = min(task_budget(device) // (n_rows * centered.shape[1]), _RUNS_AT_ONCE)
+    cells = n_rows * centered.shape[1] * bounds_at_once(centered[:n_rows], len(tuning.bounds))
+    size = min(task_budget(device) // cells, _RUNS_AT_ONCE)
     # A fixed bound, and the criteria that resample, draw for the batch as a whole.
     divisible = paths_are_independent(n_rows) and len(tuning.bounds) > 1 and "bic" in tuning.criterion
     runs = seeded_batches(run, n_resamples, size, generator, "Resamples", progress, distributed, divisible)

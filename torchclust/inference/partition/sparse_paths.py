@@ -1,10 +1,11 @@
-"""Sparse k-means (Witten and Tibshirani 2010), batched over data sets and starts."""
+"""Sparse k-means (Witten and Tibshirani 2010), batched over data sets, bounds and starts."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,8 +23,11 @@ _PATH_CELLS = 2**23
 _WIDENING = 2.5
 """The extra bounds that seed a path lie this factor beyond its ends."""
 
-_LEAST_GAIN, _ROUNDINGS = 1e-6, 100
-"""The relative gain worth another round: for another bound's partition, and in epsilons for a k-means step."""
+_ROUNDINGS = 100
+"""The relative gain that is worth another round, in epsilons."""
+
+_N_FRESH = 3
+"""The fresh starts of k-means in each round of a search for the best objective."""
 
 _GRAM_ROWS, _LEAST_COLUMNS = 256, 256
 """Up to this many rows the Gram matrix is always the cheaper form. It is summed over at least this many columns."""
@@ -86,39 +90,62 @@ def bound_path(
 ) -> tuple[Tensor, Tensor]:
     """Return (D, M, n) labels and (D, M) objectives for D centered data sets and M rising bounds.
 
-    A path starts from k-means at the loosest bound and tightens it, each solution starting the next.
+    A path starts from k-means and tightens the bound gradually. As many bounds as `bounds_at_once` allows advance
+    together, and each takes over the next looser one's partition whenever that serves it better.
+
     Several paths give, at each bound, the local optimum that their consensus leads to, since each alone
     has fitted some noise of its own. With `explore` the best objective wins instead: half of the paths start
     from the most variable features, every round also tries fresh starts, and the best partition at any bound
     is offered to all the others.
     """
-    n_kept, n_fresh = (-(-n_paths // 2), 3) if explore else (n_paths, 0)
-    starts = _kmeans_starts(Geometry.of(centered), n_clusters, n_init, n_kept, generator)
+    limits, n_kept = centered.new_tensor(bounds, dtype=torch.float64)[:, None], -(-n_paths // 2) if explore else n_paths
+    starts, solutions = _kmeans_starts(Geometry.of(centered), n_clusters, n_init, n_kept, generator), []
     spreads = torch.linalg.vector_norm(centered, dim=1).square()[:, None] if explore else None
-    solutions = []
-    for bound in reversed(bounds):
+    for part in reversed(spans(len(bounds), bounds_at_once(centered, len(bounds), n_paths))):
+        steps = _Alternation(n_clusters, limits[part], generator)
+        labels = starts[:, None].expand(-1, len(steps.bounds), -1, -1)
         if spreads is not None:
-            geometry = weighted_geometry(centered, sparse_weights(spreads, bound))
+            geometry = weighted_geometry(centered, sparse_weights(spreads, steps.bounds[:, 0]))
             narrow = _kmeans_starts(geometry, n_clusters, n_init, n_paths // 2, generator)
-            starts = torch.cat([starts[:, :n_kept], narrow], 1)
-        labels, objective = _alternate(centered, starts, n_clusters, bound, generator, n_fresh)
-        starts = _leading_distinct(labels, objective, n_clusters)
-        if n_paths > 1 and not explore and (starts != starts[:, :1]).any():
-            agreed = consensus(labels, n_clusters, generator)[:, None]
-            labels, objective = _alternate(centered, agreed, n_clusters, bound, generator, 0)
-        solutions.append(best_start(labels, objective))
-    labels, objective = (torch.stack(part[::-1], 1) for part in zip(*solutions))
-    if explore and len(bounds) > 1:
-        offered = _leading_distinct(labels, objective, n_clusters)
-        offered = offered[:, : max(len(each.unique(dim=0)) for each in offered)]
-        between = centered_between(centered, offered, n_clusters)
-        for index, bound in enumerate(bounds):
-            leader, value = best_start(offered, (sparse_weights(between, bound) * between).sum(-1))
-            if (value > objective[:, index] * (1 + _LEAST_GAIN)).any():
-                both = torch.stack([labels[:, index], leader], 1)
-                improved = _alternate(centered, both, n_clusters, bound, generator, 0)
-                labels[:, index], objective[:, index] = best_start(*improved)
+            labels = torch.cat([labels, narrow.unflatten(0, labels.shape[:2])], 2)
+        labels, objective = steps.run(centered, labels, tightens=True, n_fresh=_N_FRESH if explore else 0)
+        starts = _leading_distinct(labels[:, 0], objective[:, 0], n_clusters)[:, :n_kept]
+        if n_paths > 1 and not explore and ((labels := canonical(labels, n_clusters)) != labels[:, :, :1]).any():
+            labels, objective = steps.run(centered, consensus(labels, n_clusters, generator)[:, :, None])
+        solutions.append(_best_path(labels, objective))
+    labels, objective = (torch.cat(part[::-1], 1) for part in zip(*solutions))
+    if explore:
+        _offer_to_all(centered, labels, objective, _Alternation(n_clusters, limits, generator))
     return canonical(labels, n_clusters), objective
+
+
+def bounds_at_once(centered: Tensor, n_bounds: int, n_paths: int = 1) -> int:
+    """Return the bounds that advance together for (..., n, p) rows. Large data keeps a device busy with one.
+
+    It does not depend on the number of data sets, so the data and its permutations get the same effort.
+    """
+    n_samples, n_features = centered.shape[-2:]
+    per_bound = n_paths * n_samples * max(n_features, min(n_samples, _GRAM_ROWS))
+    return min(max(task_budget(centered.device, cached=True) // per_bound, 1), n_bounds)
+
+
+def _offer_to_all(centered: Tensor, labels: Tensor, objective: Tensor, steps: _Alternation) -> None:
+    """Improve (D, M, n) labels and their objectives in place, where another bound's partition is a better start."""
+    between = centered_between(centered, labels, steps.n_clusters)
+    offered = labels.clone()
+    for part in spans(len(steps.bounds), bounds_at_once(centered, len(steps.bounds))):
+        weights = sparse_weights(between[:, None], steps.bounds[part])
+        values, leaders = torch.linalg.vecdot(weights, between[:, None]).max(2)
+        if _is_better(values, objective[:, part]).any():
+            starts = offered.take_along_dim(leaders[..., None], 1)[:, :, None]
+            found = replace(steps, bounds=steps.bounds[part]).run(centered, starts)
+            labels[:, part], objective[:, part] = _best_path(*found)
+
+
+def _best_path(labels: Tensor, objective: Tensor) -> tuple[Tensor, Tensor]:
+    """Reduce (D, M, S, n) labels and their objectives to the best path at each bound."""
+    best, path = objective.max(2)
+    return labels.take_along_dim(path[..., None, None], 2)[:, :, 0], best
 
 
 def paths_are_independent(n_rows: int) -> bool:
@@ -144,30 +171,60 @@ def _leading_distinct(labels: Tensor, objective: Tensor, n_clusters: int) -> Ten
     return labels.take_along_dim(repeats.byte().argsort(dim=1, stable=True)[..., None], 1)
 
 
-def _alternate(
-    centered: Tensor, labels: Tensor, n_clusters: int, bound: float, generator: torch.Generator, n_fresh: int
-) -> tuple[Tensor, Tensor]:
-    """Alternate weights and partitions from (D, S, n) labels until no partition changes."""
-    final, objective = labels.clone(), centered.new_zeros(labels.shape[:2])
-    active = torch.arange(len(labels), device=labels.device)
-    for _ in range(_MAX_ROUNDS):
-        between = centered_between(centered, labels, n_clusters)
-        weights = sparse_weights(between, bound)
-        value = (weights * between).sum(-1)
-        final[active], objective[active] = labels, value
-        geometry = weighted_geometry(centered, weights)
-        tried = labels.flatten(0, 1)[:, None]
-        if n_fresh:
-            tried = torch.cat([tried, seed_labels(geometry, n_clusters, n_fresh, generator)], 1)
-        moved, reached = best_start(*hartigan(geometry, tried, n_clusters))
-        better = reached.view_as(value) > value * (1 + _ROUNDINGS * torch.finfo(value.dtype).eps)
-        labels = torch.where(better[..., None], moved.view_as(labels), labels)
-        remaining = better.any(1).nonzero()[:, 0]
-        if len(remaining) == 0:
-            break
-        if len(remaining) < len(active):
-            centered, labels, active = centered.index_select(0, remaining), labels[remaining], active[remaining]
-    return final, objective
+@dataclass(frozen=True)
+class _Alternation:
+    """The alternation of weights and partitions, at (M, 1) rising `bounds`."""
+
+    n_clusters: int
+    bounds: Tensor
+    generator: torch.Generator
+
+    def run(self, centered: Tensor, starts: Tensor, tightens: bool = False, n_fresh: int = 0) -> tuple[Tensor, Tensor]:
+        """Alternate from (D, M, S, n) labels until no partition changes. Return those and their objectives.
+
+        If it `tightens`, each bound is offered the next one's partition in every round.
+        """
+        labels = starts.clone(memory_format=torch.contiguous_format)
+        final, objective = torch.empty_like(labels), centered.new_zeros(labels.shape[:3])
+        active = torch.arange(len(labels), device=labels.device)
+        for _ in range(_MAX_ROUNDS + len(self.bounds)):
+            weights, values, replaced = self._weigh(centered, labels, tightens)
+            final[active, : labels.shape[1]], objective[active, : labels.shape[1]] = labels, values
+            geometry, tried = weighted_geometry(centered, weights.flatten(1, 2)), labels.flatten(0, 2)[:, None]
+            if n_fresh:
+                tried = torch.cat([tried, seed_labels(geometry, self.n_clusters, n_fresh, self.generator)], 1)
+            moved, reached = best_start(*hartigan(geometry, tried, self.n_clusters))
+            better = _is_better(reached.view_as(values), values)
+            labels = torch.where(better[..., None], moved.view_as(labels), labels)
+            pending = (better | replaced).any(2).cpu().numpy()
+            if not pending.any():
+                break
+            # A data set with no pending partition is done, and so is a bound with none at it or above it.
+            labels, sets = labels[:, : np.flatnonzero(pending.any(0))[-1] + 1], np.flatnonzero(pending.any(1))
+            if len(sets) < len(active):
+                kept = torch.from_numpy(sets).to(active.device)
+                centered, labels, active = (each.index_select(0, kept) for each in (centered, labels, active))
+        return final, objective
+
+    def _weigh(self, centered: Tensor, labels: Tensor, tightens: bool) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the partitions' (D, M, S, p) weights, their objectives, and which were replaced by an offer."""
+        between = centered_between(centered, labels.flatten(1, 2), self.n_clusters).unflatten(1, labels.shape[1:3])
+        bounds = self.bounds[: labels.shape[1]]
+        weights = sparse_weights(between, bounds)
+        values = torch.linalg.vecdot(weights, between)
+        replaced = torch.zeros_like(values, dtype=torch.bool)
+        if tightens and len(bounds) > 1:
+            offered = sparse_weights(between[:, 1:], bounds[:-1])
+            reached = torch.linalg.vecdot(offered, between[:, 1:])
+            replaced[:, :-1] = taken = _is_better(reached, values[:, :-1])
+            labels[:, :-1] = torch.where(taken[..., None], labels[:, 1:], labels[:, :-1])
+            weights[:, :-1] = torch.where(taken[..., None], offered, weights[:, :-1])
+            values[:, :-1] = torch.where(taken, reached, values[:, :-1])
+        return weights, values, replaced
+
+
+def _is_better(new: Tensor, old: Tensor) -> Tensor:
+    return new > old * (1 + _ROUNDINGS * torch.finfo(old.dtype).eps)
 
 
 def weighted_geometry(centered: Tensor, weights: Tensor) -> Geometry:

@@ -26,7 +26,7 @@ from ..runtime import (
 from .feature_weights import centered_between, sparse_weights
 from .hartigan import cluster_means
 from .matching import contingency
-from .sparse_paths import best_partitions, bound_path, nearest_centers, paths_are_independent
+from .sparse_paths import best_partitions, bound_path, bounds_at_once, nearest_centers, paths_are_independent
 
 CRITERIA = ("bic", "gap", "adjusted_bic", "prediction_strength")
 _N_SPLITS = 5
@@ -164,7 +164,7 @@ def _gap(
     def permuted(count: int, own: Any) -> Tensor:
         return _objectives(_shuffle_columns(single.repeat(count, 1, 1), own), tuning, own).view(count, *objective.shape)
 
-    size = task_budget(centered.device) // centered.numel()
+    size = task_budget(centered.device) // centered.numel() // bounds_at_once(centered, len(tuning.bounds))
     divisible = len(centered) == 1 and paths_are_independent(centered.shape[1])
     found = seeded_draws(
         permuted, tuning.n_permutations, size, generator, "Permutations", progress, distributed, divisible
