@@ -10,7 +10,7 @@ from scipy.stats import f as f_distribution
 
 from ..preparation import AutoPreparation
 from ..preparation.auto import plain_number
-from ..preparation.kinds import FEWEST_COUNTED
+from ..preparation.kinds import FEWEST_COUNTED, columns_of
 from ..preparation.sheets import listed
 
 EXPLAINED, CHANCE = 0.5, 0.01
@@ -25,7 +25,7 @@ ZERO_GAP = 0.05
 
 def warn_of_artefacts(raw: pd.DataFrame, labels: np.ndarray, preparation: AutoPreparation | None) -> None:
     """Warn if the clusters follow the totals, or the shares of zeros and missing cells, of the (n, p) raw rows."""
-    values = raw.to_numpy() if preparation is None else raw.to_numpy()[:, preparation.support_]
+    values = raw.to_numpy() if preparation is None else columns_of(raw.to_numpy(), preparation.support_)
     codes, names = pd.factorize(labels)
     one_unit = values.shape[1] >= FEWEST_COUNTED and (preparation is None or preparation.kind_ != "mixed units")
     if not one_unit or not 1 < len(names) < len(codes):

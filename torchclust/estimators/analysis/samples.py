@@ -14,7 +14,7 @@ from ...inference.significance.outliers import FEWEST_ROWS, MOST_SHARE, find_out
 from ..partition.prepared import full_width
 from ..preparation import AutoPreparation, CovariateAdjustment
 from ..preparation.covariates import Covariates
-from ..preparation.kinds import FEWEST_COUNTED
+from ..preparation.kinds import FEWEST_COUNTED, columns_of
 from ..validation import from_numpy, to_numpy
 
 
@@ -103,6 +103,6 @@ def _fit_preparation(raw: pd.DataFrame, prepare: str | None) -> tuple[AutoPrepar
 
 def _blank(raw: pd.DataFrame, preparation: AutoPreparation | None) -> np.ndarray:
     """Mark the samples in which nothing was measured. Centering a sample can hide that it is all zero."""
-    values = raw.to_numpy() if preparation is None else raw.to_numpy()[:, preparation.support_]
+    values = raw.to_numpy() if preparation is None else columns_of(raw.to_numpy(), preparation.support_)
     blank = np.fmax.reduce(values, 1) == np.fmin.reduce(values, 1)
     return blank & (values.shape[1] >= FEWEST_COUNTED and len(raw) >= FEWEST_ROWS and blank.mean() <= MOST_SHARE)

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.stats import skew
 
 from ..validation import as_table, check_choice, to_numpy
-from .kinds import KINDS, WIDE, Profile, detect_kind, is_composition, zeros_are_undetected
+from .kinds import KINDS, WIDE, Profile, columns_of, detect_kind, is_composition, zeros_are_undetected
 from .manual import FeatureTransformer
 from .strays import find_strays
 
@@ -69,7 +69,7 @@ class AutoPreparation(FeatureTransformer):
         with warnings.catch_warnings():  # A row or a feature with no observed value has NaN for every summary.
             warnings.simplefilter("ignore", RuntimeWarning)
             self.support_ = self._choose_features(values, table.columns, steps)
-            values = values[:, self.support_]
+            values = columns_of(values, self.support_)
             _refuse_empty_rows(values, table.index)
             profile = Profile.of(values)
             self.kind_ = self.kind or detect_kind(profile)
@@ -90,7 +90,7 @@ class AutoPreparation(FeatureTransformer):
                 "values. Check the data, and that the samples are in rows."
             )
         columns = np.flatnonzero(kept)
-        strays = find_strays(values[:, kept], None if names is None else names[kept])
+        strays = find_strays(columns_of(values, kept), None if names is None else names[kept])
         kept[columns[list(strays)]] = False
         self.set_aside_ = (pd.RangeIndex(len(kept)) if names is None else names)[columns[list(strays)]].tolist()
         steps += [f"We set aside the column {name!r}: {why}." for name, why in zip(self.set_aside_, strays.values())]

@@ -11,7 +11,7 @@ from ...inference.significance.exchangeable import SHALLOW, normal_scores, thinn
 from ..validation import from_numpy, to_numpy
 from .auto import AutoPreparation
 from .covariates import Covariates
-from .kinds import FEWEST_COUNTED
+from .kinds import FEWEST_COUNTED, columns_of
 
 SKEWED_KINDS = ("counts", "intensities", "proportions")
 """The kinds whose features stay skewed after their transform."""
@@ -34,7 +34,7 @@ def rows_for_test(
     wide = preparation.support_.sum() >= FEWEST_COUNTED
     if preparation.kind_ != "binary" and not (wide and preparation.kind_ in SKEWED_KINDS):
         return prepared, kept, []
-    values = raw.to_numpy()[:, preparation.support_].astype(np.float64, copy=False)
+    values = columns_of(raw.to_numpy(), preparation.support_).astype(np.float64, copy=False)
     if preparation.kind_ == "counts":
         counts = from_numpy(values - preparation._pseudocount).to(generator.device)
         drawn, kept = map(to_numpy, thinned(counts, generator))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.stats import rankdata
@@ -49,6 +50,11 @@ STANDARD_SLACK = 0.05
 """Values count as standardized if every mean and standard deviation is this near 0 and 1."""
 
 
+def columns_of(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """Return some columns, for reading. Indexing would copy them even if they are all, and into a slower layout."""
+    return values if mask.all() else values.compress(mask, 1)
+
+
 @dataclass(frozen=True)
 class Profile:
     """The summaries that the rules below share.
@@ -68,11 +74,12 @@ class Profile:
         """Summarize (n, p) values."""
         sample = values[:: max(len(values) // MOST_ROWS, 1)]
         varying = np.fmax.reduce(sample) > np.fmin.reduce(sample)
-        sample = sample[:, varying] if varying.any() else values
-        cells = sample[~np.isnan(sample)]
+        sample = columns_of(sample, varying) if varying.any() else values
+        missing = np.isnan(sample)
+        cells = sample[~missing] if missing.any() else sample.ravel("K")
         return cls(sample, cells, cells[cells > 0])
 
-    @property
+    @cached_property
     def skew(self) -> float:
         """The 99th percentile of the positive values over their median."""
         return float(np.divide(*np.quantile(self.positive, [0.99, 0.5]))) if len(self.positive) else 1.0
@@ -132,11 +139,8 @@ def _whole(values: np.ndarray) -> np.ndarray:
 
 def _standardized(values: np.ndarray) -> bool:
     for axis in (0, 1):
-        means, spreads = np.nanmean(values, axis), np.nanstd(values, axis)
-        if (
-            np.nanmax(abs(means)) < STANDARD_SLACK
-            and np.nanmax(abs(spreads - 1)) < STANDARD_SLACK + 1 / values.shape[axis]
-        ):
+        centered, slack = np.nanmax(abs(np.nanmean(values, axis))) < STANDARD_SLACK, 1 / values.shape[axis]
+        if centered and np.nanmax(abs(np.nanstd(values, axis) - 1)) < STANDARD_SLACK + slack:
             return True
     return False
 

@@ -38,7 +38,7 @@ class FeatureTransformer(TransformerMixin, Estimator):
             values = to_numpy(as_table(self._ordered(X, self._columns[needed]), allow_nan=True).values)
             values = values[:, self.support_[needed]]
         else:
-            values = to_numpy(self._new_rows(X, allow_nan=True).values)[:, self.support_]
+            values = to_numpy(self._new_rows(X, allow_nan=True).values).compress(self.support_, 1)
         values = np.array(self._apply(values), dtype=values.dtype)
         if not isinstance(X, pd.DataFrame):
             return values

@@ -7,7 +7,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from .kinds import FEWEST_COUNTED, WIDE, Profile, detect_kind
+from .kinds import FEWEST_COUNTED, WIDE, Profile, columns_of, detect_kind
 
 _LABEL_NAME = re.compile(
     r"(unnamed: \d+|idx|index|((sample|patient|subject|row)[ _.]?)?(id|no|number)|"
@@ -49,8 +49,8 @@ def find_strays(values: np.ndarray, names: pd.Index | None) -> dict[int, str]:
         (_whole_among_fractions, "it holds whole numbers where the other features do not"),
         (_beyond_the_others, "its values lie far outside those of the other features"),
     ):
-        rest = np.setdiff1d(np.arange(n_features), list(reasons))
-        if len(rest) > 2 and (odd := rule(values[:, rest])).sum() <= max(min(MOST_STRAYS, len(rest) // 10), 1):
+        rest = np.flatnonzero(unflagged := ~np.isin(np.arange(n_features), list(reasons)))
+        if len(rest) > 2 and (odd := rule(columns_of(values, unflagged))).sum() <= max(min(MOST_STRAYS, len(rest) // 10), 1):
             reasons |= dict.fromkeys(rest[odd].tolist(), reason)
     return dict(sorted(reasons.items())) if len(reasons) < n_features else {}
 
@@ -61,7 +61,7 @@ def _whole_among_fractions(values: np.ndarray) -> np.ndarray:
     if odd.all() or not odd.any():
         return np.zeros_like(odd)
     # A zero, a floor or a ceiling that the other columns share is whole for another reason, and is no evidence.
-    others = values[:, ~odd]
+    others = columns_of(values, ~odd)
     limits = [limit for limit in (0, np.nanmin(others), np.nanmax(others)) if (others == limit).mean() > CHANCE]
     telling = seen & ~np.isin(values, limits)
     # Scaled counts can repeat one whole number, so where zeros abound only distinct values count.
@@ -81,7 +81,7 @@ def _beyond_the_others(values: np.ndarray) -> np.ndarray:
     # In raw counts and intensities the largest feature is always far out, and in mixed units any can be.
     if len(odd) < FEWEST_COUNTED or not odd.any():
         return np.zeros_like(odd)
-    others = Profile.of(values[:, ~odd])
+    others = Profile.of(columns_of(values, ~odd))
     if detect_kind(others) in ("counts", "intensities", "mixed units") or others.skew > 2 * WIDER:
         return np.zeros_like(odd)
     lower, upper = np.nanquantile(values[:, odd], [0.25, 0.75], axis=0)

@@ -17,7 +17,7 @@ class Launch:
     """One run of a kernel on independent tasks.
 
     A kernel takes `n_tasks`, the `arguments`, and then two scratch arrays, each followed by its length per worker. A
-    worker is a program on a GPU and a thread on a CPU. It does one task at a time, so no result depends on their number.
+    worker is a GPU's program or a CPU's thread. It does one task at a time, so no result depends on their number.
 
     Attributes:
         name: The kernel's.
@@ -74,7 +74,7 @@ class Compiled:
         between = geometry.norms.new_empty(found.shape[:2])
         tensors = labels.long().expand_as(found).contiguous(), _sizes(sizes, n_clusters, found), found, between
         rules = max_steps, crowd_share(geometry), torch.finfo(between.dtype).eps, ROUNDINGS
-        n_reals = 2 * n_rows + n_clusters * (2 + n_rows + (0 if geometry.is_gram else width))
+        n_reals = n_rows + n_clusters * (6 + n_rows + (0 if geometry.is_gram else width))
         arguments = *_points(geometry, found), *tensors, *rules
         self.run(Launch("hartigan", between.numel(), arguments, n_reals, 5 * n_rows + n_clusters, n_clusters))
         return found, between

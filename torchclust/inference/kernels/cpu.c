@@ -22,13 +22,25 @@ typedef int64_t whole;
 #define POINTS const real *data, const real *norms, whole n, whole width, whole is_gram, whole n_starts
 #define PROBLEM {data + task / n_starts * width * n, norms + task / n_starts * n, n, width, is_gram}
 
+/* Call a function on blocks of rows of a constant length, of up to so many vectors, so that its numbers stay in
+ * registers. The last block overlaps the one before it. */
+#define VECTOR (32 / (int)sizeof(real))
+#define BLOCKS_OF(length, function, ...) \
+    for (whole i = 0; i < p->n; i += length) function(__VA_ARGS__, i + length > p->n ? p->n - length : i, length)
+#define IN_BLOCKS(vectors, ...) \
+    if (p->n >= 2 * vectors * VECTOR) BLOCKS_OF(vectors * VECTOR, __VA_ARGS__); \
+    else if (p->n >= vectors * VECTOR / 2) BLOCKS_OF(vectors * VECTOR / 2, __VA_ARGS__); \
+    else if (p->n >= VECTOR) BLOCKS_OF(VECTOR, __VA_ARGS__); \
+    else BLOCKS_OF(1, __VA_ARGS__)
+#define INLINE static inline __attribute__((always_inline))
+
 typedef struct {
     const real *data, *norms;
     whole n, width, is_gram;
 } Problem;
 
 /* The sum of the lines, each times a weight, for the `length` rows from `first` on. */
-static inline void combine_block(real *restrict out, const real *weights, whole stride, const Problem *p, whole first,
+INLINE void combine_block(real *restrict out, const real *weights, whole stride, const Problem *p, whole first,
                                  const int length) {
     real sums[64] = {0};
     for (whole line = 0; line < p->width; line++) {
@@ -39,16 +51,8 @@ static inline void combine_block(real *restrict out, const real *weights, whole 
     memcpy(out + first, sums, length * sizeof(real));
 }
 
-/* The same for all rows. A block's sums stay in registers, and the last block overlaps the one before it. */
 static void combine(real *restrict out, const real *weights, whole stride, const Problem *p) {
-    enum { VECTOR = 32 / sizeof(real) };
-#define IN_BLOCKS(length) \
-    for (whole i = 0; i < p->n; i += length) \
-        combine_block(out, weights, stride, p, i + length > p->n ? p->n - length : i, length)
-    if (p->n >= 8 * VECTOR) IN_BLOCKS(8 * VECTOR);
-    else if (p->n >= 4 * VECTOR) IN_BLOCKS(4 * VECTOR);
-    else if (p->n >= VECTOR) IN_BLOCKS(VECTOR);
-    else IN_BLOCKS(1);
+    IN_BLOCKS(8, combine_block, out, weights, stride, p);
 }
 
 static real largest(const real *values, whole n, real least) {
@@ -124,9 +128,15 @@ void spectral_halves(whole n_workers, whole n_tasks, POINTS, const real *vectors
 
 /* One start of Hartigan's k-means. */
 typedef struct {
+    real size, square;     /* The rows, and the squared length of their sum. */
+    real slope, center;    /* A row's squared distance to the mean is toward * slope + center + its norm. */
+    real leaving, joining; /* What multiplies that distance when the row leaves, and when it joins. */
+} Cluster;
+
+typedef struct {
     whole n_clusters;
     int32_t *labels, *changed;
-    real *sizes, *squares; /* Each cluster's rows, and the squared length of their sum. */
+    Cluster *clusters;
     real *sums;            /* (K, width) the sums of the clusters' lines. For a Gram matrix they are `toward`. */
     real *toward;          /* (K, n) each row's inner product with each cluster's sum. */
 } Partition;
@@ -138,7 +148,22 @@ static void add_row(const Problem *p, Partition *c, whole row, int32_t cluster, 
         for (whole j = 0; j < p->n; j++) sums[j] += sign * p->data[row * p->n + j];
     else
         for (whole j = 0; j < p->width; j++) sums[j] += sign * p->data[j * p->n + row];
-    c->sizes[cluster] += sign, c->changed[cluster] = 1;
+    c->clusters[cluster].size += sign, c->changed[cluster] = 1;
+}
+
+static real sum_within(const real *values, const int32_t *labels, int32_t cluster, whole n) {
+    real lanes[8] = {0};
+    whole first = 0;
+    for (; first + 8 <= n; first += 8) {
+#pragma omp simd
+        for (int i = 0; i < 8; i++) {
+            const real value = values[first + i];
+            lanes[i] += labels[first + i] == cluster ? value : 0;
+        }
+    }
+    real sum = ((lanes[0] + lanes[1]) + (lanes[2] + lanes[3])) + ((lanes[4] + lanes[5]) + (lanes[6] + lanes[7]));
+    for (; first < n; first++) sum += labels[first] == cluster ? values[first] : 0;
+    return sum;
 }
 
 /* Take the `wanted` labels, at a cost that follows the rows that move. Return the between-cluster sum of squares. */
@@ -150,40 +175,43 @@ static real relabel(const Problem *p, Partition *c, const int32_t *wanted) {
     }
     double between = 0;
     for (int32_t k = 0; k < c->n_clusters; k++) {
+        Cluster *own = c->clusters + k;
         if (c->changed[k]) {
-            real *toward = c->toward + k * p->n, square = 0;
-            if (!p->is_gram) combine(toward, c->sums + k * p->width, 1, p);
-#pragma omp simd reduction(+ : square)
-            for (whole i = 0; i < p->n; i++) square += toward[i] * (real)(c->labels[i] == k);
-            c->squares[k] = square, c->changed[k] = 0;
+            if (!p->is_gram) combine(c->toward + k * p->n, c->sums + k * p->width, 1, p);
+            const real square = sum_within(c->toward + k * p->n, c->labels, k, p->n);
+            const real count = own->size, size = count > 1 ? count : 1, leaving = count > 1 ? count / (count - 1) : 0;
+            *own = (Cluster){count, square, -2 / size, square / (size * size), leaving, count / (count + 1)};
+            c->changed[k] = 0;
         }
-        between += c->sizes[k] > 0 ? (double)c->squares[k] / c->sizes[k] : -INFINITY;
+        between += own->size > 0 ? (double)own->square / own->size : -INFINITY;
     }
     return between;
 }
 
-/* Give each row its best other cluster, and the gain from moving there. */
-static void best_moves(const Problem *p, const Partition *c, real *restrict gains, real *restrict cheapest,
-                       int32_t *restrict targets) {
-    const whole n = p->n;
-    const int32_t *labels = c->labels;
-    const real *norms = p->norms;
-    for (whole i = 0; i < n; i++) gains[i] = 0, cheapest[i] = INFINITY, targets[i] = labels[i];
-    for (int32_t k = 0; k < c->n_clusters; k++) {
-        const real count = c->sizes[k], size = count > 1 ? count : 1, *toward = c->toward + k * n;
-        const real slope = -2 / size, center = c->squares[k] / (size * size);
-        const real leaving = count > 1 ? count / (count - 1) : 0, joining = count / (count + 1);
+/* Give some rows their best other cluster, and the gain from moving there. */
+INLINE void moves_block(const Problem *p, const Partition *c, real *restrict gains, int32_t *restrict targets,
+                        whole first, const int length) {
+    real labels[16], leave[16], cheapest[16], nearest[16];
+    const real *norms = p->norms + first;
+    for (int i = 0; i < length; i++) labels[i] = nearest[i] = c->labels[first + i], leave[i] = 0, cheapest[i] = INFINITY;
+    for (whole k = 0; k < c->n_clusters; k++) {
+        const Cluster own = c->clusters[k];
+        const real *toward = c->toward + k * p->n + first, number = k;
 #pragma omp simd
-        for (whole i = 0; i < n; i++) {
-            const real distance = toward[i] * slope + center + norms[i];
-            const real join = distance * joining + (labels[i] == k ? (real)INFINITY : 0), before = cheapest[i];
-            const int32_t target = targets[i];
-            gains[i] += distance * (labels[i] == k ? leaving : 0);
-            targets[i] = target + (k - target) * (join <= before);
+        for (int i = 0; i < length; i++) {
+            const real distance = toward[i] * own.slope + own.center + norms[i], before = cheapest[i];
+            const real out = distance * own.leaving, in = distance * own.joining, left = leave[i], target = nearest[i];
+            const real join = labels[i] == number ? (real)INFINITY : in;
+            leave[i] = labels[i] == number ? out : left;
+            nearest[i] = join <= before ? number : target;
             cheapest[i] = join < before ? join : before;
         }
     }
-    for (whole i = 0; i < n; i++) gains[i] -= cheapest[i];
+    for (int i = 0; i < length; i++) gains[first + i] = leave[i] - cheapest[i], targets[first + i] = nearest[i];
+}
+
+static void best_moves(const Problem *p, const Partition *c, real *gains, int32_t *targets) {
+    IN_BLOCKS(2, moves_block, p, c, gains, targets);
 }
 
 void hartigan(whole n_workers, whole n_tasks, POINTS, const whole *starts, const whole *sizes, whole *found,
@@ -191,11 +219,11 @@ void hartigan(whole n_workers, whole n_tasks, POINTS, const whole *starts, const
     EACH_TASK {
         const Problem p = PROBLEM;
         const whole K = sizes[task];
-        real *gains = reals + WORKER * n_reals, *cheapest = gains + n, *state = cheapest + n;
+        real *gains = reals + WORKER * n_reals, *state = gains + n;
         int32_t *wanted = integers + WORKER * n_integers, *fallback = wanted + n, *targets = fallback + n;
-        real *toward = state + 2 * K;
-        Partition c = {K, targets + n, targets + 2 * n, state, state + K, is_gram ? toward : toward + K * n, toward};
-        memset(state, 0, K * (2 + n + (is_gram ? 0 : width)) * sizeof(real));
+        real *toward = state + 6 * K;
+        Partition c = {K, targets + n, targets + 2 * n, (Cluster *)state, is_gram ? toward : toward + K * n, toward};
+        memset(state, 0, K * (6 + n + (is_gram ? 0 : width)) * sizeof(real));
         memset(c.changed, 0, K * sizeof(int32_t));
         for (whole i = 0; i < n; i++) {
             const whole label = starts[task * n + i];
@@ -208,7 +236,7 @@ void hartigan(whole n_workers, whole n_tasks, POINTS, const whole *starts, const
                 previous = -INFINITY, between = relabel(&p, &c, fallback);
                 continue;
             }
-            best_moves(&p, &c, gains, cheapest, targets);
+            best_moves(&p, &c, gains, targets);
             const real best = largest(gains, n, 0), tolerance = (real)eps * ((between > 0 ? between : 0) + rounding);
             if (!(best > tolerance)) break;
             const real enough = (real)share * best > tolerance ? (real)share * best : tolerance;

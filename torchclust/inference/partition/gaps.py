@@ -112,11 +112,14 @@ def needed_gap(n_rows: int, n_cuts: int = 1) -> float:
 @cache
 def _gradient_gaps(n_rows: int) -> np.ndarray:
     """Return the widths at the best cuts of uniform samples. They are a table, so the seed is fixed."""
-    values = np.sort(np.random.default_rng(0).random((N_GRADIENTS, n_rows), np.float32))
-    values -= values.mean(1, keepdims=True)
+    values = np.random.default_rng(0).random((N_GRADIENTS, n_rows), np.float32)
+    values.sort()
+    sums = torch.from_numpy(values)
+    total = torch.linalg.vector_norm(sums.sub_(sums.mean(1, keepdim=True)), dim=1).square().numpy()
     least = min(FEWEST_ROWS, n_rows // 2)
     sizes = np.arange(least, n_rows - least + 1)
     products = (sizes * (n_rows - sizes) / n_rows).astype(np.float32)
-    between = values.cumsum(1)[:, sizes - 1] ** 2 / products
-    best, within = between.argmax(1), np.maximum((values**2).sum(1) - between.max(1), NOTHING_LEFT**2)
-    return np.sqrt(between.max(1) / products[best] / within * (n_rows - 2))
+    between = sums.cumsum_(1)[:, least - 1 : n_rows - least].square().div_(torch.from_numpy(products)).numpy()
+    best = between.argmax(1)
+    most = between[np.arange(N_GRADIENTS), best]
+    return np.sqrt(most / products[best] / np.maximum(total - most, NOTHING_LEFT**2) * (n_rows - 2))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -34,7 +35,14 @@ def normal_scores(x: Tensor, generator: torch.Generator) -> Tensor:
     Ties are broken at random. Skew and rare large values, which a test would take for clusters, are gone, and
     features that agree on a grouping of the rows still do.
     """
-    shuffle = torch.empty_like(x).uniform_(generator=generator).argsort(0)
-    order = shuffle.gather(0, x.gather(0, shuffle).argsort(dim=0, stable=True))
-    normals = torch.empty_like(x).normal_(generator=generator).sort(0).values
-    return torch.empty_like(x).scatter_(0, order, normals).mul_(x.std(0))
+    spreads = x.std(0)
+    # A key holds a value's bits, arranged to sort as the value does, and random bits below them.
+    bits = (x - x[0]).div_(spreads.clamp_min(torch.finfo(x.dtype).tiny)).float().add_(0.0).T.contiguous().view(torch.int32)
+    keys = (bits ^ ((bits >> 31) & 0x7FFFFFFF)).long() << 32
+    keys += torch.empty_like(bits).random_(generator=generator)
+    normals = torch.empty_like(bits, dtype=torch.float32).normal_(generator=generator)
+    if x.device.type == "cpu":  # NumPy sorts several times as fast as torch.
+        order, normals = torch.from_numpy(keys.numpy().argsort()), torch.from_numpy(np.sort(normals.numpy()))
+    else:
+        order, normals = keys.argsort(), normals.sort().values
+    return torch.empty_like(normals).scatter_(1, order, normals).T.contiguous() * spreads

@@ -41,7 +41,7 @@ _LEAST_SPREAD, _SAME = 1e-4, 1e-6
 """The spread below which a member's null counts as constant, and the ratio within which singular values are equal."""
 
 _ELEMENTS_PER_ROW = 160
-"""A draw's largest temporary holds the rows' places along the directions of all ranks, of which there are about so many."""
+"""A draw's largest temporary holds each row's place along about so many directions, those of all ranks."""
 
 
 @torch.no_grad()
@@ -73,10 +73,11 @@ def scan_test(
     scan = _Scan(kinds, _relative(singular[None]), with_many=sides is None)
     frame = _with_random_signs(frame[None], generator)
     draws = scan.simulate(n_sim, generator, progress, distributed)
-    observed = scan.values(frame, generator) if sides is None else scan.scores_of(frame, sides[None])[None]
+    evened = kinds.evened(frame)
+    observed = scan.values(frame, evened, generator) if sides is None else scan.scores_of(frame, evened, sides[None])[None]
     best = _statistics(torch.cat([observed, draws], 1), kinds.searched)[0]
     if sides is None:
-        sides = scan.clearest_split(frame, draws[0], suggested, generator)
+        sides = scan.clearest_split(frame, evened, draws[0], suggested, generator)
     return Outcome(float(best[0]), best[1:], sides)
 
 
@@ -118,7 +119,8 @@ def _test_together(
     own, shared = Frames.of(designs, widths), Frames.of(designs[firsts], [widths[index] for index in firsts])
     owners = torch.tensor([firsts.index(keys.index(key)) for key in keys], device=frames.device)
     singular = _relative(singular) * own.columns
-    observed = _Scan(own, singular).values(_with_random_signs(frames, generator) * own.columns, generator)
+    frames = _with_random_signs(frames, generator) * own.columns
+    observed = _Scan(own, singular).values(frames, own.evened(frames), generator)
     draws = _Scan(shared, singular, owners=owners).simulate(n_sim, generator)
     return _statistics(torch.cat([observed, draws], 1), own.searched)
 
@@ -184,16 +186,17 @@ class _Scan:
         """Return the (G, n_sim, members) log indices of random frames."""
 
         def draw(count: int, own: Randomness) -> Tensor:
-            return self.values(self.kinds.draw(count, own), own).transpose(0, 1)
+            frames = self.kinds.draw(count, own)
+            return self.values(frames, self.kinds.evened(frames), own).transpose(0, 1)
 
         n_kinds, _, n_fixed, n_rows = self.kinds.basis.shape
         elements = n_rows * max(n_kinds * (_ELEMENTS_PER_ROW + n_fixed), len(self.singular) * WIDTH)
         size = draw_budget(generator.device) // elements
         return seeded_draws(draw, n_sim, size, generator, "Scan test", progress, distributed).transpose(0, 1)
 
-    def values(self, frames: Tensor, generator: Randomness) -> Tensor:
-        """Return the (G, B, members) log indices of the best groups in (U, B, m, n) frames."""
-        ranks, n_rows, evened = self.kinds.ranks, self.kinds.n_rows[..., 0], self.kinds.evened(frames)
+    def values(self, frames: Tensor, evened: Tensor, generator: Randomness) -> Tensor:
+        """Return the (G, B, members) log indices of the best groups in (U, B, m, n) frames, which come `evened` too."""
+        ranks, n_rows = self.kinds.ranks, self.kinds.n_rows[..., 0]
         scores = self._of_tables(frames) * self.singular
         found = members.classic_splits(scores, self._of_tables(self.kinds.present), generator)
         classic, check = self._classic(scores, self._of_tables(evened), found)
@@ -220,19 +223,19 @@ class _Scan:
         plain = members.between_sums(scores, splits, n_rows).sum(-1)
         return members.log_index(plain, squares.sum(2)), members.log_index(check, n_rows * leading.sum(2))
 
-    def scores_of(self, frame: Tensor, splits: Tensor) -> Tensor:
+    def scores_of(self, frame: Tensor, evened: Tensor, splits: Tensor) -> Tensor:
         """Return the (S, members) log indices of (S, n) splits of one table, under the members that split in two."""
-        ranks, n_rows, evened = self.kinds.ranks, self.kinds.n_rows[..., 0], self.kinds.evened(frame)
+        ranks, n_rows = self.kinds.ranks, self.kinds.n_rows[..., 0]
         between = members.between_sums(evened[:, :, : ranks[-1]], splits, n_rows) @ members.up_to(ranks, frame).T
         classic = torch.stack(self._classic(frame * self.singular, evened, splits), -1)
         return torch.cat([classic, members.log_index(between, self.kinds.n_rows)], -1)[0, 0]
 
     def clearest_split(
-        self, frame: Tensor, draws: Tensor, suggested: Tensor | None, generator: torch.Generator
+        self, frame: Tensor, evened: Tensor, draws: Tensor, suggested: Tensor | None, generator: torch.Generator
     ) -> Tensor:
         """Return the (n,) split in two of one table that stands out most from its draws, under any member."""
         ranks, n_rows = self.kinds.ranks, self.kinds.n_rows[..., 0]
-        z = self.kinds.evened(frame)[:, :, : ranks[-1]]
+        z = evened[:, :, : ranks[-1]]
         starts = members.whitened_splits(z, ranks, n_rows, generator, THOROUGH)[0, 0]
         views = members.geometry_of(z[0] * members.up_to(ranks, z)[..., None])
         found = [
@@ -240,6 +243,6 @@ class _Scan:
             hartigan(views, starts, 2)[0].flatten(0, 1),
         ]
         splits = torch.cat(found if suggested is None else [suggested[None], *found])
-        values = self.scores_of(frame, splits)
+        values = self.scores_of(frame, evened, splits)
         clearest = _checked(_standardized(values, draws[:, : values.shape[1]])).amin(1)
         return canonical(splits[clearest.masked_fill(members.too_small(splits, n_rows[0, 0]), torch.inf).argmin()], 2)

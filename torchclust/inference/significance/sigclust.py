@@ -129,8 +129,9 @@ def _check_noise(x: Tensor, variance: float) -> None:
 
 
 def _thresholded(sample: Tensor, variance: float, method: str, penalty: Penalty | None) -> Tensor:
-    if penalty is None and method == "soft":
-        penalty = Trace(soft_threshold_for(sample, variance))
+    if penalty is None:  # A closed form on p numbers is a hundred tiny operations, which the host does faster.
+        sample = sample.cpu()
+        penalty = Trace(soft_threshold_for(sample, variance)) if method == "soft" else None
     model = FactorModel(sample, variance, penalty)
     if not fit_factor_model(model).converged:
         warnings.warn("The fit of the spectrum did not converge. Give the penalty a prox method.", stacklevel=2)

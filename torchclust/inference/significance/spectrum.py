@@ -33,11 +33,7 @@ def _median(values: Tensor) -> Tensor:
         half = len(values) // 2
         parted = torch.from_numpy(np.partition(values.detach().numpy(), half))
         return parted[half] if len(values) % 2 else (parted[:half].amax() + parted[half]) / 2
-    lower = values.median()
-    if len(values) % 2:
-        return lower
-    upper = torch.where(values > lower, values, values.amax()).amin()
-    return torch.where((values <= lower).sum() > len(values) // 2, lower, (lower + upper) / 2)
+    return values.sort().values[(len(values) - 1) // 2 : len(values) // 2 + 1].mean()
 
 
 def robust_noise_variance(centered: Tensor, scores: Tensor) -> float:

@@ -68,7 +68,9 @@ def _discriminant(parameters: Parameters) -> tuple[Density, Tensor]:
     within = -(weighted @ weighted.mT)
     within.diagonal(dim1=1, dim2=2).add_(1 + FLOOR)
     factor = torch.linalg.cholesky_ex(within).L
-    inverse = torch.cholesky_inverse(factor)
+    identity = torch.eye(factor.shape[1], dtype=factor.dtype, device=factor.device)
+    root = torch.linalg.solve_triangular(factor, identity, upper=False)
+    inverse = root.mT @ root
     linear = inverse @ weighted / roots.clamp_min(EMPTY)
     constant = logits - 0.5 * (linear * means).sum(-1)
     per_row = -(factor.diagonal(dim1=1, dim2=2).log() + 0.5 * inverse.diagonal(dim1=1, dim2=2)).sum(1)
