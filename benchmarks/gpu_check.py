@@ -1,20 +1,29 @@
-"""Compare every public path on a GPU with the CPU, and time large jobs on both. The status is 1 if any differs."""
+"""Check the kernels and every public path on a GPU, and time the whole jobs there. The status is 1 if a check fails."""
 
 import argparse
+import contextlib
+import itertools
+import pathlib
 import sys
 import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 
+import pandas as pd
 import torch
 from scipy.stats import ks_2samp
 from torch import Tensor
 
 import torchclust as tc
 from tests.helpers import blobs, mixture
+from tests.kernel_cases import assert_matches, kmeans_calls, weight_calls
 from tests.public_paths import PATHS, TOLERANCE, Outcome, X, of_analysis, of_mixture, of_partition, of_test
+from torchclust.inference.kernels.choice import FAST_FORMS
 
-from .common import timed
+from .common import RESULTS, timed
+from .gpu_jobs import time_jobs
+from .jobs import JOBS
+from .releases import SECOND, release
 
 Path = Callable[[Tensor], Outcome]
 
@@ -31,6 +40,33 @@ LARGE: dict[str, tuple[tuple[int, int], Path]] = {
     "sigclust, scan": ((200, 5000), partial(of_test, method="scan", n_sim=1000)),
     "analyze": ((100, 5000), of_analysis),
 }
+
+
+KERNEL_SHAPES = ((7, 3, 2), (100, 1000, 2), (45, 1, 3), (150, 20, 19), (300, 40, 40))
+"""The rows, dimensions and clusters at which the kernels are compared with the reference."""
+
+N_CROWDED = 3000
+"""The problems in a batch that fills the card, where a race between a kernel's threads would show."""
+
+
+def check_kernels(device: str, shapes: tuple[tuple[int, int, int], ...] = KERNEL_SHAPES, count: int = N_CROWDED) -> int:
+    """Print a row per shape, and return the number that failed. A broken kernel would else only make the jobs slow."""
+    kernels, n_failed = FAST_FORMS[torch.device(device).type].kernels, 0
+    for shape, form, dtype in itertools.product(shapes, ("gram", "points"), (torch.float32, torch.float64)):
+        try:
+            assert_matches(
+                kernels, [*kmeans_calls(*shape, form, dtype, device, max_steps=8), *weight_calls(dtype, device)]
+            )
+            for name, arguments in kmeans_calls(
+                min(shape[0], 150), min(shape[1], 40), shape[2], form, dtype, device, count
+            ):
+                first, second = (getattr(kernels, name)(*arguments) for _ in range(2))
+                torch.testing.assert_close(first, second, rtol=0, atol=0, msg=f"{name} does not repeat its result")
+            outcome = "ok"
+        except Exception as error:
+            n_failed, outcome = n_failed + 1, f"FAILED  {type(error).__name__}: {error}"
+        print(f"kernels, {form}, {shape[0]} x {shape[1]}, K = {shape[2]}, {dtype}  {outcome}", flush=True)
+    return n_failed
 
 
 def compare(name: str, path: Path, x: Tensor, device: str, tests_draws: bool = False) -> bool:
@@ -64,7 +100,12 @@ def check(device: str, paths: Mapping[str, Path], large: Mapping[str, tuple[tupl
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cuda", help="the GPU, such as cuda:1")
-    device = parser.parse_args().device
+    parser.add_argument("parts", nargs="*", help="any of: kernels, paths, jobs")
+    parser.add_argument("--earlier", type=pathlib.Path, help=f"a folder with {SECOND}, where there is no git history")
+    options = parser.parse_args()
+    device, parts = options.device, options.parts or ["kernels", "paths", "jobs"]
+    if unknown := set(parts) - {"kernels", "paths", "jobs"}:
+        parser.error(f"unknown parts: {', '.join(unknown)}")
     if not torch.cuda.is_available():
         print(
             f"torch {torch.__version__} sees no GPU, so nothing was checked. It needs a card and a CUDA build of torch."
@@ -74,7 +115,17 @@ def main() -> int:
     print(
         f"{torch.cuda.get_device_name(device)} against {torch.get_num_threads()} CPU threads, torch {torch.__version__}"
     )
-    return min(check(device, PATHS, LARGE), 1)
+    n_failed = check_kernels(device) if "kernels" in parts else 0
+    n_failed += check(device, PATHS, LARGE) if "paths" in parts else 0
+    if "jobs" in parts:
+        with contextlib.nullcontext(options.earlier) if options.earlier else release(SECOND) as earlier:
+            table = pd.DataFrame(time_jobs(JOBS, device, earlier))
+        print(table.to_string(index=False, float_format="{:.4g}".format, na_rep="-"))
+        RESULTS.mkdir(exist_ok=True)
+        table.to_csv(RESULTS / "gpu_jobs.csv", index=False)
+    if FAST_FORMS["cuda"].failed:
+        print("The Triton kernels failed their proof, so the reference ran in their place.")
+    return int(n_failed > 0 or FAST_FORMS["cuda"].failed)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""How often the host would wait for a GPU in a step of EM, counted on the pretend device."""
+"""What a GPU would be asked, counted on the pretend device: waits in a step of EM, and the launches of whole jobs."""
 
 from argparse import Namespace
 from collections.abc import Callable
@@ -7,8 +7,9 @@ from functools import partial
 import torch
 
 from benchmarks.common import Table, run
+from benchmarks.jobs import JOBS
 from tests.helpers import module
-from tests.pretend_device import waits_per_em_step
+from tests.pretend_device import launches_and_waits, waits_per_em_step
 from torchclust import penalties as P
 from torchclust.models import BaseMixture, StudentMixture
 
@@ -39,5 +40,12 @@ def host_waits(options: Namespace) -> Table:
         yield {"model": name, "waits": waits_per_em_step(build)}
 
 
+def launches(options: Namespace) -> Table:
+    """Yield a row per job. An operation of torch counts as one launch, and so does each of our kernels."""
+    for name, job in JOBS.items():
+        n_launches, n_waits = launches_and_waits(job)
+        yield {"job": name, "launches": n_launches, "at_most": job.launches, "waits": n_waits}
+
+
 if __name__ == "__main__":
-    run(__doc__, {"host_waits": host_waits})
+    run(__doc__, {"host_waits": host_waits, "launches": launches})

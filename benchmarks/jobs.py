@@ -1,4 +1,4 @@
-"""The whole jobs by which speed on a GPU is judged. Each is a line of code, so that an earlier release can run it too."""
+"""The whole jobs by which speed on a GPU is judged. Each is a line of code, which an earlier release can run too."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

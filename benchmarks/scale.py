@@ -19,6 +19,7 @@ import numpy as np
 import torchclust as tc
 
 from .common import Table, run
+from .jobs import groups
 
 
 def _private_megabytes() -> float:
@@ -55,14 +56,6 @@ def clustered(n_samples: int, n_features: int) -> np.ndarray:
     """Two clusters that differ on a tenth of the features."""
     x = np.random.default_rng(0).standard_normal((n_samples, n_features))
     x[::2, : max(n_features // 10, 1)] += 2
-    return x
-
-
-def three_groups(n_samples: int, n_features: int) -> np.ndarray:
-    """Three clusters that each stand out on a thirtieth of the features."""
-    x, width = np.random.default_rng(0).standard_normal((n_samples, n_features)), max(n_features // 30, 1)
-    for group in range(3):
-        x[group::3, group * width : (group + 1) * width] += 1.5
     return x
 
 
@@ -113,7 +106,7 @@ def _watched_analysis(x: np.ndarray) -> dict[str, float]:
 def tall_analyses(options: Namespace) -> Table:
     """`longest_pause` is the most seconds for which no progress bar moved."""
     for n in (2000, 5000, 10_000, 20_000):
-        yield {"job": f"analyze, {n} x 2000"} | measure(partial(three_groups, n, 2000), _watched_analysis)
+        yield {"job": f"analyze, {n} x 2000"} | measure(partial(groups, n, 2000), _watched_analysis)
 
 
 def tall_tree(options: Namespace) -> Table:

@@ -1,19 +1,11 @@
-"""The whole jobs that users wait for, beside the first release and R's ConsensusClusterPlus, timed in the same run.
+"""The whole jobs that users wait for, beside earlier releases and R's ConsensusClusterPlus, timed in the same run.
 
-The first release is taken from this repository's history. Each side runs the same lines in a fresh process. The
-corpus needs its folder as --data.
+The releases are taken from this repository's history. Each side runs the same lines in a fresh process. The corpus
+needs its folder as --data.
 """
 
-import io
-import subprocess
-import sys
-import tarfile
-import tempfile
 from argparse import Namespace
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,9 +14,8 @@ import torchclust as tc
 
 from .common import Table, in_r, row, run, timed
 from .corpus import read_index, read_set
-from .scale import three_groups
-
-RELEASE, ROOT = "477a07f", Path(__file__).parents[1]
+from .jobs import JOBS, groups
+from .releases import FIRST, ROOT, SECOND, release, seconds
 
 PATIENCE = 2
 """The release is stopped once the ratio has reached this multiple of its target."""
@@ -32,67 +23,39 @@ PATIENCE = 2
 QUICK_STEP = 6
 """The quick mode takes one set of the corpus in so many."""
 
-SCRIPT = """
-import sys, time, warnings
-import numpy as np
-sys.path.insert(0, ".")
-import torchclust as tc
-warnings.simplefilter("ignore")
-x, _ = np.load(sys.argv[1]), tc.analyze  # The package loads on first use.
-print(flush=True)
-start = time.perf_counter()
-{call}
-print(time.perf_counter() - start)
-"""
-
-
-@contextmanager
-def _release() -> Iterator[Path | None]:
-    archive = subprocess.run(["git", "archive", RELEASE, "torchclust"], cwd=ROOT, capture_output=True)
-    with tempfile.TemporaryDirectory() as folder:
-        if archive.returncode:
-            print(f"{RELEASE} is not in this clone's history, so it is not compared.")
-        else:
-            with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-                files.extractall(folder, filter="data")
-        yield None if archive.returncode else Path(folder)
-
-
-def _seconds(code: Path, x: np.ndarray, call: str, limit: float | None = None) -> float:
-    """Time a call with the package in the folder `code`. Return `limit` if it takes longer."""
-    with tempfile.TemporaryDirectory() as folder:
-        np.save(path := Path(folder, "x.npy"), x)
-        command = [sys.executable, "-c", SCRIPT.format(call=call), str(path)]
-        with subprocess.Popen(command, cwd=code, stdout=subprocess.PIPE, text=True) as process:
-            assert process.stdout is not None
-            process.stdout.readline()  # The imports are done.
-            try:
-                process.wait(limit)
-            except subprocess.TimeoutExpired as stopped:
-                process.kill()
-                return stopped.timeout
-            return float(process.stdout.read())
-
 
 def _beside_release(task: str, x: np.ndarray, call: str, target: int, quick: bool, **others: str) -> Table:
     """Yield a row for `call`, and one for each of our `others`, which get as long as the release took."""
-    ours = _seconds(ROOT, x, call)
-    with _release() as old:
+    ours = seconds(ROOT, x, call)[0]
+    with release(FIRST) as old:
         limit = PATIENCE * target * ours
-        theirs = np.nan if old is None else _seconds(old, x, call, limit)
+        theirs = seconds(old, x, call, limit)[0]
     more: dict[str, Any] = {"note": "the release was stopped, so the ratio is higher" if theirs == limit else ""}
-    yield row(task, RELEASE, ours, theirs, "" if quick else str(target), **more)
+    yield row(task, FIRST, ours, theirs, "" if quick else str(target), **more)
     for name, other in others.items():
-        seconds = _seconds(ROOT, x, other, allowed := float(np.fmin(theirs, limit)))
-        note = "ours was stopped, so the ratio is lower" if seconds == allowed else more["note"]
-        yield row(f"{task}, {name}", RELEASE, seconds, theirs, "", note=note)
+        taken = seconds(ROOT, x, other, allowed := float(np.fmin(theirs, limit)))[0]
+        note = "ours was stopped, so the ratio is lower" if taken == allowed else more["note"]
+        yield row(f"{task}, {name}", FIRST, taken, theirs, "", note=note)
 
 
-def analyze(options: Namespace) -> Table:
-    cases = (((60, 5000), 5), ((450, 450), 2)) if options.quick else (((200, 20_000), 5), ((2000, 2000), 10))
-    for (n, p), target in cases:
-        call = "tc.analyze(x, random_state=0)"
-        yield from _beside_release(f"analyze, {n} x {p}", three_groups(n, p), call, target, options.quick)
+def jobs(options: Namespace) -> Table:
+    """The jobs that `make gpu-check` times, on a CPU. Short ones are warm."""
+    with release(SECOND) as old:
+        for name, job in list(JOBS.items())[: 5 if options.quick else None]:
+            x, runs = job.rows(), 4 if job.seconds <= 1 else 1
+            yield row(name, SECOND, *(min(seconds(code, x, job.call, runs=runs)) for code in (ROOT, old)), "0.9")
+
+
+def corpus_beside_release(options: Namespace) -> Table:
+    """Every set gets a new process, so loading and proving the kernels counts each time."""
+    if options.data is None:
+        return
+    names, call = read_index(options.data).index[:: QUICK_STEP if options.quick else 1], "tc.analyze(x, random_state=0)"
+    with release(SECOND) as old:
+        each = [[seconds(code, read_set(options.data, name)[0], call)[0] for code in (ROOT, old)] for name in names]
+    ours, theirs = np.transpose(each)
+    note = f"from {min(theirs / ours):.1f} to {max(theirs / ours):.1f} by set"
+    yield row(f"analyze, {len(names)} sets", SECOND, ours.sum(), theirs.sum(), "" if options.quick else "2", note=note)
 
 
 def corpus(options: Namespace) -> Table:
@@ -112,7 +75,7 @@ def corpus(options: Namespace) -> Table:
 
 
 def tall_sigclust(options: Namespace) -> Table:
-    x = three_groups(5000 if options.quick else 50_000, 50)
+    x = groups(5000 if options.quick else 50_000, 50)
     for method in ("soft", "rotation"):
         call = f"tc.sigclust(x, method={method!r}, random_state=0)"
         yield from _beside_release(f"sigclust, {method}, {len(x)} x 50", x, call, 5, options.quick)
@@ -129,4 +92,5 @@ def full(options: Namespace) -> Table:
 
 
 if __name__ == "__main__":
-    run(__doc__, {f"waits_{part.__name__}": part for part in (analyze, corpus, tall_sigclust, full)}, has_quick=True)
+    parts = (jobs, corpus_beside_release, corpus, tall_sigclust, full)
+    run(__doc__, {f"waits_{part.__name__}": part for part in parts}, has_quick=True)

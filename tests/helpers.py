@@ -27,6 +27,22 @@ def blobs(n=60, p=8, k=2, gap=4.0, seed=0, shared=1.0):
     return x, labels
 
 
+class Foreign:
+    """An array that, like CuPy's, can be shared through DLPack and refuses to become NumPy's."""
+
+    def __init__(self, held):
+        self.held = held
+
+    def __dlpack__(self, **options):
+        return self.held.__dlpack__(**options)
+
+    def __dlpack_device__(self):
+        return self.held.__dlpack_device__()
+
+    def __array__(self, *arguments, **options):
+        raise TypeError("Implicit conversion to a NumPy array is not allowed.")
+
+
 def standardized(x):
     return torch.from_numpy((x - x.mean(0)) / x.std(0))
 

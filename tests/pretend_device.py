@@ -245,3 +245,10 @@ def waits_per_em_step(build):
             assert fit_mixture(build().to(watch.device), x.to(watch.device), tol=-1, max_iter=steps).n_iter == steps
         counts.append(watch.waits.total())
     return (counts[1] - counts[0]) / 16
+
+
+def launches_and_waits(job):
+    """The launches and the host's waits in one of `benchmarks.jobs`."""
+    with pretending() as watch:
+        job.on(watch.device)()
+    return watch.launches.total(), watch.waits.total()

@@ -1,21 +1,28 @@
 """Every public path on a pretend second device, and on a GPU where there is one."""
 
+import copy
 import pickle
 from functools import cache, partial
 from unittest import mock
 
+import numpy as np
 import pytest
 import torch
 
 import torchclust as tc
 from benchmarks import gpu_check
+from benchmarks.gpu_jobs import time_jobs
+from benchmarks.jobs import JOBS, Job
 from tests import pretend_device
-from tests.helpers import module, noisy, same, training_habits
+from tests.helpers import mixture, module, noisy, same, training_habits
 from tests.new_process import new_process
-from tests.pretend_device import DeviceError, pretending, waits_per_em_step
+from tests.pretend_device import DeviceError, launches_and_waits, pretending, waits_per_em_step
 from tests.public_paths import LABELS, PATHS, TOLERANCE, Outcome, X
+from torchclust import inference
 from torchclust import penalties as P
 from torchclust.inference import processes
+from torchclust.inference.kernels import choice
+from torchclust.inference.kernels.compiled import Compiled
 
 ROWS = torch.from_numpy(X).float()
 LOOPS = ("ProximalAdam", "ProximalSGD")  # They call backward() themselves, at the precision that is set.
@@ -71,7 +78,7 @@ def test_every_path_on_the_pretend_device_gives_the_result_of_the_cpu(name, else
 @noisy
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")
 def test_every_path_on_cuda():
-    assert gpu_check.check("cuda", PATHS, {}) == 0
+    assert gpu_check.check_kernels("cuda") == gpu_check.check("cuda", PATHS, {}) == 0
 
 
 def check_three_paths():
@@ -86,6 +93,20 @@ def check_three_paths():
 
 def test_the_gpu_check_counts_wrong_and_broken_paths_in_both_dtypes(elsewhere):
     assert elsewhere(check_three_paths) == 4
+
+
+def test_the_gpu_check_counts_kernels_that_do_nothing(monkeypatch):
+    assert gpu_check.check_kernels("cpu", gpu_check.KERNEL_SHAPES, 4) == 0
+    monkeypatch.setattr(choice.FAST_FORMS["cpu"], "kernels", Compiled(lambda launch: None))
+    assert gpu_check.check_kernels("cpu", gpu_check.KERNEL_SHAPES[1:2], 4) == 4
+
+
+@noisy
+def test_the_gpu_check_gives_every_figure_of_a_job():
+    job = Job(lambda: X, "tc.sigclust(x, n_sim=20, device=device)", 1.0, 400)
+    (row,) = time_jobs({"small": job}, "cpu", None)
+    assert row["launches"] > 100 and min(row["seconds"], row["cpu"], row["busy"]) > 0
+    assert np.isfinite(row["first_call"]) and np.isnan(row["f6fe8af"])
 
 
 def test_the_gpu_check_says_when_there_is_no_gpu(capsys):
@@ -155,6 +176,71 @@ def waits_of_sigclust(n_sim):
 
 def test_the_waits_of_sigclust_do_not_grow_with_the_draws(elsewhere):
     assert elsewhere(waits_of_sigclust, 500) <= elsewhere(waits_of_sigclust, 50) + 5 < 60
+
+
+def count_job(name):
+    return launches_and_waits(JOBS[name])[0]
+
+
+@pytest.mark.parametrize("name", [name for name, job in JOBS.items() if job.launches and "30,000" not in name])
+def test_the_whole_jobs_keep_within_their_launches(name, elsewhere):
+    assert elsewhere(count_job, name) <= JOBS[name].launches
+
+
+def count_kmeans(k):
+    with pretending() as watch:
+        inference.kmeans(ROWS.to(watch.device), k, generator=torch.Generator(watch.device))
+    return watch.launches["hartigan"], watch.launches["seed_labels"], watch.launches.total(), watch.waits.total()
+
+
+def test_k_means_is_two_kernels_at_any_k_and_never_waits(elsewhere):
+    few, many = elsewhere(count_kmeans, 2), elsewhere(count_kmeans, 20)
+    assert few == many and (few[0], few[1], few[3]) == (1, 1, 0)
+
+
+def with_budget(elements):
+    """A card of another size."""
+    with pretending() as watch, mock.patch("torchclust.inference.runtime.CPU_TEMPORARY", elements):
+        result = tc.analyze(ROWS.to(watch.device), 3, n_sim=39, n_resamples=9, random_state=0)
+        return result.scan.null_distribution, result.pairs["pvalue_scan"], result.model.selection_frequency_
+
+
+def test_results_do_not_depend_on_the_memory_of_the_card(elsewhere):
+    np.testing.assert_equal(*([np.asarray(each) for each in elsewhere(with_budget, size)] for size in (2**9, 2**30)))
+
+
+def pickles_from_the_device():
+    quick = {"n_sim": 39, "n_resamples": 3, "random_state": 0}
+    with pretending() as watch:
+        estimators = [
+            *(
+                mixture(kind, mean_penalty=P.GroupLasso(1.0, [0] * 4 + [1] * 4), n_init=1)
+                for kind in ("diag", "factor")
+            ),
+            mixture("full", init=LABELS, adaptive=True, covariance_penalty="l1"),
+            tc.PenalizedMixture(tc.models.StudentMixture, init=LABELS),
+            tc.MixtureSearch(2, mean_strengths=2, covariance_strengths=2, random_state=0),
+            tc.SparseKMeans(random_state=0),
+            tc.ConsensusClustering(2, max_clusters=2, n_resamples=3, random_state=0),
+        ]
+        things = [each.set_params(device=str(watch.device)).fit(X) for each in estimators]
+        things += [tc.analyze(X, 2, method=name, device=watch.device, **quick) for name in ("consensus", "mixture")]
+        things.append(things[0].posterior(X, n_steps=10, n_draws=10))
+        pickles = [pickle.dumps(each) for each in things]
+        twins = things[0], pickle.loads(pickles[0]), copy.deepcopy(things[0]), copy.copy(things[0])
+        assert [each.module_.means.device for each in twins] == [watch.device] * 4
+        assert twins[3].module_ is things[0].module_ and same(twins[1].predict(X), LABELS)
+        assert same(pickle.loads(pickles[-1]).predict_proba(X).argmax(1), LABELS)
+    return pickles
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")  # Torch's, for a type of device that it does not know.
+def test_pickles_return_to_their_device_and_predict_on_the_cpu_where_it_is_absent(elsewhere):
+    *estimators, by_consensus, by_mixture, posterior = map(pickle.loads, elsewhere(pickles_from_the_device))
+    assert {each.device for each in estimators} == {"cpu"}
+    assert all(same(each.predict(X), LABELS) for each in (*estimators, by_consensus.model, by_mixture.model))
+    assert by_consensus.tests["pvalue_rotation"][0] < 0.05
+    assert same(posterior.predict_proba(X).argmax(1), LABELS)
 
 
 def exchange_as_under_nccl():

@@ -1,4 +1,4 @@
-"""What every estimator does with feature names."""
+"""What every estimator does with feature names, and with its device when it is pickled."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from .validation import Table, as_table, in_fitted_order
+from .validation import Table, as_table, in_fitted_order, is_available
 
 
 class Estimator(BaseEstimator):
@@ -41,6 +41,12 @@ class Estimator(BaseEstimator):
         table = as_table(self._ordered(X), device, allow_nan=allow_nan)
         self._check_width(table.values.shape[1])
         return table
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A fitted estimator that is opened where its device is absent computes on the CPU."""
+        super().__setstate__(state)
+        if "n_features_in_" in state and not is_available(state.get("device") or "cpu"):
+            self.__dict__["device"] = "cpu"
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

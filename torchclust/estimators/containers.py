@@ -1,13 +1,15 @@
-"""Data that comes with more than its values: a frame that was read from a file, sparse counts, and AnnData."""
+"""Data that comes with more than its values: a frame from a file, sparse counts, AnnData, and other arrays."""
 
 from __future__ import annotations
 
+import contextlib
 import json
 import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 from scipy import sparse
 
 ANALYSED_CELLS = 2**24
@@ -52,6 +54,24 @@ def annotations_of(data: Any) -> pd.DataFrame:
 def is_anndata(data: Any) -> bool:
     """Say whether data is an AnnData, without importing that package."""
     return all(hasattr(type(data), name) for name in ("obs", "var", "layers", "X"))
+
+
+def from_dlpack(data: Any) -> Any:
+    """Return another library's array, such as CuPy's or JAX's, as a tensor on its memory, and all else as it is."""
+    if not hasattr(type(data), "__dlpack__") or isinstance(data, (torch.Tensor, np.ndarray, pd.DataFrame, pd.Series)):
+        return data
+    if min(getattr(data, "strides", None) or [0]) < 0:  # No tensor runs backward through its memory.
+        data = data.copy()
+    try:
+        return torch.from_dlpack(data)
+    except Exception as error:  # Each library refuses in its own way, as for text or an array on several devices.
+        with contextlib.suppress(Exception):
+            if hasattr(data, "__array__"):
+                return np.asarray(data)
+        raise TypeError(
+            f"This {type(data).__name__} cannot be shared with torch ({error}). Pass numbers that lie on one device, "
+            "or convert it to a NumPy array."
+        ) from None
 
 
 def densified(matrix: Any, wanted_cells: int, most_cells: int) -> tuple[np.ndarray, np.ndarray, str | None]:

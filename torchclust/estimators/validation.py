@@ -20,7 +20,7 @@ from torch.utils.data import DataLoader
 
 from ..inference.processes import gather
 from ..inference.runtime import seeded
-from .containers import is_anndata
+from .containers import from_dlpack, is_anndata
 
 MAX_DENSIFIED = 2**27
 _PLAIN_FLOATS = ({np.dtype(np.float64)}, {np.dtype(np.float32)})
@@ -38,9 +38,10 @@ class Table:
 
 
 def as_table(X: Any, device: Any = None, *, allow_nan: bool = False, min_rows: int = 1, first_row: int = 0) -> Table:
-    """Check `X`. It stays float32 if it is, and becomes float64 otherwise; a tensor keeps its device by default."""
+    """Check `X`. It stays float32 if it is, and becomes float64 otherwise; an array keeps its device by default."""
     if isinstance(X, (str, PurePath)):
         raise ValueError(f"X must hold the data, and is the path {str(X)!r}. Read the file with read_matrix first.")
+    X = from_dlpack(X)
     index, columns = (X.index, X.columns) if isinstance(X, pd.DataFrame) else (None, None)
     if isinstance(X, Tensor) and X.ndim == 2 and X.numel() and len(X) >= min_rows and not X.is_complex():
         values = X.detach() if X.layout == torch.strided else _densified(X.detach(), X.to_dense)
@@ -124,6 +125,15 @@ def as_device(device: Any) -> torch.device:
         raise ValueError(f"The device {device!r} is not available here ({str(error)[:80]}). Use 'cpu'.") from None
 
 
+def is_available(device: Any) -> bool:
+    """Say whether this machine can compute on a device."""
+    try:
+        as_device(device)
+    except ValueError:
+        return False
+    return True
+
+
 def in_fitted_order(X: Any, columns: pd.Index | None) -> Any:
     """Put a DataFrame's columns in the order of those that were fitted."""
     if columns is None or not isinstance(X, pd.DataFrame) or X.columns.equals(columns):
@@ -152,6 +162,7 @@ def in_fitted_order(X: Any, columns: pd.Index | None) -> Any:
 
 def per_row(values: Any, name: str, index: pd.Index | None, n_rows: int, *, partial: bool = False) -> np.ndarray:
     """Return one value per row. A Series or a mapping is matched to a DataFrame's rows by name."""
+    values = from_dlpack(values)
     if isinstance(values, Mapping):
         values, index = pd.Series(values), pd.RangeIndex(n_rows) if index is None else index
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:

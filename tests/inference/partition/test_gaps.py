@@ -3,12 +3,32 @@ import pytest
 import torch
 
 from torchclust.inference.data.design import Design
-from torchclust.inference.partition.gaps import measure_gap, needed_gap
+from torchclust.inference.data.subsets import Subset
+from torchclust.inference.partition.gaps import measure_gaps, needed_gap
+
+
+def subset(rows, covariates=None):
+    rows = torch.from_numpy(rows)
+    return Subset(rows, Design.of(rows, None if covariates is None else torch.from_numpy(covariates)[rows]))
 
 
 def gap(x, sides):
-    points = torch.from_numpy(x)
-    return measure_gap(points, torch.from_numpy(sides).long(), Design.of(points))
+    return measure_gaps(torch.from_numpy(x), torch.from_numpy(sides).long(), [subset(np.arange(len(x)))])[0]
+
+
+@pytest.mark.parametrize("p", [4, 200])
+@pytest.mark.parametrize("adjusted", [False, True])
+def test_pairs_of_unequal_sizes_measure_together_as_they_do_alone(p, adjusted):
+    rng, labels = np.random.default_rng(0), np.repeat(np.arange(5), [20, 9, 5, 2, 1])
+    x = torch.from_numpy(rng.normal(size=(37, p)) + 3 * rng.normal(size=(5, p))[labels])
+    covariates = np.stack([rng.normal(size=37), np.arange(37) < 10], 1) if adjusted else None
+    pairs = [subset(np.flatnonzero(np.isin(labels, (a, b))), covariates) for a in range(5) for b in range(a)]
+    together = measure_gaps(x, torch.from_numpy(labels), pairs)
+    assert np.isfinite([each.width for each in together]).sum() == 3
+    for pair, found in zip(pairs, together):
+        (alone,) = measure_gaps(x, torch.from_numpy(labels), [pair])
+        np.testing.assert_allclose([found.width, found.needed], [alone.width, alone.needed])
+        np.testing.assert_allclose(found.positions, alone.positions, atol=1e-6)
 
 
 def test_the_halves_of_a_gaussian_and_of_a_uniform_lie_as_far_apart_as_theory_says():

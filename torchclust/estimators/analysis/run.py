@@ -126,6 +126,7 @@ def analyze(
         bar.update()
         features = tables.feature_table(clustering, raw)
         bar.update()
+    later: dict[str, Any] = dict.fromkeys(ON_FIRST_USE)
     result = Analysis(
         n_clusters=clusters["cluster"].nunique(),
         significant=evidence.significant,
@@ -141,7 +142,7 @@ def analyze(
         associations=associate(sheet[typical], labels[typical], alpha, inner_seed),
         **vars(verdicts),
         **plan.method.description(clustering, samples, request)._asdict(),
-        **dict[str, Any].fromkeys(ON_FIRST_USE),
+        **later,
     )
     findings = plan.method.findings(result, given) if result.n_clusters > 1 else []
     adjusted = [] if covariates is None else list(covariates)

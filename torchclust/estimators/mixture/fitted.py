@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,7 @@ from ...inference.mixture.search import bic
 from ...inference.runtime import spans
 from ...models import BaseMixture, Chunk
 from ..base import Estimator
-from ..validation import as_device, as_generator, as_weights, check_integer, to_numpy
+from ..validation import as_device, as_generator, as_weights, check_integer, is_available, to_numpy
 from .streams import Data, open_data
 
 
@@ -95,6 +96,26 @@ class FittedMixture(Estimator):
         target = as_device(device)
         self.module_.to(target)
         self._scaling = self._scaling.to(target)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the model on the CPU, so that it opens anywhere, with the name of the device to return to."""
+        state = super().__getstate__()
+        if "module_" not in state or (device := self.module_.logits.device).type == "cpu":
+            return state
+        on_cpu = {"module_": copy.deepcopy(self.module_).cpu(), "_scaling": self._scaling.to(torch.device("cpu"))}
+        return state | on_cpu | {"_home": str(device)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        home = state.pop("_home", None)
+        super().__setstate__(state)
+        if home is not None and is_available(home):
+            self._move(home)
+
+    def __copy__(self) -> Self:
+        """A shallow copy shares the model where it is."""
+        twin = type(self).__new__(type(self))
+        twin.__dict__.update(self.__dict__)
+        return twin
 
     def _open(self, X: Any) -> Data:
         X = self._ordered(X)

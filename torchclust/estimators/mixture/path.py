@@ -26,6 +26,7 @@ from ...inference.runtime import progress_bar, spans
 from ...models.penalized import Target, names_in
 from ...models.substitution import value_of
 from ...penalties.tensors import as_number
+from ..containers import from_dlpack
 from ..validation import as_generator, check_integer, check_number, to_numpy
 from .base import MixtureEstimator
 from .training import TrainingSet
@@ -94,7 +95,7 @@ def regularization_path(
             "regularization_path needs a PenalizedGaussianMixture, a PenalizedMixture or a fitted MixtureSearch, got a "
             f"{type(estimator).__name__}."
         )
-    settings = copy.copy(given)
+    settings, strengths = copy.copy(given), from_dlpack(strengths)
     settings._vary(parameter)
     training = settings._training_set(settings._read(X, sample_weight, known_labels))
     generator = as_generator(settings.random_state, training.device, settings.distributed)

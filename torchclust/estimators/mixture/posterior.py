@@ -65,6 +65,14 @@ class Posterior:
             r_hat, sizes = chain_diagnostics(summaries.monitored(moments, own), n_chains)
             self.r_hat, self.effective_sample_size = float(r_hat.max()), float(sizes.min())
 
+    def __getstate__(self) -> dict[str, Any]:
+        """As with the estimator, a pickle holds the draws on the CPU."""
+        return vars(self) | {"_parameters": {name: value.cpu() for name, value in self._parameters.items()}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        device = state["_estimator"].module_.logits.device
+        vars(self).update(state, _parameters={name: value.to(device) for name, value in state["_parameters"].items()})
+
     def intervals(self, level: float = 0.9, parameter: str = "means") -> pd.DataFrame:
         """Return `mean`, `lower` and `upper` of central credible intervals, indexed by feature and cluster.
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from ..containers import from_dlpack
 from ..validation import to_numpy
 
 MOST_LISTED = 20
@@ -54,6 +55,7 @@ def _table(values: Any, name: str) -> tuple[pd.DataFrame, bool]:
         return values, not values.attrs.get("by_position")
     if not pd.api.types.is_list_like(values):
         raise TypeError(f"{name} must be a table with a row per sample, got {values!r}. read_sheet reads a file.")
+    values = from_dlpack(values)
     values = to_numpy(values) if isinstance(values, Tensor) else values
     sheet = pd.DataFrame(values)
     return sheet.set_axis([name] if sheet.shape[1] == 1 else [f"{name} {each}" for each in sheet], axis=1), False

@@ -50,7 +50,9 @@ def find_strays(values: np.ndarray, names: pd.Index | None) -> dict[int, str]:
         (_beyond_the_others, "its values lie far outside those of the other features"),
     ):
         rest = np.flatnonzero(unflagged := ~np.isin(np.arange(n_features), list(reasons)))
-        if len(rest) > 2 and (odd := rule(columns_of(values, unflagged))).sum() <= max(min(MOST_STRAYS, len(rest) // 10), 1):
+        if len(rest) > 2 and (odd := rule(columns_of(values, unflagged))).sum() <= max(
+            min(MOST_STRAYS, len(rest) // 10), 1
+        ):
             reasons |= dict.fromkeys(rest[odd].tolist(), reason)
     return dict(sorted(reasons.items())) if len(reasons) < n_features else {}
 

@@ -20,6 +20,7 @@ from ...inference.significance.custom import custom_test
 from ...inference.significance.index import MOST_WHOLE_ROWS, index_test
 from ...inference.significance.scan import scan_test
 from ...penalties import Penalty
+from ..containers import from_dlpack
 from ..preparation.covariates import covariates_of
 from ..validation import (
     Table,
@@ -272,6 +273,7 @@ def _sides(codes: np.ndarray, design: Design, method: str) -> Tensor:
 
 
 def _spectra(eigenvalues: Any, x: Tensor) -> Tensor:
+    eigenvalues = from_dlpack(eigenvalues)
     values = (
         eigenvalues.detach() if isinstance(eigenvalues, Tensor) else from_numpy(np.array(eigenvalues, float, ndmin=1))
     )

@@ -20,7 +20,7 @@ VARIANTS: dict[str, dict[str, int]] = {
     "hartigan": {"ROWS": 128, "LINES": 16, "CLUSTERS": 16, "num_warps": 4},
     "sparse_weights": {"ROWS": 1024, "num_warps": 4},
 }
-"""The tiles and warps of everything that is compiled for one dtype. Two clusters would waste most of a matrix product."""
+"""The tiles and warps of all that is compiled for one dtype. Two clusters would waste most of a matrix product."""
 
 
 def kernel_for(launch: Launch) -> tuple[Any, dict[str, int]]:

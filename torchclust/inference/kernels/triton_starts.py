@@ -68,7 +68,7 @@ def seed_labels(
                 total += tl.sum(_chances(after, least), 0)
                 tl.debug_barrier()
                 tl.store(nearest + rows, after, rows < n)
-                tl.store(labels + rows, cluster.to(tl.int64), (rows < n) & closer)
+                tl.store(labels + rows, cluster, (rows < n) & closer)
                 first += ROWS
             tl.debug_barrier()
             cluster += 1

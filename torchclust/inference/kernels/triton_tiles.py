@@ -7,12 +7,12 @@ load and the store of one address. Loops are `while` loops, which Triton's inter
 
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import triton
 import triton.language as tl
 
-Block = tl.tensor
+Block: TypeAlias = tl.tensor
 """A number, a pointer or a tile of them, inside a kernel."""
 
 

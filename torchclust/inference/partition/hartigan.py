@@ -89,15 +89,15 @@ def spectral_halves(geometry: Geometry, n_init: int, generator: Randomness) -> T
     return kernels.spectral_halves(geometry, vectors)
 
 
-def consensus(partitions: Tensor, n_clusters: int, generator: torch.Generator) -> Tensor:
-    """Return the (..., n) k-means of the memberships in (..., S, n) partitions."""
-    points = vote_points(partitions, n_clusters)
+def consensus(partitions: Tensor, n_clusters: int, generator: torch.Generator, scales: Tensor | None = None) -> Tensor:
+    """Return the (..., n) k-means of the memberships in (..., S, n) partitions, each times one of (S,) `scales`."""
+    points = vote_points(partitions, n_clusters, torch.float64, scales)
     return kmeans(points, n_clusters, generator=generator, n_init=CONSENSUS_STARTS).labels
 
 
-def vote_points(partitions: Tensor, n_clusters: int, scales: Tensor | None = None) -> Tensor:
+def vote_points(partitions: Tensor, n_clusters: int, dtype: torch.dtype, scales: Tensor | None = None) -> Tensor:
     """Return the (..., n, S K) centered memberships in (..., S, n) partitions, each times one of (..., S) `scales`."""
-    members = memberships(partitions, n_clusters, torch.float32)
+    members = memberships(partitions, n_clusters, dtype)
     sizes = members.sum(-1, keepdim=True)
     factors = sizes.clamp_min(1).rsqrt()
     if scales is not None:

@@ -112,7 +112,7 @@ def describe(centered: Tensor, labels: Tensor, n_clusters: int, generator: torch
     sizes = labels.new_tensor(sorted({min(size, centered.shape[1]) for size in SIGNATURE_SIZES}))
     shuffled = torch.randperm(len(labels), generator=generator, device=labels.device)
     by_cluster = shuffled[labels[shuffled].argsort(stable=True)]
-    # Rows are dealt to the folds in turn. The last round may fall short, and is then filled with rows that do not count.
+    # Rows are dealt to the folds in turn. If the last round falls short, it is filled with rows that do not count.
     n_folds = min(N_FOLDS, len(labels))
     places = torch.arange(-(-len(labels) // n_folds) * n_folds, device=labels.device).view(-1, n_folds).T
     counted, folds = places < len(labels), by_cluster[torch.where(places < len(labels), places, places[:, :1])]

@@ -64,7 +64,7 @@ class Sizes:
 
     def consensus(self, partitions: Tensor, scales: Tensor) -> Tensor:
         """Return the (G, V, n) k-means of the memberships in (G, V, S, n) partitions, each times one of `scales`."""
-        points = vote_points(partitions, self.largest, scales).flatten(0, 1)
+        points = vote_points(partitions, self.largest, torch.float32, scales).flatten(0, 1)
         return self.best_on_own(Geometry.for_many_starts(points), CONSENSUS_STARTS)
 
 

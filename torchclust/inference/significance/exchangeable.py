@@ -37,7 +37,9 @@ def normal_scores(x: Tensor, generator: torch.Generator) -> Tensor:
     """
     spreads = x.std(0)
     # A key holds a value's bits, arranged to sort as the value does, and random bits below them.
-    bits = (x - x[0]).div_(spreads.clamp_min(torch.finfo(x.dtype).tiny)).float().add_(0.0).T.contiguous().view(torch.int32)
+    bits = (
+        (x - x[0]).div_(spreads.clamp_min(torch.finfo(x.dtype).tiny)).float().add_(0.0).T.contiguous().view(torch.int32)
+    )
     keys = (bits ^ ((bits >> 31) & 0x7FFFFFFF)).long() << 32
     keys += torch.empty_like(bits).random_(generator=generator)
     normals = torch.empty_like(bits, dtype=torch.float32).normal_(generator=generator)

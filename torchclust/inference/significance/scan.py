@@ -74,7 +74,9 @@ def scan_test(
     frame = _with_random_signs(frame[None], generator)
     draws = scan.simulate(n_sim, generator, progress, distributed)
     evened = kinds.evened(frame)
-    observed = scan.values(frame, evened, generator) if sides is None else scan.scores_of(frame, evened, sides[None])[None]
+    observed = (
+        scan.values(frame, evened, generator) if sides is None else scan.scores_of(frame, evened, sides[None])[None]
+    )
     best = _statistics(torch.cat([observed, draws], 1), kinds.searched)[0]
     if sides is None:
         sides = scan.clearest_split(frame, evened, draws[0], suggested, generator)

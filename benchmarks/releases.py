@@ -1,0 +1,65 @@
+"""Timing a line of code in a fresh process, with this package or with an earlier release from the history."""
+
+import io
+import subprocess
+import sys
+import tarfile
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+FIRST, SECOND, ROOT = "477a07f", "f6fe8af", Path(__file__).parents[1]
+
+SCRIPT = """
+import sys, time, warnings
+import numpy as np
+import torch
+sys.path.insert(0, ".")
+import torchclust as tc
+warnings.simplefilter("ignore")
+x, device, _ = np.load(sys.argv[1]), sys.argv[2], tc.analyze  # The package loads on first use.
+torch.zeros(1, device=device)
+print(flush=True)
+for _ in range(int(sys.argv[3])):
+    start = time.perf_counter()
+    {call}
+    print(time.perf_counter() - start)
+"""
+
+
+@contextmanager
+def release(commit: str) -> Iterator[Path | None]:
+    """Yield a folder that holds the package as it was at a commit, or None if the history lacks that."""
+    try:
+        archive = subprocess.check_output(["git", "archive", commit, "torchclust"], cwd=ROOT, stderr=subprocess.DEVNULL)
+    except (OSError, subprocess.CalledProcessError):
+        print(f"{commit} is not in this clone's history, so it is not compared.")
+        yield None
+        return
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+        yield Path(folder)
+
+
+def seconds(
+    code: Path | None, x: np.ndarray, call: str, limit: float | None = None, *, device: str = "cpu", runs: int = 1
+) -> list[float]:
+    """Time each of some runs of a call, with the package in the folder `code`. They all get `limit` if it is passed."""
+    if code is None:
+        return [np.nan] * runs
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(path := Path(folder, "x.npy"), x)
+        command = [sys.executable, "-c", SCRIPT.format(call=call), str(path), device, str(runs)]
+        with subprocess.Popen(command, cwd=code, stdout=subprocess.PIPE, text=True) as process:
+            assert process.stdout is not None
+            process.stdout.readline()  # The imports are done.
+            try:
+                if process.wait(limit):
+                    raise subprocess.CalledProcessError(process.returncode, call)
+            except subprocess.TimeoutExpired as stopped:
+                process.kill()
+                return [stopped.timeout] * runs
+            return list(map(float, process.stdout))

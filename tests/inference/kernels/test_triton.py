@@ -1,0 +1,71 @@
+"""The Triton kernels without a GPU: run by Triton's interpreter, and built by its compiler for real cards."""
+
+import importlib.util
+import multiprocessing
+import os
+from concurrent.futures import ProcessPoolExecutor
+from types import SimpleNamespace
+from unittest import mock
+
+import pytest
+import torch
+
+from tests.kernel_cases import assert_matches, kmeans_calls, weight_calls
+from torchclust.inference.kernels import cuda
+from torchclust.inference.kernels.compiled import Compiled
+
+pytestmark = pytest.mark.skipif(importlib.util.find_spec("triton") is None, reason="Triton is not installed")
+
+
+def in_a_new_process(function, *arguments, **environment):
+    """Triton reads its settings when it is imported, which torch may have done in this process."""
+    with mock.patch.dict(os.environ, environment), ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def interpret():
+    triton = Compiled(cuda.run)
+    with mock.patch.object(cuda, "MOST_PROGRAMS", 1):  # A program then takes a second task on its used scratch.
+        for form, dtype, width in (("gram", torch.float32, 50), ("points", torch.float64, 35)):
+            assert_matches(triton, kmeans_calls(133, width, 18, form, dtype, count=1, max_steps=3))
+        for form, dtype, k in (("gram", torch.float64, 2), ("points", torch.float32, 2), ("gram", torch.float32, 5)):
+            assert_matches(triton, kmeans_calls(24, 30, k, form, dtype, count=1))
+    assert_matches(triton, kmeans_calls(9, 2, 3, "points", torch.float32))
+    assert_matches(triton, weight_calls(torch.float32))
+    assert_matches(triton, weight_calls(torch.float64, p=7))
+
+
+def test_each_kernel_matches_its_reference_under_the_interpreter():
+    in_a_new_process(interpret, TRITON_INTERPRET="1")
+
+
+def compile_all(capability):
+    """Go through Triton's own launcher as far as the card's binary. Return the PTX of each variant that it builds."""
+    import triton
+    from triton.backends.compiler import GPUTarget
+
+    target, built = GPUTarget("cuda", capability, 32), {}
+    card = {"get_current_device": lambda: 0, "get_current_stream": lambda _: 0, "get_current_target": lambda: target}
+    triton.runtime.driver.set_active(SimpleNamespace(**card))
+
+    def build(launch):
+        kernel, settings = cuda.kernel_for(launch)
+        compiled = kernel.warmup(*launch.with_scratch(1), grid=(1,), **settings)
+        assert compiled.asm["cubin"] and compiled.metadata.shared <= 48 * 1024
+        built[compiled.hash] = launch.data.dtype, compiled.asm["ptx"]
+
+    for dtype in (torch.float32, torch.float64):
+        shapes = (16, 1, 2, "points"), (7, 16, 3, "gram"), (1000, 48, 40, "points")
+        calls = [each for shape in shapes for each in kmeans_calls(*shape, dtype)]
+        for name, arguments in (*calls, *weight_calls(dtype), *weight_calls(dtype, p=16)):
+            getattr(Compiled(build), name)(*arguments)
+    return list(built.values())
+
+
+@pytest.mark.parametrize("capability", [80, 90])
+def test_all_shapes_share_a_few_variants_that_compile_with_exact_products(capability):
+    built = in_a_new_process(compile_all, capability, TRITON_INTERPRET="0")
+    assert len(built) == 2 * len(cuda.VARIANTS)
+    assert all(f".target sm_{capability}" in ptx and ".tf32" not in ptx for _, ptx in built)
+    # A program reads what its other threads wrote, which the cache for read-only data would miss.
+    assert not any("ld.global.nc" in ptx for _, ptx in built)
