@@ -225,7 +225,7 @@ def pretending():
     watch = DeviceTensor.active = Watch()
     # Its kernels take the shapes that CUDA's take, and have been proven as the CPU's.
     kernels = replace(choice.FAST_FORMS["cuda"], kernels=Compiled(watch.run_kernel), tensor_type=DeviceTensor)
-    kernels.is_trusted = lambda name, of_two, like: choice.FAST_FORMS["cpu"].is_trusted(name, of_two, like.held)
+    kernels.is_trusted = lambda name, few, like: choice.FAST_FORMS["cpu"].is_trusted(name, few, like.held)
     with (
         mock.patch("torch.Generator", Generator),
         mock.patch.dict(choice.FAST_FORMS, {NAME: kernels}),

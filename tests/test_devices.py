@@ -1,6 +1,7 @@
 """Every public path on a pretend second device, and on a GPU where there is one."""
 
 import copy
+import io
 import pickle
 from functools import cache, partial
 from unittest import mock
@@ -23,6 +24,7 @@ from torchclust import penalties as P
 from torchclust.inference import processes
 from torchclust.inference.kernels import choice
 from torchclust.inference.kernels.compiled import Compiled
+from torchclust.inference.partition.sparse_paths import bound_path
 
 ROWS = torch.from_numpy(X).float()
 LOOPS = ("ProximalAdam", "ProximalSGD")  # They call backward() themselves, at the precision that is set.
@@ -189,13 +191,29 @@ def test_the_whole_jobs_keep_within_their_launches(name, elsewhere):
 
 def count_kmeans(k):
     with pretending() as watch:
-        inference.kmeans(ROWS.to(watch.device), k, generator=torch.Generator(watch.device))
+        inference.kmeans(ROWS.to(watch.device, non_blocking=True), k, generator=torch.Generator(watch.device))
     return watch.launches["hartigan"], watch.launches["seed_labels"], watch.launches.total(), watch.waits.total()
 
 
 def test_k_means_is_two_kernels_at_any_k_and_never_waits(elsewhere):
     few, many = elsewhere(count_kmeans, 2), elsewhere(count_kmeans, 20)
     assert few == many and (few[0], few[1], few[3]) == (1, 1, 0)
+
+
+def sparse_objectives():
+    rows = torch.from_numpy(np.stack([tc.datasets.make_bi(0.7, 200, random_state=seed).data for seed in range(12)]))
+    centered, bounds, found = rows - rows.mean(1, keepdim=True), (1.5, 2.5, 4, 6, 9, 12), []
+    searches = (1, False), (4, False), (4, True)
+    with pretending() as watch:
+        for x in (centered, centered.to(watch.device)):
+            runs = [bound_path(x, 3, bounds, torch.Generator(x.device).manual_seed(0), 20, *each) for each in searches]
+            found.append([objective.mean(0).tolist() for _, objective in runs])
+    return found
+
+
+def test_bounds_that_advance_together_reach_the_objectives_of_bounds_in_turn(elsewhere):
+    in_turn, together = np.array(elsewhere(sparse_objectives))
+    assert (together > 0.97 * in_turn).all() and (together.mean(1) > 0.995 * in_turn.mean(1)).all()
 
 
 def with_budget(elements):
@@ -234,9 +252,19 @@ def pickles_from_the_device():
     return pickles
 
 
-@pytest.mark.filterwarnings("ignore::DeprecationWarning")  # Torch's, for a type of device that it does not know.
+class Elsewhere(pickle.Unpickler):
+    """Torch can name an absent GPU, but not the pretend device of another process."""
+
+    def find_class(self, module, name):
+        if (module, name) == ("torch", "device"):
+            return lambda kind, *index: torch.device("cuda:99" if kind == pretend_device.NAME else kind)
+        return super().find_class(module, name)
+
+
 def test_pickles_return_to_their_device_and_predict_on_the_cpu_where_it_is_absent(elsewhere):
-    *estimators, by_consensus, by_mixture, posterior = map(pickle.loads, elsewhere(pickles_from_the_device))
+    *estimators, by_consensus, by_mixture, posterior = (
+        Elsewhere(io.BytesIO(each)).load() for each in elsewhere(pickles_from_the_device)
+    )
     assert {each.device for each in estimators} == {"cpu"}
     assert all(same(each.predict(X), LABELS) for each in (*estimators, by_consensus.model, by_mixture.model))
     assert by_consensus.tests["pvalue_rotation"][0] < 0.05

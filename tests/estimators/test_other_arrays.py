@@ -27,7 +27,7 @@ def test_the_memory_is_shared(dtype):
     "estimator",
     [
         mixture(),
-        tc.MixtureSearch(2, criterion="cv", cv=2, mean_strengths=2, covariance_strengths=2, random_state=0),
+        tc.MixtureSearch(2, criterion="cv", cv=2, mean_strengths=[2], covariance_strengths=[2], random_state=0),
         tc.PenalizedMixture(tc.models.StudentMixture, n_init=1, random_state=0),
         tc.SparseKMeans(random_state=0),
         tc.ResampledSparseKMeans(2, 3, random_state=0),

@@ -21,7 +21,7 @@ from matplotlib.figure import Figure
 from .. import plot
 from .._version import __version__
 from ..estimators import Analysis
-from ..estimators.analysis.deciding import ROTATION
+from ..estimators.analysis.evidence import ROTATION
 from ..estimators.analysis.strategies import Method
 from ..estimators.mixture.covariance_types import network_names
 

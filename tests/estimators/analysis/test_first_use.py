@@ -35,7 +35,7 @@ def test_each_runs_once_and_only_when_it_is_read(index_tests):
     result = tc.analyze(rows(), 3, **QUICK)
     assert "scan test" in result.summary[0] and "scan test" in result.methods and "distinct" in repr(result)
     assert len(index_tests) == 0
-    assert result.tree.n_clusters == 2
+    assert result.tree.table["tested"].sum() == 1
     assert len(index_tests) == 1
     assert result.pvalue_soft == result.soft.pvalue
     assert len(index_tests) == 2

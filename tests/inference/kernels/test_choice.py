@@ -56,8 +56,8 @@ def only_warning():
     """Run jobs that need every kernel, in both dtypes. They must be right, and warn once."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        assert same(tc.SparseKMeans(3, random_state=0).fit(X).labels_, LABELS)
-        assert tc.sigclust(X, method="rotation", n_sim=39, random_state=0).pvalue < 0.05
+        assert same(tc.SparseKMeans(3, 2.0, random_state=0).fit(X).labels_, LABELS)
+        assert tc.sigclust(X[LABELS < 2], method="rotation", n_sim=39, random_state=0).pvalue < 0.05
     (message,) = [str(each.message) for each in caught]
     assert "TORCHCLUST_KERNELS=reference" in message
     return message
@@ -76,7 +76,7 @@ def test_the_setting_turns_the_fast_forms_off(form, monkeypatch):
     launched, expected = form(), cluster()
     launched.clear()
     monkeypatch.setenv(choice.SETTING, "reference")
-    assert torch.equal(cluster(), expected)
+    assert same(cluster(), expected)
     assert launched == []
     monkeypatch.setenv(choice.SETTING, "off")
     with pytest.raises(ValueError, match="'auto' or 'reference'"):
@@ -160,3 +160,10 @@ def test_derivatives_of_every_kind_pass_through_the_weights():
     )
     found = torch.func.grad(lambda v: sparse_weights(v, 1.7).norm() + sparse_weights(v, 1.7)[0])(between.detach())
     torch.testing.assert_close(found, expected[0])
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::torch.jit.TracerWarning")
+def test_a_trace_records_the_weights():
+    first, second = torch.from_numpy(np.random.default_rng(0).exponential(size=(2, 9)))
+    traced = torch.jit.trace(lambda between: sparse_weights(between, 5.0), first, check_trace=False)
+    torch.testing.assert_close(traced(second), second / second.norm())

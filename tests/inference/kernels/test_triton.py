@@ -26,9 +26,9 @@ def in_a_new_process(function, *arguments, **environment):
 def interpret():
     triton = Compiled(cuda.run)
     with mock.patch.object(cuda, "MOST_PROGRAMS", 1):  # A program then takes a second task on its used scratch.
-        for form, dtype, width in (("gram", torch.float32, 50), ("points", torch.float64, 35)):
-            assert_matches(triton, kmeans_calls(133, width, 18, form, dtype, count=1, max_steps=3))
-        for form, dtype, k in (("gram", torch.float64, 2), ("points", torch.float32, 2), ("gram", torch.float32, 5)):
+        for form, dtype, n, k in (("gram", torch.float32, 133, 3), ("points", torch.float64, 70, 18)):
+            assert_matches(triton, kmeans_calls(n, 35, k, form, dtype, count=1, max_steps=3))
+        for form, dtype, k in (("gram", torch.float64, 2), ("points", torch.float32, 4), ("gram", torch.float32, 5)):
             assert_matches(triton, kmeans_calls(24, 30, k, form, dtype, count=1))
     assert_matches(triton, kmeans_calls(9, 2, 3, "points", torch.float32))
     assert_matches(triton, weight_calls(torch.float32))

@@ -16,6 +16,7 @@ from torch import Tensor
 from ...inference.data.design import Design
 from ...inference.data.subsets import Subset
 from ...inference.significance import Decomposition, draws_for, null_model
+from ...inference.significance.index import MOST_WHOLE_ROWS
 from ...inference.significance.scan import scan_pvalues
 from ...inference.significance.tree import split_and_test
 from ..preparation.for_test import rows_for_test
@@ -23,7 +24,6 @@ from ..significance import SigClustResult, SigClustTree
 from ..significance.splits import FEWEST_ROWS, check_size, run_test
 from ..significance.tree import tree_of
 from ..validation import as_generator, from_numpy, to_numpy
-from .deciding import ROTATION, SCAN, DecidingTest
 from .samples import Samples
 
 SMALLEST_NODE = 10
@@ -36,6 +36,58 @@ PAIR_ROWS, PAIR_DRAWS = 200, 99
 """The most rows, and the fewest draws, in the scan of a pair of clusters. Its p-value only describes the pair."""
 
 _NEVER = 2**62  # A node size that is never reached, so that only the root is tested.
+
+
+@dataclass(frozen=True)
+class DecidingTest:
+    """How a test is described, and how much effort the tests beside it get.
+
+    Attributes:
+        name: The `method` of `sigclust`.
+        comparison: What it compares with the rotations, for the methods paragraph.
+        outliers_fate: What became of the outliers, for the same paragraph.
+        caption: That of its null distribution in the report.
+        guide: How to read the report's table of tests.
+        most_whole_rows: The most rows at which the tests beside it draw whole data sets.
+        most_per_cluster: The most random rows of a cluster that the tests of a pair take, or None for all.
+        pair_alpha: The level that those tests need the draws for, or None for the analysis' own.
+    """
+
+    name: str
+    comparison: str
+    outliers_fate: str
+    caption: str
+    guide: str
+    most_whole_rows: int = MOST_WHOLE_ROWS
+    most_per_cluster: int | None = None
+    pair_alpha: float | None = None
+
+
+SCAN = DecidingTest(
+    "scan",
+    comparison="k-means statistics of the leading principal components with those",
+    outliers_fate=", left out of the test and the clustering and labelled afterwards",
+    caption="The scan test: the clearest grouping of these samples, against those that one Gaussian gives.",
+    guide=(
+        "The verdict starts from the first row's scan p-value, which says that there is structure and not how many "
+        "clusters. The rotation and soft tests see only the best split in two, so they miss groups that lie off the "
+        "largest variance."
+    ),
+    most_whole_rows=100,
+    most_per_cluster=500,
+    pair_alpha=0.5,  # Descriptive p-values meet no cutoff, so they need none of the draws that Holm's would add.
+)
+
+ROTATION = DecidingTest(
+    "rotation",
+    comparison="the 2-means cluster index with that",
+    outliers_fate="",
+    caption="The rotation test: the best split of the data, against those of Gaussians with its eigenvalues.",
+    guide=(
+        "The verdict starts from the first row's rotation p-value, which noisy samples and heavy tails can also make "
+        "small. Further splits are held to stricter cutoffs, so that any false split is unlikely."
+    ),
+)
 
 
 @dataclass(frozen=True)

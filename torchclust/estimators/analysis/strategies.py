@@ -15,8 +15,7 @@ from ..mixture.search import MixtureSearch
 from ..partition import ConsensusClustering, PreparedClustering, ResampledSparseKMeans, SparseKMeans
 from ..validation import encode_labels, per_row
 from . import methods, summary, tables
-from .deciding import ROTATION, SCAN, DecidingTest
-from .evidence import Evidence, Tester
+from .evidence import ROTATION, SCAN, DecidingTest, Evidence, Tester
 from .result import Analysis
 from .samples import Samples
 

@@ -53,9 +53,8 @@ def _table(values: Any, name: str) -> tuple[pd.DataFrame, bool]:
         return values.to_frame(name if values.name is None else values.name), not values.attrs.get("by_position")
     if isinstance(values, pd.DataFrame):
         return values, not values.attrs.get("by_position")
-    if not pd.api.types.is_list_like(values):
+    if not pd.api.types.is_list_like(values := from_dlpack(values)):
         raise TypeError(f"{name} must be a table with a row per sample, got {values!r}. read_sheet reads a file.")
-    values = from_dlpack(values)
     values = to_numpy(values) if isinstance(values, Tensor) else values
     sheet = pd.DataFrame(values)
     return sheet.set_axis([name] if sheet.shape[1] == 1 else [f"{name} {each}" for each in sheet], axis=1), False

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from . import cpu, cuda, reference
-from .compiled import Compiled
+from .compiled import FEW_CLUSTERS, Compiled
 from .geometry import Geometry
 from .proofs import prove
 
@@ -45,9 +45,9 @@ class FastForm:
     proven: set[tuple[Any, ...]] = field(default_factory=set)
     failed: bool = False
 
-    def is_trusted(self, name: str, of_two: bool, like: Tensor) -> bool:
+    def is_trusted(self, name: str, few: bool, like: Tensor) -> bool:
         """Say whether a variant can run on tensors like this one. It has to prove that on first use."""
-        variant = name, of_two, like.device, like.dtype
+        variant = name, few, like.device, like.dtype
         if variant not in self.proven and not self.failed:
             with _PROVING:
                 self._prove(variant)
@@ -79,9 +79,9 @@ FAST_FORMS = {
 _PROVING = threading.Lock()
 
 
-def _form(name: str, data: Tensor, cells: int = 0, of_two: bool = False) -> Any:
+def _form(name: str, data: Tensor, cells: int = 0, few: bool = False) -> Any:
     """Return the form of an operation that suits the device, the dtype and the shape of `data`."""
-    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+    if _is_traced():
         return getattr(reference, name)
     setting, fast = os.environ.get(SETTING) or "auto", FAST_FORMS.get(data.device.type)
     if setting not in ("auto", "reference"):
@@ -89,7 +89,14 @@ def _form(name: str, data: Tensor, cells: int = 0, of_two: bool = False) -> Any:
     if setting == "reference" or fast is None:
         return getattr(reference, name)
     suits = type(data) is fast.tensor_type and data.dtype in _DTYPES and data.numel() > 0 and cells <= fast.most_cells
-    return getattr(fast.kernels if suits and fast.is_trusted(name, of_two, data) else reference, name)
+    return getattr(fast.kernels if suits and fast.is_trusted(name, few, data) else reference, name)
+
+
+def _is_traced() -> bool:
+    """Say whether torch is recording or transforming the operations. It would not see a kernel's."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or torch._C._are_functorch_transforms_active():
+        return True
+    return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None
 
 
 def _cells(geometry: Geometry) -> int:
@@ -127,7 +134,7 @@ def hartigan(
         max_steps: The most partitions that a start looks at, its first included.
         sizes: As for `seed_labels`.
     """
-    form = _form("hartigan", geometry.data, _cells(geometry), of_two=n_clusters <= 2)
+    form = _form("hartigan", geometry.data, _cells(geometry), few=n_clusters <= FEW_CLUSTERS)
     return form(geometry, labels, n_clusters, max_steps, sizes)
 
 

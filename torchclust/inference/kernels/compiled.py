@@ -11,6 +11,9 @@ from torch import Tensor
 from .geometry import Geometry
 from .reference import LEAST_CHANCE, ROUNDINGS, START_POWER, crowd_share
 
+FEW_CLUSTERS = 4
+"""Up to this K a kernel may have a variant of its own, which is proven separately."""
+
 
 @dataclass(frozen=True)
 class Launch:
@@ -56,14 +59,14 @@ class Compiled:
 
     def seed_labels(self, geometry: Geometry, shares: Tensor, sizes: Tensor | None) -> Tensor:
         n_clusters, labels = shares.shape[-1], _new_labels(geometry, shares.shape[1])
-        own = shares.contiguous(), _sizes(sizes, n_clusters, labels), labels, n_clusters, LEAST_CHANCE
+        own = shares.to(geometry.data).contiguous(), _sizes(sizes, n_clusters, labels), labels, n_clusters, LEAST_CHANCE
         arguments = *_points(geometry, labels), *own
         self.run(Launch("seed_labels", labels.shape[:2].numel(), arguments, 3 * labels.shape[2]))
         return labels
 
     def spectral_halves(self, geometry: Geometry, vectors: Tensor) -> Tensor:
         labels, (n_rows, width) = _new_labels(geometry, vectors.shape[1]), geometry.data.shape[1:]
-        arguments = *_points(geometry, labels), vectors.contiguous(), labels, START_POWER
+        arguments = *_points(geometry, labels), vectors.to(geometry.data).contiguous(), labels, START_POWER
         self.run(Launch("spectral_halves", labels.shape[:2].numel(), arguments, n_rows + width))
         return labels
 

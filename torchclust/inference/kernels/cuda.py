@@ -8,23 +8,31 @@ from typing import Any
 import torch
 
 from ..runtime import memory_budget
-from .compiled import Launch
+from .compiled import FEW_CLUSTERS, Launch
 
 MOST_PROGRAMS = 2**14
 """More programs than any card runs at once. Each takes further tasks in turn, which bounds their scratch memory."""
 
 VARIANTS: dict[str, dict[str, int]] = {
-    "seed_labels": {"ROWS": 128, "LINES": 8, "num_warps": 1},
-    "spectral_halves": {"ROWS": 128, "LINES": 32, "num_warps": 4},
-    "hartigan of two": {"ROWS": 128, "LINES": 8, "CLUSTERS": 2, "num_warps": 1},
-    "hartigan": {"ROWS": 128, "LINES": 16, "CLUSTERS": 16, "num_warps": 4},
+    "seed_labels": {"ROWS": 128, "LINES": 4, "num_warps": 1},
+    "spectral_halves": {"ROWS": 128, "LINES": 8, "num_warps": 4},
+    "hartigan of few": {"ROWS": 128, "LINES": 8, "CLUSTERS": 2, "NARROW": 16, "num_warps": 1},
+    "hartigan": {"ROWS": 64, "LINES": 16, "CLUSTERS": 16, "NARROW": 32, "num_warps": 4},
     "sparse_weights": {"ROWS": 1024, "num_warps": 4},
 }
-"""The tiles and warps of all that is compiled for one dtype. Two clusters would waste most of a matrix product."""
+"""The tiles and warps of all that is compiled for one dtype. They were chosen by their registers and time to compile.
+
+Either variant of `hartigan` takes any K. The second uses matrix products, most of which a few clusters would waste.
+"""
+
+_FLOAT64_PRODUCTS = (3, 6)
+"""The first Triton that is known to compile matrix products in float64."""
 
 
 def kernel_for(launch: Launch) -> tuple[Any, dict[str, int]]:
     """Return a launch's Triton function, and the settings of its variant."""
+    import triton
+
     from . import triton_hartigan, triton_starts, triton_weights
 
     kernels = {
@@ -33,8 +41,11 @@ def kernel_for(launch: Launch) -> tuple[Any, dict[str, int]]:
         "hartigan": triton_hartigan.hartigan,
         "sparse_weights": triton_weights.sparse_weights,
     }
-    of_two = launch.name == "hartigan" and launch.n_clusters <= 2
-    return kernels[launch.name], VARIANTS["hartigan of two" if of_two else launch.name]
+    version = tuple(int(part) for part in triton.__version__.split(".")[:2])
+    has_products = launch.data.dtype == torch.float32 or version >= _FLOAT64_PRODUCTS
+    if launch.name == "hartigan" and (launch.n_clusters <= FEW_CLUSTERS or not has_products):
+        return kernels[launch.name], VARIANTS["hartigan of few"]
+    return kernels[launch.name], VARIANTS[launch.name]
 
 
 def run(launch: Launch) -> None:

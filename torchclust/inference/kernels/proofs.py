@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from . import reference
+from .compiled import FEW_CLUSTERS
 from .geometry import Geometry
 
 _N_ROWS, _WIDTH, _MANY_CLUSTERS, _N_FEATURES = 133, 35, 18, 1100
@@ -18,9 +19,9 @@ _N_ROWS, _WIDTH, _MANY_CLUSTERS, _N_FEATURES = 133, 35, 18, 1100
 _STEPS, _TOLERANCE = 4, 1e-4
 
 
-def prove(form: Any, name: str, of_two: bool, device: torch.device, dtype: torch.dtype) -> None:
-    """Raise unless a form's operation gives the reference's results, for two clusters or for many."""
-    for arguments in _problems(name, 2 if of_two else _MANY_CLUSTERS, dtype):
+def prove(form: Any, name: str, few: bool, device: torch.device, dtype: torch.dtype) -> None:
+    """Raise unless a form's operation gives the reference's results, for few clusters or for many."""
+    for arguments in _problems(name, FEW_CLUSTERS - 1 if few else _MANY_CLUSTERS, dtype):
         found = getattr(form, name)(*(_moved(each, device) for each in arguments))
         expected = getattr(reference, name)(*arguments)
         for own, other in zip(found, expected) if isinstance(found, tuple) else [(found, expected)]:

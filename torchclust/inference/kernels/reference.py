@@ -159,7 +159,7 @@ def sparse_weights(between: Tensor, bounds: Tensor, tie: float) -> Tensor:
         kept = torch.ones_like(values + bound)
         count = kept.sum(-1, keepdim=True)
         for step in range(1, values.shape[-1] + CHECK_EVERY):
-            torch.gt(on(kept, count), 0, out=kept)
+            torch.gt(on(kept, count).detach(), 0, out=kept)
             previous, count = count, kept.sum(-1, keepdim=True)
             if step >= CHECK_EVERY and step % 2 == 0 and torch.equal(previous, count):
                 break

@@ -47,7 +47,7 @@ def _relabel(
     while first < n:
         rows = first + tl.arange(0, ROWS)
         old = tl.load(labels + rows, rows < n, -1).to(tl.int32)
-        weighed = (rows < n) & (falls_back == 0)
+        weighed = rows < tl.where(falls_back == 0, n, 0)
         target = tl.load(targets + rows, weighed, -1)
         crowd = tl.where(tl.load(gains + rows, weighed, 0.0) > enough, target, old)
         new = tl.where(falls_back != 0, tl.load(fallback + rows, rows < n, -1), crowd)
@@ -203,7 +203,7 @@ def hartigan(
     starts: Block, sizes: Block, all_labels: Block, objectives: Block,
     max_steps: Block, share: Block, eps: Block, roundings: Block,
     reals: Block, n_reals: Block, integers: Block, n_integers: Block,
-    ROWS: tl.constexpr, LINES: tl.constexpr, CLUSTERS: tl.constexpr,
+    ROWS: tl.constexpr, LINES: tl.constexpr, CLUSTERS: tl.constexpr, NARROW: tl.constexpr,
 ) -> None:  # fmt: skip
     task = tl.program_id(0).to(tl.int64)
     gains = reals + task * n_reals
@@ -229,10 +229,10 @@ def hartigan(
         while going != 0:
             previous = tl.where(falls_back != 0, -float("inf"), between)
             n_moves = _relabel(labels, fallback, gains, targets, moves, n, falls_back, enough, mover, ROWS)
-            if is_gram != 0:
+            if is_gram != 0:  # The clusters' sums of lines are then their inner products with the rows.
                 _update_sums(data, toward, moves, n_moves, n, n, n_clusters, step, True, ROWS, LINES, CLUSTERS)
             else:
-                _update_sums(data, sums, moves, n_moves, n, width, n_clusters, step, False, 32, 32, CLUSTERS)
+                _update_sums(data, sums, moves, n_moves, n, width, n_clusters, step, False, NARROW, NARROW, CLUSTERS)
                 _update_toward(data, sums, toward, n, width, n_clusters, ROWS, LINES, CLUSTERS)
             between = _objective(toward, labels, counts, squares, n, n_clusters, ROWS, CLUSTERS)
             step += 1

@@ -62,8 +62,9 @@ def seed_labels(
                     inner = combine(data, data + seed, n, width, rows, n, LINES)
                 distances = tl.maximum(tl.load(norms + rows, rows < n, 0.0) + tl.load(norms + seed) - 2 * inner, 0.0)
                 distances = tl.where((rows == seed) | (rows >= n), -1.0, distances)
-                before = tl.load(nearest + rows, (rows < n) & (cluster > 0), float("inf"))
-                closer = (distances < before) | (cluster == 0)
+                n_seen = tl.where(cluster > 0, n, 0)
+                before = tl.load(nearest + rows, rows < n_seen, 0.0)
+                closer = (distances < before) | (rows >= n_seen)
                 after = tl.where(closer, distances, before)
                 total += tl.sum(_chances(after, least), 0)
                 tl.debug_barrier()
@@ -135,7 +136,9 @@ def spectral_halves(
                 values = combine(data, weights, 1, width, rows, n, LINES)
                 top = tl.maximum(top, tl.max(tl.abs(values), 0))
                 tl.store(vector + rows, values, rows < n)
-                tl.store(all_labels + task * n + rows, (values > 0).to(tl.int64), (rows < n) & (step == power - 1))
+                tl.store(
+                    all_labels + task * n + rows, (values > 0).to(tl.int64), rows < tl.where(step == power - 1, n, 0)
+                )
                 first += ROWS
             tl.debug_barrier()
             top = tl.where(top > 0, top, 1.0)

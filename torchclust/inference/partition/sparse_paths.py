@@ -98,7 +98,10 @@ def bound_path(
     from the most variable features, every round also tries fresh starts, and the best partition at any bound
     is offered to all the others.
     """
-    limits, n_kept = centered.new_tensor(bounds, dtype=torch.float64)[:, None], -(-n_paths // 2) if explore else n_paths
+    limits, n_kept = (
+        centered.new_tensor([*map(float, bounds)], dtype=torch.float64)[:, None],
+        -(-n_paths // 2) if explore else n_paths,
+    )
     starts, solutions = _kmeans_starts(Geometry.of(centered), n_clusters, n_init, n_kept, generator), []
     spreads = torch.linalg.vector_norm(centered, dim=1).square()[:, None] if explore else None
     for part in reversed(spans(len(bounds), bounds_at_once(centered, len(bounds), n_paths))):
@@ -120,13 +123,16 @@ def bound_path(
 
 
 def bounds_at_once(centered: Tensor, n_bounds: int, n_paths: int = 1) -> int:
-    """Return the bounds that advance together for (..., n, p) rows. Large data keeps a device busy with one.
+    """Return the bounds that advance together for (..., n, p) rows: on a GPU, as many as fill it.
 
-    It does not depend on the number of data sets, so the data and its permutations get the same effort.
+    A CPU takes one at a time, which is the least arithmetic. The number does not depend on how many data sets there
+    are, so the data and its permutations get the same effort.
     """
+    if centered.device.type == "cpu":
+        return 1
     n_samples, n_features = centered.shape[-2:]
     per_bound = n_paths * n_samples * max(n_features, min(n_samples, _GRAM_ROWS))
-    return min(max(task_budget(centered.device, cached=True) // per_bound, 1), n_bounds)
+    return min(max(task_budget(centered.device) // per_bound, 1), n_bounds)
 
 
 def _offer_to_all(centered: Tensor, labels: Tensor, objective: Tensor, steps: _Alternation) -> None:
