@@ -23,6 +23,10 @@ def test_the_memory_is_shared(dtype):
     assert as_table(foreign(x)).values.data_ptr() == x.ctypes.data
 
 
+def test_a_reversed_array_is_copied():
+    np.testing.assert_array_equal(as_table(Foreign(X[::-1])).values, X[::-1])
+
+
 @pytest.mark.parametrize(
     "estimator",
     [

@@ -60,8 +60,8 @@ def from_dlpack(data: Any) -> Any:
     """Return another library's array, such as CuPy's or JAX's, as a tensor on its memory, and all else as it is."""
     if not hasattr(type(data), "__dlpack__") or isinstance(data, (torch.Tensor, np.ndarray, pd.DataFrame, pd.Series)):
         return data
-    if min(getattr(data, "strides", None) or [0]) < 0:  # No tensor runs backward through its memory.
-        data = data.copy()
+    if (backward := _running_backward(data)) is not None:  # Torch would end the process.
+        data = backward.copy()
     try:
         return torch.from_dlpack(data)
     except Exception as error:  # Each library refuses in its own way, as for text or an array on several devices.
@@ -72,6 +72,14 @@ def from_dlpack(data: Any) -> Any:
             f"This {type(data).__name__} cannot be shared with torch ({error}). Pass numbers that lie on one device, "
             "or convert it to a NumPy array."
         ) from None
+
+
+def _running_backward(data: Any) -> Any:
+    """Return an array, or NumPy's view of it, if it has a negative stride."""
+    if not hasattr(data, "strides"):
+        with contextlib.suppress(Exception):  # NumPy can look only at the host's memory, and at its own dtypes.
+            data = np.from_dlpack(data)
+    return data if min(getattr(data, "strides", None) or [0]) < 0 else None
 
 
 def densified(matrix: Any, wanted_cells: int, most_cells: int) -> tuple[np.ndarray, np.ndarray, str | None]:

@@ -72,9 +72,11 @@ def best_partitions(
     """Like `bound_path`, on as many paths as memory allows, with a bound added at each end to seed the rest."""
     n_paths = min(n_init // 2, _PATH_CELLS // centered.numel())
     if n_paths < 2:
-        return bound_path(centered, n_clusters, bounds, generator, n_init)
+        return bound_path(centered, n_clusters, bounds, generator, n_init, n_sets=len(centered))
     wider = [max(1.0, bounds[0] / _WIDENING), *bounds, _WIDENING * bounds[-1]]
-    labels, objective = bound_path(centered, n_clusters, wider, generator, n_init, n_paths, explore=True)
+    labels, objective = bound_path(
+        centered, n_clusters, wider, generator, n_init, n_paths, explore=True, n_sets=len(centered)
+    )
     return labels[:, 1:-1], objective[:, 1:-1]
 
 
@@ -87,6 +89,7 @@ def bound_path(
     n_init: int,
     n_paths: int = 1,
     explore: bool = False,
+    n_sets: int = 1,
 ) -> tuple[Tensor, Tensor]:
     """Return (D, M, n) labels and (D, M) objectives for D centered data sets and M rising bounds.
 
@@ -97,14 +100,15 @@ def bound_path(
     has fitted some noise of its own. With `explore` the best objective wins instead: half of the paths start
     from the most variable features, every round also tries fresh starts, and the best partition at any bound
     is offered to all the others.
+
+    The bounds are grouped as suits `n_sets` data sets. At 1, the data and its permutations get the same effort in
+    batches of any size, and the caller has to leave room for the bounds.
     """
-    limits, n_kept = (
-        centered.new_tensor([*map(float, bounds)], dtype=torch.float64)[:, None],
-        -(-n_paths // 2) if explore else n_paths,
-    )
+    limits = centered.new_tensor([*map(float, bounds)], dtype=torch.float64)[:, None]
+    n_kept = -(-n_paths // 2) if explore else n_paths
     starts, solutions = _kmeans_starts(Geometry.of(centered), n_clusters, n_init, n_kept, generator), []
     spreads = torch.linalg.vector_norm(centered, dim=1).square()[:, None] if explore else None
-    for part in reversed(spans(len(bounds), bounds_at_once(centered, len(bounds), n_paths))):
+    for part in reversed(spans(len(bounds), bounds_at_once(centered, len(bounds), n_sets * n_paths))):
         steps = _Alternation(n_clusters, limits[part], generator)
         labels = starts[:, None].expand(-1, len(steps.bounds), -1, -1)
         if spreads is not None:
@@ -123,10 +127,9 @@ def bound_path(
 
 
 def bounds_at_once(centered: Tensor, n_bounds: int, n_paths: int = 1) -> int:
-    """Return the bounds that advance together for (..., n, p) rows: on a GPU, as many as fill it.
+    """Return the bounds that advance together on so many paths through (n, p) rows: on a GPU, as many as fill it.
 
-    A CPU takes one at a time, which is the least arithmetic. The number does not depend on how many data sets there
-    are, so the data and its permutations get the same effort.
+    A CPU takes one at a time, which is the least arithmetic.
     """
     if centered.device.type == "cpu":
         return 1
@@ -139,7 +142,7 @@ def _offer_to_all(centered: Tensor, labels: Tensor, objective: Tensor, steps: _A
     """Improve (D, M, n) labels and their objectives in place, where another bound's partition is a better start."""
     between = centered_between(centered, labels, steps.n_clusters)
     offered = labels.clone()
-    for part in spans(len(steps.bounds), bounds_at_once(centered, len(steps.bounds))):
+    for part in spans(len(steps.bounds), bounds_at_once(centered, len(steps.bounds), len(centered))):
         weights = sparse_weights(between[:, None], steps.bounds[part])
         values, leaders = torch.linalg.vecdot(weights, between[:, None]).max(2)
         if _is_better(values, objective[:, part]).any():
