@@ -30,7 +30,8 @@ _BUILD_SECONDS = 120
 
 def run(launch: Launch) -> None:
     """Run a kernel on CPU tensors."""
-    n_workers = max(min(torch.get_num_threads(), launch.n_tasks), 1)
+    # A team that is smaller than torch's would make OpenMP end the other threads, and start them again later.
+    n_workers = torch.get_num_threads() if launch.n_tasks > 1 else 1
     arguments = launch.with_scratch(n_workers)
     getattr(library(launch.data.dtype), launch.name)(*map(_for_c, (n_workers, *arguments)))
 
