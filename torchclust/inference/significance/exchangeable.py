@@ -36,15 +36,23 @@ def normal_scores(x: Tensor, generator: torch.Generator) -> Tensor:
     features that agree on a grouping of the rows still do.
     """
     spreads = x.std(0)
-    # A key holds a value's bits, arranged to sort as the value does, and random bits below them.
-    bits = (
-        (x - x[0]).div_(spreads.clamp_min(torch.finfo(x.dtype).tiny)).float().add_(0.0).T.contiguous().view(torch.int32)
-    )
-    keys = (bits ^ ((bits >> 31) & 0x7FFFFFFF)).long() << 32
-    keys += torch.empty_like(bits).random_(generator=generator)
-    normals = torch.empty_like(bits, dtype=torch.float32).normal_(generator=generator)
-    if x.device.type == "cpu":  # NumPy sorts several times as fast as torch.
-        order, normals = torch.from_numpy(keys.numpy().argsort()), torch.from_numpy(np.sort(normals.numpy()))
-    else:
-        order, normals = keys.argsort(), normals.sort().values
-    return torch.empty_like(normals).scatter_(1, order, normals).T.contiguous() * spreads
+    order = _sorted(_keys(x, spreads, generator), positions=True)
+    normals = _sorted(torch.empty_like(order, dtype=torch.float32).normal_(generator=generator))
+    normals = torch.empty_like(normals).scatter_(1, order, normals)
+    del order
+    return x.new_empty(x.shape).copy_(normals.T).mul_(spreads)
+
+
+def _keys(x: Tensor, spreads: Tensor, generator: torch.Generator) -> Tensor:
+    """Return (p, n) integers that sort as the columns do: a value's bits in float32, and random bits below them."""
+    values = (x - x[0]).div_(spreads.clamp_min(torch.finfo(x.dtype).tiny)).float().add_(0.0)  # That makes -0 into 0.
+    bits = values.T.contiguous().view(torch.int32)
+    bits ^= (bits >> 31).bitwise_and_(0x7FFFFFFF)  # Negative floats run backward.
+    return bits.long().bitwise_left_shift_(32).add_(bits.random_(generator=generator))
+
+
+def _sorted(rows: Tensor, positions: bool = False) -> Tensor:
+    """Sort each row, and return the values or their `positions`. On a CPU, NumPy is several times as fast as torch."""
+    if rows.device.type == "cpu":
+        return torch.from_numpy(np.argsort(rows.numpy()) if positions else np.sort(rows.numpy()))
+    return rows.argsort() if positions else rows.sort().values
