@@ -157,16 +157,17 @@ def import_paths():
     }
 
 
-def record(folder):
-    things, modules = objects(), fitted_modules()
+def record(folder, cases):
+    """Write what the installed release makes of a module of cases, such as this one."""
+    things, modules = cases.objects(), cases.fitted_modules()
     folder.mkdir()
     (folder / "objects.pickle").write_bytes(pickle.dumps(things))
     torch.save(modules, folder / "modules.pt")
     torch.save({name: module.state_dict() for name, module in modules.items()}, folder / "state_dicts.pt")
     expected = {
-        "objects": {name: numbers(thing) for name, thing in things.items()},
+        "objects": {name: cases.numbers(thing) for name, thing in things.items()},
         "modules": {name: numbers(module) for name, module in modules.items()},
-        "fits": {name: fitted_values(fit()) for name, fit in FITS.items()},
+        "fits": {name: cases.fitted_values(fit()) for name, fit in cases.FITS.items()},
         "import_paths": import_paths(),
     }
     (folder / "expected.json").write_text(json.dumps(expected) + "\n")
@@ -175,4 +176,4 @@ def record(folder):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
-    record(Path(sys.argv[1]))
+    record(Path(sys.argv[1]), sys.modules[__name__])
