@@ -1,4 +1,4 @@
-"""Keeps the first release's module paths alive, since pickles and whole saved modules name them."""
+"""Keeps earlier releases' module paths alive, since pickles and whole saved modules name them."""
 
 from __future__ import annotations
 
@@ -19,7 +19,13 @@ def _into(old: str, new: str, names: str) -> dict[str, tuple[str, ...]]:
 MOVED: dict[str, tuple[str, ...]] = {
     **_into("penalties", "penalties.maps", "splitting"),
     **_into("inference", "inference.optim", "accelerated descent optimizers stopping"),
-    **_into("inference", "inference.mixture", "grids proximal search starts"),
+    **_into("inference", "inference.mixture", "grids proximal search"),
+    "inference.starts": ("inference.mixture.partitions",),
+    "inference.glasso.factorization": ("inference.kernels.lapack",),
+    "inference.mixture.closed_form": ("inference.mixture.family",),
+    "inference.mixture.generalized": ("inference.mixture.steps",),
+    "inference.mixture.families.array_steps": ("inference.kernels.array_steps",),
+    "inference.mixture.families.registry": ("inference.mixture.family",),
     **_into("inference", "inference.partition", "feature_weights hartigan resampling sparse_paths sparse_tuning"),
     **_into("inference", "inference.significance", "null spectrum tree"),
     "inference.correlated_starts": ("inference.mixture.families.correlated_starts",),

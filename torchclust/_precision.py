@@ -42,7 +42,7 @@ def widened(value: Any) -> Any:
         return value.float() if value.dtype in HALVES else value
     if isinstance(value, dict):
         return {name: widened(each) for name, each in value.items()}
-    return value._widened() if hasattr(type(value), "_widened") else value
+    return value.__widened__() if hasattr(type(value), "__widened__") else value
 
 
 def full_precision(function: Function) -> Function:

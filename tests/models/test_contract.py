@@ -20,6 +20,7 @@ from torchclust import penalties as P
 from torchclust.inference import Family, ProximalSGD, family_of, fit_factor_model, fit_mixture
 from torchclust.inference.mixture.families import DiagonalFamily
 from torchclust.models import BaseMixture, DiagonalMixture, FactorModel, StudentMixture
+from torchclust.models.substitution import stored_parameters
 
 X = torch.from_numpy(np.random.default_rng(0).normal(size=(100, 12)))
 X[::2, 5:9] += 2.5
@@ -149,7 +150,7 @@ def test_the_programs_log_joint_is_minus_loss(name):
     offsets = []
     for scale in (1.0, 0.5):
         model = SMOOTH[name]()
-        free = {key: value for key, value in model._stored_parameters().items() if value.requires_grad}
+        free = {key: value for key, value in stored_parameters(model).items() if value.requires_grad}
         model.assign({key: scale * (value + torch.linspace(0, 1, value.shape[-1])) for key, value in free.items()})
         program = model.program(improper="allow")
         trace = poutine.trace(poutine.condition(program, data=program.start())).get_trace(X)

@@ -184,8 +184,8 @@ def per_row(values: Any, name: str, index: pd.Index | None, n_rows: int, *, part
                 f"{name} has {len(strangers)} samples that the data lacks, such as {strangers[0]!r}.", stacklevel=3
             )
         values = values.astype(object).reindex(index)
-    if isinstance(values, (list, tuple)):  # NumPy would turn a NaN among strings into the text "nan".
-        values = pd.Series(values, dtype=object)
+    if isinstance(values, (list, tuple)) and set(map(type, values)) != {int}:
+        values = pd.Series(values, dtype=object)  # NumPy would turn a NaN among strings into the text "nan".
     array = to_numpy(values) if isinstance(values, Tensor) else np.asarray(values)
     if array.shape != (n_rows,):
         raise ValueError(f"{name} must have one entry for each of the {n_rows} rows, but its shape is {array.shape}.")
@@ -194,6 +194,8 @@ def per_row(values: Any, name: str, index: pd.Index | None, n_rows: int, *, part
 
 def encode_labels(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return codes from 0, with -1 for None, NaN and empty text, and the sorted names."""
+    if isinstance(values, np.ndarray) and values.dtype.kind in "iu" and np.can_cast(values.dtype, np.int64):
+        return _encode_integers(values.astype(np.int64, copy=False))
     labels = np.array(pd.Series(values, dtype=object))
     labels[pd.isna(labels)] = None  # pandas' own NA cannot be compared with text.
     labels[labels == ""] = None
@@ -201,6 +203,14 @@ def encode_labels(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     classes = pd.Series(names).infer_objects().to_numpy()
     whole = classes.dtype.kind == "f" and np.isfinite(classes).all() and (classes == classes.round()).all()
     return codes, classes.astype(np.int64) if whole else classes
+
+
+def _encode_integers(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Count the values where their range is small, which is many times faster than sorting them."""
+    if not len(values) or int(values.max()) - int(least := values.min()) > len(values):
+        return np.unique(values, return_inverse=True)[::-1]
+    present = np.bincount(shifted := values - least) > 0
+    return (present.cumsum() - 1)[shifted], np.flatnonzero(present) + least
 
 
 def as_weights(values: Any, index: pd.Index | None, n_rows: int) -> np.ndarray:

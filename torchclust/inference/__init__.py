@@ -4,11 +4,11 @@ from functools import partial
 
 from .._moved import old_module
 from .glasso import GraphicalLassoResult, graphical_lasso, joint_graphical_lasso
-from .mixture.closed_form import ClosedFormFamily
 from .mixture.differentiable import differentiable_fit
 from .mixture.families import family_of, register_family
-from .mixture.family import Family
+from .mixture.family import ClosedFormFamily, Family
 from .mixture.in_place import fit_mixture
+from .mixture.plan import SlowPathWarning
 from .mixture.state import Penalties, State
 from .optim.accelerated import AcceleratedProximalGradient
 from .optim.minibatch import MinibatchLoss
@@ -32,6 +32,7 @@ __all__ = [
     "ProximalAdam",
     "ProximalOptimizer",
     "ProximalSGD",
+    "SlowPathWarning",
     "SolverResult",
     "SparseKMeansResult",
     "State",

@@ -156,8 +156,19 @@ def run_tasks(
     distributed: bool = False,
 ) -> list[Result]:
     """Return `function` of each task, in order. Processes take turns, and all receive every result."""
+    results = [function(task) for task in shown(own_tasks(tasks, distributed), description, progress)]
+    return all_results(tasks, results, distributed)
+
+
+def own_tasks(tasks: Sequence[Task], distributed: bool) -> Sequence[Task]:
+    """Return the tasks that fall to this process."""
     rank, world = process_position(distributed)
-    results = [function(task) for task in shown(tasks[rank::world], description, progress)]
+    return tasks[rank::world]
+
+
+def all_results(tasks: Sequence[Task], results: list[Result], distributed: bool) -> list[Result]:
+    """Return the results of all tasks, in order, given those of `own_tasks`."""
+    world = process_position(distributed)[1]
     plans, shares = zip(*gather((tasks, results), distributed))
     if any(plan != tasks for plan in plans):
         raise ValueError("The processes have divided the work differently. Give them all the same arguments.")

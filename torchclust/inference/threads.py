@@ -44,17 +44,17 @@ def n_threads() -> int:
     return torch.get_num_threads() if loan is None else loan.n_threads
 
 
-def n_workers(device: torch.device) -> int:
-    """Return how many tasks can run at once. A GPU is kept busy by one."""
-    return 1 if device.type != "cpu" else min(n_threads(), MOST_WORKERS)
+def n_workers() -> int:
+    """Return how many tasks can run at once."""
+    return min(n_threads(), MOST_WORKERS)
 
 
-def side_by_side(function: Callable[[Task], Result], tasks: Sequence[Task], device: torch.device) -> list[Result]:
+def side_by_side(function: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:
     """Return a NumPy `function` of each task, in order. If several tasks fail, the first one's error is raised.
 
     The tasks must write to no common array. A user's own code may not be safe in threads, and never comes here.
     """
-    if (count := n_workers(device)) < 2 or len(tasks) < 2:
+    if (count := n_workers()) < 2 or len(tasks) < 2:
         return list(map(function, tasks))
     with contextlib.nullcontext(loan) if (loan := _LOAN.get()) else torch_threads_lent() as own:
         own.pool = own.pool or ThreadPoolExecutor(count)

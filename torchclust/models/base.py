@@ -16,9 +16,11 @@ from .._precision import float32_at_least
 from ..penalties.tensors import HELD_FIXED, is_learnable
 from . import selection, shortcuts
 from .contract import checked_components
-from .penalized import PenalizedModule, Target
+from .penalized import PenalizedModule
 from .randomness import drawing_from, seeded_globally
 from .statistics import Chunk, Density, Parameters, Statistics, accumulating
+from .substitution import stored_parameters
+from .terms import split_penalty
 
 if TYPE_CHECKING:
     from .pyro.distribution import ModelDistribution
@@ -33,7 +35,8 @@ class BaseMixture(PenalizedModule):
 
     That gives it `log_prob`, `sample`, both solvers, starts, the search, Pyro and saving. The other methods
     have general defaults, and may be overridden with something faster or more exact. A subclass that changes
-    the density gets the defaults back, unless it is declared with `keeps_shortcuts=True`.
+    the density gets the defaults back, unless it is declared with `keeps_shortcuts=True`. If that costs it a
+    closed-form M-step, a fit warns, unless it is declared with `keeps_shortcuts=False`.
 
     Args:
         n_components: The number of clusters, K.
@@ -51,7 +54,7 @@ class BaseMixture(PenalizedModule):
     location_parameter: ClassVar[str | None] = None
     """The (K, p) parameter that moves with the data, if there is one."""
 
-    _keeps_shortcuts: ClassVar[bool] = False
+    _keeps_shortcuts: ClassVar[bool | None] = None
 
     def __init__(
         self, n_components: int, n_features: int, device: Any = None, dtype: torch.dtype | None = None
@@ -62,7 +65,7 @@ class BaseMixture(PenalizedModule):
         self.n_components, self.n_features = int(n_components), int(n_features)
         self.logits = nn.Parameter(torch.zeros(n_components, device=device, dtype=dtype))
 
-    def __init_subclass__(cls, keeps_shortcuts: bool = False, **kwargs: Any) -> None:
+    def __init_subclass__(cls, keeps_shortcuts: bool | None = None, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         cls._keeps_shortcuts = keeps_shortcuts
         shortcuts.drop_stale(cls, BaseMixture)
@@ -166,7 +169,7 @@ class BaseMixture(PenalizedModule):
 
     def split_groups(self) -> tuple[list[dict[str, Any]], Callable[[], Tensor] | None]:
         """Return the optimizer's groups, and a function for the rest of the penalty if they do not hold it all."""
-        split = self._split_penalty()
+        split = split_penalty(self)
         groups = list(split.groups(self).values())
         if any(is_learnable(group["penalty"]) for group in groups):
             warnings.warn(HELD_FIXED.format(solver="an optimizer of these groups"), stacklevel=3)
@@ -203,7 +206,7 @@ class BaseMixture(PenalizedModule):
         count = self.n_components
         return [
             name
-            for name, value in self._stored_parameters().items()
+            for name, value in stored_parameters(self).items()
             if value.shape[:1] == (count,) and (value.ndim > 1 or count != self.n_features or "logits" in name)
         ]
 
@@ -223,53 +226,32 @@ class BaseMixture(PenalizedModule):
         selected = self._like().new_full(shape[1:], not own and self.n_components > 1, dtype=torch.bool)
         for name, value in own.items():
             axis = selection.feature_axis(value, *shape) or 1
-            selected |= selection.differs_by_feature(value, axis, self._zero_tolerance(name, value))
+            selected |= selection.differs_by_feature(value, axis, selection.zero_tolerance(self, name, value))
         return selected
 
     @float32_at_least
     def degrees_of_freedom(self, parameters: Parameters) -> Tensor:
         """Return the number of free parameters, as BIC counts them: frozen, zero and fused values add nothing."""
         model, frozen = self.with_values(parameters), self._frozen_parameters()
-        by_cluster, values = model.cluster_parameters(), model._stored_parameters()
+        by_cluster, values = model.cluster_parameters(), stored_parameters(model)
         total = self._like().new_tensor((self.n_components - 1) * ("logits" not in frozen), dtype=torch.long)
         for name, value in values.items():
             if name not in frozen and "logits" not in name.split(".") and value.numel():
                 value = value.detach().triu() if self.constraint(name).get("positive_definite") else value.detach()
-                tolerance = self._zero_tolerance(name, value)
+                tolerance = selection.zero_tolerance(self, name, value)
                 count = selection.penalty_counts(self.penalties().get(name), value, tolerance, value.ndim)
                 axis = 0 if name in by_cluster else None
                 total = total + (selection.free_entries(value, axis, tolerance).sum() if count is None else count)
         return total
-
-    def _penalized_name(self, name: Target) -> Target:
-        """Return the key in `penalties()` that a parameter's name, or that of a penalty's attribute, stands for."""
-        active = self._active()
-        known: dict[Target, Target] = {self._penalty_attributes[key]: key for key in active} | {
-            key: key for key in active
-        }
-        if self.location_parameter in active or len(active) == 1:
-            known.setdefault("mean_penalty", known.get(self.location_parameter or "", next(iter(active))))
-        if (name := name if isinstance(name, str) else tuple(name)) not in known:
-            raise ValueError(
-                f"{type(self).__name__} has no penalty on {name!r}. Choose from {list(active)}, or register one."
-            )
-        return known[name]
 
     def _frozen_parameters(self) -> list[str]:
         """Return the stored parameters that count as given, in BIC and in a program.
 
         Freezing the whole module, as is usual after training, does not make its values given.
         """
-        stored = self._stored_parameters()
+        stored = stored_parameters(self)
         frozen = [name for name, value in stored.items() if not value.requires_grad]
         return frozen if len(frozen) < len(stored) else []
-
-    def _zero_tolerance(self, name: str, value: Tensor) -> Tensor | float:
-        """Return the size below which an entry of a parameter, or a difference of two, counts as zero."""
-        penalties, exact = self._active(), self._has_separable_penalty()
-        if name not in self._stored_parameters():  # A derived tensor is as exact as the least exact penalty.
-            exact = exact and all(penalty.has_prox for penalty in penalties.values())
-        return selection.resolution(value, penalties.get(name), exact)
 
     @float32_at_least
     def feature_importance(self) -> Tensor:
@@ -281,22 +263,13 @@ class BaseMixture(PenalizedModule):
         between = self.weights @ (means - self.weights @ means).square()
         return (between / (between + self.weights @ variances)).sqrt().nan_to_num(1.0)
 
-    @torch.no_grad()
-    def _penalizes_level(self) -> bool:
-        """Return whether adding one number to all logits, which leaves the weights alone, changes the penalty."""
-        if self._has_separable_penalty() and self.penalties().get("logits") is None:
-            return False
-        shifted = self.with_values({name: value + 1 for name, value in self._stored_parameters().items()})._drawn()
-        first, second = (shifted.with_values({"logits": self.logits + shift})._loss_without_data() for shift in (0, 10))
-        return not torch.isclose(first, second, 100 * torch.finfo(first.dtype).eps, 0.0)
-
     def _needs_prior(self, name: str) -> bool:
         """Return whether a flat prior on a parameter is improper, since an empty cluster's value is free."""
         return self.n_components > 1 and name in self.cluster_parameters()
 
     def _vague_penalty(self, name: str, value: Tensor, width: float) -> Tensor:
         """Return minus the log density of a wide prior on (...,) draws of a parameter, `width` times its own size."""
-        own = self._stored_parameters()[name].detach()
+        own = stored_parameters(self)[name].detach()
         squares = ((value - own.mean()) / (width * (1 + own.square().mean().sqrt()))).square()
         return squares.reshape(*value.shape[: value.ndim - own.ndim], -1).sum(-1) / 2
 

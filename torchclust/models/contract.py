@@ -10,7 +10,8 @@ from torch.distributions import Distribution, constraints
 
 from ..penalties import Penalty
 from .shortcuts import DENSITY_METHODS, components_hold
-from .substitution import sampled_priors
+from .substitution import sampled_priors, stored_parameters
+from .terms import has_separable_penalty, loss_without_data
 
 OBJECTIVE_METHODS = (*DENSITY_METHODS, "log_prob", "penalty", "loss")
 
@@ -88,12 +89,12 @@ def check_objective(model: Any, x: Tensor) -> None:
         if method in vars(model):
             raise TypeError(f"{name}.{method} is set on one object. Solvers expect a method of its class.")
     registered = list(model.penalties().values())
-    for attribute, child in model.named_children() if model._has_separable_penalty() else ():
+    for attribute, child in model.named_children() if has_separable_penalty(model) else ():
         if isinstance(child, Penalty) and child not in registered:
             raise ValueError(f"{name}.{attribute} is a penalty that nothing applies. Pass it to register_penalty.")
     check_in_support(model, x)
     x = x[:CHECKED_ROWS]
-    values = {key: value.detach().clone().requires_grad_() for key, value in model._stored_parameters().items()}
+    values = {key: value.detach().clone().requires_grad_() for key, value in stored_parameters(model).items()}
     with torch.enable_grad():
         view = model.with_values(values)
         joint = view.joint_log_prob(x)
@@ -159,7 +160,7 @@ def _check_totals(model: Any, x: Tensor, rows: Tensor) -> None:
             f"{name}.log_prob must be the mixture of its components, since solvers need each cluster's density. "
             "To change the density, override components() and leave log_prob alone."
         )
-    if not (model.loss(x) - model._loss_without_data() + rows.sum()).abs() <= rounding:
+    if not (model.loss(x) - loss_without_data(model) + rows.sum()).abs() <= rounding:
         raise ValueError(
             f"{name}.loss must be a term that does not depend on the rows, minus their summed log_prob. Override "
             "penalty() for the first and components() for the second."

@@ -14,6 +14,7 @@ from ..penalties import Penalty
 from .gaussian.base import LOG_TWO_PI
 from .penalized import PenalizedModule, Target, as_penalty
 from .statistics import Parameters
+from .terms import loss_without_data
 
 if TYPE_CHECKING:
     from .pyro.distribution import ModelDistribution
@@ -128,7 +129,7 @@ class FactorModel(PenalizedModule):
         """Return the paper's objective. Leave the penalty out when an optimizer owns it."""
         precisions = 1 / self.noise_variance - self.spectrum
         value = (precisions * self.sample_eigenvalues - precisions.log()).sum()
-        return value + 2 / self.n_samples * self._loss_without_data() if penalized else value
+        return value + 2 / self.n_samples * loss_without_data(self) if penalized else value
 
     def forward(self, x: Tensor) -> Tensor:
         """Return the (...,) log density of (..., p) rows, as `log_prob` does."""
@@ -156,10 +157,6 @@ class FactorModel(PenalizedModule):
         """Return groups for a proximal optimizer that minimizes `eigenvalue_loss(penalized=False)`."""
         return [{"params": [self.spectrum], "penalty": self.spectrum_penalty, "minimum": 0.0}]
 
-    def _has_own_penalty(self) -> bool:
-        """Return whether a subclass has changed the penalty, which rules out the closed forms."""
-        return type(self).penalty is not FactorModel.penalty or type(self).loss is not FactorModel.loss
-
     def draw(self, parameters: Parameters, n_samples: int, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
         """Return (n, p) draws and, as a mixture does, their clusters: all zero."""
         clusters = self.center.new_zeros(n_samples, dtype=torch.long)
@@ -185,3 +182,8 @@ class FactorModel(PenalizedModule):
         from .pyro.factor_program import FactorProgram
 
         return FactorProgram(self, **options)
+
+
+def has_own_penalty(model: FactorModel) -> bool:
+    """Return whether a subclass has changed the penalty, which rules out the closed forms."""
+    return type(model).penalty is not FactorModel.penalty or type(model).loss is not FactorModel.loss

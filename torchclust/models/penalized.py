@@ -1,27 +1,24 @@
-"""Penalties that are registered on a module's parameters, and how a solver divides their total."""
+"""Penalties that are registered on a module's parameters."""
 
 from __future__ import annotations
 
 import inspect
-import warnings
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from .._precision import HALVES, float32_at_least
-from ..penalties import L1, Penalty, Sum
-from ..penalties.tensors import HELD_FIXED, checked, is_learnable
+from ..penalties import L1, Penalty
 from . import substitution
 from .statistics import Parameters
 
 Target = str | tuple[str, ...]
 """The parameter that a penalty acts on, or the parameters that it couples."""
 
-_PROBES = ((0.0, 0.0), (0.37, 100.0))
-"""Two unrelated points, as a shift of all parameters and a value of the registered penalties."""
+SAVED_FIELDS = {"penalized": "_penalty_attributes"}
+"""The private attributes that a file must hold, by their keys there."""
 
 
 def as_penalty(penalty: Penalty | float | None) -> Penalty | None:
@@ -42,26 +39,6 @@ def names_in(target: Target) -> tuple[str, ...]:
     return (target,) if isinstance(target, str) else target
 
 
-@dataclass(frozen=True)
-class PenaltySplit:
-    """The total penalty in two parts, so that no term is both thresholded and differentiated.
-
-    Attributes:
-        separable: The terms that each act on one stored parameter, by its name. An optimizer applies them.
-        remainder: A function from the model, at any values, to the rest, which is differentiated; or None.
-    """
-
-    separable: dict[str, Penalty]
-    remainder: Callable[[Any], Tensor] | None
-
-    def groups(self, model: PenalizedModule) -> dict[str, dict[str, Any]]:
-        """Return a proximal optimizer's group for each stored parameter, with its term and its constraint."""
-        return {
-            name: {"params": [value], "penalty": self.separable.get(name), **model.constraint(name)}
-            for name, value in model._stored_parameters().items()
-        }
-
-
 class PenalizedModule(nn.Module):
     """A module of (..., p) rows whose `loss` is a penalty minus the summed `log_prob`."""
 
@@ -78,7 +55,7 @@ class PenalizedModule(nn.Module):
         """
         name, penalty = name if isinstance(name, str) else tuple(name), as_penalty(penalty)
         name = name[0] if isinstance(name, tuple) and len(name) == 1 else name
-        known = [*self._stored_parameters(), *substitution.computed_names(self)]
+        known = [*substitution.stored_parameters(self), *substitution.computed_names(self)]
         if not name or not set(names_in(name)) <= set(known):
             raise ValueError(
                 f"register_penalty expected the name of a parameter, got {name!r}. Create the nn.Parameter first, "
@@ -111,19 +88,9 @@ class PenalizedModule(nn.Module):
         model = self._drawn()
         return model.penalty() - model.log_prob(x).sum()
 
-    def _loss_without_data(self) -> Tensor:
-        """Return the part of `loss` that no row enters: `penalty()`, plus what an override of `loss` adds."""
-        if type(self).loss is PenalizedModule.loss:
-            return self.penalty()
-        return self.loss(self._like().new_zeros(0, self.n_features))
-
     def current(self) -> Parameters:
         """Return the parameters by name, as the density reads them."""
         return substitution.visible_parameters(self)
-
-    def _stored_parameters(self) -> Parameters:
-        """Return what a solver moves. It differs from `current` only where a parameter is parametrized."""
-        return substitution.stored_parameters(self)
 
     def assign(self, parameters: Parameters) -> None:
         """Copy unbatched values into the module."""
@@ -133,63 +100,9 @@ class PenalizedModule(nn.Module):
         """Return a shallow copy that reads unbatched `parameters` in place of its own. Gradients reach them."""
         return self if parameters is None else substitution.substitute(self, parameters)
 
-    def _with_strengths(self, strengths: Mapping[Target, float]) -> Self:
-        """Return a shallow copy, with the same parameters, whose penalties have other strengths."""
-        view, penalties = self.with_values({}), self.penalties()
-        for name, strength in strengths.items():
-            if (penalty := penalties[name]) is not None:
-                view._modules[self._penalty_attributes[name]] = penalty.with_strength(strength)
-        return view
-
-    def _with_fixed_penalties(self, solver: str | None = None) -> Self:
-        """Return the module, or a shallow copy, whose penalties pass no gradients. A named `solver` warns of any."""
-        learnable = {name: own for name, own in self._modules.items() if isinstance(own, Penalty) and is_learnable(own)}
-        if not learnable:
-            return self
-        if solver is not None:
-            warnings.warn(HELD_FIXED.format(solver=solver), stacklevel=3)
-        view = self.with_values({})
-        view._modules.update({name: checked(own).detached() for name, own in learnable.items()})
-        return view
-
     def constraint(self, name: str) -> dict[str, Any]:
         """Return a parameter's limits: a `minimum` (a tensor that broadcasts), or `positive_definite=True`."""
         return {}
-
-    def _has_separable_penalty(self) -> bool:
-        """Return whether the penalty is just the registered terms, each on one stored parameter."""
-        kind, computed = type(self), substitution.computed_names(self)
-        plain = kind.penalty is PenalizedModule.penalty and kind.loss is PenalizedModule.loss
-        return plain and all(isinstance(name, str) and name not in computed for name in self._active())
-
-    def _split_penalty(self) -> PenaltySplit:
-        """Divide the penalty into what an optimizer thresholds and what it differentiates."""
-        stored = self._stored_parameters()
-        separable = {str(name): penalty for name, penalty in self._active().items() if name in stored}
-        if self._has_separable_penalty():
-            return PenaltySplit(separable, None)
-        # An override may add to super().penalty(), scale it or drop it. Its derivative in that value tells which.
-        first, second = (self._weight_of(separable, *probe) for probe in _PROBES) if separable else (0.0, 0.0)
-        if first != second or first < 0:
-            return PenaltySplit({}, PenalizedModule._loss_without_data)
-        weighted = {name: term if first == 1 else Sum(term, strength=first) for name, term in separable.items()}
-        return PenaltySplit(
-            weighted if first else {}, lambda model: model._replacing(separable, 0.0)._loss_without_data()
-        )
-
-    def _weight_of(self, terms: Mapping[str, Penalty], shift: float, value: float) -> float:
-        shifted = self.with_values({name: own.detach() + shift for name, own in self._stored_parameters().items()})
-        with torch.enable_grad():
-            stand_in = self._like().new_tensor(value).requires_grad_()
-            total = shifted._replacing(terms, stand_in)._loss_without_data() + 0 * stand_in
-            return float(torch.autograd.grad(total, stand_in)[0])
-
-    def _replacing(self, terms: Mapping[str, Penalty], value: Tensor | float) -> Self:
-        """Return a shallow copy whose registered total holds `value` in place of `terms`."""
-        view = self.with_values({})
-        others = {name: penalty for name, penalty in self._active().items() if name not in terms}
-        vars(view)["_registered_total"] = lambda: value + self._total(others)
-        return view
 
     def _active(self) -> dict[Target, Penalty]:
         return {name: penalty for name, penalty in self.penalties().items() if penalty is not None}
@@ -216,7 +129,7 @@ class PenalizedModule(nn.Module):
         """Return the module with each `PyroSample` drawn, so that all of one computation sees the same draw."""
         return self.with_values(self.current()) if substitution.sampled_priors(self) else self
 
-    def _widened(self) -> Self:
+    def __widened__(self) -> Self:
         """Return the module or, if it is in half precision, a shallow copy that reads its values as float32."""
         return substitution.in_float32(self) if self._like().dtype in HALVES else self
 

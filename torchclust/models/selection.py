@@ -12,6 +12,8 @@ from torch.distributions import Distribution, Transform
 from ..penalties import Penalty, Sum
 from ..penalties.freedom import count_by_penalty
 from ..penalties.tensors import needs_scalar_step
+from .substitution import stored_parameters
+from .terms import has_separable_penalty
 
 INEXACT_ZERO = 1e-4
 """A numerical proximal map only brings values near each other. Differences below this count as none."""
@@ -23,9 +25,13 @@ _SPLITTING_ERROR = 60
 """The map of a sum is iterated until its terms agree to half this multiple of eps**0.85."""
 
 
-def resolution(value: Tensor, penalty: Penalty | None, exact: bool) -> Tensor | float:
-    """Return the size below which an entry of `value`, or a difference of two, counts as zero."""
-    if not exact or (penalty is not None and not penalty.has_prox):
+def zero_tolerance(model: Any, name: str, value: Tensor) -> Tensor | float:
+    """Return the size below which an entry of a model's tensor `name`, or a difference of two, counts as zero."""
+    penalties = model._active()
+    penalty = penalties.get(name)
+    # A derived tensor is as exact as the least exact penalty.
+    acting = [penalty] if name in stored_parameters(model) else penalties.values()
+    if not has_separable_penalty(model) or any(each is not None and not each.has_prox for each in acting):
         return INEXACT_ZERO
     eps = torch.finfo(value.dtype).eps
     if isinstance(penalty, Sum) or (penalty is not None and needs_scalar_step(penalty)):

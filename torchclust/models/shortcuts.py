@@ -39,6 +39,11 @@ def density_owner(kind: type) -> type:
     )
 
 
+def declares_shortcuts(kind: type) -> bool:
+    """Return whether the class that last changed the density has said what becomes of its parent's shortcuts."""
+    return vars(density_owner(kind)).get("_keeps_shortcuts") is not None
+
+
 def components_hold(kind: type) -> bool:
     """Return whether `components` is at least as recent as the density."""
     return _position(kind, "components") <= kind.__mro__.index(density_owner(kind))

@@ -31,12 +31,14 @@ class Chunk:
         weights: (n,) sample weights, or None for ones.
         labels: (n,) known clusters with -1 for unknown, or None.
         observed: (n, p) ones and zeros, or None when no cell is missing.
+        given: The rows' further inputs by name, each of shape (n, ...), or None.
     """
 
     x: Tensor
     weights: Tensor | None = None
     labels: Tensor | None = None
     observed: Tensor | None = None
+    given: dict[str, Tensor] | None = None
 
     @classmethod
     def of(cls, x: Tensor, weights: Tensor | None = None, labels: Tensor | None = None) -> Chunk:
@@ -59,8 +61,8 @@ class Chunk:
         return len(self.x)
 
     def __getitem__(self, rows: Tensor | slice) -> Chunk:
-        parts = (None if part is None else part[rows] for part in (self.weights, self.labels, self.observed))
-        return Chunk(self.x[rows], *parts)
+        weights, labels, observed = (rows_of(part, rows) for part in (self.weights, self.labels, self.observed))
+        return Chunk(self.x[rows], weights, labels, observed, rows_of(self.given, rows))
 
     def unlabelled(self) -> Chunk:
         """Return the same rows without their labels."""
@@ -95,6 +97,13 @@ class Chunk:
 
 Density = Callable[[Chunk], Tensor]
 """A function from a chunk to the (..., K, n) log of each cluster's weight times its density."""
+
+
+def rows_of(values: Any, rows: Tensor | slice) -> Any:
+    """Index the first axis of a tensor, or of each tensor in a dictionary. None stays None."""
+    if isinstance(values, dict):
+        return {name: value[rows] for name, value in values.items()}
+    return None if values is None else values[rows]
 
 
 def _is_complete(x: Tensor) -> bool:

@@ -6,6 +6,7 @@ import copy
 import numbers
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
+from itertools import takewhile
 from typing import Any, ClassVar, Self, cast
 
 import torch
@@ -28,6 +29,9 @@ class Penalty(nn.Module):
     numerically. Means arrive as (K, p), variances as their (K, p) departure from 1, precisions as (K, p, p), loadings
     as (q, p) and a spectrum as (p,). A parameter that all clusters share has 1 in place of K.
 
+    A subclass that redefines `forward` loses its parent's `prox`, and a fit warns of that. Declare it with
+    `keeps_shortcuts=True` if the value is the same, or with `keeps_shortcuts=False` to go without the warning.
+
     `a + b`, `2 * a` and `sum(penalties)` give penalties too.
 
     Args:
@@ -38,15 +42,22 @@ class Penalty(nn.Module):
     scalar_step: bool = False
     """Set this to True if `prox` takes only a number as its step. Solvers then reach unequal steps by iterating."""
 
+    _keeps_shortcuts: ClassVar[bool] = False
+    _redefined_by: ClassVar[type | None] = None  # The class that gave up a `prox` without saying so.
+
     def __init__(self, strength: float | Tensor = 1.0) -> None:
         super().__init__()
         self.strength: Any = checked_strength(strength)
 
-    def __init_subclass__(cls, **kwargs: Any) -> None:
+    def __init_subclass__(cls, keeps_shortcuts: bool | None = None, **kwargs: Any) -> None:
         # A subclass that redefines the value must not inherit a map, or a shortcut, for another value.
         super().__init_subclass__(**kwargs)
-        own = vars(cls)
-        for name in _TIED_TO_THE_VALUE if "forward" in own else ["_batch_prox"] if "prox" in own else []:
+        own, cls._keeps_shortcuts = vars(cls), bool(keeps_shortcuts)
+        if keeps_shortcuts or not own.keys() & {"forward", "prox"}:
+            return
+        inherits_map = "prox" not in own and cls.prox is not Penalty.prox
+        cls._redefined_by = cls if inherits_map and keeps_shortcuts is None else None
+        for name in _TIED_TO_THE_VALUE if "forward" in own else ["_batch_prox"]:
             if name not in own:
                 setattr(cls, name, getattr(Penalty, name))
 
@@ -150,8 +161,8 @@ class Penalty(nn.Module):
         return self._map(lambda penalty, *one: penalty.prox(*one), strength, x, step.expand_as(x))
 
     def _map(self, call: Callable[..., Tensor], strength: Tensor | None, *batches: Tensor) -> Tensor:
-        if strength is not None and len(strength) > 1:
-            mapped = try_vmap(lambda s, *one: call(self._at(s), *one), strength, *batches)
+        if len(batches[0]) > 1:
+            mapped = try_vmap(lambda s, *one: call(self if s is None else self._at(s), *one), strength, *batches)
             if mapped is not None:
                 return mapped
         members = self._members(strength, len(batches[0]))
@@ -161,7 +172,7 @@ class Penalty(nn.Module):
         return [self] * count if strength is None else [self._at(each) for each in strength.tolist()]
 
 
-class BuiltIn(Penalty):
+class BuiltIn(Penalty, keeps_shortcuts=False):
     """A penalty written once for a batch: `x` is (B, ...) and `strength` broadcasts against it."""
 
     _proportional: ClassVar[bool] = True
@@ -208,7 +219,8 @@ class BuiltIn(Penalty):
 
     def _is_unchanged(self) -> bool:
         """Return whether no subclass has redefined the value or the map."""
-        return type(self).forward is BuiltIn.forward and type(self).prox is BuiltIn.prox
+        later = map(vars, takewhile(lambda kind: kind is not BuiltIn, type(self).__mro__))
+        return not any(("forward" in own or "prox" in own) and not own.get("_keeps_shortcuts") for own in later)
 
     def _times(self, factor: float | Tensor) -> Penalty:
         plain = isinstance(factor, float) and not isinstance(self.strength, Tensor)
@@ -321,6 +333,11 @@ def _joint_map(terms: list[Penalty], x: Tensor) -> Callable[[Tensor, Tensor], Te
     ):
         return partial(prox_with_l1, partial(first._batch_prox, strength=None), total)
     return partial(prox_of_sum, [partial(term._batch_prox, strength=None) for term in terms])
+
+
+def lost_maps(penalty: Penalty) -> list[type]:
+    """Return the classes in a penalty that have lost a parent's `prox` by redefining `forward`, without saying so."""
+    return [part._redefined_by for part in penalty.modules() if isinstance(part, Penalty) and part._redefined_by]
 
 
 def stated_count(penalty: Penalty, x: Tensor) -> Tensor | int | None:

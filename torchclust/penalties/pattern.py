@@ -5,28 +5,34 @@ from __future__ import annotations
 from torch import Tensor
 
 from .base import Penalty
-from .tensors import tensor_like
 
 
 class FixedPattern(Penalty):
     """Holds at zero what is zero in `fitted`, and holds equal what is equal there between clusters.
 
+    It serves only a `PenaltyBatch`, since each member has a pattern of its own.
+
     Args:
-        fitted: A penalized estimate of the parameter.
-        by_cluster: Whether its first axis is the cluster.
-        tolerance: The size below which an entry or a difference counts as zero.
+        fitted: (B, ...) penalized estimates of the parameter.
+        by_cluster: Whether the parameter's first axis is the cluster.
+        tolerance: (B, ...) the size below which an entry or a difference counts as zero.
     """
 
-    def __init__(self, fitted: Tensor, by_cluster: bool, tolerance: Tensor | float) -> None:
+    def __init__(self, fitted: Tensor, by_cluster: bool, tolerance: Tensor) -> None:
         super().__init__()
-        self.free = fitted.abs() > tolerance
-        self.ties = ((fitted[:, None] - fitted).abs() <= tolerance).to(fitted.dtype) if by_cluster else None
+        self.free, self.ties = fitted.abs() > tolerance, None
+        if by_cluster:
+            self.ties = ((fitted[:, :, None] - fitted[:, None]).abs() <= tolerance[:, None]).to(fitted.dtype)
 
-    def forward(self, x: Tensor) -> Tensor:
-        return x.new_zeros(())
+    @property
+    def has_prox(self) -> bool:
+        return True
 
-    def prox(self, x: Tensor, step: float | Tensor) -> Tensor:
+    def _batch_value(self, x: Tensor, strength: Tensor | None) -> Tensor:
+        return x.new_zeros(len(x))
+
+    def _batch_prox(self, x: Tensor, step: Tensor, strength: Tensor | None) -> Tensor:
         if self.ties is not None:
-            weights = self.ties / tensor_like(x, step).expand_as(x)
-            x = (weights * x).sum(1) / weights.sum(1)
+            weights = self.ties / step.expand_as(x)[:, None]
+            x = (weights * x[:, None]).sum(2) / weights.sum(2)
         return x * self.free

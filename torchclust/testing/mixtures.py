@@ -24,6 +24,7 @@ from ..io import load, save
 from ..models import BaseMixture
 from ..models.contract import CHECKED_ROWS
 from ..models.randomness import seeded_globally
+from ..models.substitution import stored_parameters
 
 AGREEMENT = 1e-4
 """The gain per cell that one solver may find after the other has stopped, and the slack of a derivative."""
@@ -91,7 +92,7 @@ def _has_components(model: BaseMixture) -> bool:
 
 
 def _check_gradients(model: BaseMixture, x: Tensor) -> None:
-    values = {name: value.detach() for name, value in model._stored_parameters().items() if value.numel()}
+    values = {name: value.detach() for name, value in stored_parameters(model).items() if value.numel()}
 
     def likelihood(at: dict[str, Tensor], rows: Tensor) -> Tensor:
         return model.with_values(at).log_prob(rows).sum()

@@ -177,13 +177,13 @@ class Mixture(SingleModel):
 
     @property
     def takes_missing(self) -> bool:
-        return self.kind.integrates_missing
+        return self.kind.model_class.integrates_missing
 
     def _fitted(self, data: pd.DataFrame, size: int, request: Request) -> Any:
-        # A search pays for the diagonal types. For the others it costs minutes, so they take the default strengths.
-        estimator = MixtureSearch if self.kind.family.searches_quickly else PenalizedGaussianMixture
-        penalty = "l1" if self.kind.family.has_networks else None  # The paper's model.
-        model = estimator(size, covariance_type=self.covariance_type, covariance_penalty=penalty, **request.options)
+        estimator = MixtureSearch if self.kind.in_analysis is None else PenalizedGaussianMixture
+        model = estimator(
+            size, covariance_type=self.covariance_type, **(self.kind.in_analysis or {}), **request.options
+        )
         return model.fit(data, known_labels=request.known_labels)
 
     def wording(self, result: Analysis, request: Request) -> methods.Wording:

@@ -12,17 +12,18 @@ from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 
 from ..._precision import full_precision
-from ...inference.mixture.family import Family
-from ...inference.mixture.fitting import Solver, fit_labels, fit_starts
-from ...inference.mixture.starts import STRATEGIES
-from ...inference.mixture.state import Fits, select
-from ...inference.processes import gather
+from ...inference.data.rows import Rows
+from ...inference.mixture.fitting import fit_labels, fit_starts
+from ...inference.mixture.partitions import STRATEGIES
+from ...inference.mixture.plan import Plan, plan_for
+from ...inference.mixture.state import Fits, Solver, select
 from ...inference.runtime import progress_bar
+from ...models import BaseMixture
 from ..validation import as_generator, check_choice, check_integer, check_number, to_numpy
 from .fitted import FittedMixture
 from .posterior import Posterior, fit_posterior
-from .streams import Data
-from .training import TrainingSet
+from .streams import annotated
+from .training import cluster_names, starting_clusters
 
 _WARNINGS = {
     "max_iter": "The fit did not converge in {max_iter} steps. Raise max_iter or tol.",
@@ -66,38 +67,49 @@ class MixtureEstimator(ClusterMixin, FittedMixture):
             sample_weight: A weight per row, which counts as that many copies of it.
             known_labels: A class per row, with None or NaN where unknown (or -1, if there is no NaN).
         """
-        training = self._training_set(self._read(X, sample_weight, known_labels))
-        generator = as_generator(self.random_state, training.device, self.distributed)
+        rows = self._read(X, sample_weight, known_labels)
+        generator = as_generator(self.random_state, rows.device, self.distributed)
         with progress_bar(None, "Mixture", self.progress) as bar:
-            family = self._family(training, generator)
-            family, fits = self._fit(training, family, self._solver(family, generator, bar.update), generator)
-        return self._adopt(training, family, fits)
+            (plan := self._plan(self._model(rows, generator), rows)).warn()
+            plan, fits = self._fit(rows, plan, self._solver(plan, generator, bar.update), generator)
+        return self._adopt(rows, plan, fits)
 
     def posterior(self, X: Any, method: str = "svi", **options: Any) -> Posterior:
         """Return the posterior given the (n, p) rows `X`, started at this fit. `fit_posterior` lists the options."""
         return fit_posterior(self, X, method, **options)
 
-    def _open_for_fit(self, X: Any, min_rows: int) -> Data:
+    def _open_for_fit(self, X: Any, min_rows: int) -> Rows:
         """Check the subclass's own settings, and then `X`."""
         raise NotImplementedError
 
-    def _training_set(self, data: Data) -> TrainingSet:
+    def _scaled(self, raw: Rows) -> Rows:
         raise NotImplementedError
 
-    def _family(self, training: TrainingSet, generator: torch.Generator) -> Family:
-        """Build the model that the settings describe, and return it with the way to fit it."""
+    def _model(self, rows: Rows, generator: torch.Generator) -> BaseMixture:
+        """Build the model that the settings describe."""
         raise NotImplementedError
 
-    def _kmeans_partitions(self, training: TrainingSet, generator: torch.Generator) -> Tensor:
+    def _kmeans_partitions(self, rows: Rows, generator: torch.Generator) -> Tensor:
+        raise NotImplementedError
+
+    def _at(self, strengths: dict[Any, float]) -> Self:
+        """Return the settings with other strengths, given for each of the model's penalties that is not None."""
         raise NotImplementedError
 
     def _vary(self, parameter: Any) -> None:
         """Change the settings so that the model has a penalty on `parameter`, whose strength a path can vary."""
 
-    def _check_unpenalized(self, training: TrainingSet, family: Family, name: Any) -> None:
-        """Raise if the parameter `name` has no estimate at strength 0."""
+    def _idle_strengths(self, rows: Rows) -> dict[Any, float]:
+        """Return the default strengths of the penalties that cannot change this fit, by parameter."""
+        return {}
 
-    def _read(self, X: Any, sample_weight: Any, known_labels: Any) -> Data:
+    def _check_rank(self, rows: Rows, n_components: int) -> None:
+        """Raise if there are too few rows for the parameters that need a penalty to go without."""
+
+    def _plan(self, model: BaseMixture, rows: Rows) -> Plan:
+        return plan_for(model, rows.sample if self._takes_raw_values else None)
+
+    def _read(self, X: Any, sample_weight: Any, known_labels: Any) -> Rows:
         check_integer("n_components", self.n_components, 1)
         check_choice("solver", self.solver, ("em", "proximal"))
         check_integer("n_init", self.n_init, 1)
@@ -108,54 +120,46 @@ class MixtureEstimator(ClusterMixin, FittedMixture):
             check_choice("init", self.init, STRATEGIES)
         if self.batch_size is not None and check_integer("batch_size", self.batch_size, 1) and self.solver == "em":
             raise ValueError("batch_size is for solver='proximal'. EM sizes its own chunks.")
-        data = self._open_for_fit(X, 1 if self.distributed else 2)
-        return data.annotated(sample_weight, known_labels, lambda value: gather(value, self.distributed))
+        return self._scaled(annotated(self._open_for_fit(X, 1 if self.distributed else 2), sample_weight, known_labels))
 
     def _solver(
-        self,
-        family: Family,
-        generator: torch.Generator,
-        on_step: Callable[[], object] | None = None,
-        candidate: bool = False,
+        self, plan: Plan, generator: torch.Generator, on_step: Callable[[], Any] | None = None, candidate: bool = False
     ) -> Solver:
-        tol = family._default_tolerance(candidate) if self.tol is None else self.tol
+        tol = plan.policy.default_tolerance(candidate) if self.tol is None else self.tol
         return Solver(self.solver, tol, self.max_iter, self.batch_size, generator, on_step, bool(self.exchange))
 
-    def _partitions(self, training: TrainingSet, family: Family, generator: torch.Generator) -> Tensor:
-        found = self._kmeans_partitions(training, generator)
+    def _partitions(self, rows: Rows, plan: Plan, generator: torch.Generator) -> Tensor:
+        found = self._kmeans_partitions(rows, generator)
         if self.init == "auto" and self.n_components > 1:
-            found = family.starting_partitions(training.rows, found, generator)
+            found = plan.starts.starting_partitions(rows, found, generator)
         return found[: self.n_init]
 
-    def _fit(
-        self, training: TrainingSet, family: Family, solver: Solver, generator: torch.Generator
-    ) -> tuple[Family, Fits]:
+    def _fit(self, rows: Rows, plan: Plan, solver: Solver, generator: torch.Generator) -> tuple[Plan, Fits]:
         if isinstance(self.init, str):
-            return family, fit_starts(family, training.rows, self._partitions(training, family, generator), solver)
-        labels = training.starting_clusters(self.init, self.n_components)
-        return family, fit_labels(family, training.rows, labels, solver)
+            return plan, fit_starts(plan, rows, self._partitions(rows, plan, generator), solver)
+        return plan, fit_labels(plan, rows, starting_clusters(rows, self.init, self.n_components), solver)
 
-    def _adopt(self, training: TrainingSet, family: Family, fits: Fits) -> Self:
-        model, result = family.model, fits.result(0)
+    def _adopt(self, rows: Rows, plan: Plan, fits: Fits) -> Self:
+        model, result = plan.model, fits.result(0)
         if not result.history[-1].isfinite():
             raise ValueError("The objective is not finite. Check the penalties, standardize the data, or use float64.")
         model.assign(select(fits.parameters, 0))
-        self._remember_features(training.data.columns, len(training.varying))
-        self.module_, self._scaling = model, training.scaling
-        self.classes_ = training.cluster_names(model.n_components)
+        self._remember_features(rows.columns, rows.unscaled.n_features)
+        self.module_, self._scaling, self.plan_ = model, rows.scaling, plan.describe(self.solver, rows)
+        self.classes_ = cluster_names(rows.classes, model.n_components)
         self.weights_ = to_numpy(model.logits.double().softmax(0))
-        self.support_ = to_numpy(self._scaling.widen(model.support(), False) & training.varying)
+        self.support_ = to_numpy(self._scaling.widen(model.support(), False) & rows.unscaled.summary.varying)
         self.history_, self.objective_ = to_numpy(result.history), float(result.history[-1])
         self.n_iter_, self.converged_ = result.n_iter, result.converged
-        self.labels_ = self._labels(training.data)
+        self.labels_ = self._labels(rows.unscaled)
         if not result.converged:
             message = _WARNINGS[result.reason].format(max_iter=self.max_iter, cause=fits.unsolved or _STALLED_ON_A_KINK)
             warnings.warn(message, ConvergenceWarning, stacklevel=5)
         elif model.n_components > 1 and not self.support_.any():
             message = "The penalties removed every feature, so the clusters are identical. Lower them, or n_components."
             warnings.warn(message, stacklevel=5)
-        self._describe(training, family, result.reason)
+        self._describe(rows, result.reason)
         return self
 
-    def _describe(self, training: TrainingSet, family: Any, reason: str) -> None:
+    def _describe(self, rows: Rows, reason: str) -> None:
         """Add the subclass's own results and warnings."""

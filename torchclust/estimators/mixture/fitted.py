@@ -13,15 +13,17 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from ..._precision import full_precision
+from ...inference.data.rows import Rows
 from ...inference.data.scaling import Scaling
-from ...inference.mixture.families import family_of
-from ...inference.mixture.family import Family
+from ...inference.mixture.family import family_of
 from ...inference.mixture.search import bic
+from ...inference.mixture.steps import chunk_size
 from ...inference.runtime import spans
 from ...models import BaseMixture, Chunk
+from ...models.shortcuts import density_of_rows
 from ..base import Estimator
 from ..validation import as_device, as_generator, as_weights, check_integer, is_available, to_numpy
-from .streams import Data, open_data
+from .streams import open_rows
 
 
 class FittedMixture(Estimator):
@@ -73,21 +75,16 @@ class FittedMixture(Estimator):
         """
         return torch.cat([chunk.with_nan() for chunk in self._scaled_chunks(self._open(X))])
 
-    def _scaled_chunks(self, data: Data) -> Iterator[Chunk]:
-        return map(self._scaling.transformer(self.module_.logits.dtype), self._checked_chunks(data))
+    def _scaled_chunks(self, rows: Rows) -> Iterator[Chunk]:
+        return map(self._scaling.transformer(self.module_.logits.dtype), self._checked_chunks(rows))
 
-    def _checked_chunks(self, data: Data) -> Iterator[Chunk]:
-        position = 0
-        for chunk in data.chunks():
-            self._check_values(self.module_, chunk, position, self._columns)
-            position += len(chunk)
+    def _checked_chunks(self, rows: Rows) -> Iterator[Chunk]:
+        for place, chunk in rows.placed_chunks():
+            self._check_values(self.module_, chunk, place.start, self._columns)
             yield chunk
 
     def _check_values(self, model: BaseMixture, chunk: Chunk, first_row: int, columns: pd.Index | None) -> None:
         """Raise if the model cannot take these rows, which are on the data's own scale."""
-
-    def _fitted_family(self) -> Family:
-        return family_of(self.module_)
 
     def _degrees_of_freedom(self) -> int:
         return int(self.module_.degrees_of_freedom(self.module_.current()))
@@ -117,15 +114,15 @@ class FittedMixture(Estimator):
         twin.__dict__.update(self.__dict__)
         return twin
 
-    def _open(self, X: Any) -> Data:
+    def _open(self, X: Any) -> Rows:
         X = self._ordered(X)
-        data = open_data(X, self.module_.logits.device, self.module_.integrates_missing)
-        self._check_width(data.head.x.shape[1])
-        return data
+        rows = open_rows(X, self.module_.logits.device, self.module_.integrates_missing)
+        self._check_width(rows.n_features)
+        return rows
 
-    def _labels(self, data: Data) -> np.ndarray:
+    def _labels(self, rows: Rows) -> np.ndarray:
         small = torch.uint8 if len(self.classes_) < 256 else torch.int64
-        return self.classes_[self._by_row(data, lambda joint, _: joint.argmax(1).to(small))]
+        return self.classes_[self._by_row(rows, lambda joint, _: joint.argmax(1).to(small))]
 
     def _log_likelihood(self, X: Any, sample_weight: Any) -> tuple[float, float]:
         densities = self.score_samples(X)
@@ -136,13 +133,15 @@ class FittedMixture(Estimator):
 
     @torch.no_grad()
     @full_precision
-    def _by_row(self, data: Data, function: Callable[[Tensor, Chunk], Tensor]) -> np.ndarray:
+    def _by_row(self, rows: Rows, function: Callable[[Tensor, Chunk], Tensor]) -> np.ndarray:
         """Apply `function` to the (n, K) joint log density of each chunk and to its rows as given."""
-        module, family = self.module_, self._fitted_family()
-        density, transform = family._density_of(module), self._scaling.transformer(module.logits.dtype)
+        module, size = self.module_, chunk_size(family_of(self.module_))
+        # A Gaussian's `density` expands squares about the origin, and raw values may lie anywhere.
+        density = density_of_rows(module.joint_log_prob) if self._takes_raw_values else module.density(module.current())
+        transform = self._scaling.transformer(module.logits.dtype)
         buffer, last = bytearray(), np.empty(0)  # One growing buffer; many small arrays would fragment the heap.
-        for chunk in self._checked_chunks(data):
-            for part in spans(len(chunk), family._chunk_size()):
+        for chunk in self._checked_chunks(rows):
+            for part in spans(len(chunk), size):
                 last = to_numpy(function(density(transform(chunk[part])).T.contiguous(), chunk[part]))
                 buffer += last.tobytes()
         return np.frombuffer(buffer, last.dtype).reshape(-1, *last.shape[1:])

@@ -13,20 +13,26 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from ..._precision import full_precision
-from ...inference.mixture.families import family_of
-from ...inference.mixture.family import Family
-from ...inference.mixture.fitting import Solver, resume
-from ...inference.mixture.starts import starting_partitions
-from ...inference.mixture.state import Fits, State, select
+from ...inference.data.rows import Rows
+from ...inference.mixture.loop import solve
+from ...inference.mixture.partitions import starting_partitions
+from ...inference.mixture.plan import Plan
+from ...inference.mixture.state import Fits, Solver, State, select
+from ...models import BaseMixture
 from ...models.penalized import as_penalty
 from ...penalties import L1, AdaptiveL1, JointGraphical, Penalty
 from ...penalties.restricted import Restricted
 from ...penalties.tensors import HELD_FIXED, as_number, checked, is_learnable
-from ..validation import check_choice, check_integer, to_numpy
+from ..validation import check_choice, to_numpy
 from .base import MixtureEstimator
 from .covariance_types import covariance_type, integrates_missing
-from .streams import Data, open_data
-from .training import TrainingSet
+from .streams import open_rows
+from .training import check_size, feature_names, scaled_for_fit, variances_of
+
+PENALTIES = ("mean_penalty", "covariance_penalty")
+
+ON_THE_FLOOR = 1.05
+"""A variance within this multiple of its floor rests on it."""
 
 
 class PenalizedGaussianMixture(MixtureEstimator):
@@ -72,6 +78,7 @@ class PenalizedGaussianMixture(MixtureEstimator):
         history_: The winning start's objective at each step.
         n_iter_: Its steps.
         converged_: Whether it reached `tol`.
+        plan_: Which steps, proximal maps and kernels ran, a line for each, and any fast path that was lost.
         module_: The fitted `torchclust.models.Mixture`, on the centered and scaled non-constant features.
             `to_module_scale` takes rows there.
 
@@ -140,13 +147,13 @@ class PenalizedGaussianMixture(MixtureEstimator):
     def loadings_(self) -> np.ndarray:
         """(p, q) the shared factors' loadings L, for `factor`. The covariance is L L' + diag(`noise_variances_`)."""
         check_is_fitted(self, "module_")
-        return to_numpy(self._scaling.widen(self.module_._factors()[0].double(), 0.0) * self._scaling.scale).T
+        return to_numpy(self._scaling.widen(self.module_.loadings.double(), 0.0) * self._scaling.scale).T
 
     @property
     def noise_variances_(self) -> np.ndarray:
         """(p,) the variances that the factors leave, for `factor`."""
-        check_is_fitted(self, "module_")
-        return to_numpy(self._scaling.unscaled_variances(self.module_._factors()[1], 1.0))
+        shape = self.loadings_.shape[:1]  # The other types have none, and so lack this attribute too.
+        return to_numpy(self._scaling.unscaled_variances(self.module_.variances, 1.0)).reshape(shape)
 
     def edges(self) -> pd.DataFrame:
         """Return each cluster's network, for `tied` and `full`: a row per non-zero partial correlation.
@@ -155,11 +162,14 @@ class PenalizedGaussianMixture(MixtureEstimator):
         same sign, and `"specific"` otherwise. `n_clusters` counts the clusters that have the edge.
         """
         check_is_fitted(self, "module_")
-        correlations = self.module_._edge_correlations().triu(1).expand(len(self.classes_), -1, -1)
+        if not hasattr(self.module_, "network"):
+            self.module_.partial_correlations()  # It raises the error that names the types which have one.
+        correlations, equal = self.module_.network()
+        correlations = correlations.triu(1).expand(len(self.classes_), -1, -1)
         cluster, first, second = to_numpy(correlations.nonzero()).T
         names = self._feature_names()[to_numpy(self._scaling.kept)]
         across = to_numpy(correlations)[:, first, second]
-        values, equal = across[cluster, np.arange(len(cluster))], to_numpy(self.module_._equal_entries())[first, second]
+        values, equal = across[cluster, np.arange(len(cluster))], to_numpy(equal)[first, second]
         shared = (np.sign(across) == np.sign(values)).all(0)
         columns = {
             "cluster": self.classes_[cluster],
@@ -176,61 +186,47 @@ class PenalizedGaussianMixture(MixtureEstimator):
     @full_precision
     def _second_moments(self, inverse: bool) -> np.ndarray:
         check_is_fitted(self, "module_")
-        own = self.module_._covariances_or_inverses(inverse)
+        own = self.module_.covariance(inverse)
         values = self._scaling.unscaled_variances(own, 1.0, square=own.ndim == 3, power=-1 if inverse else 1)
         return to_numpy(values[0] if self.module_.shared else values)
 
-    def _open_for_fit(self, X: Any, min_rows: int) -> Data:
+    def _open_for_fit(self, X: Any, min_rows: int) -> Rows:
         kind = covariance_type(self.covariance_type)
         check_choice("variance_scheme", self.variance_scheme, ("log", "linear"))
         if self.n_factors is not None:
-            if not kind.family.has_factors:
-                raise ValueError("n_factors is for covariance_type='factor'. Set that, or leave n_factors out.")
-            check_integer("n_factors", self.n_factors, 0)
-        data = open_data(X, self.device, kind.integrates_missing, min_rows)
-        n_precisions, penalty = 1 if kind.shared else self.n_components, self._covariance_penalty(1.0, self.adaptive)
-        kind.family.check_width(self.covariance_type, data.head.x, n_precisions, penalty)
-        return data
-
-    def _training_set(self, data: Data) -> TrainingSet:
-        return TrainingSet(data, bool(self.standardize), self.distributed)
-
-    def _family(self, training: TrainingSet, generator: torch.Generator) -> Family:
-        kind, size, rows = covariance_type(self.covariance_type), self.n_components, training.rows
-        training.check_size(size)
-        defaults = kind.family.default_strengths(kind.shared, rows.weight, len(training.variances), size)
-        on_covariances = self._covariance_penalty(defaults[1], plain=self.adaptive)
-        options: dict[str, Any] = {
-            "mean_penalty": _bound(training, self.mean_penalty, defaults[0], square=False),
-            "covariance_penalty": _bound(training, on_covariances, defaults[1], kind.family.has_networks),
-        }
-        if (own := options["covariance_penalty"]) is None:
-            self._check_rank(training, size)
-        elif isinstance(own, JointGraphical) and not own.sparsity and not (own.similarity and own.kind == "group"):
-            self._check_rank(training, 1 if own.similarity else size)  # Fusion alone only pools the rows.
-        model = kind.family.build(
-            rows, size, kind.shared, self, device=training.device, dtype=training.dtype, **options
+            kind.check_factors(self.n_factors)
+        raw = open_rows(X, self.device, kind.model_class.integrates_missing, min_rows, self.distributed)
+        kind.check_width(
+            raw.head.x, self.n_components, kind.covariance_penalty(self.covariance_penalty, 1.0, self.adaptive)
         )
-        model.reference_variances.copy_(training.variances)
-        return family_of(model)
+        return raw
 
-    def _covariance_penalty(self, strength: float, plain: bool) -> Any:
-        """Return the given penalty, or else the type's default at `strength`. None stands for L1 at its default."""
-        kind, given = covariance_type(self.covariance_type), self.covariance_penalty
-        if isinstance(given, str) and given == "l1":
-            if not kind.family.has_networks:
-                raise ValueError("covariance_penalty='l1' is for 'tied' and 'full'. Give a number, or leave it out.")
-            return None
-        own = None if plain or given is not None else kind.family.default_covariance_penalty(kind.shared)
-        return given if own is None else own.with_strength(strength)
+    def _scaled(self, raw: Rows) -> Rows:
+        return scaled_for_fit(raw, bool(self.standardize))
 
-    def _check_rank(self, training: TrainingSet, n_components: int) -> None:
-        """Raise if there are too few rows for an unpenalized covariance."""
-        kind, rows = covariance_type(self.covariance_type), training.rows
-        n_rows = round(rows.weight) if rows.whole else rows.n_rows
-        if n_rows < (needed := kind.family.rows_needed_unpenalized(kind.shared, len(training.variances), n_components)):
+    def _model(self, rows: Rows, generator: torch.Generator) -> BaseMixture:
+        kind, size = covariance_type(self.covariance_type), self.n_components
+        check_size(rows, size)
+        defaults = kind.default_strengths(rows.weight, rows.n_features, size)
+        given = self.mean_penalty, kind.covariance_penalty(self.covariance_penalty, defaults[1], self.adaptive)
+        penalties = {name: _bound(rows, *each) for name, *each in zip(PENALTIES, given, defaults)}
+        if (own := penalties["covariance_penalty"]) is None:
+            self._check_rank(rows, size)
+        elif isinstance(own, JointGraphical) and not own.sparsity and not (own.similarity and own.kind == "group"):
+            self._check_rank(rows, 1 if own.similarity else size)  # Fusion alone only pools the rows.
+        model = kind.build(rows, size, self, device=rows.device, dtype=rows.head.x.dtype, **penalties)
+        model.reference_variances.copy_(variances_of(rows))
+        for name, own in model.penalties().items() if not rows.scaling.kept.all() else ():
+            if own is not None and not (is_plain_l1(own) or type(own) is JointGraphical):  # Those treat features alike.
+                is_square = bool(model.constraint(str(name)).get("positive_definite"))
+                model.register_penalty(name, Restricted(own, rows.scaling.kept, is_square))
+        return model
+
+    def _check_rank(self, rows: Rows, n_components: int) -> None:
+        kind, n_rows = covariance_type(self.covariance_type), round(rows.weight) if rows.whole else rows.n_rows
+        if n_rows < (needed := kind.rows_needed_unpenalized(rows.n_features, n_components)):
             raise ValueError(
-                f"With n={n_rows} samples and p={len(training.varying)} features an unpenalized "
+                f"With n={n_rows} samples and p={rows.unscaled.n_features} features an unpenalized "
                 f"{self.covariance_type!r} covariance is singular; it needs {needed} samples. Set covariance_penalty "
                 "above 0, or leave it at its default."
             )
@@ -241,43 +237,52 @@ class PenalizedGaussianMixture(MixtureEstimator):
                 "adaptive=True gives each strength its own weights, so there is no one path. Fit once without it, and "
                 "pass AdaptiveL1(pilot=fit.module_.means) as the penalty."
             )
-        slots = covariance_type(self.covariance_type).family.model_class._penalty_attributes
-        if (setting := slots.get(parameter, parameter)) in slots.values():
+        names = "means", covariance_type(self.covariance_type).model_class.covariance_parameter
+        if (setting := dict(zip(names, PENALTIES)).get(parameter, parameter)) in PENALTIES:
             given = getattr(self, setting)
             setattr(self, setting, given.with_strength(1.0) if isinstance(given, Penalty) else L1())
 
-    def _check_unpenalized(self, training: TrainingSet, family: Family, name: Any) -> None:
-        if family._needs_penalty(name):
-            self._check_rank(training, self.n_components)
+    def _at(self, strengths: dict[Any, float]) -> Self:
+        best, names = copy.copy(self), ("means", covariance_type(self.covariance_type).model_class.covariance_parameter)
+        for setting, name in zip(PENALTIES, names):
+            penalty, strength = getattr(self, setting), strengths.get(name, 0.0)
+            is_plain = not isinstance(penalty, Penalty) or is_plain_l1(penalty)
+            setattr(best, setting, strength if is_plain else penalty.with_strength(strength))
+        return best
 
-    def _kmeans_partitions(self, training: TrainingSet, generator: torch.Generator) -> Tensor:
-        return starting_partitions(training.rows.sample, self.n_components, self.init, self.n_init, generator)
+    def _idle_strengths(self, rows: Rows) -> dict[Any, float]:
+        kind = covariance_type(self.covariance_type)
+        idle = kind.idle_with_one_cluster(self.standardize) if self.n_components == 1 else ()
+        return dict(zip(idle, kind.default_strengths(rows.weight, rows.n_features, 1)))
 
-    def _fit(
-        self, training: TrainingSet, family: Family, solver: Solver, generator: torch.Generator
-    ) -> tuple[Family, Fits]:
-        family, fits = super()._fit(training, family, solver, generator)
+    def _kmeans_partitions(self, rows: Rows, generator: torch.Generator) -> Tensor:
+        return starting_partitions(rows.sample, self.n_components, self.init, self.n_init, generator)
+
+    def _fit(self, rows: Rows, plan: Plan, solver: Solver, generator: torch.Generator) -> tuple[Plan, Fits]:
+        plan, fits = super()._fit(rows, plan, solver, generator)
         if not self.adaptive:
-            return family, fits
-        family.model.assign(select(fits.parameters, 0))
-        family = self._adapted(training, family)._family(training, generator)
-        return family, resume(family, training.rows, State(fits.parameters), solver)
+            return plan, fits
+        plan.model.assign(select(fits.parameters, 0))
+        plan = self._plan(self._adapted(rows, plan.model)._model(rows, generator), rows)
+        return plan, solve(plan.steps, rows, State(fits.parameters), solver)
 
-    def _adapted(self, training: TrainingSet, pilot: Any) -> Self:
-        """Return the settings with the L1 penalties reweighted by the estimates of the family `pilot`."""
+    def _adapted(self, rows: Rows, pilot: BaseMixture) -> Self:
+        """Return the settings with the L1 penalties reweighted by the estimates of the model `pilot`."""
         settings = copy.copy(self)
-        for name, value in zip(("mean_penalty", "covariance_penalty"), pilot.pilot_estimates().values()):
-            penalty = getattr(pilot.model, name)
+        for name, value in zip(PENALTIES, covariance_type(self.covariance_type).pilot_estimates(pilot)):
+            penalty = getattr(pilot, name)
             if penalty is not None and not is_plain_l1(penalty):
                 raise ValueError(f"adaptive=True reweights the plain L1 penalty, so give {name} as a number.")
-            wide = training.scaling.widen(value.detach(), 0.0, square=value.ndim == 3)
+            wide = rows.scaling.widen(value.detach(), 0.0, square=value.ndim == 3)
             setattr(settings, name, 0 if penalty is None else AdaptiveL1(penalty.strength, pilot=wide))
         return settings
 
-    def _describe(self, training: TrainingSet, family: Any, reason: str) -> None:
+    def _describe(self, rows: Rows, reason: str) -> None:
         self.means_ = to_numpy(self._scaling.unscaled(self.module_.means))
         self.mean_support_ = to_numpy(self._scaling.widen(self.module_.mean_support(), False))
-        if reason != "collapsed" and (floored := family.floored_features()):
+        variances = covariance_type(self.covariance_type).floored_variances(self.module_)
+        floored = int((variances <= ON_THE_FLOOR * self.module_.variance_floor).any(0).sum())
+        if reason != "collapsed" and floored:
             message = (
                 f"{floored} features are constant or redundant within a cluster, so their variances rest on the floor "
                 "and inflate the likelihood. Drop them, or raise covariance_penalty."
@@ -295,14 +300,12 @@ def is_plain_l1(penalty: Penalty) -> bool:
     return type(penalty) is L1 and penalty.weights is None
 
 
-def _bound(training: TrainingSet, given: Any, default: float, square: bool) -> Penalty | None:
-    """Return a copy of the penalty that knows the features' names, and that the constant ones are left out."""
-    penalty, kept = as_penalty(default if given is None else given), training.scaling.kept
+def _bound(rows: Rows, given: Any, default: float) -> Penalty | None:
+    """Return a copy of the penalty that knows the features' names."""
+    penalty = as_penalty(default if given is None else given)
     if penalty is not None and is_learnable(penalty):
         warnings.warn(HELD_FIXED.format(solver="an estimator"), stacklevel=4)
         penalty = checked(penalty).detached()
     if penalty is None or as_number(penalty.strength) == 0:
         return None
-    penalty = copy.deepcopy(penalty).bind(training.feature_names).to(training.device)
-    treats_features_alike = is_plain_l1(penalty) or type(penalty) is JointGraphical
-    return penalty if treats_features_alike or kept.all() else Restricted(penalty, kept, square)
+    return copy.deepcopy(penalty).bind(feature_names(rows)).to(rows.device)

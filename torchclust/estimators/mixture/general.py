@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -14,18 +14,18 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
-from ...inference.mixture.families import family_of
-from ...inference.mixture.family import Family
-from ...inference.mixture.starts import partitions_of_raw_values
+from ...inference.data.rows import Rows
+from ...inference.mixture.partitions import partitions_of_raw_values
 from ...models import BaseMixture, Chunk
 from ...models.contract import check_in_support, check_is_mixture, check_objective
 from ...models.degeneracy import has_spike
 from ...models.penalized import Target
 from ...models.randomness import seeded_globally
+from ...models.terms import with_fixed_penalties, with_strengths
 from ..validation import check_number, refuse_missing, to_numpy
 from .base import MixtureEstimator
-from .streams import Data, open_data
-from .training import TrainingSet
+from .streams import open_rows
+from .training import check_size, feature_names, scaled_for_fit
 
 
 class PenalizedMixture(MixtureEstimator):
@@ -55,6 +55,7 @@ class PenalizedMixture(MixtureEstimator):
         history_: The winning start's objective at each step.
         n_iter_: Its steps.
         converged_: Whether it reached `tol`.
+        plan_: Which steps, proximal maps and kernels ran, a line for each, and any fast path that was lost.
         module_: The fitted model, in the data's dtype.
 
     Examples:
@@ -107,21 +108,23 @@ class PenalizedMixture(MixtureEstimator):
         except NotImplementedError as error:
             raise AttributeError(f"The components of {type(self.module_).__name__} have no known mean.") from error
 
-    def _open_for_fit(self, X: Any, min_rows: int) -> Data:
+    def _open_for_fit(self, X: Any, min_rows: int) -> Rows:
         if isinstance(self.factory, torch.nn.Module) or not callable(self.factory):
             raise TypeError(
                 "The model must be a BaseMixture class, or a function of (n_components, n_features) that builds one; "
                 f"got a {type(self.factory).__name__}. To fit a module in place, use inference.fit_mixture."
             )
-        return open_data(X, self.device, True, min_rows)  # Only the model can say whether it takes NaN.
+        return open_rows(
+            X, self.device, True, min_rows, self.distributed
+        )  # Only the model can say whether it takes NaN.
 
-    def _training_set(self, data: Data) -> TrainingSet:
-        return TrainingSet(data, None, self.distributed)
+    def _scaled(self, raw: Rows) -> Rows:
+        return scaled_for_fit(raw, None)
 
-    def _family(self, training: TrainingSet, generator: torch.Generator) -> Family:
-        training.check_size(self.n_components)
-        rows, shape = training.rows, (self.n_components, len(training.varying))
-        with seeded_globally(generator.initial_seed(), training.device), training.device:
+    def _model(self, rows: Rows, generator: torch.Generator) -> BaseMixture:
+        check_size(rows, self.n_components)
+        shape = self.n_components, rows.n_features
+        with seeded_globally(generator.initial_seed(), rows.device), rows.device:
             model = self.factory(*shape)
             check_is_mixture(model, "The factory must return")
             if (model.n_components, model.n_features) != shape:
@@ -130,18 +133,21 @@ class PenalizedMixture(MixtureEstimator):
                     f"{(model.n_components, model.n_features)}. Pass both on to BaseMixture.__init__."
                 )
             # A copy, since the factory may hand out the same penalty, or the same module, every time.
-            model = _copied(model).to(training.device, training.dtype)
+            model = _copied(model).to(rows.device, rows.head.x.dtype)
             with torch.no_grad():
                 model.calibrate(rows.sample.with_nan(), rows.weight)
-        model = model._with_fixed_penalties("an estimator")
+        model = with_fixed_penalties(model, "an estimator")
         for name, penalty in model.penalties().items():
             if penalty is not None:
-                model.register_penalty(name, penalty.bind(training.feature_names).to(training.device))
-        model = model._with_strengths(self._checked_strengths(model)) if self.strengths else model
+                model.register_penalty(name, penalty.bind(feature_names(rows)).to(rows.device))
+        model = with_strengths(model, self._checked_strengths(model)) if self.strengths else model
         for place, chunk in rows.placed_chunks():
-            self._check_values(model, chunk, place.start, training.data.columns)
+            self._check_values(model, chunk, place.start, rows.columns)
         check_objective(model, rows.sample.with_nan())
-        return family_of(model, rows.sample)
+        return model
+
+    def _at(self, strengths: dict[Any, float]) -> Self:
+        return copy.copy(self).set_params(strengths=strengths or None)
 
     def _checked_strengths(self, model: BaseMixture) -> dict[Target, float]:
         check_penalized(model, self.strengths)
@@ -155,18 +161,15 @@ class PenalizedMixture(MixtureEstimator):
             refuse_missing(chunk.with_nan(), columns, first_row)
         check_in_support(model, chunk.with_nan(), first_row, columns)
 
-    def _kmeans_partitions(self, training: TrainingSet, generator: torch.Generator) -> Tensor:
-        return partitions_of_raw_values(training.rows.sample, self.n_components, self.init, self.n_init, generator)
+    def _kmeans_partitions(self, rows: Rows, generator: torch.Generator) -> Tensor:
+        return partitions_of_raw_values(rows.sample, self.n_components, self.init, self.n_init, generator)
 
-    def _fitted_family(self) -> Family:
-        return Family(self.module_)  # Closed forms expand squares about the origin, and new rows may lie anywhere.
-
-    def _describe(self, training: TrainingSet, family: Any, reason: str) -> None:
-        if reason != "collapsed" and has_spike(self.module_, training.rows.sample.with_nan()):
-            self.converged_ = False
+    def _describe(self, rows: Rows, reason: str) -> None:
+        if reason != "collapsed" and has_spike(self.module_, rows.sample.with_nan()):
+            self.converged_, n_constant = False, int((~rows.unscaled.summary.varying).sum())
             message = (
                 "A cluster's density has shrunk onto repeated values, where the likelihood has no maximum, so the fit "
-                f"is not reliable. Drop the constant features ({int((~training.varying).sum())} here), or give the "
+                f"is not reliable. Drop the constant features ({n_constant} here), or give the "
                 "spread a minimum with constraint()."
             )
             warnings.warn(message, ConvergenceWarning, stacklevel=6)

@@ -16,20 +16,24 @@ from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 
 from ..._precision import full_precision
-from ...inference.mixture.family import Family
+from ...inference.data.rows import Rows
 from ...inference.mixture.fitting import batch_limit, fit_labels, fit_starts, partition_like
 from ...inference.mixture.grids import NoGridError, strength_grid
+from ...inference.mixture.loss import free_parameters
 from ...inference.mixture.path import fit_path, matching_orders
+from ...inference.mixture.plan import Plan
 from ...inference.mixture.search import bic
 from ...inference.mixture.state import Fits, Reason, members_of, select
+from ...inference.mixture.steps import chunk_size
 from ...inference.runtime import progress_bar, spans
 from ...models.penalized import Target, names_in
 from ...models.substitution import value_of
+from ...models.terms import penalized_name
 from ...penalties.tensors import as_number
 from ..containers import from_dlpack
 from ..validation import as_generator, check_integer, check_number, to_numpy
 from .base import MixtureEstimator
-from .training import TrainingSet
+from .training import cluster_names, feature_names, log_likelihood_shift, starting_clusters
 
 N_STRENGTHS = 50
 """The length of a path whose strengths are derived from the data."""
@@ -97,31 +101,32 @@ def regularization_path(
         )
     settings, strengths = copy.copy(given), from_dlpack(strengths)
     settings._vary(parameter)
-    training = settings._training_set(settings._read(X, sample_weight, known_labels))
-    generator = as_generator(settings.random_state, training.device, settings.distributed)
-    family = settings._family(training, generator)
-    name, rows = family.model._penalized_name(parameter), training.rows
+    rows = settings._read(X, sample_weight, known_labels)
+    generator = as_generator(settings.random_state, rows.device, settings.distributed)
+    plan = settings._plan(settings._model(rows, generator), rows)
+    name = penalized_name(plan.model, parameter)
+    plan.warn()
     if isinstance(settings.init, str):
-        partitions = settings._partitions(training, family, generator)
-        cold = partial(fit_starts, family, rows, partitions)
+        partitions = settings._partitions(rows, plan, generator)
+        cold = partial(fit_starts, plan, rows, partitions)
     else:
-        labels = training.starting_clusters(settings.init, settings.n_components)
-        partitions, cold = partition_like(family, rows, labels), partial(fit_labels, family, rows, labels)
-    listed = _strengths(strengths, family, training, partitions, name)
-    if not listed.all():
-        settings._check_unpenalized(training, family, name)
+        labels = starting_clusters(rows, settings.init, settings.n_components)
+        partitions, cold = partition_like(rows, labels, settings.n_components), partial(fit_labels, plan, rows, labels)
+    listed = _strengths(strengths, plan, rows, partitions, name)
+    if not listed.all() and name in plan.policy.needs_penalty:
+        settings._check_rank(rows, settings.n_components)
     falling, places = np.unique(-listed, return_inverse=True)
-    own = [0.0 if penalty is None else as_number(penalty.strength) for penalty in family.model.penalties().values()]
-    points = torch.tensor([own] * len(falling), dtype=torch.float64, device=training.device)
-    points[:, list(family.model.penalties()).index(name)] = points.new_tensor((-falling).tolist())
+    own = [0.0 if penalty is None else as_number(penalty.strength) for penalty in plan.model.penalties().values()]
+    points = torch.tensor([own] * len(falling), dtype=torch.float64, device=rows.device)
+    points[:, list(plan.model.penalties()).index(name)] = points.new_tensor((-falling).tolist())
     with progress_bar(None, "Path", settings.progress) as bar:
-        solver = settings._solver(family, generator, bar.update)
-        fits = fit_path(family, rows, partial(cold, solver), points, solver)
-    orders = matching_orders(family, rows, fits)
-    if training.data.classes is not None:  # Known classes keep their places.
-        orders = _keeping_first(orders, len(training.data.classes))
+        solver = settings._solver(plan, generator, bar.update)
+        fits = fit_path(plan, rows, partial(cold, solver), points, solver)
+    orders = matching_orders(plan, rows, fits)
+    if rows.classes is not None:  # Known classes keep their places.
+        orders = _keeping_first(orders, len(rows.classes))
     back = fits.reasons.new_tensor(places.tolist())
-    path = _described(training, family, fits[back], orders[back], name, listed)
+    path = _described(rows, plan, fits[back], orders[back], name, listed)
     if failed := int((~path.table["converged"]).sum()):
         remedy = fits.unsolved or "Raise max_iter, or leave those strengths out; a cluster may have collapsed there."
         message = f"{failed} of the path's {len(listed)} fits did not converge, as its table shows. {remedy}"
@@ -129,7 +134,7 @@ def regularization_path(
     return path
 
 
-def _strengths(given: Any, family: Family, training: TrainingSet, partitions: Tensor, name: Target) -> np.ndarray:
+def _strengths(given: Any, plan: Plan, rows: Rows, partitions: Tensor, name: Target) -> np.ndarray:
     if given is not None and not isinstance(given, numbers.Integral):
         values = np.ravel(to_numpy(given) if isinstance(given, Tensor) else given)
         if not len(values):
@@ -137,9 +142,9 @@ def _strengths(given: Any, family: Family, training: TrainingSet, partitions: Te
         return np.array([check_number("Each of strengths", value, 0, closed=True) for value in values], float)
     count = N_STRENGTHS if given is None else check_integer("strengths", given, 2)
     try:
-        if not isinstance(name, str) or name not in family._free_parameters():
+        if not isinstance(name, str) or name not in free_parameters(plan.model):
             raise NoGridError(name)
-        ends = strength_grid(family, training.rows, partitions, name, 2)
+        ends = strength_grid(plan.policy, rows, partitions, name, 2)
         if len(ends) < 2:
             raise NoGridError(name)
     except NoGridError:
@@ -154,9 +159,9 @@ def _keeping_first(orders: Tensor, count: int) -> Tensor:
 
 @torch.no_grad()
 def _described(
-    training: TrainingSet, family: Family, fits: Fits, orders: Tensor, name: Target, strengths: np.ndarray
+    rows: Rows, plan: Plan, fits: Fits, orders: Tensor, name: Target, strengths: np.ndarray
 ) -> RegularizationPath:
-    model, scaling, rows = family.model, training.scaling, training.rows
+    model, scaling, steps = plan.model, rows.scaling, plan.steps
     views = [model.with_values(member) for member in members_of(fits.parameters)]
 
     def matched(values: Tensor) -> Tensor:
@@ -171,14 +176,17 @@ def _described(
     values = matched(values) if first in model.cluster_parameters() else values
     if not scaling.kept.all() and values.shape[-1] == model.n_features:
         values = scaling.widen(values, 0.0, square=bool(model.constraint(first).get("positive_definite")))
-    support = scaling.widen(family.support(fits.parameters), False) & training.varying
+    support = scaling.widen(steps.support(fits.parameters), False) & rows.unscaled.summary.varying
     labels = []
-    for batch in spans(len(orders), batch_limit(family, rows)):
-        density = family.density(select(fits.parameters, batch))
-        chunks = rows.chunks(family._chunk_size(batch.stop - batch.start))
+    for batch in spans(len(orders), batch_limit(plan, rows)):
+        density = steps.density(select(fits.parameters, batch))
+        chunks = rows.chunks(chunk_size(steps, batch.stop - batch.start))
         labels.append(torch.cat([density(chunk).argmax(1) for chunk in chunks], 1))
-    log_likelihood = to_numpy(fits.log_likelihood) + training.log_likelihood_shift()
-    freedom, classes = to_numpy(family.degrees_of_freedom(fits.parameters)), training.cluster_names(model.n_components)
+    log_likelihood = to_numpy(fits.log_likelihood) + log_likelihood_shift(rows)
+    freedom, classes = (
+        to_numpy(steps.degrees_of_freedom(fits.parameters)),
+        cluster_names(rows.classes, model.n_components),
+    )
     table = {
         "strength": strengths,
         "objective": to_numpy(fits.objective),
@@ -199,5 +207,5 @@ def _described(
         to_numpy(values.double()),
         pd.DataFrame(table),
         classes,
-        pd.Index(training.feature_names),
+        pd.Index(feature_names(rows)),
     )

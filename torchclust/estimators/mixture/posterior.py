@@ -20,6 +20,7 @@ from ...models import Chunk
 from ..draws import draw_from
 from ..validation import as_generator, check_choice, check_integer, check_number, from_numpy, to_numpy
 from .export import as_inference_data
+from .streams import annotated
 
 if TYPE_CHECKING:
     from ...inference.bayes.sampling import Draws
@@ -192,8 +193,8 @@ def fit_posterior(
     check_is_fitted(fitted, "module_")
     if device is not None:
         fitted._move(device)
-    module, data = fitted.module_, fitted._open(X).annotated(sample_weight, known_labels, lambda value: [value])
-    if data.streamed:
+    module, data = fitted.module_, annotated(fitted._open(X), sample_weight, known_labels)
+    if data.is_streamed:
         raise ValueError("A posterior needs the rows in memory. Pass an array, and subsample_size for speed.")
     chunk = next(fitted._scaled_chunks(data))
     if data.classes is not None and chunk.labels is not None:

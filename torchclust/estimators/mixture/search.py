@@ -17,24 +17,16 @@ from ..base import Estimator
 from ..validation import as_generator, check_choice, check_integer
 from .base import MixtureEstimator
 from .covariance_types import integrates_missing
-from .gaussian import PenalizedGaussianMixture
+from .gaussian import PENALTIES, PenalizedGaussianMixture
 from .general import PenalizedMixture
 from .tuning.candidates import GridSearch
 from .tuning.folds import folds_of
 from .tuning.held_out import HeldOut
 from .tuning.rules import RULES
-from .tuning.spaces import GaussianSpace, ModelSpace
+from .tuning.spaces import Space, gaussian_space
 
 _SHARED = ("solver", "init", "n_init", "tol", "max_iter", "random_state", "device", "progress")
-_GAUSSIAN: tuple[str, ...] = (
-    "covariance_type",
-    "mean_penalty",
-    "covariance_penalty",
-    "variance_scheme",
-    "n_factors",
-    "standardize",
-)
-_GAUSSIAN += ("exchange",)
+_GAUSSIAN = (*PENALTIES, "covariance_type", "variance_scheme", "n_factors", "standardize", "exchange")
 
 
 class MixtureSearch(ClusterMixin, Estimator):
@@ -200,19 +192,16 @@ class MixtureSearch(ClusterMixin, Estimator):
         if not sizes:
             raise ValueError("n_components is empty. Give the numbers of clusters to try, such as range(1, 6).")
         settings = space.settings.set_params(n_components=sizes[-1])
-        training = settings._training_set(settings._read(X, sample_weight, known_labels))
-        check_same_rows(training.rows.sample.x, self.distributed)
-        generator = as_generator(self.random_state, training.device, self.distributed)
-        search = GridSearch(training, space, generator, self.distributed)
-        sizes = search.feasible(sizes)
-        held_out = None
+        rows = settings._read(X, sample_weight, known_labels)
+        check_same_rows(rows.sample.x, self.distributed)
+        generator = as_generator(self.random_state, rows.device, self.distributed)
+        search, held_out = GridSearch(rows, space, sizes, generator, self.distributed), None
         if criterion == "cv":
-            folds = folds_of(settings, training, self.cv, tuning_set, strata, groups, generator)
-            held_out = HeldOut(training, folds, generator, self.distributed)
+            held_out = HeldOut(folds_of(settings, rows, self.cv, tuning_set, strata, groups, generator), generator)
             if self.model is None:
                 held_out.warn_of_far_cells()
-        with progress_bar(len(sizes) + 1, "Search", self.progress) as bar:
-            for size in sizes:
+        with progress_bar(len(search.allowed) + 1, "Search", self.progress) as bar:
+            for size in search.allowed:
                 if held_out is None:
                     search.by_bic(size, self.adaptive)
                 else:
@@ -220,23 +209,23 @@ class MixtureSearch(ClusterMixin, Estimator):
                 bar.update()
             best, self.results_, self.best_params_ = search.finish(self.rule, held_out)
             bar.update()
-        self._remember_features(training.data.columns, best.n_features_in_)
-        self.best_estimator_, self.n_components_ = best, best.n_components
-        self.labels_, self.support_, self.n_fits_, self.n_iter_ = (
-            best.labels_,
-            best.support_,
-            search.n_fits,
-            best.n_iter_,
-        )
+        self._remember_features(rows.columns, best.n_features_in_)
+        self.best_estimator_, self.n_components_, self.n_iter_ = best, best.n_components, best.n_iter_
+        self.labels_, self.support_, self.n_fits_ = best.labels_, best.support_, sum(own.n_fits for own in search.sizes)
         return self
 
-    def _space(self) -> GaussianSpace | ModelSpace:
+    @property
+    def plan_(self) -> str:
+        """The best mixture's `plan_`."""
+        return self._best().plan_
+
+    def _space(self) -> Space:
         shared = {name: getattr(self, name) for name in _SHARED}
         if self.model is None:
             if self.strengths is not None:
                 raise ValueError("strengths goes with model. For a covariance type, give mean_strengths instead.")
             settings = PenalizedGaussianMixture(**{name: getattr(self, name) for name in _GAUSSIAN}, **shared)
-            return GaussianSpace(settings, self.mean_strengths, self.covariance_strengths, self.adaptive)
+            return gaussian_space(settings, self.mean_strengths, self.covariance_strengths, self.adaptive)
         defaults = MixtureSearch()
         for name in (*_GAUSSIAN, "mean_strengths", "covariance_strengths", "adaptive"):
             if name != "standardize" and repr(getattr(self, name)) != repr(getattr(defaults, name)):
@@ -244,7 +233,7 @@ class MixtureSearch(ClusterMixin, Estimator):
                     f"{name} is for the Gaussian types, so leave it out when model is given. Set the model's own "
                     "options in its factory, and its penalties' strengths with strengths={parameter: [...]}."
                 )
-        return ModelSpace(PenalizedMixture(self.model, **shared), self.strengths)
+        return Space(PenalizedMixture(self.model, **shared), self.strengths)
 
     def predict(self, X: Any) -> np.ndarray:
         """Return the best mixture's (n,) clusters."""

@@ -11,8 +11,8 @@ from ...models import BaseMixture, Chunk
 from ...models.shortcuts import density_of_rows
 from ...models.statistics import Parameters
 from ..data.rows import Rows
-from ..mixture.family import Family
 from ..mixture.state import members_of, stack
+from ..mixture.steps import Steps
 
 MOMENTS = ("means", "variances")
 
@@ -23,12 +23,11 @@ DEVIATIONS_PER_UNIT = 10
 @torch.no_grad()
 def sampling_units(model: BaseMixture, chunk: Chunk) -> Parameters:
     """Return a unit for each coordinate in which its posterior is about as wide as on standardized data."""
-    objective = Family(model).objective(model, Rows(chunk))
-    objective.closure()
+    objective = Steps(model).objective(model, Rows(chunk))
     # Where the rows say little, the prior sets the width, which is taken to be the value's own size.
     return {
-        name: DEVIATIONS_PER_UNIT * curvature.rsqrt().minimum(1 + value.abs())
-        for (name, value), curvature in zip(objective.values.items(), objective.bounded())
+        name: DEVIATIONS_PER_UNIT * variances.sqrt().minimum(1 + objective.state.parameters[name].abs())[0]
+        for name, variances in objective.step_sizes(objective.start).items()
     }
 
 

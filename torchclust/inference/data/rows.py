@@ -1,19 +1,20 @@
-"""Data as the solvers see it: chunks of rows, in memory, streamed or sharded across processes."""
+"""The one source of rows: in memory, streamed or sharded across processes, on their own scale or on a model's."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import starmap
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...models import Chunk, Statistics
+from ...models.statistics import rows_of
 from ..processes import add_across, gather, process_position
 from ..runtime import spans
-from .scaling import ColumnSummary, Source
+from .scaling import ColumnSummary, Scaling, Source, counted
 
 SAMPLE_ROWS, LEAST_SAMPLE_ROWS, SAMPLE_CELLS = 2048, 512, 2**24
 """The most rows in the sample on which starts are found. Wide rows get fewer, down to the second, to fit the third."""
@@ -24,26 +25,29 @@ COPIES_PER_ROW = 4
 _ALL = 2**62
 
 
+@dataclass(frozen=True, eq=False)
 class Rows:
-    """Rows that a solver may pass over many times.
+    """Rows that a solver may pass over many times, chunk by chunk. What takes a pass is computed on first use.
 
-    Args:
-        data: One `Chunk` in memory, or a function that starts a pass over chunks.
-        summary: The result of `ColumnSummary.of` on the same rows, if it is at hand. Only its counts are used.
+    Attributes:
+        data: One `Chunk` in memory, or a function that starts a pass over chunks, always in the same order.
         distributed: Whether other processes hold further rows.
         shuffled: For a stream, a function from a generator to one pass over minibatches.
+        index: A DataFrame's row names, or None.
+        columns: Its column names, or None.
+        classes: The names of the clusters that the chunks' labels stand for, or None.
+        unscaled: For `scaled` rows, those that they were made from.
+        scaling: The `Scaling` between the two.
     """
 
-    def __init__(
-        self,
-        data: Chunk | Source,
-        summary: ColumnSummary | None = None,
-        distributed: bool = False,
-        shuffled: Callable[[torch.Generator], Iterable[Chunk]] | None = None,
-    ) -> None:
-        self.data, self.distributed, self.shuffled = data, distributed, shuffled
-        summary = summary or ColumnSummary.of(self.chunks, distributed)
-        self.n_rows, self.weight, self.whole = summary.n_rows, summary.weight, summary.whole
+    data: Chunk | Source
+    distributed: bool = False
+    shuffled: Callable[[torch.Generator], Iterable[Chunk]] | None = None
+    index: Any = None
+    columns: Any = None
+    classes: Any = None
+    unscaled: Any = None
+    scaling: Any = None
 
     @classmethod
     def as_own_sample(cls, chunk: Chunk) -> Rows:
@@ -52,15 +56,63 @@ class Rows:
         vars(rows)["sample"] = chunk
         return rows
 
+    def scaled(self, scaling: Scaling) -> Rows:
+        """Return the rows in a model's coordinates. Those in memory are mapped now, and a stream as it is read."""
+        transform, data, shuffled = scaling.transformer(self.head.x.dtype), self.data, self.shuffled
+        return replace(
+            self,
+            data=transform(data) if isinstance(data, Chunk) else lambda: map(transform, data()),
+            shuffled=None if shuffled is None else lambda generator: map(transform, shuffled(generator)),
+            unscaled=self,
+            scaling=scaling,
+        )
+
+    def attached(self, **parts: Any) -> Rows:
+        """Return the rows with `weights`, `labels` or `given`. These go by position, so a stream no longer shuffles."""
+
+        def joined() -> Iterator[Chunk]:
+            for place, chunk in self.placed_chunks():
+                yield replace(chunk, **{name: rows_of(part, place) for name, part in parts.items()})
+
+        return replace(self, data=joined if self.is_streamed else next(joined()), shuffled=None)
+
+    @property
+    def is_streamed(self) -> bool:
+        """Whether a pass reads from outside."""
+        return not isinstance(self.data, Chunk)
+
     @property
     def is_small(self) -> bool:
         """Whether the rows are in memory, and so few that they stay in the cache."""
-        return isinstance(self.data, Chunk) and self.n_rows <= SAMPLE_ROWS
+        return not self.is_streamed and self.n_rows <= SAMPLE_ROWS
 
-    @property
-    def n_features(self) -> int:
-        """The number of columns."""
-        return self.sample.x.shape[1]
+    @cached_property
+    def head(self) -> Chunk:
+        """The first chunk; for rows in memory, all of them."""
+        return next(self.chunks())
+
+    @cached_property
+    def summary(self) -> ColumnSummary:
+        """The columns' moments, over all processes."""
+        return ColumnSummary.of(self.chunks, self.distributed)
+
+    @cached_property
+    def _counts(self) -> tuple[int, float, bool]:
+        if self.unscaled is not None:
+            return self.unscaled._counts
+        if self.is_streamed or self.distributed or not len(self.head):
+            return self.summary.n_rows, self.summary.weight, self.summary.whole
+        return (len(self.head), len(self.head), True) if self.head.weights is None else counted(self.head.weights)
+
+    n_rows = property(lambda self: self._counts[0], doc="The rows of positive weight, on all processes.")
+    weight = property(lambda self: self._counts[1], doc="Their total weight.")
+    whole = property(lambda self: self._counts[2], doc="Whether every weight is a whole number.")
+    n_features = property(lambda self: self.head.x.shape[1], doc="The number of columns.")
+    device = property(lambda self: self.head.x.device, doc="Where the chunks are.")
+
+    def count(self) -> int:
+        """Return the number of this process's rows."""
+        return sum(map(len, self.chunks()))
 
     def placed_chunks(self, size: int = _ALL) -> Iterator[tuple[slice, Chunk]]:
         """Yield `chunks`, each with its place among this process's rows."""
@@ -84,9 +136,8 @@ class Rows:
         order = torch.randperm(len(data), generator=generator, device=generator.device)
         return (data[order[part]] for part in spans(len(data), size or len(data)))
 
-    def total(self, function: Callable[[slice, Chunk], Statistics], size: int) -> Statistics:
-        """Add up the statistics of all `placed_chunks` on all processes."""
-        parts = starmap(function, self.placed_chunks(size))
+    def total(self, parts: Iterator[Statistics]) -> Statistics:
+        """Add up the statistics of this process's chunks, and those of the other processes."""
         total = next(parts)
         dtype = total.sums.dtype
         for part in parts:
@@ -102,35 +153,37 @@ class Rows:
         It takes rows at even steps of cumulative weight, so it does not depend on chunks or shards, and
         whole weights give the rows repeated. Sorting by length removes the order of the rows.
         """
-        first = next(self.chunks())
-        limit = min(SAMPLE_ROWS, max(LEAST_SAMPLE_ROWS, SAMPLE_CELLS // first.x.shape[1]))
+        limit = min(SAMPLE_ROWS, max(LEAST_SAMPLE_ROWS, SAMPLE_CELLS // self.n_features))
         size = min(limit, round(self.weight) if self.whole else COPIES_PER_ROW * self.n_rows)
-        marks = (torch.arange(size, dtype=torch.float64, device=first.x.device) + 0.5) * (self.weight / size)
+        marks = (torch.arange(size, dtype=torch.float64, device=self.device) + 0.5) * (self.weight / size)
         passed = 0.0
         if self.distributed:
             own = sum(float(_weights(chunk).sum()) for chunk in self.chunks())
             passed = sum(gather(own, True)[: process_position(True)[0]])
         # Filling buffers in place matters: small survivors between large chunks would fragment the heap.
-        x, labels = first.x.new_zeros(size, first.x.shape[1]), torch.zeros_like(marks)
+        buffers = [part.new_zeros(size, *part.shape[1:]) for part in _sampled_parts(self.head[:1])]
         for chunk in self.chunks():
             ends = passed + _weights(chunk).cumsum(0)
-            inside = (marks > passed) & (marks <= ends[-1])
-            picked = chunk[torch.searchsorted(ends, marks[inside])]
-            x[inside] = picked.with_nan()
-            labels[inside] = -1.0 if picked.labels is None else picked.labels.double()
+            inside = ((marks > passed) & (marks <= ends[-1])).nonzero()[:, 0]
+            for buffer, part in zip(buffers, _sampled_parts(chunk[torch.searchsorted(ends, marks[inside])])):
+                buffer[inside] = part
             passed = float(ends[-1])
-        x, labels = add_across([x, labels], self.distributed)
-        whole = Chunk.of(x, None, None if first.labels is None else labels.long())
+        x, *rest = add_across(buffers, self.distributed)
+        labels = None if self.head.labels is None else rest.pop()
+        whole = replace(Chunk.of(x, None, labels), given=dict(zip(self.head.given or (), rest)) or None)
         return whole[whole.squares.sum(1).argsort(stable=True)]
 
     @cached_property
     def stand_in(self) -> Rows:
         """The sample with the weight of all rows, so that the penalties keep their scale."""
-        sample, rows = self.sample, object.__new__(Rows)
-        weighted = replace(sample, weights=sample.x.new_full((len(sample),), self.weight / len(sample)))
-        vars(rows).update(data=weighted, sample=weighted, distributed=False, shuffled=None)
-        rows.n_rows, rows.weight, rows.whole = len(sample), self.weight, False
+        size = len(self.sample)
+        rows = Rows.as_own_sample(replace(self.sample, weights=self.sample.x.new_full((size,), self.weight / size)))
+        vars(rows)["_counts"] = size, self.weight, False
         return rows
+
+
+def _sampled_parts(chunk: Chunk) -> list[Tensor]:
+    return [part for part in (chunk.with_nan(), *(chunk.given or {}).values(), chunk.labels) if part is not None]
 
 
 def _weights(chunk: Chunk) -> Tensor:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import torch
@@ -18,6 +18,11 @@ Source = Callable[[], Iterable[Chunk]]
 """A function that starts one pass over the rows, always in the same order."""
 
 _TINY = 1e-300
+
+
+def counted(weights: Tensor) -> tuple[int, float, bool]:
+    """Return how many weights are positive, their total, and whether all are whole numbers."""
+    return int((weights > 0).sum()), float(weights.double().sum()), bool((weights == weights.round()).all())
 
 
 @dataclass(frozen=True)
@@ -72,8 +77,12 @@ class ColumnSummary:
         cells = mass.sum(0)
         mean = (mass * x).sum(0) / cells.clamp_min(_TINY)
         low, high = x.masked_fill(mass == 0, math.inf).amin(0), x.masked_fill(mass == 0, -math.inf).amax(0)
-        counts = int((weights > 0).sum()), float(weights.sum()), bool((weights == weights.round()).all())
-        return cls(*counts, cells, mean, (mass * (x - mean).square()).sum(0), low, high)
+        return cls(*counted(weights), cells, mean, (mass * (x - mean).square()).sum(0), low, high)
+
+    @property
+    def varying(self) -> Tensor:
+        """(p,) False for the constant columns."""
+        return self.high > self.low
 
     def _to(self, device: torch.device) -> ColumnSummary:
         columns = (part.to(device) for part in (self.cells, self.mean, self.scatter, self.low, self.high))
@@ -111,7 +120,7 @@ class Scaling:
     @classmethod
     def of(cls, summary: ColumnSummary, standardize: bool) -> Scaling:
         """Center on the means and, if asked, divide by the standard deviations (divisor n)."""
-        kept = summary.high > summary.low
+        kept = summary.varying
         deviations = (summary.scatter / summary.cells).sqrt()
         center = torch.where(kept, summary.mean, summary.low.nan_to_num(posinf=0.0))
         return cls(center, torch.where(kept & standardize, deviations, 1.0), kept)
@@ -168,6 +177,6 @@ class Scaling:
             x = (x - coarse).sub_((center - coarse).to(x.dtype)).mul_(inverse.to(x.dtype)).to(dtype)
             weights = None if chunk.weights is None else chunk.weights.to(dtype)
             observed = None if chunk.observed is None else chunk.observed[:, columns].to(dtype)
-            return Chunk(x if observed is None else x.mul_(observed), weights, chunk.labels, observed)
+            return replace(chunk, x=x if observed is None else x.mul_(observed), weights=weights, observed=observed)
 
         return transform

@@ -16,9 +16,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from ..kernels import factorize, factorizing, invert
 from ..memory import check_memory
 from ..runtime import CHECK_EVERY
-from .factorization import factorize, factorizing, invert, log_determinant
 
 Solution = tuple[Tensor, Tensor, Tensor]
 """The (B, K, p, p) precisions, the (B, M, p, p) duals over their bounds, and the (B,) duality gaps."""
@@ -83,14 +83,12 @@ class DualProblem:
     def _lower_bounds(self) -> Tensor:
         return -self.bounds
 
-    def step(self, shift: Tensor, rate: Tensor, inverse: Tensor) -> Tensor:
-        """Return the feasible variables after a gradient step of the (B, 1, 1, 1) length `rate`."""
-        raise NotImplementedError
-
     def trial(self, shift: Tensor, rate: Tensor, inverse: Tensor, spare: Spare) -> tuple[Tensor, Tensor]:
-        """Return the variables after a `step`, and their covariances. It may write them to the `spare` tensors."""
-        moved = self.step(shift, rate, inverse)
-        return moved, self.covariances(moved)
+        """Return the feasible variables after a gradient step of the (B, 1, 1, 1) length `rate`, and their covariances.
+
+        It may write them to the `spare` tensors.
+        """
+        raise NotImplementedError
 
     def displacement(self, change: Tensor) -> Tensor:
         """Return a change of the variables in the coordinates of `gradient`. It may overwrite the change."""
@@ -140,6 +138,13 @@ def solve_dual(problem: DualProblem, dual: Tensor | None, tolerances: Tensor, ma
 def inner_products(first: Tensor, second: Tensor) -> Tensor:
     """Return the (B, L) inner products of (B, L, p, p) matrices, in float64."""
     return (first * second).sum(3).sum(2, dtype=torch.float64)
+
+
+def log_determinant(matrices: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the (B,) weighted log determinants, -inf where not positive definite, and the factors of `factorize`."""
+    factor, failed = factorize(matrices)
+    value = 2 * (factor.diagonal(dim1=2, dim2=3).log().sum(2, dtype=torch.float64) * weights).sum(1)
+    return value.masked_fill_(failed.any(1) | value.isnan(), -math.inf), factor
 
 
 def _dot(first: Tensor, second: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ...penalties import JointGraphical
-from .dual import DualProblem, inner_products
+from .dual import DualProblem, Spare, inner_products
 
 MATRICES_PER_CLUSTER, MATRICES_PER_VARIABLE = 13, 6
 """The p x p matrices that the solver was measured to hold, for each cluster and each matrix of dual variables."""
@@ -83,6 +83,14 @@ class JointDual(DualProblem):
 
     def covariances(self, shift: Tensor) -> Tensor:
         return torch.addcdiv(self.scatter, self._subgradient(shift), self._weights())
+
+    def step(self, shift: Tensor, rate: Tensor, inverse: Tensor) -> Tensor:
+        """Return the variables of a `trial`."""
+        raise NotImplementedError
+
+    def trial(self, shift: Tensor, rate: Tensor, inverse: Tensor, spare: Spare) -> tuple[Tensor, Tensor]:
+        moved = self.step(shift, rate, inverse)
+        return moved, self.covariances(moved)
 
     def gradient(self, inverse: Tensor) -> Tensor:
         return inverse * self._units

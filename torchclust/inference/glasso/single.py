@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -100,24 +100,41 @@ def _by_component(scatter: Tensor, alphas: Tensor, dual: Tensor | None, tol: flo
 def _solve(scatter: Tensor, alphas: Tensor, dual: Tensor | None, tolerances: Tensor, max_iter: int) -> Solution:
     scale = (scatter.diagonal(dim1=2, dim2=3) + alphas.diagonal(dim1=2, dim2=3)).rsqrt()
     outer = scale[..., None] * scale[..., None, :]
-    kind = _ScaledBox if scatter.shape[-1] >= _SCALED_WIDTH else _Box
-    problem = kind(scatter * outer, scatter.new_ones(len(scatter), 1, dtype=torch.float64), alphas * outer)
+    problem = _Box(scatter * outer, scatter.new_ones(len(scatter), 1, dtype=torch.float64), alphas * outer)
     precision, dual, gap = solve_dual(problem, dual, tolerances, max_iter)
     return precision.mul_(outer), dual, gap
 
 
 @dataclass(frozen=True)
 class _Box(DualProblem):
-    """The dual of L1: maximize log det(S + U) subject to |U| <= alpha."""
+    """The dual of L1: maximize log det(S + U) subject to |U| <= alpha.
+
+    Attributes:
+        units: (B, 1, p, p) the root of each entry's reciprocal curvature, 1 / sqrt(W_ii W_jj), or None for equal steps.
+    """
+
+    units: Tensor | None = None
+
+    def rescaled(self, inverse: Tensor) -> Self:
+        if inverse.shape[-1] < _SCALED_WIDTH:
+            return self
+        scale = inverse.diagonal(dim1=2, dim2=3).rsqrt()
+        return replace(self, units=scale[..., None] * scale[..., None, :])
 
     def covariances(self, shift: Tensor) -> Tensor:
         return self.scatter + shift
 
     def gradient(self, inverse: Tensor) -> Tensor:
-        return inverse
+        return inverse if self.units is None else inverse.mul_(self.units)
 
-    def step(self, shift: Tensor, rate: Tensor, inverse: Tensor) -> Tensor:
-        return self.project_(torch.addcmul(shift, rate, inverse))
+    def displacement(self, change: Tensor) -> Tensor:
+        return change if self.units is None else change.div_(self.units)
+
+    def trial(self, shift: Tensor, rate: Tensor, inverse: Tensor, spare: Spare) -> tuple[Tensor, Tensor]:
+        if self.units is not None:
+            inverse = torch.mul(inverse, self.units, out=spare[0]).mul_(self.units)
+        moved = self.project_(torch.addcmul(shift, rate, inverse, out=spare[0] if self.units is None else inverse))
+        return moved, torch.add(self.scatter, moved, out=spare[1])
 
     def starts(self, dual: Tensor | None) -> tuple[Tensor, Tensor]:
         # Shrinking all of S toward its diagonal by one factor is always feasible. Soft thresholding is nearer.
@@ -133,29 +150,3 @@ class _Box(DualProblem):
         # At the optimum an entry is non-zero only where U presses against its bound.
         sparse = inverse.sign().mul_(shift).ge_(self.bounds).mul_(inverse)
         return sparse, (self.scatter + shift).mul_(sparse).sum(3).sum((1, 2), dtype=torch.float64)
-
-
-@dataclass(frozen=True)
-class _ScaledBox(_Box):
-    """The same with a step of its own for each entry.
-
-    Attributes:
-        units: (B, 1, p, p) the root of the reciprocal curvature, 1 / sqrt(W_ii W_jj). `rescaled` sets it.
-    """
-
-    units: Any = None
-
-    def rescaled(self, inverse: Tensor) -> Self:
-        scale = inverse.diagonal(dim1=2, dim2=3).rsqrt()
-        return replace(self, units=scale[..., None] * scale[..., None, :])
-
-    def gradient(self, inverse: Tensor) -> Tensor:
-        return inverse.mul_(self.units)
-
-    def displacement(self, change: Tensor) -> Tensor:
-        return change.div_(self.units)
-
-    def trial(self, shift: Tensor, rate: Tensor, inverse: Tensor, spare: Spare) -> tuple[Tensor, Tensor]:
-        moved = torch.mul(inverse, self.units, out=spare[0]).mul_(self.units)
-        self.project_(torch.addcmul(shift, rate, moved, out=moved))
-        return moved, torch.add(self.scatter, moved, out=spare[1])

@@ -1,10 +1,35 @@
 """The few operations that take the time.
 
-Each has one signature and a plain torch form in `reference`, which defines its result. The same algorithms are written
-in Triton for CUDA and in C for a CPU. `choice` decides which form runs, and nothing above it asks.
+Each has one signature and a plain torch form, which defines its result. K-means and the sparse weights are also written
+in Triton for CUDA and in C for a CPU, and large E-steps and factorizations in NumPy and SciPy. `choice` decides which
+form runs, and nothing above it asks.
 """
 
-from .choice import hartigan, seed_labels, sparse_weights, spectral_halves
+from .choice import (
+    e_step,
+    factorize,
+    factorizing,
+    forms_for,
+    hartigan,
+    invert,
+    seed_labels,
+    sparse_weights,
+    spectral_halves,
+    stepping,
+)
 from .geometry import Geometry, memberships
 
-__all__ = ["Geometry", "hartigan", "memberships", "seed_labels", "sparse_weights", "spectral_halves"]
+__all__ = [
+    "Geometry",
+    "e_step",
+    "factorize",
+    "factorizing",
+    "forms_for",
+    "hartigan",
+    "invert",
+    "memberships",
+    "seed_labels",
+    "sparse_weights",
+    "spectral_halves",
+    "stepping",
+]

@@ -5,16 +5,21 @@ from __future__ import annotations
 import os
 import threading
 import warnings
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from . import cpu, cuda, reference
+from ...models import BaseMixture, Chunk, Statistics
+from ...models.statistics import Parameters
+from ..threads import threads_to_blas, torch_threads_lent
+from . import array_steps, cpu, cuda, lapack, reference
 from .compiled import FEW_CLUSTERS, Compiled
 from .geometry import Geometry
-from .proofs import prove
+from .proofs import prove, prove_arrays
 
 SETTING = "TORCHCLUST_KERNELS"
 """The environment variable that turns the fast forms off when it is `reference`."""
@@ -33,15 +38,19 @@ class FastForm:
         most_cells: The coordinates of one point set, beyond which the reference is faster. Its matrix products read
             the points once for all starts and on the whole device, where a kernel gives each start to one worker.
         tensor_type: The tensors whose memory the kernels can read. Subclasses may have none.
+        proof: What tries a variant against the reference.
+        work: What the kernels do, for the warning.
         proven: The variants that have matched the reference.
         failed: Whether one did not. Then none is used again, so that there is one warning.
     """
 
-    kernels: Compiled
+    kernels: Any
     language: str
     remedy: str
     most_cells: int
     tensor_type: type = Tensor
+    proof: Callable[..., None] = prove
+    work: str = "k-means"
     proven: set[tuple[Any, ...]] = field(default_factory=set)
     failed: bool = False
 
@@ -57,13 +66,13 @@ class FastForm:
         if self.failed or variant in self.proven:  # Another thread was first.
             return
         try:
-            prove(self.kernels, *variant)
+            self.proof(self.kernels, *variant)
         except Exception as error:  # A missing module, a compiler, a driver: each fails in a way of its own.
             self.failed = True
             cause = " ".join(f"{type(error).__name__}: {error}".split())[:300]
             warnings.warn(
-                f"torchclust's {self.language} kernels cannot be used ({cause}), so k-means runs in plain torch, which "
-                f"is as exact but slower. {self.remedy}, or set {SETTING}=reference to go without this warning.",
+                f"torchclust's {self.language} kernels cannot be used ({cause}), so {self.work} runs in plain torch, "
+                f"which is as exact but slower. {self.remedy}, or set {SETTING}=reference to go without this warning.",
                 stacklevel=2,
             )
         else:
@@ -76,20 +85,30 @@ FAST_FORMS = {
 }
 """The fast forms, by the type of device."""
 
+ARRAY_FORMS = {
+    "cpu": FastForm(None, "NumPy", "Reinstall NumPy and SciPy", 0, proof=prove_arrays, work="a large E-step or inverse")
+}
+"""The E-steps of many rows and the factorizations of large matrices, which work on a CPU tensor's own memory."""
+
 _PROVING = threading.Lock()
 
 
-def _form(name: str, data: Tensor, cells: int = 0, few: bool = False) -> Any:
-    """Return the form of an operation that suits the device, the dtype and the shape of `data`."""
+def _fast(forms: dict[str, FastForm], name: str, data: Tensor, cells: int = 0, few: bool = False) -> FastForm | None:
+    """Return the fast form of an operation that suits the device, the dtype and the shape of `data`, if one does."""
     if _is_traced():
-        return getattr(reference, name)
-    setting, fast = os.environ.get(SETTING) or "auto", FAST_FORMS.get(data.device.type)
+        return None
+    setting, fast = os.environ.get(SETTING) or "auto", forms.get(data.device.type)
     if setting not in ("auto", "reference"):
         raise ValueError(f"{SETTING} must be 'auto' or 'reference', got {setting!r}.")
     if setting == "reference" or fast is None:
-        return getattr(reference, name)
+        return None
     suits = type(data) is fast.tensor_type and data.dtype in _DTYPES and data.numel() > 0 and cells <= fast.most_cells
-    return getattr(fast.kernels if suits and fast.is_trusted(name, few, data) else reference, name)
+    return fast if suits and fast.is_trusted(name, few, data) else None
+
+
+def _form(name: str, data: Tensor, cells: int = 0, few: bool = False) -> Any:
+    fast = _fast(FAST_FORMS, name, data, cells, few)
+    return getattr(reference if fast is None else fast.kernels, name)
 
 
 def _is_traced() -> bool:
@@ -155,3 +174,62 @@ def _is_differentiated(value: Tensor) -> bool:
     if value.requires_grad and torch.is_grad_enabled():
         return True
     return torch.autograd.forward_ad.unpack_dual(value).tangent is not None
+
+
+def _by_arrays(model: BaseMixture, data: Any) -> bool:
+    return array_steps.suits(model, data) and _fast(ARRAY_FORMS, "e_step", data.x) is not None
+
+
+def e_step(
+    model: BaseMixture, parameters: Parameters, data: Any, size: int
+) -> tuple[Callable[[Chunk], Statistics], int]:
+    """Return the E-step of a batch of models as a function of chunks, and the rows to give it at a time.
+
+    The reference is `model.accumulator`, on `size` rows. `data` holds all rows, as one chunk or as a stream.
+    """
+    if _by_arrays(model, data):
+        return array_steps.STEPS[type(model)](model, parameters), len(data)
+    return model.accumulator(parameters), size
+
+
+def stepping(model: BaseMixture, data: Any) -> AbstractContextManager[object]:
+    """Return the context in which to run a loop of such E-steps."""
+    return torch_threads_lent() if _by_arrays(model, data) else nullcontext()
+
+
+def _factorizer(matrices: Tensor) -> Any:
+    is_large = matrices.shape[-1] >= lapack.LAPACK_WIDTH
+    return lapack if is_large and _fast(ARRAY_FORMS, "factorize", matrices) else reference
+
+
+def factorize(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the Cholesky factors of symmetric (B, K, p, p) matrices, and (B, K) whether they failed to have one.
+
+    The matrices may be overwritten. Only the factors' diagonals and `invert` mean the same in every form.
+    """
+    return _factorizer(matrices).factorize(matrices)
+
+
+def invert(factor: Tensor, usable: Tensor) -> Tensor:
+    """Return the inverses from the factors of `factorize`, which are overwritten. A member that is not `usable` gets
+    the identity."""
+    if factor.device.type != "cpu" or not usable.all():  # On a GPU, looking would make the host wait.
+        factor.nan_to_num_(0.0, 0.0, 0.0).mul_(usable[:, None, None, None])
+        factor.diagonal(dim1=2, dim2=3).add_(~usable[:, None, None])
+    return _factorizer(factor).invert(factor, usable)
+
+
+def factorizing(like: Tensor) -> AbstractContextManager[None]:
+    """Return the context in which to run a loop that factorizes such matrices."""
+    return threads_to_blas() if _factorizer(like) is lapack else nullcontext()
+
+
+def forms_for(model: BaseMixture, data: Any, like: Tensor) -> dict[str, str]:
+    """Return, for a plan, the language in which each operation runs for this model and these rows."""
+    fast = FAST_FORMS.get(like.device.type)
+    is_on = fast is not None and fast.proven and not fast.failed and os.environ.get(SETTING) != "reference"
+    return {
+        "e_step": "NumPy" if _by_arrays(model, data) else "torch",
+        "factorize": "SciPy" if _factorizer(like) is lapack else "torch",
+        "hartigan": fast.language if fast and is_on else "torch",
+    }

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import reference
+from ...models import Chunk, DiagonalMixture, PrecisionMixture
+from . import array_steps, lapack, reference
 from .compiled import FEW_CLUSTERS
 from .geometry import Geometry
 
@@ -25,8 +26,35 @@ def prove(form: Any, name: str, few: bool, device: torch.device, dtype: torch.dt
         found = getattr(form, name)(*(_moved(each, device) for each in arguments))
         expected = getattr(reference, name)(*arguments)
         for own, other in zip(found, expected) if isinstance(found, tuple) else [(found, expected)]:
-            if not torch.allclose(own.cpu(), other, rtol=_TOLERANCE, atol=_TOLERANCE**2):
-                raise ArithmeticError(f"{name} disagrees with its reference")
+            _compare(name, own.cpu(), other, _TOLERANCE**2)
+
+
+@torch.no_grad()
+def prove_arrays(form: None, name: str, few: bool, device: torch.device, dtype: torch.dtype) -> None:
+    """Raise unless the E-steps in NumPy, or SciPy's inverses, give torch's results."""
+    x = torch.from_numpy(np.random.RandomState(0).normal(size=(_N_ROWS, _WIDTH))).to(dtype)
+    precision = x.T @ x / _N_ROWS
+    if name == "factorize":
+        usable = torch.ones(1, dtype=torch.bool, device=device)
+        inverses = (own.invert(own.factorize(precision.clone()[None, None])[0], usable) for own in (lapack, reference))
+        _compare(name, next(inverses), next(inverses), _TOLERANCE)
+        return
+    for kind in (DiagonalMixture, PrecisionMixture):
+        model = kind(2, _WIDTH, device=device, dtype=dtype)
+        model.assign(
+            {"means": x[:2] / 4, kind.covariance_parameter: precision if kind is PrecisionMixture else x[2:4] / 4}
+        )
+        batch = {key: value[None] for key, value in model.current().items()}
+        found, expected = array_steps.STEPS[kind](model, batch)(Chunk(x)), model.accumulator(batch)(Chunk(x))
+        for own, other in zip(
+            *([each.log_likelihood, each.sums, *each.moments.values()] for each in (found, expected))
+        ):
+            _compare(name, own, other, _TOLERANCE * _N_ROWS)
+
+
+def _compare(name: str, found: Tensor, expected: Tensor, margin: float) -> None:
+    if not torch.allclose(found, expected, rtol=_TOLERANCE, atol=margin):
+        raise ArithmeticError(f"{name} disagrees with its reference")
 
 
 def _problems(name: str, n_clusters: int, dtype: torch.dtype) -> Iterator[tuple[Any, ...]]:

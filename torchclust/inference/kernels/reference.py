@@ -164,3 +164,14 @@ def sparse_weights(between: Tensor, bounds: Tensor, tie: float) -> Tensor:
             if step >= CHECK_EVERY and step % 2 == 0 and torch.equal(previous, count):
                 break
     return torch.lerp(on(kept, count).clamp_min(0), free, slack.double()).to(between.dtype)
+
+
+def factorize(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """As the kernel of this name."""
+    factor, failed = torch.linalg.cholesky_ex(matrices.mT)
+    return factor, failed > 0
+
+
+def invert(factor: Tensor, usable: Tensor) -> Tensor:
+    """As the kernel of this name, once the members that are not `usable` hold the identity."""
+    return torch.cholesky_inverse(factor).mT

@@ -15,15 +15,17 @@ from ..._precision import full_precision
 from ...models import BaseMixture
 from ...models.contract import check_is_mixture, leaves_of
 from ...models.statistics import Parameters
-from ...models.substitution import copy_in
+from ...models.substitution import copy_in, stored_parameters
+from ...models.terms import has_separable_penalty, loss_without_data, penalizes_level
 from ...penalties.batch import PenaltyBatch
 from ...penalties.maps.unsolved import collecting_unsolved
 from ...penalties.tensors import checked
 from ..optim.coupled import JointMap, has_kinks
 from ..optim.implicit import REACHED, Linearization, probe_map
-from .in_place import fit_from_own_values
+from .in_place import checked_plan
+from .loop import solve
 from .objective import Objective
-from .state import select
+from .state import Solver, State, select
 
 STEP = 0.5
 """The step of the fixed point, as a share of the curvature's. A penalty that is not convex needs one below 1."""
@@ -68,14 +70,15 @@ def differentiable_fit(
         with torch.inference_mode(False), torch.no_grad():
             return differentiable_fit(model, x.clone(), solver=solver, tol=tol, max_iter=max_iter)
     exact, rows, left = copy_in(torch.float64, model), x.double(), max_iter
+    plan, data = checked_plan(exact, rows, solver, None)
     while True:
-        family, data, fits = fit_from_own_values(exact, rows, None, solver, tol, min(left, STEPS_PER_ATTEMPT))
+        fits = solve(plan.steps, data, State.of(exact), Solver(solver, tol, min(left, STEPS_PER_ATTEMPT)))
         values, result, left = select(fits.parameters, 0), fits.result(0), left - STEPS_PER_ATTEMPT
         if not result.history[-1].isfinite():
             raise ValueError("The objective is not finite. Check the rows, the penalties and the starting values.")
         exact.assign(values)
-        objective, goes_on = family.objective(family.model, data), result.reason == "max_iter" and left > 0
-        if not objective.values:
+        objective, goes_on = plan.steps.objective(plan.model, data), result.reason == "max_iter" and left > 0
+        if not objective.limits:
             return _in_dtypes_of(model, values)
         with collecting_unsolved() as unsolved:
             found, cause = _Problem(exact, rows, objective).solve(polish=result.converged or goes_on)
@@ -89,13 +92,13 @@ def differentiable_fit(
         cause = f"a proximal map fell short. {unsolved[-1]}"
     if cause:
         warnings.warn(f"The fit's gradients are not reliable: {cause}", ConvergenceWarning, stacklevel=3)
-    if "logits" in objective.values and not family.model._penalizes_level():
+    if "logits" in objective.limits and not penalizes_level(plan.model):
         values["logits"] = values["logits"].log_softmax(-1)  # Their level is arbitrary, and so has no derivative.
     return _in_dtypes_of(model, values)
 
 
 def _in_dtypes_of(model: BaseMixture, values: Parameters) -> Parameters:
-    return {name: values[name].to(own.dtype) for name, own in model._stored_parameters().items()}
+    return {name: values[name].to(own.dtype) for name, own in stored_parameters(model).items()}
 
 
 _REMEDIES = {
@@ -109,14 +112,13 @@ class _Problem:
     """A model's loss as a smooth part and a proximal map, on one flat vector whose unit is a standard error."""
 
     def __init__(self, model: BaseMixture, x: Tensor, objective: Objective) -> None:
-        self.model, self.x, self.names = model, x, list(objective.values)
-        self.start = [value.detach() for value in objective.values.values()]
+        self.model, self.x, self.names = model, x, list(objective.limits)
+        self.start = [objective.state.parameters[name][0] for name in self.names]
         with torch.no_grad():
-            objective.closure()
-            self.steps = [(STEP / size).expand_as(value) for size, value in zip(objective.bounded(), self.start)]
+            self.steps = [STEP * size[0] for size in objective.step_sizes(objective.start).values()]
         self.unit = torch.cat([step.sqrt().flatten() for step in self.steps])
         # An override may weigh the registered terms by a tensor, which only its own code can differentiate.
-        self.separable = model._has_separable_penalty()
+        self.separable = has_separable_penalty(model)
         registered = model.penalties() if self.separable else {}
         own = [PenaltyBatch(None if (each := registered.get(name)) is None else checked(each)) for name in self.names]
         self.by_value = [batch.mapless for batch in own]
@@ -183,7 +185,7 @@ class _Problem:
     def rest(self, parts: list[Tensor]) -> Tensor:
         """Return the part of the penalty that is differentiated by its value."""
         if not self.separable:
-            return self.model.with_values(dict(zip(self.names, parts)))._loss_without_data()
+            return loss_without_data(self.model.with_values(dict(zip(self.names, parts))))
         terms = (penalty(part) for penalty, part in zip(self.by_value, parts) if penalty is not None)
         return sum(terms, self.unit.new_zeros(()))
 

@@ -1,8 +1,9 @@
-"""The EM loop, for a batch of models of one family."""
+"""EM, as a step from one batch of models to the next."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import copy
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import torch
@@ -11,9 +12,10 @@ from torch import Tensor
 from ...models.statistics import Parameters
 from ...penalties.maps.unsolved import collecting_unsolved
 from ..data.rows import Rows
+from ..optim.runs import Run
 from ..optim.stopping import remaining_gain
-from .family import Family
-from .state import Fits, Penalties, Reason, State, batch_size, select
+from .state import Iterate, Penalties, Reason, Solver, State, batch_size, chosen, select
+from .steps import Steps, chunk_size, collapse_size
 
 INNER_TOLERANCE = 0.1
 """The tolerance of an M-step's inner solver, as a share of the loop's."""
@@ -22,79 +24,65 @@ FIRST_CHECK = 2
 """Extrapolation needs three objectives. In wide data half of a search's members have converged by then."""
 
 
-@dataclass(frozen=True)
-class _Finished:
-    """Members that left the batch at one step. `places` are their positions in the whole batch."""
+@dataclass
+class EM:
+    """A member finishes at a check, once it has less than the solver's tolerance left to gain."""
 
-    places: Tensor
-    parameters: Parameters
-    log_likelihood: Tensor
-    n_iter: Tensor
-    reasons: Tensor
+    steps: Steps
+    rows: Rows
+    solver: Solver
+    size: int = 0
 
+    def first(self, state: State, penalties: Penalties, run: Run) -> Iterator[Iterate]:
+        """Yield the batch after its first E-step."""
+        self.size = chunk_size(self.steps, batch_size(state.parameters))
+        expectation = self.steps.e_step(self.rows, state.parameters, self.size)
+        objective = expectation.log_likelihood - self.steps.penalty(state.parameters, penalties)
+        if run.length is not None and self.solver.max_iter:
+            self.steps._rehearse(expectation, replace(state, run=run), penalties)
+        yield self._judged(Iterate.first(state, penalties, expectation, objective[:, None].expand(-1, 3), run))
 
-@torch.no_grad()
-def expectation_maximization(
-    family: Family,
-    rows: Rows,
-    state: State,
-    penalties: Penalties,
-    *,
-    tolerance: float,
-    max_iter: int,
-    on_step: Callable[[], object] | None = None,
-) -> Fits:
-    """Run EM from a batch of models. A member leaves the batch once it has less than `tolerance` left to gain."""
-    count, device = batch_size(state.parameters), family.model.logits.device
-    smallest, size = family._collapse_size(rows), family._chunk_size(count)
-    active = torch.arange(count, device=device)
-    history = [torch.zeros(count, dtype=torch.float64, device=device)]
-    finished, unsolved = list[_Finished](), ""
-    for step in range(max_iter + 1):
-        expectation = family.e_step(rows, state.parameters, size)
-        objective = expectation.log_likelihood - family.penalty(state.parameters, penalties)
-        history.append(history[-1].index_copy(0, active, objective))
-        if step in (FIRST_CHECK, max_iter) or (step > FIRST_CHECK and step % family.check_every == 0):
-            converged = torch.zeros_like(active, dtype=torch.bool)
-            if step >= FIRST_CHECK:
-                converged = remaining_gain(history[-3][active], history[-2][active], objective) <= tolerance
-            reasons = _reasons(state, converged, ~(expectation.counts.amin(-1) >= smallest) | ~objective.isfinite())
-            leaving = ((reasons != Reason.MAX_ITER) | (step == max_iter)).nonzero()[:, 0]
-            if len(leaving):
-                own, likelihood = select(state.parameters, leaving), expectation.log_likelihood[leaving]
-                steps = torch.full_like(leaving, step)
-                finished.append(_Finished(active[leaving], own, likelihood, steps, reasons[leaving]))
-                if len(leaving) == len(active):
-                    break
-                staying = (reasons == Reason.MAX_ITER).nonzero()[:, 0]
-                active, state = active[staying], state[staying]
-                penalties, expectation = penalties[staying], expectation[staying]
+    def step(self, now: Iterate) -> Iterate:
+        """Take an M-step and an E-step. With a `run` of fixed length, nothing is read on the host."""
+        run, tolerance = Run() if now.run.length is None else copy.copy(now.run), self.solver.tolerance(self.rows)
         with collecting_unsolved() as reports:
-            state = family.m_step(expectation, state, penalties, INNER_TOLERANCE * tolerance)
+            state = self.steps.m_step(
+                now.carried, replace(now.state, run=run), now.penalties, INNER_TOLERANCE * tolerance
+            )
         if reports:
-            state, unsolved = replace(state, stalled=torch.ones_like(active, dtype=torch.bool)), reports[0]
-        if on_step:
-            on_step()
-    fits = _in_order(finished, torch.stack(history[1:], 1))
-    return replace(fits, unsolved=unsolved)
+            state = replace(state, stalled=torch.ones_like(now.active))
+        if not (now.active.is_cpu and now.active.all()):
+            state = replace(state, parameters=chosen(now.active, state.parameters, now.state.parameters))
+        expectation = self.steps.e_step(self.rows, state.parameters, self.size)
+        objective = expectation.log_likelihood - self.steps.penalty(state.parameters, now.penalties)
+        recent, unsolved = torch.cat([now.recent[:, 1:], objective[:, None]], 1), (*reports, now.unsolved)[0]
+        counts = {"n_iter": now.n_iter + now.active, "count": now.count + 1}
+        return self._judged(
+            replace(now, state=state, carried=expectation, recent=recent, run=run, unsolved=unsolved, **counts)
+        )  # type: ignore[arg-type]
 
+    def until_check(self, now: Iterate) -> int:
+        """Return the steps to take before the host looks."""
+        every = self.steps.check_every
+        following = FIRST_CHECK if now.count < FIRST_CHECK else (now.count // every + 1) * every
+        return min(following, self.solver.max_iter) - now.count
 
-def _reasons(state: State, converged: Tensor, collapsed: Tensor) -> Tensor:
-    """Return why each member stops now, or `MAX_ITER` for one that could go on."""
-    if state.unfinished is not None:
-        converged = converged & ~state.unfinished
-    reasons = converged.long() * Reason.CONVERGED
-    if state.stalled is not None:
-        reasons.masked_fill_(converged & state.stalled, Reason.STALLED)
-    return reasons.masked_fill_(collapsed, Reason.COLLAPSED)
+    def finished(self, now: Iterate, members: Tensor) -> tuple[Parameters, Tensor, Tensor]:
+        """Return the parameters, the log-likelihood and the `Reason` of members that have stopped."""
+        return select(now.state.parameters, members), now.carried.log_likelihood[members], now.status[members]
 
-
-def _in_order(parts: list[_Finished], history: Tensor) -> Fits:
-    order = torch.cat([part.places for part in parts]).argsort()
-    return Fits(
-        {name: torch.cat([part.parameters[name] for part in parts])[order] for name in parts[0].parameters},
-        torch.cat([part.log_likelihood for part in parts])[order],
-        history,
-        torch.cat([part.n_iter for part in parts])[order],
-        torch.cat([part.reasons for part in parts])[order],
-    )
+    def _judged(self, now: Iterate) -> Iterate:
+        count, last = now.count, now.count == self.solver.max_iter
+        if not (last or count == FIRST_CHECK or (count > FIRST_CHECK and count % self.steps.check_every == 0)):
+            return now
+        converged = remaining_gain(*now.recent.unbind(1)) <= self.solver.tolerance(self.rows)
+        if count < FIRST_CHECK:
+            converged = torch.zeros_like(converged)
+        if now.state.unfinished is not None:
+            converged = converged & ~now.state.unfinished
+        status = converged.long() * Reason.CONVERGED
+        if now.state.stalled is not None:
+            status.masked_fill_(converged & now.state.stalled, Reason.STALLED)
+        is_sound = (now.carried.counts.amin(-1) >= collapse_size(self.steps, self.rows)) & now.recent[:, -1].isfinite()
+        status = torch.where(now.active, status.masked_fill_(~is_sound, Reason.COLLAPSED), now.status)
+        return replace(now, status=status, active=torch.zeros_like(now.active) if last else status == Reason.MAX_ITER)

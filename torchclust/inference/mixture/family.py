@@ -1,287 +1,106 @@
-"""How a mixture is fitted. `Family` serves any model, and its subclasses put closed forms in its place."""
+"""The public way to give a model closed forms: steps and starts in one class, which is registered for the model."""
 
 from __future__ import annotations
 
-import math
-from contextlib import AbstractContextManager, nullcontext
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar, TypeVar
 
-import torch
 from torch import Tensor
 
 from ...models import BaseMixture, Chunk
-from ...models.shortcuts import density_of_rows
-from ...models.statistics import Density, Parameters
-from ...penalties.freedom import count_by_penalty
+from ...models.shortcuts import density_owner
 from ..data.rows import Rows
-from ..runtime import cache_budget, memory_budget
-from .generalized import Responsibilities, collected, descend, hard_responsibilities, keeping_pattern, without_penalty
-from .objective import NumericalMaps, Objective
-from .state import Fits, Penalties, State, members_of, select, stack
+from .by_hand import OneModel
+from .policy import Policy
+from .starts import ClosedFormStarts, Starts
+from .steps import ClosedFormSteps, Steps
 
-Grid = list[list[float]]
-"""The strengths to try for each of a model's penalties, in the order of `penalties()`."""
-
-LEAST_CHUNK = 512
-"""Fewer rows per chunk than this do not pay for adding up their statistics."""
-
-FINAL_TOLERANCE, CANDIDATE_TOLERANCE = 1e-8, 1e-5
-"""The gain per cell at which a fit stops by default. A search's candidates only have to be ranked."""
-
-SMALLEST_CLUSTER = 2.5
-"""With a spread of its own, a cluster of one or two rows wins on any objective."""
-
-M_STEP_ITERATIONS, M_STEP_SHARE = 40, 1e-3
-"""A generalized M-step takes at most this many steps, and stops at one that adds under this share to its gain."""
-
-START_ITERATIONS, START_TOLERANCE = 100, 1e-4
-"""An unpenalized fit for a start takes at most this many steps, and stops at this gain per cell."""
-
-START_BLUR = 0.01
-"""The share of each row that a start gives to the other clusters, so that a cluster of zeros has a finite estimate."""
+_SETTINGS = ("default_criterion", "weak_penalties_are_slow", "n_search_starts")
+"""What a family may say about the search, under the names that `Policy` has."""
 
 
-class Family:
+class Family(Steps, Starts):
     """The steps, starts and grids of any mixture, from its `loss` alone. Each public method is a hook.
 
-    The M-step is generalized (Dempster, Laird and Rubin 1977): proximal gradient steps raise the penalized
-    expected log joint, and none is kept that lowers it, so the objective never falls. Parameters come in
-    batches of B models, under the names of `model._stored_parameters()`.
+    The M-step is generalized (Dempster, Laird and Rubin 1977). Parameters come in batches of B models. A subclass may
+    also set `default_criterion`, `n_search_starts` and `weak_penalties_are_slow` for the search.
 
     Args:
         model: The mixture. It is only read.
     """
 
-    default_criterion: ClassVar[str] = "bic"
-    """How a search ranks its candidates unless told: `"bic"` or `"cv"`."""
+    default_criterion: ClassVar[str] = Policy.default_criterion
+    weak_penalties_are_slow: ClassVar[bool] = Policy.weak_penalties_are_slow
+    n_search_starts: ClassVar[int] = Policy.n_search_starts
 
-    check_every: ClassVar[int] = 1
-    """The EM steps between two checks for convergence. A check makes the host wait for the device."""
-
-    caches_per_chunk: ClassVar[int] = 2
-    """The size of a chunk's temporaries, in caches."""
-
-    screens_starts: ClassVar[bool] = True
-    """Whether, on tall data, the starts are first fitted to a sample and only the best goes on."""
-
-    trusts_curvature: ClassVar[bool] = False
-    """Whether `model.curvature` gives a sound step at any parameters."""
-
-    weak_penalties_are_slow: ClassVar[bool] = False
-    """Whether a search should follow the last penalty's grid downward only while the held-out score rises."""
-
-    n_search_starts: ClassVar[int] = 2
-    """The best partitions of a search's first fits that go on to the whole grid."""
+    _parts: ClassVar[tuple[Any, Any, Any]] = Steps, Starts, Policy
+    _is_hooked, _problem = True, OneModel
+    _steps = property(lambda self: self)
 
     def __init__(self, model: BaseMixture) -> None:
-        self.model: Any = model
-        self._pooled: Parameters | None = None
+        self.model = model
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        for name in _SETTINGS if "_parts" in vars(cls) else ():
+            setattr(cls, name, getattr(cls._parts[2], name))
 
     def suits(self, sample: Chunk | None) -> bool:
         """Return whether this family's shortcuts hold for the model, and for data like `sample`."""
-        return True
-
-    def _is_verified(self) -> bool:
-        """Return whether the model is known to keep the contract, so that it need not be checked before a fit."""
-        return False
-
-    def _own_state(self) -> State:
-        """Return the model's present values as a batch of one."""
-        return State(stack([self.model._stored_parameters()]))
-
-    def _free_parameters(self) -> list[str]:
-        """Return the names of the parameters that a fit moves."""
-        return [
-            name for name, value in self.model._stored_parameters().items() if value.requires_grad and value.numel()
-        ]
-
-    # The objective, and what is read from fitted values.
-
-    def _density_of(self, model: BaseMixture) -> Density:
-        """Return the joint log density of one model of this family, as a function of chunks."""
-        return density_of_rows(model.joint_log_prob)
-
-    def density(self, parameters: Parameters) -> Density:
-        """Return a function from a chunk to its (B, K, n) joint log density."""
-        each = [self._density_of(self.model.with_values(member)) for member in members_of(parameters)]
-        return lambda chunk: torch.stack([density(chunk) for density in each])
-
-    def penalty(self, parameters: Parameters, penalties: Penalties) -> Tensor:
-        """Return the (B,) part of `loss` that no row enters."""
-        return torch.stack([model._loss_without_data() for model in penalties.models(self.model, parameters)]).double()
-
-    def objective(self, model: BaseMixture, rows: Rows, *arguments: Any) -> Objective:
-        """Return the loss of one model of this family, for a proximal optimizer."""
-        return Objective(model, self._free_parameters(), self._density_of, rows, self._chunk_size(), *arguments)
-
-    def support(self, parameters: Parameters) -> Tensor:
-        """Return the (B, p) selected features."""
-        return torch.stack([self.model.support(values) for values in self._visible(parameters)])
-
-    def degrees_of_freedom(self, parameters: Parameters) -> Tensor:
-        """Return the (B,) numbers of free parameters."""
-        return torch.stack([self.model.degrees_of_freedom(values) for values in self._visible(parameters)])
-
-    # EM.
-
-    def e_step(self, rows: Rows, parameters: Parameters, chunk_size: int) -> Any:
-        """Return what `m_step` needs of the rows. It has a (B,) `log_likelihood` and (B, K) `counts`, and is indexed by
-        member.
-        """
-        density = self.density(parameters)
-        shares, log_likelihood = [], torch.zeros((), dtype=torch.float64, device=self.model.logits.device)
-        for chunk in rows.chunks(chunk_size):
-            joint = density(chunk)
-            impossible = joint.isneginf()  # The least share of such a row would make the M-step's bound infinite.
-            responsibilities, own = chunk.normalize(joint)
-            shares.append(chunk.weighted(responsibilities.masked_fill_(impossible, 0)))
-            log_likelihood = log_likelihood + own
-        return collected(rows, shares, log_likelihood)
-
-    def from_partitions(self, rows: Rows, partitions: Tensor, parameters: Parameters) -> Any:
-        """Return the same as if the (B, n) `partitions` of this process's rows were the responsibilities."""
-        shares = [
-            chunk.weighted(hard_responsibilities(chunk, partitions[:, place], self.model.n_components))
-            for place, chunk in rows.placed_chunks()
-        ]
-        return collected(rows, shares, shares[0].new_zeros(len(partitions), dtype=torch.float64))
-
-    def m_step(self, expectation: Any, state: State, penalties: Penalties, tolerance: float) -> State:
-        """Return B models whose penalized expected log joint is no lower. Inner solvers stop at `tolerance`."""
-        members, stalled, maps = [], [], state.maps or [NumericalMaps() for _ in expectation.values]
-        for model, shares, own in zip(penalties.models(self.model, state.parameters), expectation.values, maps):
-            objective = self.objective(model, expectation.rows, shares, None, own)
-            stalled.append(descend(objective, tolerance, M_STEP_ITERATIONS, M_STEP_SHARE))
-            members.append(objective.parameters)
-        return State(stack(members), stalled=torch.tensor(stalled, device=expectation.counts.device), maps=maps)
-
-    # Starts.
-
-    def starting_partitions(self, rows: Rows, found: Tensor, generator: torch.Generator) -> Tensor:
-        """Return the partitions of `rows.sample` to start from, given the (S, m) ones that k-means found."""
-        return found
-
-    def _exchanged(self, rows: Rows, labels: Tensor, penalties: Penalties, tolerance: float) -> Tensor:
-        """Return the (n,) `labels` after single rows have been moved for as long as that raises the objective."""
-        raise ValueError(
-            "exchange=True is for covariance_type='diag' under L1 penalties, and needs the rows in memory if init "
-            "gives labels. Leave it out."
-        )
-
-    def neutral_parameters(self, rows: Rows, partitions: Tensor) -> Parameters:
-        """Return (S, ...) parameters in which all clusters describe the whole of `rows.sample`."""
-        if self._pooled is None:
-            model, sample, count = self.model, rows.stand_in.sample, self.model.n_components
-            shares = sample.weighted(sample.x.new_full((count, len(sample)), 1 / count))
-            # From far away, a rich covariance would stretch to the data, and the means would stay behind.
-            if model.location_parameter in self._free_parameters():
-                model = model.with_values({model.location_parameter: sample.x.mean(0).expand(count, -1)})
-            self._pooled = self._unpenalized(model, rows.stand_in, shares).parameters
-        return stack([self._pooled] * len(partitions))
-
-    def _neutral_for_labels(self, rows: Rows, labels: Tensor) -> Parameters:
-        """Return the same, as a batch of one, for a start from (n,) `labels` of all of this process's rows."""
-        return self.neutral_parameters(rows, labels.new_zeros(1, len(rows.sample)))
-
-    def start(
-        self, rows: Rows, partitions: Tensor, neutral: Parameters, penalties: Penalties, tolerance: float, copies: int
-    ) -> State:
-        """Return the state that the (S, n) `partitions` of `rows` imply, `copies` times over: once per strength."""
-        expectation = self.from_partitions(rows, partitions, neutral)
-        free = stack([objective.parameters for objective in self._separated(expectation, neutral)])
-        starts = torch.arange(len(partitions), device=partitions.device).repeat(copies)
-        return self.m_step(expectation[starts], State(select(free, starts)), penalties, tolerance)
-
-    # The search.
+        return not self._obstacle(sample)
 
     def estimates(self, name: str, rows: Rows, partitions: Tensor) -> tuple[Tensor, Tensor]:
         """Return (S, ...) unpenalized estimates of a parameter and their variances, from which its grid is derived."""
-        partitions = partitions[:2]
-        neutral = self.neutral_parameters(rows, partitions)
-        objectives = self._separated(self.from_partitions(rows.stand_in, partitions, neutral), neutral)
-        for objective in objectives:
-            objective.closure()
-        variances = [
-            1 / dict(zip(each.values, each.bounded()))[name].expand_as(each.values[name]) for each in objectives
-        ]
-        return torch.stack([each.values[name].detach() for each in objectives]), torch.stack(variances)
+        return self._parts[2](self, self).estimates(name, rows, partitions)
 
-    def _needs_penalty(self, name: str) -> bool:
-        """Return whether a parameter has no estimate at strength 0, and keeps a part that no strength erases."""
-        return False
+    def _split(self) -> tuple[Steps, Starts, Policy]:
+        """Return the three parts: the plain ones of a built-in family, and otherwise those that call its hooks."""
+        steps, starts, policy = self._parts
+        if "_parts" in vars(type(self)):
+            return (own := steps(self.model)), (first := starts(own)), policy(own, first)
+        hooked = policy(self, self)
+        vars(hooked).update({name: getattr(self, name) for name in (*_SETTINGS, "estimates")})
+        return self, self, hooked
 
-    def _nests_smaller_models(self) -> bool:
-        """Return whether the penalties let K clusters predict about as well as fewer, so that K is a close choice.
 
-        A search by held-out rows then refines its axes, and takes the smallest K within a standard error of the best.
-        """
-        return False
+class _PolicyFromLoss(Policy):
+    """Sufficient statistics give no variances and no refit, so the search takes those from the general steps."""
 
-    def _trial_strengths(self, grid: Grid, rows: Rows) -> Grid:
-        """Return the few points of a grid at which a search tries all of its starts."""
-        return [[axis[len(axis) // 2]] for axis in grid]
+    def __init__(self, steps: Steps, starts: Starts) -> None:
+        super().__init__(general := Steps(steps.model), Starts(general))
 
-    def _relaxed_log_likelihood(self, rows: Rows, fits: Fits, tolerance: float) -> Tensor | None:
-        """Return the (B,) log-likelihood with each fit's zeros and ties kept and its shrinkage undone, or None."""
-        penalties = [penalty for penalty in self.model.penalties().values() if penalty is not None]
-        if not (penalties and self.model._has_separable_penalty() and all(each.has_prox for each in penalties)):
-            return None
-        # The refit keeps zeros and ties between clusters, and so would undo any other that a penalty counts on.
-        first = select(fits.parameters, 0)
-        separable = self.model._split_penalty().separable.items()
-        if any(count_by_penalty(penalty, first[name]) is not None for name, penalty in separable):
-            return None
-        shares, relaxed = self.e_step(rows, fits.parameters, self._chunk_size()).values, []
-        for member, own in zip(members_of(fits.parameters), shares):
-            objective = self.objective(self.model.with_values(member), rows, own, keeping_pattern)
-            descend(objective, tolerance, M_STEP_ITERATIONS, M_STEP_SHARE)
-            relaxed.append(objective.parameters)
-        return self.e_step(rows, stack(relaxed), self._chunk_size()).log_likelihood
 
-    def _selection_charge(self) -> float:
-        """Return what the relaxed BIC adds per selected feature: for picking it, and which clusters it sets apart.
+class ClosedFormFamily(ClosedFormSteps, ClosedFormStarts, Family):
+    """A family whose M-step is a function of `Statistics`. A subclass writes `m_step`; see `register_family`.
 
-        Without the second part, a further cluster that only recombines fused values would cost almost nothing.
-        """
-        return math.log(self.model.n_features) / 2 + (self.model.n_components - 1) * math.log(2)
+    It is used only while its formulas hold. A frozen, parametrized or further parameter, an override of `penalty`,
+    or a penalty on a parameter outside `penalized` sends the model to the generalized M-step of `Family`.
+    """
 
-    # Limits.
+    _parts = ClosedFormSteps, ClosedFormStarts, _PolicyFromLoss
 
-    def _default_tolerance(self, candidate: bool) -> float:
-        """Return the gain per cell at which a final fit stops, or a candidate of a search."""
-        return CANDIDATE_TOLERANCE if candidate else FINAL_TOLERANCE
 
-    def smallest_cluster(self) -> float:
-        """Return the rows below which a cluster has collapsed: too few to estimate what is its own."""
-        return SMALLEST_CLUSTER
+Kind = TypeVar("Kind", bound=type[Family])
 
-    def _threads_for(self, rows: Rows) -> AbstractContextManager[object]:
-        """Return the context in which EM runs on these rows, for an E-step that arranges its own threads."""
-        return nullcontext()
+FAMILIES: dict[type, type[Family]] = {}
+"""The registered families, by their class of model."""
 
-    def _collapse_size(self, rows: Rows) -> float:
-        """Return `smallest_cluster` in units of the rows' weights."""
-        return 0.0 if self.model.n_components == 1 else self.smallest_cluster() * min(1.0, rows.weight / rows.n_rows)
 
-    def _chunk_size(self, n_members: int = 1) -> int:
-        """Return the rows per chunk: few enough for the cache, and enough to pay for adding up their results."""
-        (per_row, fixed), like = self.model.elements(), self.model.logits
-        # A chunk's squares are a temporary too. Past a few megabytes each one costs fresh pages from the system.
-        squares = self.model.n_features * like.element_size() // 8
-        budget = self.caches_per_chunk * cache_budget(like.device)
-        least = min(LEAST_CHUNK, memory_budget(like.device) // per_row + 1)
-        return max(budget // max(n_members * per_row, squares), least, fixed // per_row)
+def register_family(model: type[BaseMixture]) -> Callable[[Kind], Kind]:
+    """Return a class decorator that has a `Family` fit `model`, and those of its subclasses that keep its density."""
 
-    def _visible(self, parameters: Parameters) -> list[Parameters]:
-        return [self.model.with_values(member).current() for member in members_of(parameters)]
+    def register(family: Kind) -> Kind:
+        FAMILIES[model] = family
+        return family
 
-    def _separated(self, expectation: Responsibilities, neutral: Parameters) -> list[Objective]:
-        """Fit each start without its penalties. Shrinking at once would erase differences that a fit would keep."""
-        blurred = torch.lerp(expectation.values, expectation.values.mean(1, keepdim=True), START_BLUR)
-        models = map(self.model.with_values, members_of(neutral))
-        return [self._unpenalized(model, expectation.rows, shares) for model, shares in zip(models, blurred)]
+    return register
 
-    def _unpenalized(self, model: BaseMixture, rows: Rows, shares: Tensor) -> Objective:
-        objective = self.objective(model, rows, shares, without_penalty)
-        descend(objective, START_TOLERANCE * rows.weight * model.n_features, START_ITERATIONS, 0.0)
-        return objective
+
+def family_of(model: BaseMixture, sample: Chunk | None = None) -> Family:
+    """Return the registered family whose shortcuts hold for `model` and data like `sample`, or the general one."""
+    for kind in type(model).__mro__:
+        if kind in FAMILIES and density_owner(kind) is density_owner(type(model)):
+            family = FAMILIES[kind](model)
+            if family.suits(sample):
+                return family
+    return Family(model)

@@ -15,7 +15,7 @@ from ...penalties.maps.unsolved import collecting_unsolved
 from ...penalties.numerical.function import BatchedFunction
 from ..data.rows import Rows
 from ..optim.descent import nearest
-from .family import Family
+from .policy import Policy
 
 ERASED, ALIVE = 0.01, 0.3
 """A grid's top leaves this share of the largest estimate, and its bottom this share of the median one."""
@@ -41,21 +41,21 @@ class NoGridError(ValueError):
 
 
 @torch.no_grad()
-def strength_grid(family: Family, rows: Rows, partitions: Tensor, name: str, size: int) -> list[float]:
+def strength_grid(policy: Policy, rows: Rows, partitions: Tensor, name: str, size: int) -> list[float]:
     """Return `size` falling strengths for the penalty on the parameter `name`.
 
     They run from one that erases the estimates of the (S, m) starting partitions to one that leaves the
     typical coordinate alive. The last is 0, except where the parameter would then have no estimate.
     """
-    penalty = family.model.penalties()[name]
-    target, steps = (part.double() for part in family.estimates(name, rows, partitions))
+    penalty = policy.model.penalties()[name]
+    target, steps = (part.double() for part in policy.estimates(name, rows, partitions))
     shrink = _Shrinkage(penalty, target, steps.expand_as(target))
     stated = shrink.stated_top()
     lower, upper = shrink.log_range() if stated is None else (math.log2(stated / MOST_SPAN), math.log2(stated))
     limit = shrink(stated or (OVERWHELMING if penalty.has_prox else 2**upper))
     sizes = (target - limit).abs()
     if not (sizes > torch.finfo(target.dtype).eps ** 0.5 * target.abs()).any():
-        if target.any() and (limit == target).all() and family.model.n_components > 1:
+        if target.any() and (limit == target).all() and policy.model.n_components > 1:
             raise NoGridError(name)
         return [float(penalty.strength)]
 
@@ -67,7 +67,7 @@ def strength_grid(family: Family, rows: Rows, partitions: Tensor, name: str, siz
         raise NoGridError(name)
     low = _least(lambda strength: (left(strength) / sizes)[sizes > 0].median() <= ALIVE, lower, upper)
     low = min(max(low, top / MOST_SPAN), top / LEAST_SPAN)
-    with_zero = not family._needs_penalty(name) and size > 2
+    with_zero = name not in policy.needs_penalty and size > 2
     count = size - with_zero
     return [top * (low / top) ** (index / max(count - 1, 1)) for index in range(count)] + [0.0] * with_zero
 

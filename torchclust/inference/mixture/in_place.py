@@ -7,15 +7,15 @@ from torch import Tensor
 
 from ..._precision import HALVES, full_precision
 from ...models import BaseMixture
-from ...models.contract import CHECKED_ROWS, check_is_mixture, check_objective
+from ...models.contract import CHECKED_ROWS, OBJECTIVE_METHODS, check_is_mixture, check_objective
 from ...models.substitution import copy_in
+from ...models.terms import with_fixed_penalties
 from ...penalties.maps.unsolved import report_unsolved
 from ..data.rows import Rows
 from ..optim.stopping import SolverResult
-from .families import family_of
-from .family import Family
-from .fitting import Solver, resume
-from .state import Fits, select
+from .loop import SOLVERS, solve
+from .plan import Plan, plan_for
+from .state import Solver, State, select
 
 
 @full_precision
@@ -35,7 +35,8 @@ def fit_mixture(
     halved = model.logits.dtype in HALVES  # Such a model is fitted in float32, and rounded at the end.
     working = copy_in(torch.float32, model) if halved else model
     x = x.to(working.logits.dtype) if isinstance(x, Tensor) and x.dtype in HALVES else x
-    _, _, fits = fit_from_own_values(working, x, "fit_mixture", solver, tol, max_iter)
+    plan, rows = checked_plan(working, x, solver, "fit_mixture")
+    fits = solve(plan.steps, rows, State.of(working), Solver(solver, tol, max_iter))
     values = select(fits.parameters, 0)
     floors = {name: model.constraint(name).get("minimum") for name in values if halved}
     model.assign(values | {name: values[name].clamp(min=floor) for name, floor in floors.items() if floor is not None})
@@ -45,15 +46,13 @@ def fit_mixture(
     return result
 
 
-def fit_from_own_values(
-    model: BaseMixture, x: Tensor | Rows, caller: str | None, solver: str, tol: float, max_iter: int
-) -> tuple[Family, Rows, Fits]:
-    """Check a model and fit a copy of its values. A named `caller` warns that it holds learnable penalties fixed."""
-    if solver not in ("em", "proximal"):
+def checked_plan(model: BaseMixture, x: Tensor | Rows, solver: str, caller: str | None) -> tuple[Plan, Rows]:
+    """Check a model, and plan its fit. A named `caller` warns that it holds learnable penalties fixed."""
+    if solver not in SOLVERS:
         raise ValueError(f"solver must be 'em' or 'proximal', got {solver!r}.")
     rows = x if isinstance(x, Rows) else Rows(model.chunk(x.detach()))
-    head = next(rows.chunks())
-    family = family_of(model._with_fixed_penalties(caller), head[:CHECKED_ROWS])
-    if not family._is_verified():
-        check_objective(family.model, head.with_nan())
-    return family, rows, resume(family, rows, family._own_state(), Solver(solver, tol, max_iter))
+    plan = plan_for(with_fixed_penalties(model, caller), rows.head[:CHECKED_ROWS], batched=False)
+    if type(model) is not plan.steps._verified or vars(model).keys() & set(OBJECTIVE_METHODS):
+        check_objective(plan.model, rows.head.with_nan())
+    plan.warn()
+    return plan, rows

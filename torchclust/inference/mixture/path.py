@@ -12,9 +12,10 @@ from torch import Tensor
 from ..data.rows import Rows
 from ..partition.hartigan import canonical
 from ..runtime import spans
-from .family import Family
-from .fitting import Solver, batch_limit, partitions_of, resume
-from .state import Fits, State, select
+from .fitting import batch_limit, partitions_of
+from .loop import solve
+from .plan import Plan
+from .state import Fits, Solver, State, select
 
 ANCHOR_SPACING = 10
 """Every start is tried at strengths this many places apart, and at both ends."""
@@ -27,9 +28,7 @@ _MEMORY, _TIE = 0.5, 1e-12
 
 
 @torch.no_grad()
-def fit_path(
-    family: Family, rows: Rows, from_starts: Callable[[Tensor], Fits], strengths: Tensor, solver: Solver
-) -> Fits:
+def fit_path(plan: Plan, rows: Rows, from_starts: Callable[[Tensor], Fits], strengths: Tensor, solver: Solver) -> Fits:
     """Return the best fit that is found at each of (S, penalties) strengths, which are in order.
 
     The likelihood has many optima, and a single chain of warm starts would stay on its first one. So all starts
@@ -42,10 +41,10 @@ def fit_path(
     at_anchors = from_starts(strengths[anchors])
 
     def warm(sources: Fits, members: Tensor, targets: Tensor) -> Fits:
-        batches = spans(len(targets), batch_limit(family, rows))
+        batches = spans(len(targets), batch_limit(plan, rows))
         starts = (State(select(sources.parameters, members[batch])) for batch in batches)
         return Fits.join(
-            [resume(family, rows, start, solver, strengths[targets[batch]]) for start, batch in zip(starts, batches)]
+            [solve(plan.steps, rows, start, solver, strengths[targets[batch]]) for start, batch in zip(starts, batches)]
         )
 
     after = torch.searchsorted(anchors, places)
@@ -55,14 +54,14 @@ def fit_path(
             at_anchors, torch.stack([after[between] - 1, after[between]], 1).flatten(), between.repeat_interleave(2)
         )
         fits = _replaced(fits, between, found[found.best(2)])
-    margin = SAME_OPTIMUM * solver.tolerance(family, rows)
+    margin = SAME_OPTIMUM * solver.tolerance(rows)
     for side in (1, -1):
         fits = _passed_on(
             fits,
             side,
             warm,
             margin,
-            lambda own: canonical(partitions_of(family, rows.sample, own), family.model.n_components),
+            lambda own: canonical(partitions_of(plan.steps, rows.sample, own), plan.model.n_components),
         )
     return fits
 
@@ -96,15 +95,15 @@ def _replaced(fits: Fits, places: Tensor, others: Fits) -> Fits:
 
 
 @torch.no_grad()
-def matching_orders(family: Family, rows: Rows, fits: Fits) -> Tensor:
+def matching_orders(plan: Plan, rows: Rows, fits: Fits) -> Tensor:
     """Return (S, K) orders of the clusters under which each fit agrees most with those before it.
 
     Agreement is the covariance of memberships. A fit whose clusters have merged has none, and so misleads no other.
     """
     orders, reference = [], None
-    for batch in spans(len(fits.reasons), batch_limit(family, rows)):
+    for batch in spans(len(fits.reasons), batch_limit(plan, rows)):
         parameters = select(fits.parameters, batch)
-        for shares in family.density(parameters)(rows.sample).softmax(-2).double().nan_to_num(0.0):
+        for shares in plan.steps.density(parameters)(rows.sample).softmax(-2).double().nan_to_num(0.0):
             centered = shares - shares.mean(1, keepdim=True)
             reference = centered if reference is None else reference
             agreement = reference @ centered.T + _TIE * torch.eye(len(shares), dtype=shares.dtype, device=shares.device)

@@ -1,23 +1,27 @@
-"""Fitting a mixture by autograd, with no learning rate to tune."""
+"""Accelerated proximal gradient on the whole loss, as a step from one batch of models to the next."""
 
 from __future__ import annotations
 
+import copy
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor
+from torch import Tensor, where
 
-from ...models import BaseMixture
+from ...models.statistics import Parameters
 from ...penalties.maps.unsolved import collecting_unsolved
 from ..data.rows import Rows
-from ..optim.accelerated import AcceleratedProximalGradient
-from ..optim.optimizers import is_positive_definite
+from ..optim.accelerated import WINDOW
+from ..optim.batched import Descent, trial
+from ..optim.runs import Run
 from ..processes import add_across, process_position
-from .family import Family
+from ..runtime import CHECK_EVERY
+from .members import over_members
 from .objective import Objective
-from .state import Fits, Reason, stack
+from .state import Iterate, Penalties, Reason, Solver, State
+from .steps import Steps, collapse_size
 
 FIRST_RATE, LEAST_RATE = 0.5, 1e-3
 """Minibatch steps start at this share of the curvature's step. The epochs end when halving has brought it this low."""
@@ -26,107 +30,107 @@ EPOCH_TOLERANCES = 100
 """The epochs hand over to full passes once one gains less than this many tolerances."""
 
 
-@torch.no_grad()
-def fit_proximal(
-    family: Family,
-    model: BaseMixture,
-    rows: Rows,
-    *,
-    tolerance: float,
-    max_iter: int,
-    batch_size: int | None = None,
-    generator: torch.Generator | None = None,
-    on_step: Callable[[], object] | None = None,
-) -> Fits:
-    """Fit from the values and strengths of `model` by accelerated proximal gradient, and return a batch of one.
+@dataclass(frozen=True)
+class _Carried:
+    objective: Objective
+    descent: Descent
 
-    Steps are scaled by the model's curvature, so the natural rate is 1. With a `batch_size`, or rows
-    from a shuffling loader, epochs of variance-reduced minibatch steps come first.
+    def __getitem__(self, members: Tensor) -> _Carried:
+        return _Carried(self.objective[members], self.descent[members])
+
+
+@dataclass
+class Proximal:
+    """Steps are scaled by the model's curvature, so the natural rate is 1. With a `batch_size`, or rows from a
+    shuffling loader, epochs of variance-reduced minibatch steps come first.
     """
-    objective = family.objective(model, rows)
-    reason, reports = Reason.CONVERGED, list[str]()
-    if not objective.values or not (family.trusts_curvature or objective.smooth().isfinite()):
-        history = -(objective.smooth() + objective.penalty())[None]  # Nothing can move, or the start has failed.
-    else:
-        optimizer, epochs = objective.optimizer(family.trusts_curvature), list[float]()
-        if generator is not None and (batch_size or rows.shuffled):
-            with collecting_unsolved():  # The full passes that follow decide whether the fit has converged.
-                epochs = _epochs(
-                    objective, optimizer, batch_size, generator, EPOCH_TOLERANCES * tolerance, max_iter // 2
-                )
-        limits: dict[str, Any] = {"tolerance": tolerance, "on_step": on_step, "max_iter": max_iter - len(epochs)}
+
+    steps: Steps
+    rows: Rows
+    solver: Solver
+
+    def first(self, state: State, penalties: Penalties, run: Run) -> Iterator[Iterate]:
+        """Yield the batch at its start, and after each epoch."""
+        objective = self.steps.objective(self.steps.model, self.rows, None, replace(state, run=run), penalties)
+        objective.trusts_curvature, point = self.steps.trusts_curvature, objective.start
+        value = objective.loss(point) + objective.charge(point)
+        n_iter, movable = value.new_zeros(len(value), dtype=torch.long), value.isfinite() & bool(objective.limits)
+
+        def at(point: Tensor, value: Tensor, n_iter: Tensor) -> Iterate:
+            recent = torch.nn.functional.pad(-value[:, None], (WINDOW, 0), value=-math.inf)
+            now = Iterate.first(state, penalties, _Carried(objective, Descent.at(point, value)), recent, run)
+            active = movable & (n_iter < self.solver.max_iter)
+            return replace(now, n_iter=n_iter, active=active, status=~movable * Reason.CONVERGED.value)
+
+        if run.length is not None and objective.limits:
+            objective.curvature(point, None)  # The host has to see the first measurement.
+        yield at(point, value, n_iter)
+        if self.solver.generator is None or not (self.solver.batch_size or self.rows.shuffled):
+            return
+        # Proximal SVRG (Xiao and Zhang 2014). An epoch that does not help is undone, and the rate halved.
+        rate, active, gradient = torch.full_like(value, FIRST_RATE), movable, objective.differentiated(point)[1]
+        while (active := active & (n_iter < self.solver.max_iter // 2) & (rate > LEAST_RATE)).any():
+            moved, failed = self._epoch(objective, point, gradient, rate, active)
+            loss, slope = objective.differentiated(moved)
+            gain = (value - loss - objective.charge(moved)).masked_fill(failed, -math.inf)
+            better = active & (gain > 0)
+            point, gradient = where(better[:, None], moved, point), where(better[:, None], slope, gradient)
+            value, rate, n_iter = where(better, value - gain, value), where(better, rate, rate / 2), n_iter + better
+            active = active & ~(better & (gain <= EPOCH_TOLERANCES * self.solver.tolerance(self.rows)))
+            yield at(point, value, n_iter)
+
+    def step(self, now: Iterate) -> Iterate:
+        """Make one trial of each member's line search. With a `run` of fixed length, nothing is read on the host."""
+        objective = copy.copy(now.carried.objective)
         with collecting_unsolved() as reports:
-            result = optimizer.minimize(objective.closure, loss=objective.smooth, **limits)
-            history = torch.cat([result.history.new_tensor(epochs), result.history])
-            reason = Reason[result.reason.upper()]
-            trusted = family.trusts_curvature and objective.remainder is None
-            if result.converged and not trusted and objective.has_stalled(optimizer, tolerance):
-                reason = Reason.STALLED
-    if float(objective.model.weights.min()) * rows.weight < family._collapse_size(rows) or not history[-1].isfinite():
-        reason = Reason.COLLAPSED
-    n_iter, reasons = torch.tensor([[len(history) - 1], [reason]], device=history.device)
-    log_likelihood = history[-1:] + objective.model._loss_without_data()
-    return Fits(stack([objective.parameters]), log_likelihood, history[None], n_iter, reasons, max(reports, default=""))
+            descent = trial(objective, now.carried.descent, now.active)
+        shifted = torch.cat([now.recent[:, 1:], -descent.value[:, None]], 1)
+        recent, n_iter = where(descent.stepped[:, None], shifted, now.recent), now.n_iter + descent.stepped
+        settled = descent.stepped & (recent[:, -1] - recent[:, 0] <= self.solver.tolerance(self.rows))
+        status = now.status.masked_fill(settled, Reason.STALLED if reports else Reason.CONVERGED)
+        active = now.active & ~settled & (n_iter < self.solver.max_iter)
+        carried, unsolved = _Carried(objective, descent), (*reports, "")[0]
+        return Iterate(
+            now.state, now.penalties, carried, recent, active, status, n_iter, now.run, now.count + 1, unsolved
+        )
 
+    def until_check(self, now: Iterate) -> int:
+        """Return the trials to make before the host looks."""
+        if not now.carried.objective.limits or (now.count == 0 and not now.active.any()):
+            return 0
+        return 1 if now.run.length is None else CHECK_EVERY
 
-def _epochs(
-    objective: Objective,
-    optimizer: AcceleratedProximalGradient,
-    batch_size: int | None,
-    generator: torch.Generator,
-    tolerance: float,
-    max_epochs: int,
-) -> list[float]:
-    """Run proximal SVRG (Xiao and Zhang 2014). An epoch that does not help is undone, and the rate halved."""
-    model, rows, values = objective.model, objective.rows, objective.values
-    history: list[float] = []
-    best, rate = -float(objective.closure() + objective.penalty()), FIRST_RATE
-    while len(history) < max_epochs and rate > LEAST_RATE:
-        anchor = {name: value.clone().requires_grad_() for name, value in values.items()}
-        full = [value.grad for value in values.values()]
-        feasible = _epoch(objective, optimizer, model.with_values(anchor), rate, batch_size, generator)
-        failures, *sums = add_across([model.logits.new_tensor(float(not feasible)), *values.values()], rows.distributed)
-        model.assign({name: total / process_position(rows.distributed)[1] for name, total in zip(values, sums)})
-        moved = -math.inf if failures else -float(objective.closure() + objective.penalty())
-        if not moved > best:
-            model.assign(anchor)
-            for value, gradient in zip(values.values(), full):
-                value.grad = gradient
-            rate /= 2
-            continue
-        history.append(best)
-        gain, best = moved - best, moved
-        if gain <= tolerance:
-            break
-    return history
+    def finished(self, now: Iterate, members: Tensor) -> tuple[Parameters, Tensor, Tensor]:
+        """Return the parameters, the log-likelihood and the `Reason` of members that have stopped."""
+        steps, now = self.steps, now[members]
+        objective, descent, status = now.carried.objective, now.carried.descent, now.status
+        if objective.limits and not (steps.trusts_curvature and not objective.has_smooth_rest):
+            suspects = replace(descent, shortened=descent.shortened & (status == Reason.CONVERGED))
+            with collecting_unsolved():
+                status = status.masked_fill(
+                    objective.has_stalled(suspects, self.solver.tolerance(self.rows)), Reason.STALLED
+                )
+        parameters = {name: value.contiguous() for name, value in objective.parameters_at(descent.point).items()}
+        weights = over_members(lambda own: own.weights, steps.model, parameters, Penalties(), maps=steps._maps)
+        is_sound = (weights.amin(1) * self.rows.weight >= collapse_size(steps, self.rows)) & descent.value.isfinite()
+        log_likelihood = steps.penalty(parameters, now.penalties) - descent.value
+        return parameters, log_likelihood, status.masked_fill(~is_sound, Reason.COLLAPSED)
 
-
-def _epoch(
-    objective: Objective,
-    optimizer: AcceleratedProximalGradient,
-    anchor: BaseMixture,
-    rate: float,
-    batch_size: int | None,
-    generator: torch.Generator,
-) -> bool:
-    """Step on each minibatch, by how its gradient differs from that at `anchor`. Return whether all stayed feasible."""
-    assert optimizer.curvature is not None
-    model, rows, values = objective.model, objective.rows, list(objective.values.values())
-    steps = [(rate / each).expand_as(value) for each, value in zip(optimizer.curvature(), values)]
-    for batch in rows.minibatches(batch_size, generator):
-        share = rows.weight / batch.total(batch.x.new_ones(len(batch))).clamp_min(torch.finfo(torch.float32).tiny)
-        changes = [share * each for each in _change(objective.with_gradients, model, anchor, batch)]
-        if objective.remainder is not None:
-            changes = list(map(torch.add, changes, _change(objective.remainder_with_gradients, model, anchor)))
-        at_anchor: list[Any] = [value.grad for value in values]  # The gradients on all rows.
-        gradients = list(map(torch.add, changes, at_anchor))
-        points = optimizer._forward_backward(values, gradients, steps)
-        for value, group, point in zip(values, optimizer.param_groups, points):
-            value.copy_(point)
-            if group["positive_definite"] and not is_positive_definite(value):
-                return False
-    return True
-
-
-def _change(gradients: Callable[..., list[Tensor]], now: BaseMixture, then: BaseMixture, *rest: object) -> list[Tensor]:
-    return [new - old for new, old in zip(gradients(now, *rest)[1:], gradients(then, *rest)[1:])]
+    def _epoch(
+        self, objective: Objective, anchor: Tensor, gradient: Tensor, rate: Tensor, active: Tensor
+    ) -> list[Tensor]:
+        """Step on each minibatch, by how its gradient differs from that at `anchor`, where it is `gradient` on all
+        rows. Return the points, averaged over the processes, and which members have left their domain."""
+        rows, point, failed = self.rows, anchor, torch.zeros_like(rate)
+        steps = rate.to(anchor.dtype)[:, None] / objective.curvature(
+            anchor, None if objective.trusts_curvature else gradient
+        )
+        for batch in rows.minibatches(self.solver.batch_size, self.solver.generator):  # type: ignore[arg-type]
+            share = rows.weight / batch.total(batch.x.new_ones(len(batch))).clamp_min(torch.finfo(torch.float32).tiny)
+            new, old = (objective.differentiated(each, batch, share)[1] for each in (point, anchor))
+            with collecting_unsolved():  # The full passes that follow decide whether the fit has converged.
+                point = objective.prox(point - steps * (new - old + gradient), steps, active)
+            failed = objective.within_domain(point, failed)
+            point = where(failed[:, None] > 0, anchor, point)
+        failed, total = add_across([failed, point], rows.distributed)
+        return [total / process_position(rows.distributed)[1], failed > 0]

@@ -1,121 +1,115 @@
-"""Starting partitions for any mixture."""
+"""From starting partitions to a batch of models."""
 
 from __future__ import annotations
+
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from ...models import Chunk
-from ...models.factor import principal_components
-from ...models.medians import lower_median
-from ..kernels import Geometry, hartigan, memberships
-from ..partition.hartigan import best_start, canonical, first_occurrences, seed_labels
-from ..partition.matching import matched
+from ...models import Statistics
+from ...models.statistics import Parameters
+from ..data.rows import Rows
+from .loss import free_parameters
+from .objective import Objective
+from .state import Penalties, State, select
+from .steps import Steps
 
-STRATEGIES = ("auto", "kmeans", "random")
+START_ITERATIONS, START_TOLERANCE = 100, 1e-4
+"""An unpenalized fit for a start takes at most this many steps, and stops at this gain per cell."""
 
-PLAIN_STARTS, VIEW_STARTS = 10, 8
-"""The least k-means starts on the rows themselves, and the starts on each view of their components."""
-
-OUTLYING = 2.0
-"""A row is outlying if it lies this many times as far from the medians as the typical row."""
-
-_TINY = 1e-300
+START_BLUR = 0.01
+"""The share of each row that a start gives to the other clusters, so that a cluster of zeros has a finite estimate."""
 
 
-def leading_scores(x: Tensor, count: int) -> Tensor:
-    """Return the (n, count) leading principal-component scores, padded with zeros if there are fewer."""
-    scores = principal_components(x.double() - x.double().mean(0))[0][:, :count]
-    return torch.nn.functional.pad(scores / scores.abs().amax().clamp_min(_TINY), (0, count - scores.shape[1]))
+class Starts:
+    """The starts of any mixture, which takes these `steps`."""
+
+    screens_starts: ClassVar[bool] = True
+    """Whether, on tall data, the starts are first fitted to a sample and only the best goes on."""
+
+    _pooled: Parameters | None = None
+
+    def __init__(self, steps: Steps) -> None:
+        self._steps: Any = steps
+        self.model: Any = steps.model
+
+    def starting_partitions(self, rows: Rows, found: Tensor, generator: torch.Generator) -> Tensor:
+        """Return the partitions of `rows.sample` to start from, given the (S, m) ones that k-means found."""
+        return found
+
+    def neutral_parameters(self, rows: Rows, partitions: Tensor) -> Parameters:
+        """Return (S, ...) parameters in which all clusters describe the whole of `rows.sample`."""
+        if self._pooled is None:
+            model, sample, count = self.model, rows.stand_in.sample, self.model.n_components
+            shares, first = sample.weighted(sample.x.new_full((1, count, len(sample)), 1 / count)), State.of(model)
+            # From far away, a rich covariance would stretch to the data, and the means would stay behind.
+            if model.location_parameter in free_parameters(model):
+                first.parameters[model.location_parameter].copy_(sample.x.mean(0))
+            self._pooled = select(_unpenalized(self._steps, rows.stand_in, shares, first.parameters)[0], 0)
+        return {name: value.expand(len(partitions), *value.shape).clone() for name, value in self._pooled.items()}
+
+    def start(
+        self, rows: Rows, partitions: Tensor, neutral: Parameters, penalties: Penalties, tolerance: float, copies: int
+    ) -> State:
+        """Return the state that the (S, n) `partitions` of `rows` imply, `copies` times over: once per strength.
+
+        Nothing is shrunk at first: a threshold that is set by the pooled spread would erase differences that survive
+        once the spread within clusters is known. All strengths share that work.
+        """
+        state, expectation = self._unpenalized_start(rows, partitions, neutral, tolerance)
+        if copies > 1:
+            starts = torch.arange(len(partitions), device=partitions.device).repeat(copies)
+            state, expectation = state[starts], expectation[starts]
+        return self._penalized_start(expectation, state, penalties, tolerance)
+
+    def _unpenalized_start(
+        self, rows: Rows, partitions: Tensor, neutral: Parameters, tolerance: float
+    ) -> tuple[State, Any]:
+        """Return the estimates and the expectation of (S, n) partitions."""
+        expectation = self._steps.from_partitions(rows, partitions, neutral)
+        return State(separated(self._steps, expectation, neutral)[0]), expectation
+
+    def _penalized_start(self, expectation: Any, state: State, penalties: Penalties, tolerance: float) -> State:
+        """Bring the penalties in, with the partitions still fixed."""
+        return self._steps.m_step(expectation, state, penalties, tolerance)
+
+    def _neutral_for_labels(self, rows: Rows, labels: Tensor) -> Parameters:
+        """Return `neutral_parameters` for one start from (n,) `labels` of all of this process's rows."""
+        return self.neutral_parameters(rows, labels.new_zeros(1, len(rows.sample)))
+
+    def _exchanged(self, rows: Rows, labels: Tensor, penalties: Penalties, tolerance: float) -> Tensor:
+        """Return the (n,) `labels` after single rows have been moved for as long as that raises the objective."""
+        raise ValueError(
+            "exchange=True is for covariance_type='diag' under L1 penalties, and needs the rows in memory if init "
+            "gives labels. Leave it out."
+        )
 
 
-def starting_partitions(
-    sample: Chunk, n_clusters: int, strategy: str, n_init: int, generator: torch.Generator
-) -> Tensor:
-    """Return at most `n_init` distinct (S, n) partitions of the sample.
+class ClosedFormStarts(Starts):
+    """The starts of a model whose M-step solves its problem at once."""
 
-    `"auto"` runs k-means on several views. The leading components of x show shifts in the means, and
-    those of |x| and x**2, and the rows' lengths, show clusters that differ only in their spread.
-    """
-    x = sample.x.double()
-    if n_clusters == 1:
-        return torch.zeros(1, len(x), dtype=torch.long, device=x.device)
-    if strategy == "random":
-        ranks = x.new_empty(n_init, len(x)).uniform_(generator=generator).argsort(1)
-        return distinct(ranks % n_clusters, sample, n_clusters)
-    geometry = Geometry.of((x - x.mean(0))[None])
-    labels, between = hartigan(
-        geometry, seed_labels(geometry, n_clusters, max(n_init, PLAIN_STARTS), generator), n_clusters
-    )
-    plain = labels[0, between[0].argsort(descending=True, stable=True)]
-    if strategy == "kmeans":
-        return distinct(plain, sample, n_clusters)[:n_init]
-    width = n_clusters + 1
-    shifts, sizes, squares = (leading_scores(view, width) for view in (x, x.abs(), x.square()))
-    lengths = leading_scores(x.square().sum(1, keepdim=True), width)
-    fewest = torch.arange(width, device=x.device) < n_clusters - 1
-    views = torch.stack([shifts * fewest, sizes * fewest, squares * fewest, lengths, shifts, sizes, squares])
-    geometry = Geometry.of(views)
-    found = best_start(*hartigan(geometry, seed_labels(geometry, n_clusters, VIEW_STARTS, generator), n_clusters))[0]
-    # Outliers can take a cluster each in every k-means start. Equal slices of a component cannot collapse.
-    slices = shifts[:, 0].argsort(stable=True).argsort() * n_clusters // len(x)
-    ordered = [plain[:1], found[:4], slices[None], found[4:], plain[1:]]
-    return distinct(torch.cat([*_around_known(sample, n_clusters), *ordered]), sample, n_clusters)[:n_init]
+    def neutral_parameters(self, rows: Rows, partitions: Tensor) -> Parameters:
+        return select(State.of(self.model).parameters, partitions.new_zeros(len(partitions)))
+
+    def _unpenalized_start(
+        self, rows: Rows, partitions: Tensor, neutral: Parameters, tolerance: float
+    ) -> tuple[State, Statistics]:
+        statistics = self._steps.from_partitions(rows, partitions, neutral)
+        return self._steps.m_step(statistics, State(neutral), Penalties(), tolerance), statistics
+
+    def _penalized_start(self, expectation: Any, state: State, penalties: Penalties, tolerance: float) -> State:
+        if all(term.penalty is None for term in penalties.terms.values()):
+            return state
+        return super()._penalized_start(expectation, state, penalties, tolerance)
 
 
-def _around_known(sample: Chunk, n_clusters: int) -> list[Tensor]:
-    """Give each row to the nearest labelled class, if every cluster has one."""
-    if sample.labels is None:
-        return []
-    members = memberships(sample.labels, n_clusters, sample.x.dtype)
-    if not members.any(1).all():
-        return []
-    return [torch.cdist(members @ sample.x / members.sum(1, keepdim=True), sample.x).argmin(0)[None]]
+def separated(steps: Steps, expectation: Any, neutral: Parameters) -> tuple[Parameters, Objective]:
+    """Return the unpenalized estimates from the responsibilities of partitions, and their objective."""
+    blurred = torch.lerp(expectation.values, expectation.values.mean(1, keepdim=True), START_BLUR)
+    return _unpenalized(steps, expectation.rows, blurred, neutral)
 
 
-def distinct(partitions: Tensor, sample: Chunk, n_clusters: int) -> Tensor:
-    """Renumber (S, n) partitions, to agree with the known labels if there are any, and drop repeats."""
-    partitions = canonical(partitions, n_clusters)
-    if sample.labels is not None:
-        known = memberships(sample.labels, n_clusters, sample.x.dtype)
-        partitions = torch.where(sample.labels >= 0, sample.labels, matched(partitions, known))
-    return partitions[first_occurrences(partitions)]
-
-
-def partitions_of_raw_values(
-    sample: Chunk, n_clusters: int, strategy: str, n_init: int, generator: torch.Generator
-) -> Tensor:
-    """Return starting partitions of values in any units, taken by turns from two views of them.
-
-    Standardized values show a small, far cluster best. Ranks, with rows of unit length and outlying rows
-    drawn to the center, are not misled by outliers, skew or a few large counts.
-    """
-    x = sample.with_nan().double()
-    found = [
-        starting_partitions(Chunk(view, labels=sample.labels), n_clusters, strategy, n_init, generator)
-        for view in (_without_outliers(x) * torch.nn.functional.normalize(standardized(_ranks(x))), standardized(x))
-    ]
-    turns = torch.cat([torch.arange(len(each), device=x.device) for each in found]).argsort(stable=True)
-    return distinct(torch.cat(found)[turns], sample, n_clusters)[:n_init]
-
-
-def standardized(x: Tensor) -> Tensor:
-    """Return float64 columns with mean 0 and variance 1, and with 0 in constant columns and missing cells."""
-    centered = x.double() - x.double().nanmean(0)
-    return (centered / centered.square().nanmean(0).sqrt().clamp_min(_TINY)).nan_to_num(0.0)
-
-
-def _without_outliers(x: Tensor) -> Tensor:
-    """Return (n, 1) factors: 1 for most rows, and less for one that lies far from the medians."""
-    deviations = (x - lower_median(x)).abs()
-    distances = (deviations / deviations.nanmean(0)).nanmean(1, keepdim=True).nan_to_num(0.0)
-    limit = OUTLYING * distances.median()
-    return torch.where((distances > limit) & (limit > 0), limit / distances, 1.0).square()
-
-
-def _ranks(x: Tensor) -> Tensor:
-    """Return each cell's rank in its column, with ties at their mean rank and NaN kept."""
-    columns = x.nan_to_num(torch.inf).T.contiguous()
-    ordered = columns.sort(1).values
-    ranks = torch.searchsorted(ordered, columns) + torch.searchsorted(ordered, columns, right=True)
-    return ranks.T.to(x.dtype).masked_fill(x.isnan(), torch.nan)
+def _unpenalized(steps: Steps, rows: Rows, shares: Tensor, first: Parameters) -> tuple[Parameters, Objective]:
+    objective = steps.objective(steps.model, rows, shares, State(first), {})
+    return objective.lowered(START_TOLERANCE * rows.weight * rows.n_features, START_ITERATIONS).parameters, objective

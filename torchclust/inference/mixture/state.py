@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import enum
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,7 +14,12 @@ from torch import Tensor
 from ...models import BaseMixture
 from ...models.penalized import Target
 from ...models.statistics import Parameters
+from ...models.substitution import stored_parameters
+from ...models.terms import with_strengths
 from ...penalties.batch import PenaltyBatch
+from ...penalties.batching import per_member
+from ..data.rows import Rows
+from ..optim.runs import Run
 from ..optim.stopping import SolverResult
 
 _TIE = 1e-2
@@ -33,6 +38,11 @@ class Reason(enum.IntEnum):
 def select(parameters: Parameters, members: Tensor | int | slice) -> Parameters:
     """Index the batch dimension of every parameter."""
     return {name: value[members] for name, value in parameters.items()}
+
+
+def chosen(members: Tensor, new: Parameters, old: Parameters) -> Parameters:
+    """Return the `new` values of the members that a (B,) mask marks, and the `old` ones of the others."""
+    return {name: torch.where(per_member(members, value), value, old[name]) for name, value in new.items()}
 
 
 def members_of(parameters: Parameters) -> list[Parameters]:
@@ -59,7 +69,8 @@ class State:
         warm_start: (B, ...) whatever an inner solver resumes from, such as the graphical lasso's dual.
         unfinished: (B,) whether an inner solver ran out of steps, so that a small gain proves nothing.
         stalled: (B,) whether an inner solver could not move, though its gradient says that it should.
-        maps: The numerical proximal maps of each member, if a generalized M-step has made any.
+        maps: Each member's map for a penalty that belongs to no single parameter, from a generalized M-step.
+        run: How many steps an inner solver may take without making the host wait. None leaves it free to look.
     """
 
     parameters: Parameters
@@ -67,6 +78,12 @@ class State:
     unfinished: Tensor | None = None
     stalled: Tensor | None = None
     maps: list[Any] | None = None
+    run: Run | None = None
+
+    @classmethod
+    def of(cls, model: BaseMixture) -> State:
+        """Return a model's present values as a batch of one."""
+        return cls(stack([stored_parameters(model)]))
 
     def __getitem__(self, members: Tensor) -> State:
         unfinished, stalled = (None if flags is None else flags[members] for flags in (self.unfinished, self.stalled))
@@ -95,7 +112,7 @@ class Penalties:
         columns = [None] * len(own) if strengths is None else strengths.to(model.logits.dtype).unbind(1)
         return cls({name: PenaltyBatch(own[name], column) for name, column in zip(own, columns)}, strengths)
 
-    def __getitem__(self, members: Tensor) -> Penalties:
+    def __getitem__(self, members: Tensor | slice) -> Penalties:
         if self.strengths is None:
             return self
         return Penalties({name: term[members] for name, term in self.terms.items()}, self.strengths[members])
@@ -103,6 +120,12 @@ class Penalties:
     def on(self, name: str) -> PenaltyBatch:
         """Return the penalty on one parameter. It does nothing if there is none."""
         return self.terms.get(name) or PenaltyBatch(None)
+
+    def total(self, parameters: Parameters) -> Tensor:
+        """Return the (B,) sum of the terms in float64, if each acts on one of the (B, ...) `parameters`."""
+        like = next(iter(parameters.values()))
+        values = [term.value(parameters[str(name)]) for name, term in self.terms.items() if term.penalty is not None]
+        return sum(values[1:], values[0].double()) if values else like.new_zeros(len(like), dtype=torch.float64)
 
     def without(self, name: str) -> Penalties:
         """Return the same with one parameter left free."""
@@ -113,7 +136,73 @@ class Penalties:
         views = [model.with_values(member) for member in members_of(parameters)]
         if self.strengths is None:
             return views
-        return [view._with_strengths(dict(zip(self.terms, row))) for view, row in zip(views, self.strengths.tolist())]
+        return [with_strengths(view, dict(zip(self.terms, row))) for view, row in zip(views, self.strengths.tolist())]
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """A batch between two steps of a solver. A step keeps every shape, and leaves a finished member as it is.
+
+    Attributes:
+        state: The models.
+        penalties: Their penalties.
+        carried: What the solver keeps for its next step, such as EM's expectation. It is indexed by member.
+        recent: (B, w) the last few objectives, the newest last.
+        active: (B,) False for the members that have finished.
+        status: (B,) values of `Reason`; `MAX_ITER` while a member is active.
+        n_iter: (B,) each member's steps.
+        run: The inner solvers' limit, and what they have needed.
+        count: The steps of the whole batch.
+        unsolved: The last report of a proximal map that fell short.
+    """
+
+    state: State
+    penalties: Penalties
+    carried: Any
+    recent: Tensor
+    active: Tensor
+    status: Tensor
+    n_iter: Tensor
+    run: Run
+    count: int = 0
+    unsolved: str = ""
+
+    @classmethod
+    def first(cls, state: State, penalties: Penalties, carried: Any, recent: Tensor, run: Run) -> Iterate:
+        """Return a batch that has taken no step."""
+        zeros = recent.new_zeros(len(recent), dtype=torch.long)
+        return cls(state, penalties, carried, recent, zeros == 0, zeros, zeros, run)
+
+    def __getitem__(self, members: Tensor) -> Iterate:
+        names = "state", "penalties", "carried", "recent", "active", "status", "n_iter"
+        return replace(self, **{name: getattr(self, name)[members] for name in names})
+
+
+@dataclass(frozen=True)
+class Solver:
+    """How to fit.
+
+    Attributes:
+        name: `"em"` or `"proximal"`.
+        tol: The gain in the objective, per cell of the data, that is not worth further steps.
+        max_iter: The most steps.
+        batch_size: Rows per minibatch of the proximal solver.
+        generator: The source of the minibatches.
+        on_step: Called after every step.
+        exchange: Whether each start is first improved by moving single rows.
+    """
+
+    name: str = "em"
+    tol: float = 1e-7
+    max_iter: int = 1000
+    batch_size: int | None = None
+    generator: torch.Generator | None = None
+    on_step: Callable[[], object] | None = None
+    exchange: bool = False
+
+    def tolerance(self, rows: Rows) -> float:
+        """Return the tolerance on the objective's own scale."""
+        return self.tol * rows.weight * rows.n_features
 
 
 @dataclass(frozen=True)

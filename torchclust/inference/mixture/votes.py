@@ -16,12 +16,12 @@ from ..partition.hartigan import canonical, cluster_means, first_occurrences
 from ..partition.separation import DISTINCT, GAUSSIAN_CUT, separations
 from ..partition.sizes import Sizes, k_means
 from ..partition.views import FeatureSet, toward_sphere
-from .closed_form import ClosedFormFamily
-from .families import FactorFamily
-from .families.factor import FEATURES_PER_FACTOR, ROWS_PER_FACTOR
-from .families.whitened import WhitenedFamily
-from .fitting import Solver, partitions_of, resume
-from .state import Penalties
+from .families.factor import FEATURES_PER_FACTOR, ROWS_PER_FACTOR, FactorStarts, FactorSteps
+from .families.whitened import WhitenedSteps
+from .fitting import partitions_of
+from .loop import solve
+from .state import Penalties, Solver
+from .steps import ClosedFormSteps
 
 N_RANKS, EXTRA_RANK = 6, 8
 """The shared-covariance mixture is fitted on this many numbers of components, from K - 1 to K + `EXTRA_RANK`."""
@@ -48,12 +48,12 @@ SHORT_EM = Solver(tol=1e-4, max_iter=8)
 """A vote needs only the partition, which settles long before the parameters do."""
 
 
-class _Padded(ClosedFormFamily):
+class _Padded(ClosedFormSteps):
     """Lets one batch hold different numbers of clusters. A cluster that starts with no row only pads its model."""
 
     @staticmethod
     def logits(statistics: Statistics) -> Tensor:
-        return ClosedFormFamily.logits(statistics).masked_fill_(statistics.counts == 0, -torch.inf)
+        return ClosedFormSteps.logits(statistics).masked_fill_(statistics.counts == 0, -torch.inf)
 
     def e_step(self, rows: Rows, parameters: Parameters, chunk_size: int) -> Statistics:
         found = super().e_step(rows, parameters, chunk_size)
@@ -64,11 +64,11 @@ class _Padded(ClosedFormFamily):
         return 0.0
 
 
-class _PaddedWhitened(_Padded, WhitenedFamily):
+class _PaddedWhitened(_Padded, WhitenedSteps):
     pass
 
 
-class _PaddedFactors(_Padded, FactorFamily):
+class _PaddedFactors(_Padded, FactorSteps):
     pass
 
 
@@ -90,11 +90,11 @@ class MixtureVoters:
         most = min(N_FACTORS, x.shape[1] // FEATURES_PER_FACTOR)
         n_factors = [min(most, (len(x) - size) // ROWS_PER_FACTOR) for size in sizes.values for _ in starts[0]]
         model = FactorMixture(sizes.largest, x.shape[1], max(n_factors), device=x.device, dtype=x.dtype)
-        family = _PaddedFactors(model)
+        steps = _PaddedFactors(model)
         neutral = {name: value.new_zeros(len(flat), *value.shape) for name, value in model.current().items()}
         neutral["loadings"] = self._loadings(flat, sizes.largest, n_factors)
-        fits = resume(family, rows, family.start(rows, flat, neutral, Penalties(), 0.0, 1), SHORT_EM)
-        found = torch.where(fits.objective.isfinite()[:, None], partitions_of(family, self.chunk, fits), flat)
+        fits = solve(steps, rows, FactorStarts(steps).start(rows, flat, neutral, Penalties(), 0.0, 1), SHORT_EM)
+        found = torch.where(fits.objective.isfinite()[:, None], partitions_of(steps, self.chunk, fits), flat)
         return found.view_as(starts)
 
     def _loadings(self, partitions: Tensor, n_clusters: int, n_factors: list[int]) -> Tensor:
@@ -164,9 +164,9 @@ def _best_mixtures(scores: Tensor, columns: Tensor, starts: Tensor, sizes: Tenso
     distinct = first_occurrences(torch.cat([cells[:, None], flat], 1).int())
     cells, flat = cells[distinct], flat[distinct]
     model = PrecisionMixture(largest, scores.shape[1], shared=True, device=scores.device, dtype=scores.dtype)
-    family, rows = _PaddedWhitened(model), Rows.as_own_sample(chunk := Chunk(scores))
-    fits = resume(family, rows, family.start_on(rows, flat, columns[cells]), SHORT_EM)
-    partitions = partitions_of(family, chunk, fits)
+    steps, rows = _PaddedWhitened(model), Rows.as_own_sample(chunk := Chunk(scores))
+    fits = solve(steps, rows, steps.start_on(rows, flat, columns[cells]), SHORT_EM)
+    partitions = partitions_of(steps, chunk, fits)
 
     smallest = torch.where(sizes > 2, SMALL_CLUSTER, SMALL_HALF).minimum(n_samples // (3 * sizes)).clamp_min(2)
     n_large = (memberships(partitions, largest, scores.dtype).sum(-1) >= smallest[cells, None]).sum(-1)

@@ -17,19 +17,19 @@ from ...penalties.maps.unsolved import collecting_unsolved, report_unsolved
 from .optimizers import ProximalOptimizer, is_positive_definite, minimum_of
 from .stopping import SolverResult
 
-_MAX_HALVINGS = 60
+MAX_HALVINGS = 60
 """After this many halvings a step is below rounding in any dtype."""
 
-_WINDOW = 5
+WINDOW = 5
 """Momentum makes single gains uneven, so convergence is judged on this many steps together."""
 
-_GROWTH, _LONGEST = 1.25, 1e12
+GROWTH, _LONGEST = 1.25, 1e12
 """Each line search starts this much longer than the last one ended, up to this multiple of `lr`."""
 
-_ROUNDINGS = 4
+ROUNDINGS = 4
 """A loss may miss its bound by this many units in the last place."""
 
-_MAP_ERROR = 1e-6
+MAP_ERROR = 1e-6
 """A numerical proximal map may raise the objective by this share. A shorter step would not mend that."""
 
 
@@ -119,7 +119,7 @@ class AcceleratedProximalGradient(ProximalOptimizer):
             unsolved = reports[:1]
             if on_step:
                 on_step()
-            if len(history) > _WINDOW and history[-1] - history[-1 - _WINDOW] <= tolerance:
+            if len(history) > WINDOW and history[-1] - history[-1 - WINDOW] <= tolerance:
                 reason = "stalled" if unsolved else "converged"
                 break
         for report in unsolved:
@@ -133,10 +133,6 @@ class AcceleratedProximalGradient(ProximalOptimizer):
             self._proximal_step(place, x, gradient, step, group) if group["lr"] > 0 else x
             for place, (x, gradient, step, group) in enumerate(zip(points, gradients, steps, groups))
         ]
-
-    def _last_scale(self) -> float:
-        """Return the share of the first trial step that the last line search ended at."""
-        return self.state[next(self._members())[0]].get("last_scale", 1.0)
 
     def _search(
         self, closure: Callable[[], Any], forward: Callable[[], Any] | None, start: list[Tensor], memory: dict[str, Any]
@@ -152,12 +148,12 @@ class AcceleratedProximalGradient(ProximalOptimizer):
         gradients = [torch.zeros_like(value) if value.grad is None else value.grad.clone() for value, _ in members]
         curvatures = self.curvature() if self.curvature else [value.new_ones(()) for value, _ in members]
         # With a curvature the natural step is 1, and a longer one could jump to another optimum.
-        scale = min(memory.get("scale", 1 / _GROWTH) * _GROWTH, 1.0 if self.curvature else _LONGEST)
-        slack = _ROUNDINGS * torch.finfo(start[0].dtype).eps * abs(before)
+        scale = min(memory.get("scale", 1 / GROWTH) * GROWTH, 1.0 if self.curvature else _LONGEST)
+        slack = ROUNDINGS * torch.finfo(start[0].dtype).eps * abs(before)
         if len(curvatures) != len(members):
             raise ValueError(f"curvature must return a tensor for each of the {len(members)} parameters that move.")
         reached = math.inf
-        for _ in range(_MAX_HALVINGS):
+        for _ in range(MAX_HALVINGS):
             steps = [(scale * (group["lr"] or 1) / size).expand_as(x) for (x, group), size in zip(members, curvatures)]
             with collecting_unsolved() as reports:
                 points = self._forward_backward(start, gradients, steps)
@@ -167,12 +163,12 @@ class AcceleratedProximalGradient(ProximalOptimizer):
                 bound = bound + (move * (gradient + move / (2 * step))).sum()
             moved = self._evaluate(closure, forward)
             after = moved + self._penalty()
-            error = math.inf if reports else 0.0 if self._is_exact() else _MAP_ERROR * abs(before)
+            error = math.inf if reports else 0.0 if self._is_exact() else MAP_ERROR * abs(before)
             if moved <= loss + float(bound) + slack and after < math.inf and after <= before + slack + error:
-                memory["scale"] = memory["last_scale"] = scale
+                memory["scale"] = scale
                 reached = after
                 break
-            memory["last_scale"] = scale = scale / 2
+            scale = scale / 2
         for report in reports:
             report_unsolved(report)
         if reached <= before:

@@ -17,62 +17,64 @@ N_HESSIAN_PROBES = 4
 N_SCORE_PROBES = 16
 """The random sums of the rows' gradients whose mean square stands in for a Hessian that is zero, as Laplace's is."""
 
+UNKNOWN, BY_SCORES = 2, 0
+"""In place of a number of probes: two that tell how many are needed, and none."""
+
 Terms = Callable[[], Iterable[tuple[Tensor, Tensor]]]
-"""A function that starts a pass over log densities that depend on the parameters, and their weights."""
+"""A function that starts a pass over (B, ...) log densities that depend on the parameters, and their weights."""
 
 
-class MeasuredCurvature:
-    """The size of each row of the Hessian, within each parameter's own block (Dauphin, de Vries and Bengio 2015).
+@torch.enable_grad()
+def measured_curvature(terms: Terms, values: Parameters, probes: dict[str, int], distributed: bool) -> Parameters:
+    """Return the size of each row of the Hessian, within each parameter's block (Dauphin, de Vries and Bengio 2015).
 
     Where a parameter's entries belong to separate features and clusters, that block is diagonal, and its product
     with a vector of signs gives it exactly. Blocks are probed apart because parameters differ in their units.
 
     Args:
-        values: The parameters to measure. They require gradients.
+        terms: What to differentiate the weighted sum of.
+        values: The (B, ...) parameters to measure. They require gradients.
+        probes: The probes that each needs. For one that is missing, the host looks at the result and adds it.
         distributed: Whether other processes hold further terms.
     """
+    signs = {name: _signs(count, value) for name, value in values.items() if (count := probes.get(name, UNKNOWN))}
+    found = {}
+    for name, products in _hessian_products(terms, values, signs, distributed).items():
+        sizes = products.abs()
+        if name not in probes:
+            probes[name] = int(sizes.any()) if torch.allclose(sizes[0], sizes[1]) else N_HESSIAN_PROBES
+            sizes = sizes[:1]
+        if len(sizes) == probes[name]:
+            found[name] = sizes[0] if len(sizes) == 1 else sizes.square().mean(0).sqrt()
+    flat = {name: value for name, value in values.items() if probes[name] == BY_SCORES}
+    found |= _mean_square_scores(terms, flat, distributed) if flat else {}
+    rest = {name: value for name, value in values.items() if name not in found}
+    return found | (measured_curvature(terms, rest, probes, distributed) if rest else {})
 
-    def __init__(self, values: Parameters, distributed: bool) -> None:
-        self.values, self.distributed = values, distributed
-        self.n_probes = dict.fromkeys(values, 2)
 
-    @torch.enable_grad()
-    def __call__(self, terms: Terms) -> Parameters:
-        """Return the curvature of the weighted sum of the terms."""
-        found = {}
-        for name, products in self._hessian_products(terms).items():
-            sizes = products.abs()
-            if len(sizes) == 2 and not torch.allclose(sizes[0], sizes[1]):
-                self.n_probes[name] = N_HESSIAN_PROBES
-                return self(terms)
-            self.n_probes[name] = 1 if len(sizes) == 2 else len(sizes)
-            found[name] = sizes.square().mean(0).sqrt() if len(sizes) > 2 else sizes[0]
-        flat = [name for name, sizes in found.items() if not sizes.any()]
-        return found | (self._mean_square_scores(terms, flat) if flat else {})
+def _hessian_products(terms: Terms, values: Parameters, signs: Parameters, distributed: bool) -> Parameters:
+    totals = {name: own.new_zeros(len(own), *values[name].shape) for name, own in signs.items()}
+    for densities, weights in terms() if signs else ():
+        gradients = _gradients((densities * weights).sum(), [values[name] for name in signs], create_graph=True)
+        for name, gradient in zip(signs, gradients):
+            products = [_gradients((gradient * probe).sum(), [values[name]])[0] for probe in signs[name]]
+            totals[name] += torch.stack(products).detach().nan_to_num(0.0, 0.0, 0.0)
+    return dict(zip(totals, add_across(list(totals.values()), distributed and bool(totals))))
 
-    def _hessian_products(self, terms: Terms) -> Parameters:
-        signs = {name: _signs(self.n_probes[name], value) for name, value in self.values.items()}
-        totals = {name: torch.zeros_like(probes) for name, probes in signs.items()}
-        for densities, weights in terms():
-            gradients = _gradients((densities * weights).sum(), list(self.values.values()), create_graph=True)
-            for (name, value), gradient in zip(self.values.items(), gradients):
-                products = [_gradients((gradient * probe).sum(), [value])[0] for probe in signs[name]]
-                totals[name] += torch.stack(products).detach().nan_to_num(0.0, 0.0, 0.0)
-        return dict(zip(totals, add_across(list(totals.values()), self.distributed)))
 
-    def _mean_square_scores(self, terms: Terms, names: list[str]) -> Parameters:
-        values = [self.values[name] for name in names]
-        totals = [torch.zeros_like(value) for value in values]
-        for densities, weights in terms():
-            for probe in _signs(N_SCORE_PROBES, densities) if densities.ndim else ():
-                for total, score in zip(totals, _gradients((densities * probe * weights.sqrt()).sum(), values)):
-                    total += score.square() / N_SCORE_PROBES
-        return dict(zip(names, add_across(totals, self.distributed)))
+def _mean_square_scores(terms: Terms, values: Parameters, distributed: bool) -> Parameters:
+    totals = [torch.zeros_like(value) for value in values.values()]
+    for densities, weights in terms():
+        for probe in _signs(N_SCORE_PROBES, densities) if densities.ndim > 1 else ():
+            scores = _gradients((densities * probe * weights.sqrt()).sum(), list(values.values()))
+            for total, score in zip(totals, scores):
+                total += score.square() / N_SCORE_PROBES
+    return dict(zip(values, add_across(totals, distributed)))
 
 
 def _signs(count: int, like: Tensor) -> Tensor:
-    """Return `count` fixed patterns of 1 and -1 in the shape of `like`."""
-    bits = torch.randint(2, (count, *like.shape), generator=seeded(0, like.device), device=like.device)
+    """Return `count` fixed patterns of 1 and -1 in the shape of one member of `like`."""
+    bits = torch.randint(2, (count, *like.shape[1:]), generator=seeded(0, like.device), device=like.device)
     return (2 * bits - 1).to(like.dtype)
 
 

@@ -12,6 +12,7 @@ from ...penalties.batch import PenaltyBatch
 from ...penalties.batching import per_member
 from ...penalties.tensors import needs_scalar_step
 from ..runtime import CHECK_EVERY
+from .runs import Run
 
 _GROWTH, _AFTER_MOMENTUM, _AFTER_FAILURE = 1.1, 0.8, 0.3
 """The factors on a step after it has helped, after it has failed with momentum, and after it has failed without."""
@@ -36,6 +37,7 @@ def descend(
     minimum: Tensor | None = None,
     symmetric: bool = False,
     max_iter: int = _STEPS,
+    run: Run | None = None,
 ) -> Tensor:
     """Lower `loss + penalty` for each member of a (B, ...) batch, by FISTA steps that are kept only if they help.
 
@@ -47,14 +49,16 @@ def descend(
         tolerance: Stop when no member gains or loses more than this in a step.
         minimum: A lower bound.
         symmetric: Whether the members are symmetric matrices.
-        max_iter: The most steps.
+        max_iter: The most steps, a multiple of `CHECK_EVERY`.
+        run: How many of them to take without looking.
     """
-    x = previous = start
+    x = previous = kept = start
+    run, done = run or Run(), start.new_zeros((), dtype=torch.bool)
     penalty.tolerance = tolerance
     first = value = loss(x).double() + penalty.value(x)
-    scale, run = x.new_ones(len(x)), x.new_zeros(len(x))
+    scale, streak = x.new_ones(len(x)), x.new_zeros(len(x))
     for step in range(1, max_iter + 1):
-        ahead = torch.addcmul(x, per_member((run - 1).clamp_min(0) / (run + 2), x), x - previous)
+        ahead = torch.addcmul(x, per_member((streak - 1).clamp_min(0) / (streak + 2), x), x - previous)
         ahead = ahead if minimum is None else ahead.clamp(min=minimum)
         gradient, steps = slope(ahead)
         moved = penalty.step(ahead, gradient, steps * per_member(scale, x), minimum, symmetric)
@@ -66,14 +70,16 @@ def descend(
         scale = torch.where(
             better,
             (_GROWTH * scale).clamp_max(1),
-            torch.where(run > 1, _AFTER_MOMENTUM * scale, _AFTER_FAILURE * scale),
+            torch.where(streak > 1, _AFTER_MOMENTUM * scale, _AFTER_FAILURE * scale),
         )
-        run = (run + 1) * better
-        if step % CHECK_EVERY == 0 and (gain.abs() <= tolerance).all():
-            break
+        streak = (streak + 1) * better
         if penalty.mapless is not None and (gain.abs() <= tolerance + _WORTHWHILE * (first - value)).all():
-            break
-    return x
+            return x
+        if step % CHECK_EVERY == 0:
+            kept, done = torch.where(done, kept, x), done | (gain.abs() <= tolerance).all() | (step == max_iter)
+            if run.ends(done, step, CHECK_EVERY):
+                break
+    return kept
 
 
 def nearest(target: Tensor, steps: Tensor, start: Tensor, penalty: PenaltyBatch, tolerance: float) -> Tensor:
@@ -101,6 +107,7 @@ def nearest_in_metric(
     start: Tensor,
     penalty: PenaltyBatch,
     tolerance: float,
+    run: Run | None = None,
 ) -> Tensor:
     """The same for a quadratic that couples coordinates, given products with its Hessian and its diagonal."""
     if penalty.penalty is None:
@@ -112,4 +119,5 @@ def nearest_in_metric(
         penalty,
         tolerance,
         max_iter=_COUPLED_STEPS,
+        run=run,
     )

@@ -13,6 +13,8 @@ from ..._precision import full_precision, widened
 from ...models import BaseMixture
 from ...models.contract import check_is_mixture, check_objective
 from ...models.statistics import Parameters
+from ...models.substitution import stored_parameters
+from ...models.terms import loss_without_data, split_penalty
 from ..processes import add_across
 from .accelerated import AcceleratedProximalGradient
 from .optimizers import ProximalAdam, ProximalOptimizer, is_thresholded
@@ -44,7 +46,7 @@ class MinibatchLoss(nn.Module):
             raise ValueError(f"n_samples must be the number of all training rows, got {n_samples}.")
         self.model, self.n_samples = model, n_samples
         self._thresholds = self._is_checked = self._is_anchored = False
-        for place, value in enumerate(model._stored_parameters().values()):
+        for place, value in enumerate(stored_parameters(model).values()):
             for kind in ("anchor", "gradient"):
                 self.register_buffer(f"{kind}_{place}", torch.zeros_like(widened(value)))
 
@@ -93,7 +95,7 @@ class MinibatchLoss(nn.Module):
         """
         if torch.is_inference_mode_enabled():
             raise RuntimeError("anchor takes gradients, which inference mode forbids. Call it where you train.")
-        values = {name: widened(value.detach()).clone() for name, value in self.model._stored_parameters().items()}
+        values = {name: widened(value.detach()).clone() for name, value in stored_parameters(self.model).items()}
         like = widened(self.model.logits)
         sums = [like.new_zeros(shape, dtype=torch.float64) for shape in ((), (), *(v.shape for v in values.values()))]
         for x in map(self._rows, batches):
@@ -136,10 +138,10 @@ class MinibatchLoss(nn.Module):
     def _penalty(self) -> Tensor:
         """Return the whole penalty, with the gradient of the part that no optimizer applies."""
         if not self._thresholds:
-            return self.model._loss_without_data()
+            return loss_without_data(self.model)
         with torch.no_grad():
-            whole = self.model._loss_without_data()
-        if not torch.is_grad_enabled() or (remainder := self.model._split_penalty().remainder) is None:
+            whole = loss_without_data(self.model)
+        if not torch.is_grad_enabled() or (remainder := split_penalty(self.model).remainder) is None:
             return whole
         rest = remainder(widened(self.model))
         return whole + (rest - rest.detach())
@@ -148,7 +150,7 @@ class MinibatchLoss(nn.Module):
         """Return a zero whose gradient is that of all rows at the anchor, minus that of this batch there."""
         if x.requires_grad:
             raise ValueError("An anchor holds only for rows that stay fixed, but these are being trained. Use none.")
-        current = self.model._stored_parameters()
+        current = stored_parameters(self.model)
         _, *gradients = self._summed_loss(dict(zip(current, self._kept("anchor"))), x)
         terms = [
             ((value - value.detach()) * (whole - own / len(x))).sum()

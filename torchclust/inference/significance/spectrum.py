@@ -10,6 +10,8 @@ from torch import Tensor
 
 from ..._precision import full_precision
 from ...models import FactorModel
+from ...models.factor import has_own_penalty
+from ...models.terms import loss_without_data, with_fixed_penalties
 from ...penalties import Rank
 from ...penalties.batch import PenaltyBatch
 from ..optim.accelerated import AcceleratedProximalGradient
@@ -95,12 +97,12 @@ def fit_factor_model(
         raise ValueError("Give one non-negative rank or trace_budget, with no penalty and solver='auto'.")
     if type(model).log_prob is not FactorModel.log_prob:
         raise TypeError(f"{type(model).__name__}.log_prob must be FactorModel's own, whose eigenvalue_loss this fits.")
-    if limits and model._has_own_penalty():
+    if limits and has_own_penalty(model):
         raise ValueError(f"{type(model).__name__} overrides the penalty, so leave rank and trace_budget out.")
-    model = model._with_fixed_penalties("fit_factor_model")
+    model = with_fixed_penalties(model, "fit_factor_model")
     if not model.spectrum.requires_grad:
         return SolverResult(-model.eigenvalue_loss()[None], "converged")
-    eigenvalues = None if solver == "proximal" or model._has_own_penalty() else _closed_form(model, rank, trace_budget)
+    eigenvalues = None if solver == "proximal" or has_own_penalty(model) else _closed_form(model, rank, trace_budget)
     if eigenvalues is None:
         return _descend(model, max_iter)
     model.spectrum.copy_(model.to_spectrum(eigenvalues))
@@ -131,10 +133,10 @@ def _descend(model: FactorModel, max_iter: int) -> SolverResult:
         return [model.eigenvalues.square()]
 
     def override(values: list[Tensor]) -> Tensor:
-        return 2 / model.n_samples * model.with_values({"spectrum": values[0]})._loss_without_data()
+        return 2 / model.n_samples * loss_without_data(model.with_values({"spectrum": values[0]}))
 
     groups = model.parameter_groups()
-    if model._has_own_penalty():  # An override gets a numerical map, with whatever it takes from the registered one.
+    if has_own_penalty(model):  # An override gets a numerical map, with whatever it takes from the registered one.
         groups = [group | {"penalty": None} for group in groups]
         joint = JointMap(groups, override, f"{type(model).__name__}'s penalty")
         optimizer: AcceleratedProximalGradient = CoupledProximalGradient(groups, joint, curvature)

@@ -16,6 +16,7 @@ from torch.nn.utils import parametrize
 
 from ...estimators.validation import as_generator
 from ...models.penalized import PenalizedModule
+from ...models.substitution import stored_parameters
 from ...penalties import Penalty
 from ...penalties.freedom import fusing_terms
 from .absent import AbsentFactory
@@ -163,7 +164,7 @@ class Encoder:
 
     def _find_fusing(self, model: PenalizedModule) -> None:
         """Note the user's penalties that fuse features. Only their code can show it, and that is not saved."""
-        stored = model._stored_parameters()
+        stored = stored_parameters(model)
         for name, penalty in model.penalties().items():
             if penalty is not None and isinstance(name, str) and name in stored:
                 self._fusing.update(fusing_terms(penalty, stored[name].detach()))

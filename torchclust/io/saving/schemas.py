@@ -14,6 +14,7 @@ from torch.nn.utils.parametrize import ParametrizationList
 
 from ... import estimators, models, penalties
 from ...inference.data.scaling import Scaling
+from ...models.penalized import SAVED_FIELDS
 from ...penalties.restricted import Restricted
 
 
@@ -30,7 +31,7 @@ class Schema:
     fitted: dict[str, str]
 
 
-OPTIONAL = {"feature_names_in", "adjustment"}
+OPTIONAL = {"feature_names_in", "adjustment", "plan"}
 """The fitted values that a fitted estimator may lack."""
 
 
@@ -40,7 +41,7 @@ def _schema(kind: type, public: str, **private: str) -> Schema:
     return Schema(kind, {name: f"{name}_" for name in names} | {"columns": "_columns"} | private)
 
 
-_MIXTURE = "module classes weights support history objective n_iter converged labels"
+_MIXTURE = "module classes weights support history objective n_iter converged labels plan"
 _CENTERS = "labels cluster_centers feature_weights support"
 
 SCHEMAS = {
@@ -102,7 +103,7 @@ SCHEMAS = {
     "MostVariable": _schema(estimators.MostVariable, "support"),
 }
 
-MODULE_FIELDS = {"penalized": "_penalty_attributes", "transient_buffers": "_non_persistent_buffers_set"}
+MODULE_FIELDS = SAVED_FIELDS | {"transient_buffers": "_non_persistent_buffers_set"}
 """The private attributes of a module, by their keys in the file. Its public ones are saved under their own names."""
 
 _SPLITTERS = (

@@ -14,6 +14,7 @@ from ..base import BaseMixture
 from ..penalized import Target, as_penalty
 from ..selection import INEXACT_ZERO, free_entries, penalty_counts
 from ..statistics import Chunk, Density, Parameters, Statistics
+from ..terms import has_separable_penalty
 
 LOG_TWO_PI = math.log(2 * math.pi)
 
@@ -137,21 +138,13 @@ class Mixture(BaseMixture):
             return super()._vague_penalty(name, value, width)
         return (value.square() / self.reference_variances).sum((-2, -1)) / (2 * width**2)
 
-    def _covariances_or_inverses(self, inverse: bool) -> Tensor:
-        """Return the covariances or their inverses: (K, p, p), or (K, p) if diagonal, with 1 for K if shared."""
+    def covariance(self, inverse: bool = False) -> Tensor:
+        """Return the float64 covariances or inverses: (K, p, p), or (K, p) if diagonal, with 1 for K if shared."""
         raise NotImplementedError
-
-    def _edge_correlations(self) -> Tensor:
-        """Return `partial_correlations`, with exact zeros where a precision is too small to count."""
-        return self.partial_correlations()
 
     def partial_correlations(self) -> Tensor:
         """Return the (K, p, p) correlation of each pair of features given all others, for sparse precisions."""
         raise ValueError("Only covariance_type='tied' and 'full' have networks. Refit with one of them.")
-
-    def _factors(self) -> tuple[Tensor, Tensor]:
-        """Return the (q, p) loadings and (p,) noise variances, for a model with shared factors."""
-        raise AttributeError("Only covariance_type='factor' has loadings and noise variances.")
 
     def elements(self) -> tuple[int, int]:
         return self.n_components, self.n_components * self.n_features
@@ -176,7 +169,7 @@ class Mixture(BaseMixture):
 
     def _resolution(self, penalty: Penalty | None) -> float:
         """The size below which a standardized value counts as zero. A numerical map is less exact."""
-        exact = (penalty is None or penalty.has_prox) and self._has_separable_penalty()
+        exact = (penalty is None or penalty.has_prox) and has_separable_penalty(self)
         return _EXACT_ZERO * torch.finfo(working_dtype(self.logits.dtype)).eps ** 0.8 if exact else INEXACT_ZERO
 
     def _differs(self, values: Tensor, penalty: Penalty | None) -> Tensor:
@@ -185,7 +178,7 @@ class Mixture(BaseMixture):
     def _free_entries(self, value: Tensor, penalty: Penalty | None, axis: int | None) -> Tensor:
         """Mark the standardized values that are neither zero nor fused with an earlier cluster's along `axis`."""
         exact = penalty is None or (penalty.has_prox and not isinstance(penalty, Sum))
-        ties = 0.0 if exact and self._has_separable_penalty() else self._resolution(penalty)
+        ties = 0.0 if exact and has_separable_penalty(self) else self._resolution(penalty)
         return free_entries(value, axis, ties) & (value.abs() > self._resolution(penalty))
 
     def _count_free(

@@ -42,6 +42,11 @@ def _product(coefficients: Tensor, rows: Tensor) -> Tensor:
     return torch.nn.functional.linear(coefficients, rows)
 
 
+def diagonal_coefficients(model: DiagonalMixture, parameters: Parameters) -> tuple[Tensor, Tensor, Tensor]:
+    """Return a, b and c of the joint log density c + a x - b x**2 / 2."""
+    return _expanded(parameters["means"], model._log_variances(parameters), parameters["logits"].log_softmax(-1))[:3]
+
+
 class DiagonalMixture(Mixture, keeps_shortcuts=True):
     """A mixture with diagonal covariances (Pan and Shen 2007; Xie, Pan and Shen 2008).
 
@@ -108,7 +113,7 @@ class DiagonalMixture(Mixture, keeps_shortcuts=True):
     def moments(self) -> tuple[Tensor, Tensor]:
         return self.means, self.variances.expand_as(self.means)
 
-    def _covariances_or_inverses(self, inverse: bool) -> Tensor:
+    def covariance(self, inverse: bool = False) -> Tensor:
         return self.variances.double() ** (-1 if inverse else 1)
 
     @float32_at_least
@@ -139,9 +144,6 @@ class DiagonalMixture(Mixture, keeps_shortcuts=True):
 
     def _joint_density(self, parameters: Parameters, log_weights: Tensor) -> Density:
         return diagonal_density(parameters["means"], self._log_variances(parameters), log_weights)
-
-    def _coefficients(self, parameters: Parameters, log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        return _expanded(parameters["means"], self._log_variances(parameters), log_weights)[:3]
 
     def _log_variances(self, parameters: Parameters) -> Tensor:
         return parameters["departures"] if self.variance_scheme == "log" else parameters["departures"].log1p()

@@ -90,11 +90,8 @@ class FactorMixture(Mixture, keeps_shortcuts=True):
     def moments(self) -> tuple[Tensor, Tensor]:
         return self.means, (self.variances + self.loadings.square().sum(0)).expand_as(self.means)
 
-    def _covariances_or_inverses(self, inverse: bool) -> Tensor:
+    def covariance(self, inverse: bool = False) -> Tensor:
         return (self.precisions if inverse else self.covariances).double()
-
-    def _factors(self) -> tuple[Tensor, Tensor]:
-        return self.loadings, self.variances[0]
 
     def _needs_prior(self, name: str) -> bool:
         return name == "loadings" or super()._needs_prior(name)  # p loadings can outgrow n rows.

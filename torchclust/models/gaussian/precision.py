@@ -63,7 +63,7 @@ class PrecisionMixture(Mixture, keeps_shortcuts=True):
     def moments(self) -> tuple[Tensor, Tensor]:
         return self.means, self.covariances.diagonal(dim1=-2, dim2=-1).clone().expand_as(self.means)
 
-    def _covariances_or_inverses(self, inverse: bool) -> Tensor:
+    def covariance(self, inverse: bool = False) -> Tensor:
         return (self.precisions if inverse else self.covariances).double()
 
     def _vague_penalty(self, name: str, value: Tensor, width: float) -> Tensor:
@@ -77,13 +77,12 @@ class PrecisionMixture(Mixture, keeps_shortcuts=True):
         scaled = self.precisions * scale[..., None] * scale[..., None, :]
         return 2 * torch.diag_embed(torch.ones_like(scale)) - scaled
 
-    def _edge_correlations(self) -> Tensor:
-        real = self.precisions.abs() > self._resolution(self.covariance_penalty) * self._precision_units()
-        return self.partial_correlations() * real
-
-    def _equal_entries(self) -> Tensor:
-        """Return (p, p) booleans: where all clusters have the same precision."""
-        return ~self._differs((self.precisions / self._precision_units()).transpose(0, 1), self.covariance_penalty)
+    def network(self) -> tuple[Tensor, Tensor]:
+        """Return `partial_correlations` with exact zeros where a precision is too small to count, and (p, p) booleans:
+        where all clusters have the same precision."""
+        scaled = self.precisions / self._precision_units()
+        real = scaled.abs() > self._resolution(self.covariance_penalty)
+        return self.partial_correlations() * real, ~self._differs(scaled.transpose(0, 1), self.covariance_penalty)
 
     def _needs_prior(self, name: str) -> bool:
         # `JointGraphical` spares the diagonals. Once they are fused, the rows hold even an empty cluster's in place.
@@ -115,27 +114,9 @@ class PrecisionMixture(Mixture, keeps_shortcuts=True):
     def constraint(self, name: str) -> dict[str, Any]:
         return {"positive_definite": True} if name == "precisions" else {}
 
-    def _coefficients(
-        self, parameters: Parameters, log_weights: Tensor
-    ) -> tuple[Tensor, list[tuple[int, Tensor]], Tensor]:
-        """Return a, the bands of L' with their first features, and c of the log density c + a x - |L'x|**2 / 2."""
-        factor = _factor(parameters["precisions"])
-        # Whitened rows serve every cluster that shares the factor; the means enter through one product.
-        whitened_means = parameters["means"][..., None, :] @ factor
-        linear = (whitened_means @ factor.mT).squeeze(-2)
-        log_determinant = factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-        constant = (
-            log_weights + log_determinant - 0.5 * (whitened_means.square().sum((-2, -1)) + self.n_features * LOG_TWO_PI)
-        )
-        # The factor is triangular, so each band of its columns needs only the features from there on.
-        bands = [(band.start, factor[..., band.start :, band].mT.flatten(0, -2)) for band in _bands(self.n_features)]
-        return linear, bands, constant
-
     def _joint_density(self, parameters: Parameters, log_weights: Tensor) -> Density:
-        (linear, bands, constant), matrices = (
-            self._coefficients(parameters, log_weights),
-            parameters["precisions"].shape[:-2],
-        )
+        linear, bands, constant = precision_coefficients(parameters, log_weights)
+        matrices = parameters["precisions"].shape[:-2]
 
         def density(chunk: Chunk) -> Tensor:
             value = linear @ chunk.x.T + constant[..., None]
@@ -171,6 +152,21 @@ class PrecisionMixture(Mixture, keeps_shortcuts=True):
     def _precision_units(self) -> Tensor:
         scale = self.reference_variances.rsqrt()
         return scale * scale[:, None]
+
+
+def precision_coefficients(
+    parameters: Parameters, log_weights: Tensor
+) -> tuple[Tensor, list[tuple[int, Tensor]], Tensor]:
+    """Return a, the bands of L' with their first features, and c of the log density c + a x - |L'x|**2 / 2."""
+    factor, width = _factor(parameters["precisions"]), parameters["means"].shape[-1]
+    # Whitened rows serve every cluster that shares the factor; the means enter through one product.
+    whitened_means = parameters["means"][..., None, :] @ factor
+    linear = (whitened_means @ factor.mT).squeeze(-2)
+    log_determinant = factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+    constant = log_weights + log_determinant - 0.5 * (whitened_means.square().sum((-2, -1)) + width * LOG_TWO_PI)
+    # The factor is triangular, so each band of its columns needs only the features from there on.
+    bands = [(band.start, factor[..., band.start :, band].mT.flatten(0, -2)) for band in _bands(width)]
+    return linear, bands, constant
 
 
 def _factor(precisions: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..statistics import Parameters
+from ..terms import loss_without_data, overrides_penalty
 from .distribution import ModelDistribution
 from .sites import Program
 
@@ -47,9 +48,9 @@ class FactorProgram(Program):
             return torch.nn.functional.pad(spectrum, (0, model.n_features - spectrum.shape[-1]))
 
         def penalty(spectrum: Tensor) -> Tensor:
-            return model.with_values({"spectrum": widen(spectrum)})._loss_without_data()
+            return loss_without_data(model.with_values({"spectrum": widen(spectrum)}))
 
-        penalized = model.spectrum_penalty is not None or model._has_own_penalty()
+        penalized = model.spectrum_penalty is not None or overrides_penalty(model)
         support = dist.constraints.interval(0.0, self.top)
         return {"spectrum": widen(self._parameter("spectrum", support, penalty if penalized else None))}
 

@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 
 from ..statistics import Parameters
-from ..substitution import sampled_priors, value_of
+from ..substitution import sampled_priors, stored_parameters, value_of
+from ..terms import has_separable_penalty, loss_without_data, penalizes_level, split_penalty
 from .distribution import ModelDistribution, batch_shape, unbatched
 from .priors import Flat, makes_proper_prior
 from .sites import Program
@@ -86,20 +87,20 @@ class MixtureProgram(Program):
 
     def _free_values(self) -> Parameters:
         model, frozen = self.model, self.model._frozen_parameters()
-        values = {name: value for name, value in model._stored_parameters().items() if name not in frozen}
+        values = {name: value for name, value in stored_parameters(model).items() if name not in frozen}
         values |= {name: value_of(model, name).to(model._like()) for name in sampled_priors(model)}
         values = {name: value for name, value in values.items() if value.numel()}
-        if "logits" not in values or "logits" in sampled_priors(model) or model._penalizes_level():
+        if "logits" not in values or "logits" in sampled_priors(model) or penalizes_level(model):
             return values
         return {"weights": values.pop("logits").softmax(-1)} | values
 
     def _is_improper(self, name: str) -> bool:
-        return name in self.model._stored_parameters() and self.model._needs_prior(name) and not self._confines(name)
+        return name in stored_parameters(self.model) and self.model._needs_prior(name) and not self._confines(name)
 
     def _confines(self, name: str) -> bool:
         """Return whether the penalty keeps a parameter from running off."""
         model = self.model
-        penalty = model.penalties().get(name) if model._has_separable_penalty() else partial(_along, model, name)
+        penalty = model.penalties().get(name) if has_separable_penalty(model) else partial(_along, model, name)
         # The rows hold the clusters' common level in place. Gaussian mixtures ask the penalty to do that too.
         together = model.location_parameter is not None or name == "logits"
         matrices = bool(model.constraint(name).get("positive_definite"))
@@ -113,8 +114,8 @@ class MixtureProgram(Program):
 
     def sample_parameters(self) -> Parameters:
         """Sample the sites outside the plate, and return them as the module's parameters."""
-        model, split = self.model, self.model._split_penalty()
-        parameters = {name: value.detach() for name, value in model._stored_parameters().items()}
+        model, split = self.model, split_penalty(self.model)
+        parameters = {name: value.detach() for name, value in stored_parameters(model).items()}
         for name, like in self.values.items():
             if name == "weights" and name not in parameters:
                 parameters["logits"] = self._weights(like).log()
@@ -185,5 +186,5 @@ def _support(limits: Mapping[str, Any]) -> Any:
 
 
 def _along(model: Any, name: str, value: Tensor) -> Tensor:
-    others = {key: own.detach().to(value.dtype) for key, own in model._stored_parameters().items()}
-    return model.with_values(others | {name: value})._loss_without_data()
+    others = {key: own.detach().to(value.dtype) for key, own in stored_parameters(model).items()}
+    return loss_without_data(model.with_values(others | {name: value}))

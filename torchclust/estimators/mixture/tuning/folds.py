@@ -4,36 +4,37 @@ from __future__ import annotations
 
 import copy
 import numbers
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from sklearn.model_selection import KFold, StratifiedKFold, check_cv
 
+from ....inference.data.rows import Rows
+from ....models import Chunk
 from ...validation import check_integer, encode_labels, in_fitted_order, per_row
 from ..base import MixtureEstimator
-from ..streams import Data
-from ..training import TrainingSet
 
 
 def folds_of(
     settings: MixtureEstimator,
-    training: TrainingSet,
+    rows: Rows,
     cv: Any,
     tuning_set: Any,
     strata: Any,
     groups: Any,
     generator: torch.Generator,
-) -> list[tuple[TrainingSet, Data]]:
-    """Return pairs of rows to fit and rows to score. Each training set learns its own scaling."""
-    data = training.data
+) -> list[tuple[Rows, Chunk]]:
+    """Return pairs of rows to fit, which learn their own scaling, and unscaled rows to score."""
+    data = rows.unscaled
     if tuning_set is not None:
-        on_device = copy.copy(settings).set_params(device=training.device)
+        on_device = copy.copy(settings).set_params(device=rows.device)
         held_out = on_device._open_for_fit(in_fitted_order(tuning_set, data.columns), 1)
-        if held_out.streamed or held_out.head.x.shape[1] != data.head.x.shape[1]:
-            raise ValueError(f"tuning_set must be in memory and have the same {data.head.x.shape[1]} features as X.")
-        return [(training, held_out)]
-    if data.streamed:
+        if held_out.is_streamed or held_out.n_features != data.n_features:
+            raise ValueError(f"tuning_set must be in memory and have the same {data.n_features} features as X.")
+        return [(rows, held_out.head)]
+    if data.is_streamed:
         raise ValueError("Folds need the rows in memory. For a stream, give a tuning_set or use criterion='bic'.")
     n_rows = len(data.head)
     strata, groups = (
@@ -47,4 +48,5 @@ def folds_of(
         kind = KFold if strata is None else StratifiedKFold
         splitter = kind(check_integer("cv", splitter, 2), shuffle=True, random_state=generator.initial_seed() % 2**32)
     splits = check_cv(splitter).split(np.empty((n_rows, 1)), strata, groups)
-    return [(settings._training_set(data.subset(train)), data.subset(test)) for train, test in splits]
+    parts = ([data.head[torch.as_tensor(part, device=data.device)] for part in split] for split in splits)
+    return [(settings._scaled(replace(data, data=train, index=None)), test) for train, test in parts]

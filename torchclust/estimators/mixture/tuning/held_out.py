@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import torch
 
-from ....inference.mixture.family import Grid
-from ....inference.mixture.search import Candidates, climb_axes, follow_downward, probe_starts, score_grid
+from ....inference.data.rows import Rows
+from ....inference.mixture.policy import Grid
+from ....inference.mixture.search import Candidates
+from ....inference.mixture.walk import walk
+from ....models import Chunk
 from ...validation import to_numpy
-from ..streams import Data
-from ..training import TrainingSet
+from ..training import variances_of
 from .sizes import Size
 
 _OVER_FOLDS = {"held_out": "sum", "n_selected": "mean", "converged": "all", "collapsed": "any"}
@@ -23,35 +26,21 @@ FAR_CELL = 30.0
 
 
 class HeldOut:
-    """Fits candidates to each fold's training rows, and scores them on the rest.
+    """Fits candidates to each fold's `Rows`, from starts that `generator` draws, and scores them on its `Chunk`."""
 
-    Args:
-        training: All rows.
-        folds: Pairs of rows to fit and rows to score.
-        generator: The source of the starts.
-        distributed: Whether processes share the candidates.
-    """
-
-    def __init__(
-        self,
-        training: TrainingSet,
-        folds: list[tuple[TrainingSet, Data]],
-        generator: torch.Generator,
-        distributed: bool,
-    ) -> None:
-        self.training, self.folds, self.generator, self.distributed = training, folds, generator, distributed
-        chunks = [chunk for _, data in folds for chunk in data.chunks()]
+    def __init__(self, folds: list[tuple[Rows, Chunk]], generator: torch.Generator) -> None:
+        self.folds, self.generator = folds, generator
         self._weights = np.concatenate(
-            [to_numpy(each.weighted(each.x.new_ones(len(each))).double()) for each in chunks]
+            [to_numpy(each.weighted(each.x.new_ones(len(each))).double()) for _, each in folds]
         )
         self._starts: dict[tuple[int, int], torch.Tensor] = {}
 
     def warn_of_far_cells(self) -> None:
         """Flag held-out values whose squares would outweigh all the rest under a Gaussian model."""
         farthest = 0.0
-        for training, data in self.folds:
-            scaled = training.scaling.transformer(training.dtype)(next(data.chunks())).x
-            farthest = max(farthest, float((scaled.abs().amax(0) / training.variances.sqrt()).amax()))
+        for rows, raw in self.folds:
+            scaled = rows.scaling.transformer(rows.head.x.dtype)(raw).x
+            farthest = max(farthest, float((scaled.abs().amax(0) / variances_of(rows).sqrt()).amax()))
         if farthest > FAR_CELL:
             warnings.warn(
                 f"A held-out value lies {farthest:.0f} standard deviations from the training rows, so a few such "
@@ -74,15 +63,9 @@ class HeldOut:
             fits.append(found[0])
             return table["held_out"][~table["collapsed"]].max(), table["held_out"].max()
 
-        if size.family._nests_smaller_models() and size.derived[-1] and len(size.grid) == 2:
-            climb_axes(size.grid, size.derived, lambda point: evaluate([[each] for each in point])[0])
-        elif size.family.weak_penalties_are_slow and size.derived[-1]:
-            follow_downward(size.grid, evaluate, size.family.model.n_features)
-        else:
-            evaluate(size.grid)
-        on_all_rows = len(self.folds) == 1 and self.folds[0][0] is self.training
-        size.table = pd.concat(tables)
-        size.parameters = Candidates.join(fits, self.training.device).parameters if on_all_rows else None
+        walk(size.scorer.plan.policy, size.grid, size.derived, evaluate)
+        size.table, rows = pd.concat(tables), size.scorer.rows
+        size.parameters = Candidates.join(fits, rows.device).parameters if self.folds[0][0] is rows else None
 
     def standard_error(self, first: pd.Series, second: pd.Series) -> float:
         """Return that of the difference between two candidates' scores, which are paired by their rows."""
@@ -92,21 +75,24 @@ class HeldOut:
         # Weights count as copies of a row, unless they add up to less than the rows.
         return float(np.sqrt(shares @ deviations**2 / max(self._weights.sum(), np.count_nonzero(shares))))
 
-    def _scorer(self, size: Size, training: TrainingSet, data: Data) -> Callable[[Grid], Candidates]:
+    def _scorer(self, size: Size, rows: Rows, raw: Chunk) -> Callable[[Grid], Candidates]:
         """Find one fold's starts, and return a function that scores part of the grid on the data's own scale."""
-        settings, rows, raw = size.settings, training.rows, next(data.chunks()).unlabelled()
-        family = settings._family(training, self.generator)
-        settings._check_values(family.model, raw, 0, data.columns)
-        if (key := (settings.n_components, id(training))) not in self._starts:  # The variants of one K share them.
-            same_rows = training is self.training
-            self._starts[key] = size.partitions if same_rows else settings._partitions(training, family, self.generator)
-        starts, n_probes = probe_starts(family, rows, self._starts[key], size.grid, size.solver, self.distributed)
-        held_out = training.scaling.transformer(training.dtype)(raw)
-        shift = raw.total(training.scaling.log_density_shift(raw))
+        settings, raw = size.settings, raw.unlabelled()
+        plan = settings._plan(settings._model(rows, self.generator), rows)
+        settings._check_values(plan.model, raw, 0, rows.columns)
+        if (key := (settings.n_components, id(rows))) not in self._starts:  # The variants of one K share them.
+            is_whole = rows is size.scorer.rows
+            self._starts[key] = size.partitions if is_whole else settings._partitions(rows, plan, self.generator)
+        scorer = replace(size.scorer, plan=plan, rows=rows)
+        starts, n_probes = scorer.probed(self._starts[key], size.grid)
+        held_out, shift = (
+            rows.scaling.transformer(rows.head.x.dtype)(raw),
+            raw.total(rows.scaling.log_density_shift(raw)),
+        )
         size.n_fits += n_probes
 
         def score(part: Grid) -> Candidates:
-            found = score_grid(family, rows, starts, part, size.solver, held_out, self.distributed)
+            found = scorer.score(starts, part, held_out)
             found.columns["held_out"] += shift
             return found
 

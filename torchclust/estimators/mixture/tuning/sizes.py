@@ -8,9 +8,8 @@ from typing import Any
 import pandas as pd
 from torch import Tensor
 
-from ....inference.mixture.family import Family, Grid
-from ....inference.mixture.fitting import Solver
-from ....inference.mixture.search import Candidates
+from ....inference.mixture.policy import Grid
+from ....inference.mixture.search import Candidates, Scorer
 from ....models.statistics import Parameters
 from ...validation import to_numpy
 from .spaces import Axis
@@ -22,8 +21,7 @@ class Size:
 
     Attributes:
         settings: The estimator that builds its model.
-        family: That model, and the way to fit it.
-        solver: How its candidates are fitted.
+        scorer: That model's plan, and how its candidates are fitted to all rows.
         partitions: The starts.
         axes: An axis for each of the model's penalties.
         grid: Their strengths.
@@ -33,8 +31,7 @@ class Size:
     """
 
     settings: Any
-    family: Family
-    solver: Solver
+    scorer: Scorer
     partitions: Tensor
     axes: list[Axis]
     grid: Grid

@@ -19,11 +19,10 @@ from ...data.rows import Rows
 from ...kernels import Geometry, hartigan, memberships
 from ...partition.hartigan import consensus, seed_labels
 from ...partition.views import toward_sphere
-from ..family import Family
-from ..fitting import Solver, fit_each, partitions_of
-from ..starts import distinct, standardized
-from ..state import Reason
-from .diagonal import DiagonalFamily
+from ..fitting import fit_each, partitions_of
+from ..partitions import distinct, standardized
+from ..plan import plan_for
+from ..state import Reason, Solver
 
 ROWS_PER_FEATURE = 5
 """Data with fewer rows per feature than this is wide."""
@@ -62,8 +61,8 @@ def diagonal_fits(sample: Chunk, n_clusters: int, found: Tensor) -> Tensor:
     model = DiagonalMixture(
         n_clusters, chunk.x.shape[1], shared=True, mean_penalty=strength, device=chunk.x.device, dtype=chunk.x.dtype
     )
-    fits = fit_each(family := DiagonalFamily(model), chunk, found, DIAGONAL_EM)
-    partitions = partitions_of(family, chunk, fits)
+    fits = fit_each(plan := plan_for(model), chunk, found, DIAGONAL_EM)
+    partitions = partitions_of(plan.steps, chunk, fits)
     sound = memberships(partitions, n_clusters, chunk.x.dtype).sum(-1).amin(-1) > 2
     order = fits.objective.argsort(descending=True, stable=True)
     return torch.cat([partitions[order[sound[order]]], found])
@@ -79,20 +78,17 @@ def by_exchange(sample: Chunk, n_clusters: int, found: Tensor) -> Tensor:
     chunk = Chunk(standardized(sample.x), labels=sample.labels)
     weak: dict[str, Any] = {"mean_penalty": WEAK_STRENGTH, "covariance_penalty": WEAK_STRENGTH}
     model = DiagonalMixture(n_clusters, chunk.x.shape[1], **weak, device=chunk.x.device, dtype=chunk.x.dtype)
-    fits = fit_each(family := DiagonalFamily(model), chunk, found, replace(DIAGONAL_EM, exchange=True))
-    return partitions_of(family, chunk, fits[fits.best(len(found))])
+    fits = fit_each(plan := plan_for(model), chunk, found, replace(DIAGONAL_EM, exchange=True))
+    return partitions_of(plan.steps, chunk, fits[fits.best(len(found))])
 
 
-def consensus_over_ranks(
-    shared_covariance: type[Family], sample: Chunk, n_clusters: int, generator: torch.Generator
-) -> Tensor:
+def consensus_over_ranks(sample: Chunk, n_clusters: int, generator: torch.Generator) -> Tensor:
     """Return a (1, m) partition on which clusterings of the leading r components agree.
 
     r runs from K - 1 to K + 10, or further if more components stand above noise: clusters can lie under them all.
     The components are whitened, so a strong factor counts no more than a faint split. Too few of them
     miss the clusters and too many invent some, but wrong answers change with r and the right one does not.
-    A clustering's vote grows with its place in the order of evidence. `shared_covariance` is the family that
-    fits a `PrecisionMixture`.
+    A clustering's vote grows with its place in the order of evidence.
     """
     n_samples = len(sample)
     directions, n_real = whitened_components(sample.x)
@@ -110,8 +106,8 @@ def consensus_over_ranks(
         starts = distinct(torch.cat([robust, labels.flatten(0, 1)]), sample, n_clusters)
         model = PrecisionMixture(n_clusters, rank, shared=True, device=scores.device, dtype=scores.dtype)
         chunk = Chunk(scores, labels=sample.labels)
-        fits = fit_each(family := shared_covariance(model), chunk, starts, SHORT_EM)
-        partitions = partitions_of(family, chunk, fits)
+        fits = fit_each(plan := plan_for(model), chunk, starts, SHORT_EM)
+        partitions = partitions_of(plan.steps, chunk, fits)
         flawed = memberships(partitions, n_clusters, scores.dtype).sum(-1).amin(-1) < smallest
         merit = fits.objective.nan_to_num(_FAILED) + _FLAWED * (flawed | (fits.reasons == Reason.COLLAPSED))
         votes += [starts[0], partitions[0], partitions[merit.argmax()]]

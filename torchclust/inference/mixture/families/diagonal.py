@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import torch
@@ -15,13 +14,13 @@ from ....penalties.batch import PenaltyBatch
 from ....penalties.maps.splitting import soft_threshold
 from ...data.rows import Rows
 from ...optim.descent import descend, nearest
-from ..closed_form import EMPTY
-from ..family import Grid
-from ..state import Fits, Penalties, State, batch_size
-from .array_steps import ArrayStep, diagonal_step
+from ...optim.runs import Run
+from ..family import register_family
+from ..policy import Grid
+from ..state import Penalties, State, batch_size
+from ..steps import EMPTY, chunk_size, collapse_size
 from .exchange import exchange_rows
-from .gaussian import N_GRID_STARTS, GaussianFamily
-from .registry import register_family
+from .gaussian import GaussianFamily, GaussianPolicy, GaussianStarts, GaussianSteps
 
 VARIANCE_STEPS = 8
 """The inner steps on the variances under a penalty with no closed form. EM's next step takes them further."""
@@ -30,31 +29,11 @@ EXCHANGE_ROUNDS = 3
 """The turns that a cluster's means and variances take when it is refitted to judge a move."""
 
 
-@register_family(DiagonalMixture)
-class DiagonalFamily(GaussianFamily):
+class DiagonalSteps(GaussianSteps):
     """`tied_diag` and `diag`. Under L1 the means and the variances both have closed forms."""
 
-    model_class = DiagonalMixture
     updated = penalized = ("means", "departures")
-    screens_starts = True
-    searches_quickly = True
-    n_search_starts = 3
-
-    @classmethod
-    def default_strengths(cls, shared: bool, n_samples: float, n_features: int, n_components: int) -> list[float]:
-        unit = DiagonalMixture.lasso_strength(n_samples, n_features, n_components)
-        return [unit, 0.0 if shared else unit / math.sqrt(2)]
-
-    @classmethod
-    def build(cls, rows: Rows, n_components: int, shared: bool, settings: Any, **options: Any) -> DiagonalMixture:
-        scheme = settings.variance_scheme if options["covariance_penalty"] is not None else "log"
-        return DiagonalMixture(n_components, rows.n_features, shared=shared, variance_scheme=scheme, **options)
-
-    def _has_array_step(self) -> bool:
-        return True
-
-    def _array_step(self, parameters: Parameters, log_weights: Tensor) -> ArrayStep:
-        return diagonal_step(*self.model._coefficients(parameters, log_weights))
+    _verified = DiagonalMixture
 
     def m_step(self, statistics: Statistics, state: State, penalties: Penalties, tolerance: float) -> State:
         """Move the means first, and then the variances about the new means."""
@@ -66,12 +45,20 @@ class DiagonalFamily(GaussianFamily):
         torch.addcmul(statistics.moments["squares"], means, scatter, value=-2, out=scatter)
         if model.shared:
             scatter, cells = scatter.sum(-2, keepdim=True), cells.sum(-2, keepdim=True)
-        departures = _departures(model, cells, scatter, parameters["departures"], penalties.on("departures"), tolerance)
+        departures = _departures(
+            model, cells, scatter, parameters["departures"], penalties.on("departures"), tolerance, state.run
+        )
         return State({"logits": self.logits(statistics), "means": means, "departures": departures})
+
+
+class DiagonalStarts(GaussianStarts):
+    """A start can be improved by moving single rows."""
+
+    screens_starts = True
 
     def _exchanged(self, rows: Rows, labels: Tensor, penalties: Penalties, tolerance: float) -> Tensor:
         model, like = self.model, self.model.means[None]
-        slopes: list[Any] = [penalties.on(name).l1_slopes(like) for name in self.penalized]
+        slopes: list[Any] = [penalties.on(name).l1_slopes(like) for name in DiagonalSteps.penalized]
         if model.shared or any(each is None for each in slopes) or not isinstance(rows.data, Chunk):
             return super()._exchanged(rows, labels, penalties, tolerance)
         on_means, on_departures = (each.expand_as(like)[0] for each in slopes)
@@ -87,34 +74,32 @@ class DiagonalFamily(GaussianFamily):
             penalty = on_means[cluster] * means.abs() + on_departures[cluster] * departures.abs()
             return -((cells * variances.log() + scatter / variances) / 2 + penalty).sum(1, dtype=torch.float64)
 
-        return exchange_rows(rows.data, labels, model.n_components, merit, self._collapse_size(rows), tolerance)
+        return exchange_rows(rows.data, labels, model.n_components, merit, collapse_size(self._steps, rows), tolerance)
 
-    def estimates(self, name: str, rows: Rows, partitions: Tensor) -> tuple[Tensor, Tensor]:
-        if name == "means":
-            return super().estimates(name, rows, partitions)
-        members, sizes, averages = self.cluster_averages(rows, partitions[:N_GRID_STARTS])
+
+class DiagonalPolicy(GaussianPolicy):
+    """Fits are quick, so more starts are tried, and at more strengths."""
+
+    n_search_starts = 3
+
+    def covariance_estimates(self, rows: Rows, partitions: Tensor) -> tuple[Tensor, Tensor]:
+        members, sizes, averages = self.averages(rows, partitions)
         spreads = members @ rows.sample.squares / members.sum(-1, keepdim=True).clamp_min(1)
         if self.model.shared:
             within = (sizes * (spreads - averages.square())).sum(1, keepdim=True) / rows.weight
             return within - 1, 2 / sizes.sum(1, keepdim=True)
         return spreads - 1, 2 / sizes
 
-    def _trial_strengths(self, grid: Grid, rows: Rows) -> Grid:
-        return [axis[2:-2:2] or middle for axis, middle in zip(grid, super()._trial_strengths(grid, rows))]
+    def trial_strengths(self, grid: Grid, rows: Rows) -> Grid:
+        return [axis[2:-2:2] or middle for axis, middle in zip(grid, super().trial_strengths(grid, rows))]
 
-    def idle_with_one_cluster(self, standardized: bool) -> tuple[str, ...]:
-        return self.penalized if standardized else ("means",)
-
-    def pilot_estimates(self) -> Parameters:
-        return {"means": self.model.means, "departures": self.model.variances - 1}
-
-    def _relaxed_log_likelihood(self, rows: Rows, fits: Fits, tolerance: float) -> Tensor | None:
+    def relaxed_log_likelihood(self, rows: Rows, parameters: Parameters, tolerance: float) -> Tensor | None:
         """Return the log-likelihood with what L1 kept put back at its unshrunk estimate; None for other penalties."""
-        model, parameters = self.model, fits.parameters
+        model, steps = self.model, self.steps
         if any(PenaltyBatch(each).l1_slopes(parameters[name]) is None for name, each in model.penalties().items()):
             return None
-        size = self._chunk_size(batch_size(parameters))
-        statistics = self.e_step(rows, parameters, size)
+        size = chunk_size(steps, batch_size(parameters))
+        statistics = steps.e_step(rows, parameters, size)
         cells = statistics.moments["cells"].clamp_min(EMPTY)
         means = statistics.sums / cells * (parameters["means"] != 0)
         scatter = statistics.moments["squares"] - means * statistics.sums
@@ -122,11 +107,24 @@ class DiagonalFamily(GaussianFamily):
             scatter, cells = scatter.sum(-2, keepdim=True), cells.sum(-2, keepdim=True)
         departures = model.to_departures((scatter / cells).clamp(min=model.variance_floor))
         relaxed = parameters | {"means": means, "departures": departures * (parameters["departures"] != 0)}
-        return self.e_step(rows, relaxed, size).log_likelihood
+        return steps.e_step(rows, relaxed, size).log_likelihood
+
+
+@register_family(DiagonalMixture)
+class DiagonalFamily(DiagonalSteps, DiagonalStarts, GaussianFamily):
+    """The three parts as one family."""
+
+    _parts = DiagonalSteps, DiagonalStarts, DiagonalPolicy
 
 
 def _departures(
-    model: DiagonalMixture, cells: Tensor, scatter: Tensor, start: Tensor, penalty: PenaltyBatch, tolerance: float
+    model: DiagonalMixture,
+    cells: Tensor,
+    scatter: Tensor,
+    start: Tensor,
+    penalty: PenaltyBatch,
+    tolerance: float,
+    run: Run | None = None,
 ) -> Tensor:
     """Minimize (cells * log v + scatter / v) / 2 + penalty(departure of v), above the floor. Overwrites `scatter`."""
     floor, logarithmic = model.variance_floor, model.variance_scheme == "log"
@@ -164,4 +162,5 @@ def _departures(
         tolerance,
         minimum=model.to_departures(floor),
         max_iter=VARIANCE_STEPS,
+        run=run,
     )

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -14,13 +12,12 @@ from ....models.statistics import Parameters
 from ...data.rows import Rows
 from ...kernels import memberships
 from ...optim.descent import nearest_in_metric
-from ..closed_form import EMPTY
-from ..starts import distinct
+from ..family import register_family
+from ..partitions import distinct
 from ..state import Penalties, State
+from ..steps import EMPTY
 from .correlated_starts import consensus_over_ranks, is_wide, whitened_components
-from .gaussian import GaussianFamily
-from .precision import PrecisionFamily
-from .registry import register_family
+from .gaussian import GaussianFamily, GaussianPolicy, GaussianStarts, GaussianSteps
 
 MOST_FACTORS, ROWS_PER_FACTOR, FEATURES_PER_FACTOR = 10, 10, 3
 """The limits on the number of factors that is read from the data."""
@@ -36,26 +33,12 @@ def choose_n_factors(sample: Chunk, n_clusters: int) -> int:
     return max(0, min(whitened_components(sample.x)[1] - n_clusters + 1, most))
 
 
-@register_family(FactorMixture)
-class FactorFamily(GaussianFamily):
+class FactorSteps(GaussianSteps):
     """`factor`. The mean step is a lasso, and the covariance takes one EM step of factor analysis."""
 
-    model_class = FactorMixture
-    updated = ("means", "loadings", "departures")
-    penalized = ("means", "loadings")
-    has_factors = True
-
-    @classmethod
-    def default_strengths(cls, shared: bool, n_samples: float, n_features: int, n_components: int) -> list[float]:
-        """Return no penalty: the factors would take over the job of penalized means, and the clusters dissolve."""
-        return [0.0, 0.0]
-
-    @classmethod
-    def build(cls, rows: Rows, n_components: int, shared: bool, settings: Any, **options: Any) -> FactorMixture:
-        n_factors = choose_n_factors(rows.sample, n_components) if settings.n_factors is None else settings.n_factors
-        if n_factors > max(rows.n_rows, rows.weight) - n_components - 1:
-            raise ValueError(f"{rows.n_rows} rows are too few for n_factors={n_factors}. Lower it.")
-        return FactorMixture(n_components, rows.n_features, n_factors, **options)
+    updated, penalized = ("means", "loadings", "departures"), ("means", "loadings")
+    _verified = FactorMixture
+    _wording = "sufficient statistics", "a lasso for the means, and one step of factor analysis"
 
     def m_step(self, statistics: Statistics, state: State, penalties: Penalties, tolerance: float) -> State:
         """Move the means first, and then the loadings and the noise about the new means."""
@@ -68,7 +51,7 @@ class FactorFamily(GaussianFamily):
             return counts * (z / noise - z @ correction.mT @ correction)
 
         means = nearest_in_metric(
-            sums / counts, hessian, counts / noise, parameters["means"], penalties.on("means"), tolerance
+            sums / counts, hessian, counts / noise, parameters["means"], penalties.on("means"), tolerance, state.run
         )
         # One EM step of factor analysis on the scatter S about the new means, which needs only diag(S) and B S.
         residual = sums - counts * means
@@ -92,6 +75,7 @@ class FactorFamily(GaussianFamily):
                 parameters["loadings"],
                 penalties.on("loadings"),
                 tolerance,
+                state.run,
             )
             explained = loadings * (2 * cross - second @ loadings)
         departures = (variances - explained.sum(-2, keepdim=True)).clamp(min=model.variance_floor).log()
@@ -99,10 +83,14 @@ class FactorFamily(GaussianFamily):
             {"logits": self.logits(statistics), "means": means, "loadings": loadings, "departures": departures}
         )
 
+
+class FactorStarts(GaussianStarts):
+    """The clusters are first sought among the leading components, and the loadings in what they leave."""
+
     def starting_partitions(self, rows: Rows, found: Tensor, generator: torch.Generator) -> Tensor:
         if not self.model.n_factors:
             return found
-        hidden = consensus_over_ranks(PrecisionFamily, rows.sample, self.model.n_components, generator)
+        hidden = consensus_over_ranks(rows.sample, self.model.n_components, generator)
         return distinct(hidden if is_wide(rows) else torch.cat([hidden, found]), rows.sample, self.model.n_components)
 
     def neutral_parameters(self, rows: Rows, partitions: Tensor) -> Parameters:
@@ -119,7 +107,7 @@ class FactorFamily(GaussianFamily):
 
     def _neutral_for_labels(self, rows: Rows, labels: Tensor) -> Parameters:
         """Take the loadings from the sample, whose rows go to the nearest starting center."""
-        first = self.from_partitions(rows, labels[None], super()._neutral_for_labels(rows, labels))
+        first = self._steps.from_partitions(rows, labels[None], super()._neutral_for_labels(rows, labels))
         centers = first.sums / first.counts[..., None].clamp_min(EMPTY)
         return self.neutral_parameters(rows, torch.cdist(centers, rows.sample.x[None]).argmin(1))
 
@@ -129,10 +117,19 @@ class FactorFamily(GaussianFamily):
         state = State(neutral)
         for _ in range(1 + START_STEPS):
             state = super()._unpenalized_start(rows, partitions, state.parameters, tolerance)[0]
-        return state, self.from_partitions(rows, partitions, state.parameters)
+        return state, self._steps.from_partitions(rows, partitions, state.parameters)
 
-    def estimates(self, name: str, rows: Rows, partitions: Tensor) -> tuple[Tensor, Tensor]:
-        if name == "means":
-            return super().estimates(name, rows, partitions)
+
+class FactorPolicy(GaussianPolicy):
+    """The loadings' grid is derived from those of the first start."""
+
+    def covariance_estimates(self, rows: Rows, partitions: Tensor) -> tuple[Tensor, Tensor]:
         variances = self.model.reference_variances / rows.weight
-        return self.neutral_parameters(rows, partitions[:1])[name], variances[None, None]
+        return self.starts.neutral_parameters(rows, partitions[:1])["loadings"], variances[None, None]
+
+
+@register_family(FactorMixture)
+class FactorFamily(FactorSteps, FactorStarts, GaussianFamily):
+    """The three parts as one family."""
+
+    _parts = FactorSteps, FactorStarts, FactorPolicy

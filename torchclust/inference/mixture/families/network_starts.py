@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...kernels import Geometry, hartigan
 from ...partition.hartigan import best_start, seed_labels
-from ..starts import VIEW_STARTS, standardized
+from ..partitions import VIEW_STARTS, standardized
 
 POWER_STEPS, SPARE_DIRECTIONS = 40, 3
 """The steps of subspace iteration, and the directions beyond K - 1 that speed it up."""

@@ -11,37 +11,24 @@ from torch import Tensor
 
 from ....models import PrecisionMixture, Statistics
 from ....models.statistics import Parameters
-from ....penalties import JointGraphical, Penalty
+from ....penalties import JointGraphical
 from ....penalties.batch import PenaltyBatch
 from ....penalties.batching import per_member
 from ...data.rows import Rows
 from ...glasso import joint_precisions, sparse_precisions
 from ...glasso.dual import Solution
-from ...glasso.joint_dual import DUALS, MATRICES_PER_VARIABLE
-from ...memory import check_memory
 from ...optim.descent import descend, nearest_in_metric
-from ..closed_form import EMPTY
-from ..family import Grid
-from ..starts import distinct
+from ..family import register_family
+from ..partitions import distinct
+from ..policy import Grid
 from ..state import Penalties, State
-from .array_steps import ArrayStep, precision_step
+from ..steps import EMPTY
 from .correlated_starts import by_exchange, consensus_over_ranks, diagonal_fits, is_wide
-from .gaussian import GaussianFamily
+from .gaussian import GaussianFamily, GaussianPolicy, GaussianStarts, GaussianSteps
 from .network_starts import by_products
-from .registry import register_family
-
-MOST_FEATURES = 5000
-"""Beyond this many features the p x p matrices of a fit take tens of gigabytes."""
-
-SHARED_MATRICES, MATRICES_PER_PRECISION, MATRICES_PER_JOINT_PRECISION = 14, 9, 9
-"""The p x p matrices that a fit was measured to hold: in all, for each precision, and for each more when joint."""
 
 MEAN_SHARE, TIED_SHARE, FULL_SHARE = 0.4, 0.75, 0.3
 """The default strengths on the means and on shared and own precisions, in units of a noise coordinate's score."""
-
-SIMILARITY = 1.0
-"""The default weight of the fusion, beside that of the sparsity. With less, one of two clusters saves penalty by
-giving up its rows and its edges."""
 
 MANY_FEATURES, LOOSE_TOLERANCE, LOOSE_CANDIDATE_TOLERANCE = 50, 1e-5, 2e-4
 """From this many features on each step solves costly graphical lassos, so fits stop at these tolerances."""
@@ -55,74 +42,37 @@ UNFINISHED_MULTIPLE, UNFINISHED_GAP = 10, 1e-3
 WIDE_STARTS, SLOW_FEATURES = 3, 1000
 """The starts in wide data. Each costs several graphical lassos, so beyond this many features there is only one."""
 
-MOST_ARRAY_ENTRIES = 2**18
-"""With more entries in a model's precisions than this, torch's products are wide enough for its own threads."""
-
 DESCENT_STEPS = 100
 """The inner steps on the precisions under a penalty other than L1."""
 
 
-@register_family(PrecisionMixture)
-class PrecisionFamily(GaussianFamily):
+def default_strengths(shared: bool, n_samples: float, n_features: int, n_components: int) -> list[float]:
+    """Return gentler strengths than a diagonal model's.
+
+    A rich covariance takes over the job of penalized means, and the clusters dissolve. Beyond about
+    (n / K) / sqrt(p) that feeds itself: the shrinkage of all p means adds up to one direction of large
+    variance, along which shrinking further is nearly free. With a matrix each, every cluster pays for
+    its own, and a strong penalty empties all but one.
+    """
+    size, level = n_samples / n_components, math.sqrt(math.log(n_features))
+    unit = PrecisionMixture.lasso_strength(n_samples, n_features, n_components)
+    on_precisions = TIED_SHARE * level * math.sqrt(n_samples) if shared else FULL_SHARE * level * math.sqrt(size)
+    return [min(MEAN_SHARE * unit, size / math.sqrt(n_features)), on_precisions]
+
+
+def fuses_precisions(model: PrecisionMixture) -> bool:
+    """Return whether the clusters have precisions of their own, which the penalty draws together."""
+    return not model.shared and isinstance(model.covariance_penalty, JointGraphical)
+
+
+class PrecisionSteps(GaussianSteps):
     """`tied` and `full`. The mean step is a lasso, and under L1 the precision step is a graphical lasso."""
 
-    model_class = PrecisionMixture
     updated = penalized = ("means", "precisions")
-    default_criterion = "cv"
     check_every = 1  # A step dwarfs a check.
     caches_per_chunk = 5
-    weak_penalties_are_slow = True
-    has_networks = True
-    grid_sizes = (4, 5)
-
-    @classmethod
-    def default_strengths(cls, shared: bool, n_samples: float, n_features: int, n_components: int) -> list[float]:
-        """Return gentler strengths than a diagonal model's.
-
-        A rich covariance takes over the job of penalized means, and the clusters dissolve. Beyond about
-        (n / K) / sqrt(p) that feeds itself: the shrinkage of all p means adds up to one direction of large
-        variance, along which shrinking further is nearly free. With a matrix each, every cluster pays for
-        its own, and a strong penalty empties all but one.
-        """
-        size, level = n_samples / n_components, math.sqrt(math.log(n_features))
-        unit = PrecisionMixture.lasso_strength(n_samples, n_features, n_components)
-        on_precisions = TIED_SHARE * level * math.sqrt(n_samples) if shared else FULL_SHARE * level * math.sqrt(size)
-        return [min(MEAN_SHARE * unit, size / math.sqrt(n_features)), on_precisions]
-
-    @classmethod
-    def default_covariance_penalty(cls, shared: bool) -> Penalty | None:
-        """Fuse the clusters' precisions. Under L1 each pays for p variances, and one cluster beats the true ones."""
-        return None if shared else JointGraphical(1.0, SIMILARITY)
-
-    @classmethod
-    def check_width(cls, label: str, head: Tensor, n_precisions: int, penalty: Any = None) -> None:
-        width, remedy = head.shape[1], "Keep the most variable features, or use covariance_type='factor'."
-        matrices = SHARED_MATRICES + MATRICES_PER_PRECISION * n_precisions
-        if isinstance(penalty, JointGraphical) and n_precisions > 1:
-            n_variables = DUALS[penalty.kind].n_matrices(n_precisions)
-            matrices += MATRICES_PER_JOINT_PRECISION * n_precisions + MATRICES_PER_VARIABLE * n_variables
-            remedy += " covariance_penalty='l1' takes about half the memory."
-        n_bytes = matrices * width**2 * head.itemsize
-        if width > MOST_FEATURES:
-            raise ValueError(
-                f"covariance_type={label!r} takes at most {MOST_FEATURES} features; these {width} would need about "
-                f"{n_bytes / 1e9:.0f} GB of memory. {remedy}"
-            )
-        check_memory(n_bytes, head.device, f"covariance_type={label!r} on {width} features", remedy)
-
-    @classmethod
-    def rows_needed_unpenalized(cls, shared: bool, n_features: int, n_components: int) -> int:
-        return n_features + n_components if shared else (n_features + 1) * n_components
-
-    @classmethod
-    def build(cls, rows: Rows, n_components: int, shared: bool, settings: Any, **options: Any) -> PrecisionMixture:
-        return PrecisionMixture(n_components, rows.n_features, shared=shared, **options)
-
-    def _has_array_step(self) -> bool:
-        return not self.model.shared and self.model.precisions.numel() <= MOST_ARRAY_ENTRIES
-
-    def _array_step(self, parameters: Parameters, log_weights: Tensor) -> ArrayStep:
-        return precision_step(*self.model._coefficients(parameters, log_weights))
+    _verified, _needs_host = PrecisionMixture, True
+    _wording = "sufficient statistics", "a lasso for the means, and a graphical lasso or proximal steps for the rest"
 
     def m_step(self, statistics: Statistics, state: State, penalties: Penalties, tolerance: float) -> State:
         """Move the means first, and then the precisions about the new means."""
@@ -145,21 +95,23 @@ class PrecisionFamily(GaussianFamily):
         updated = _precisions(model, scatter, sizes, state, penalties.on("precisions"), tolerance)
         return replace(updated, parameters={"logits": self.logits(statistics), "means": means, **updated.parameters})
 
+    def smallest_cluster(self) -> float:
+        needs_rank = not self.model.shared and self.model.covariance_penalty is None
+        return max(super().smallest_cluster(), (self.model.n_features + 0.5) * needs_rank)
+
+
+class PrecisionStarts(GaussianStarts):
+    """The clusters are first sought in smaller models."""
+
     def starting_partitions(self, rows: Rows, found: Tensor, generator: torch.Generator) -> Tensor:
         sample, count = rows.sample, self.model.n_components
-        hidden, sparse = (
-            consensus_over_ranks(PrecisionFamily, sample, count, generator),
-            diagonal_fits(sample, count, found),
-        )
-        networks = by_products(sample.x, count, generator) if self._nests_smaller_models() else found[:0]
+        hidden, sparse = consensus_over_ranks(sample, count, generator), diagonal_fits(sample, count, found)
+        networks = by_products(sample.x, count, generator) if fuses_precisions(self.model) else found[:0]
         if not is_wide(rows):
             return distinct(torch.cat([sparse[:1], hidden, networks, found]), sample, count)
-        own = by_exchange(sample, count, found) if self._nests_smaller_models() else found[:0]
+        own = by_exchange(sample, count, found) if fuses_precisions(self.model) else found[:0]
         most = 1 if self.model.n_features > SLOW_FEATURES else WIDE_STARTS + len(networks) + len(own)
         return distinct(torch.cat([sparse[:1], found[:1], hidden, networks, own]), sample, count)[:most]
-
-    def _nests_smaller_models(self) -> bool:
-        return not self.model.shared and isinstance(self.model.covariance_penalty, JointGraphical)
 
     def neutral_parameters(self, rows: Rows, partitions: Tensor) -> Parameters:
         parameters = super().neutral_parameters(rows, partitions)
@@ -169,16 +121,27 @@ class PrecisionFamily(GaussianFamily):
     def _unpenalized_start(
         self, rows: Rows, partitions: Tensor, neutral: Parameters, tolerance: float
     ) -> tuple[State, Statistics]:
-        return State(neutral), self.from_partitions(rows, partitions, neutral)  # Unpenalized, it may be singular.
+        return State(neutral), self._steps.from_partitions(
+            rows, partitions, neutral
+        )  # Unpenalized, it may be singular.
 
-    def _penalized_start(self, statistics: Statistics, state: State, penalties: Penalties, tolerance: float) -> State:
-        return self.m_step(statistics, state, penalties.without("means"), tolerance)
+    def _penalized_start(self, expectation: Any, state: State, penalties: Penalties, tolerance: float) -> State:
+        return self._steps.m_step(expectation, state, penalties.without("means"), tolerance)
 
-    def estimates(self, name: str, rows: Rows, partitions: Tensor) -> tuple[Tensor, Tensor]:
-        if name == "means":
-            return super().estimates(name, rows, partitions)
+
+class PrecisionPolicy(GaussianPolicy):
+    """Every step solves graphical lassos, so a search tries as few strengths as it can."""
+
+    default_criterion = "cv"
+    weak_penalties_are_slow = True
+    needs_penalty = ("precisions",)
+
+    def extra_clusters_are_cheap(self) -> bool:
+        return fuses_precisions(self.model)
+
+    def covariance_estimates(self, rows: Rows, partitions: Tensor) -> tuple[Tensor, Tensor]:
         sample, variances = rows.sample, self.model.reference_variances
-        members, _, averages = self.cluster_averages(rows, partitions[:1])
+        members, _, averages = self.averages(rows, partitions[:1])
         residuals = sample.x - members[0].T @ averages[0]
         shares = members.sum(1, keepdim=True) if self.model.shared else members
         scatter = ((residuals.T * shares[:, :, None]) @ residuals / shares.sum(-1)[..., None, None]).nan_to_num()
@@ -186,28 +149,24 @@ class PrecisionFamily(GaussianFamily):
         weight = shares.sum(-1).clamp_min(1)[..., None, None] * (rows.weight / len(sample))
         return (scatter.triu(1) + scatter.tril(-1)) / outer, 2 / (weight * outer)
 
-    def _needs_penalty(self, name: str) -> bool:
-        return name == "precisions"
-
-    def _trial_strengths(self, grid: Grid, rows: Rows) -> Grid:
-        (middle,), model = super()._trial_strengths(grid, rows)[1], self.model
-        if self._nests_smaller_models():  # Strong fusion would erase a partition that rests on the networks.
-            default = self.default_strengths(False, rows.weight, model.n_features, model.n_components)[1]
+    def trial_strengths(self, grid: Grid, rows: Rows) -> Grid:
+        (middle,), model = super().trial_strengths(grid, rows)[1], self.model
+        if fuses_precisions(self.model):  # Strong fusion would erase a partition that rests on the networks.
+            default = default_strengths(False, rows.weight, model.n_features, model.n_components)[1]
             middle = max(min(middle, default / (float(model.covariance_penalty.sparsity) or 1)), grid[1][-1])
         return [grid[0][-1:], [middle]]  # Free means settle at once.
 
-    def _default_tolerance(self, candidate: bool) -> float:
+    def default_tolerance(self, candidate: bool) -> float:
         if self.model.n_features < MANY_FEATURES:
-            return super()._default_tolerance(candidate)
+            return super().default_tolerance(candidate)
         return LOOSE_CANDIDATE_TOLERANCE if candidate else LOOSE_TOLERANCE
 
-    def smallest_cluster(self) -> float:
-        needs_rank = not self.model.shared and self.model.covariance_penalty is None
-        return max(super().smallest_cluster(), (self.model.n_features + 0.5) * needs_rank)
 
-    def floored_features(self) -> int:
-        # A precision that was floored can exceed the floor's inverse fourfold.
-        return self._count_floored(1 / self.model.precisions.diagonal(dim1=-2, dim2=-1) / 4)
+@register_family(PrecisionMixture)
+class PrecisionFamily(PrecisionSteps, PrecisionStarts, GaussianFamily):
+    """The three parts as one family."""
+
+    _parts = PrecisionSteps, PrecisionStarts, PrecisionPolicy
 
 
 def _precisions(

@@ -13,14 +13,14 @@ from ....models.statistics import Density, Parameters
 from ...data.rows import Rows
 from ...kernels import memberships
 from ...runtime import CHECK_EVERY
-from ..closed_form import EMPTY, ClosedFormFamily
 from ..state import Penalties, State
+from ..steps import EMPTY, ClosedFormSteps
 
 FLOOR = 1e-4
 """What is added to the variances within clusters: about the least that float32 sums can resolve."""
 
 
-class WhitenedFamily(ClosedFormFamily):
+class WhitenedSteps(ClosedFormSteps):
     """Unpenalized `tied` fits to complete rows with a mean of 0 and the identity as their covariance.
 
     With weights w and (K, p) means M, the covariance within clusters is I - M' diag(w) M. So a step needs no second
@@ -29,6 +29,7 @@ class WhitenedFamily(ClosedFormFamily):
     """
 
     check_every = CHECK_EVERY
+    caches_per_chunk = 2**40  # The rows are whitened only as a whole.
 
     def start_on(self, rows: Rows, partitions: Tensor, columns: Tensor) -> State:
         """Return the estimates from (B, n) partitions, on the features in a (B, p) mask."""
@@ -43,9 +44,6 @@ class WhitenedFamily(ClosedFormFamily):
 
     def penalty(self, parameters: Parameters, penalties: Penalties) -> Tensor:
         return parameters["logits"].new_zeros(len(parameters["logits"]), dtype=torch.float64)
-
-    def _chunk_size(self, n_members: int = 1) -> int:
-        return 2**62  # The rows are whitened only as a whole.
 
     def density(self, parameters: Parameters) -> Density:
         return _discriminant(parameters)[0]

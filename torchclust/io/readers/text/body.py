@@ -53,9 +53,9 @@ def read_body(table: Rectangle, header: Header, options: Options, format: str) -
         margin, values[start : start + step, cut.where], found = cut.read(rows[start : start + step], own)
         return margin, found, own.errors
 
-    starts, cpu = range(0, len(rows), step), torch.device("cpu")
-    keep_freed_memory(cpu)
-    blocks = side_by_side(read_block, starts, cpu) if GAINS_FROM_THREADS else map(read_block, starts)
+    starts = range(0, len(rows), step)
+    keep_freed_memory(torch.device("cpu"))
+    blocks = side_by_side(read_block, starts) if GAINS_FROM_THREADS else map(read_block, starts)
     for start, (margin, found, errors) in zip(starts, blocks):
         margins += margin
         parser.errors += errors

@@ -10,19 +10,24 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise, starmap
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ....models import Chunk, Statistics
-from ....models.statistics import least_log_responsibility
-from ...data.rows import Rows
-from ...runtime import spans
-from ...threads import blas_threads, n_threads, n_workers, side_by_side
+from ...models import Chunk, DiagonalMixture, PrecisionMixture, Statistics
+from ...models.gaussian.diagonal import diagonal_coefficients
+from ...models.gaussian.precision import precision_coefficients
+from ...models.statistics import Parameters, least_log_responsibility
+from ..runtime import spans
+from ..threads import blas_threads, n_threads, n_workers, side_by_side
 
 FEWEST_ROWS = 8192
 """With fewer rows, starting the threads costs more than they save."""
+
+MOST_PRECISION_ENTRIES = 2**18
+"""With more entries in a model's precisions than this, torch's products are wide enough for its own threads."""
 
 BLOCK_BYTES, LEAST_BLOCK, N_TASKS = 2**21, 256, 8
 """The size of a block's largest temporary, the fewest rows in a block, and the tasks that share the blocks."""
@@ -51,7 +56,7 @@ class ArrayStep:
     moments: Callable[[Tensor, Tensor], dict[str, Tensor]]
 
     def __call__(self, chunk: Chunk) -> Statistics:
-        x, device = chunk.x.detach().numpy(), chunk.x.device
+        x = chunk.x.detach().numpy()
         weights = None if chunk.weights is None else chunk.weights.detach().numpy()
         size = max(BLOCK_BYTES // (self.per_row * x.itemsize), LEAST_BLOCK) // TILE * TILE
         edges = sorted({*range(0, len(x), size), len(x) // TILE * TILE, len(x)})
@@ -65,8 +70,8 @@ class ArrayStep:
                     totals = [np.add(a, b, out=a) for a, b in zip(totals, found)] or [a.astype(float) for a in found]
             return totals
 
-        with blas_threads(n_threads() // n_workers(device)):
-            parts = side_by_side(add_up, spans(len(blocks), -(-len(blocks) // N_TASKS)), device)
+        with blas_threads(n_threads() // n_workers()):
+            parts = side_by_side(add_up, spans(len(blocks), -(-len(blocks) // N_TASKS)))
         log_likelihood, counts, sums, second = (torch.from_numpy(np.sum(each, 0)) for each in zip(*parts))
         counts, sums, second = (each.to(chunk.x.dtype).unflatten(0, self.shape) for each in (counts, sums, second))
         return Statistics(log_likelihood, counts, sums, self.moments(counts, second))
@@ -90,16 +95,18 @@ class ArrayStep:
         return [*found, *moments]
 
 
-def suits_arrays(rows: Rows) -> bool:
-    """Say whether the rows are many, complete, unlabelled and in a CPU's memory."""
-    data = rows.data
-    if not isinstance(data, Chunk) or data.x.device.type != "cpu":
+def suits(model: Any, data: Any) -> bool:
+    """Say whether the model's class has such an E-step, and the rows are many, complete, unlabelled and in memory."""
+    if type(model) not in STEPS or not isinstance(data, Chunk):
+        return False
+    if STEPS[type(model)] is precision_step and (model.shared or model.precisions.numel() > MOST_PRECISION_ENTRIES):
         return False
     return len(data) >= FEWEST_ROWS and data.observed is None and data.labels is None
 
 
-def diagonal_step(linear: Tensor, precisions: Tensor, constant: Tensor) -> ArrayStep:
+def diagonal_step(model: DiagonalMixture, parameters: Parameters) -> ArrayStep:
     """Return the E-step for the (B, K) log densities constant + linear x - precisions x**2 / 2."""
+    linear, precisions, constant = diagonal_coefficients(model, parameters)
     slopes, curves, offsets = map(_by_cluster, (linear, -precisions.expand_as(linear) / 2, constant[..., None]))
 
     slopes, curves = np.asfortranarray(slopes), np.asfortranarray(curves)
@@ -119,8 +126,9 @@ def diagonal_step(linear: Tensor, precisions: Tensor, constant: Tensor) -> Array
     return ArrayStep(constant.shape, per_row, sums, lambda counts, own: {"squares": own, "cells": counts[..., None]})
 
 
-def precision_step(linear: Tensor, bands: list[tuple[int, Tensor]], constant: Tensor) -> ArrayStep:
+def precision_step(model: PrecisionMixture, parameters: Parameters) -> ArrayStep:
     """Return the E-step for the (B, K) log densities constant + linear x - |L'x|**2 / 2, with L' in `bands`."""
+    linear, bands, constant = precision_coefficients(parameters, parameters["logits"].log_softmax(-1))
     slopes, offsets = _by_cluster(linear), _by_cluster(constant[..., None])
     factors = [(start, (stacked * math.sqrt(0.5)).detach().numpy()) for start, stacked in bands]
 
@@ -138,6 +146,13 @@ def precision_step(linear: Tensor, bands: list[tuple[int, Tensor]], constant: Te
 
     per_row = max(2 * linear.shape[-1], *(len(factor) for _, factor in factors))
     return ArrayStep(constant.shape, per_row, sums, lambda _, own: {"products": own})
+
+
+STEPS: dict[type, Callable[[Any, Parameters], ArrayStep]] = {
+    DiagonalMixture: diagonal_step,
+    PrecisionMixture: precision_step,
+}
+"""By the exact class, since a subclass may have changed the model's own E-step."""
 
 
 def _by_cluster(values: Tensor) -> np.ndarray:

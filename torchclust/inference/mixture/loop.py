@@ -1,0 +1,98 @@
+"""The one loop that takes a solver's steps. Between runs of them the host looks, and finished members leave."""
+
+from __future__ import annotations
+
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...models.terms import has_separable_penalty
+from ..data.rows import Rows
+from ..kernels import stepping
+from ..optim.runs import Run
+from .em import EM
+from .proximal import Proximal
+from .state import Fits, Iterate, Penalties, Solver, State, batch_size
+from .steps import Steps
+
+SOLVERS: dict[str, Any] = {"em": EM, "proximal": Proximal}
+
+FIRST_LENGTH, GROWTH = 8, 4
+"""The steps that an inner solver first gets on a GPU, and the factor on them when they prove too few."""
+
+
+def first_run(steps: Steps, penalties: Penalties) -> Run:
+    """Return a run of fixed length where a look would make the host wait for a device, and nothing else needs one."""
+    is_plain = steps._maps and not (steps._is_hooked or steps._needs_host) and has_separable_penalty(steps.model)
+    has_maps = all(term.mapless is None for term in penalties.terms.values())
+    return Run(FIRST_LENGTH if is_plain and has_maps and not steps.model.logits.is_cpu else None)
+
+
+def solve(steps: Steps, rows: Rows, state: State, solver: Solver, strengths: Tensor | None = None) -> Fits:
+    """Fit from a batch of B models, at (B, penalties) strengths or the model's own.
+
+    A run of steps in which an inner solver was cut short is taken again with a longer limit. So the result does not
+    depend on the limit, and is the same on every device.
+    """
+    method, penalties = SOLVERS[solver.name](steps, rows, solver), Penalties.of(steps.model, strengths)
+    has_kernel = solver.name == "em" and steps._verified and not steps._is_hooked
+    with torch.no_grad(), stepping(steps.model, rows.data) if has_kernel else nullcontext():
+        record = _Record(batch_size(state.parameters), steps.model.logits.device)
+        for checked in method.first(state, penalties, first_run(steps, penalties)):
+            record.add(checked)
+        while True:
+            now, n_entries = checked, len(record.entries)
+            for _ in range(method.until_check(now)):
+                record.add(now := method.step(now))
+                if solver.on_step:
+                    solver.on_step()
+            n_active, needed = _look(now)
+            if now.run.length is not None:
+                if needed > now.run.length:
+                    checked = replace(checked, run=Run(GROWTH * now.run.length, now.run.probes))
+                    del record.entries[n_entries:]
+                    continue
+                now = replace(now, run=Run(max(needed, 1), now.run.probes))
+            if n_active < len(now.active):
+                leaving, staying = now.active.byte().argsort(stable=True).tensor_split([len(now.active) - n_active])
+                record.finish(now, leaving, staying, *method.finished(now, leaving))
+                if not n_active:
+                    return record.fits()
+                now = now[staying]
+            checked = now
+
+
+def _look(now: Iterate) -> list[int]:
+    """Return the number of active members and the inner steps that they needed, in one read."""
+    if now.run.needed is None:
+        return [int(now.active.sum()), 0]
+    return torch.stack([now.active.sum(), now.run.needed]).tolist()
+
+
+class _Record:
+    """The objectives and the results of a batch whose members leave at different times."""
+
+    def __init__(self, count: int, device: torch.device) -> None:
+        self.device, self.places = device, torch.arange(count, device=device)
+        self.entries: list[tuple[Tensor, Tensor, Tensor]] = []
+        self.finished: list[tuple[Tensor, Fits]] = []
+
+    def add(self, now: Iterate) -> None:
+        self.entries.append((self.places, now.n_iter, now.recent[:, -1]))
+
+    def finish(self, now: Iterate, leaving: Tensor, staying: Tensor, *results: Any) -> None:
+        parameters, log_likelihood, reasons = results
+        fits = Fits(parameters, log_likelihood, log_likelihood[:, None], now.n_iter[leaving], reasons, now.unsolved)
+        self.finished.append((self.places[leaving], fits))
+        self.places = self.places[staying]
+
+    def fits(self) -> Fits:
+        places, parts = zip(*self.finished)
+        fits = parts[0] if len(parts) == 1 else Fits.join(parts)[torch.cat(places).argsort()]
+        members, n_iter, objectives = map(torch.cat, zip(*self.entries))
+        history = objectives.new_zeros(len(fits.n_iter), len(self.entries)).index_put_((members, n_iter), objectives)
+        taken = torch.arange(len(self.entries), device=self.device).minimum(fits.n_iter[:, None])
+        return replace(fits, history=history.gather(1, taken))

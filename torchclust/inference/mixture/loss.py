@@ -1,0 +1,212 @@
+"""`model.loss` for a batch of models, on rows that come in chunks, divided as proximal steps need it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...models import BaseMixture, Chunk
+from ...models.statistics import Density, Parameters
+from ...models.substitution import stored_parameters
+from ...models.terms import PenaltySplit, split_penalty
+from ...penalties.batch import PenaltyBatch
+from ..data.rows import Rows
+from ..optim.coupled import JointMap, has_kinks
+from ..processes import add_across
+from ..runtime import spans
+from .members import over_members
+from .state import Penalties, State, batch_size, select
+
+
+def free_parameters(model: BaseMixture) -> list[str]:
+    """Return the names of the parameters that a fit moves."""
+    return [name for name, value in stored_parameters(model).items() if value.requires_grad and value.numel()]
+
+
+class Loss:
+    """The losses of B models at (B, N) points, which hold their free parameters end to end.
+
+    `loss` is the smooth part, and `charge` is the part of the penalty that `prox` applies. Any other part of the
+    penalty joins the smooth part; if it has kinks, it gets a numerical proximal map instead.
+
+    Args:
+        model: The model. It is only read.
+        density: A function from (B, ...) parameters to their joint log density.
+        maps: Whether the model's methods can be vectorized.
+        rows: The data.
+        chunk_size: The rows per chunk.
+        shares: (B, K, n) responsibilities times weights. With them the log-likelihood gives way to EM's lower bound.
+        state: The values to start from.
+        penalties: The members' penalties; or terms by parameter, which take the place of the whole penalty.
+    """
+
+    def __init__(
+        self,
+        model: BaseMixture,
+        density: Callable[[Parameters], Density],
+        maps: bool,
+        rows: Rows,
+        chunk_size: int,
+        shares: Tensor | None,
+        state: State,
+        penalties: Penalties | dict[Any, PenaltyBatch],
+    ) -> None:
+        self.model, self.density, self.maps, self.rows, self.chunk_size = model, density, maps, rows, chunk_size
+        self.shares, self.state = shares, state
+        self.limits = {name: model.constraint(name) for name in free_parameters(model)}
+        self.matrices = [name for name, limits in self.limits.items() if limits.get("positive_definite")]
+        self.start = self.flat(state.parameters)
+        if isinstance(penalties, dict):
+            self.split, self.penalties = PenaltySplit({}, None), Penalties(penalties)
+        else:
+            self.split = split_penalty(model)
+            own: Any = {
+                name: penalties.terms.get(name) or PenaltyBatch(each) for name, each in self.split.terms.items()
+            }
+            self.penalties = replace(penalties, terms=own)
+        if self.split.remainder is not None and self.limits and state.maps is None:
+            self.state = replace(state, maps=self._joint_maps(penalties))
+        self.is_joint = any(self.state.maps or ())
+        self.has_smooth_rest = self.split.remainder is not None and not self.is_joint
+        self.is_exact = not self.is_joint and all(term.mapless is None for term in self.penalties.terms.values())
+
+    def flat(self, parts: Parameters) -> Tensor:
+        """Lay (B, ...) tensors of the free parameters' shapes end to end."""
+        count = batch_size(self.state.parameters)
+        pieces = [parts[name].reshape(count, -1) for name in self.limits]
+        return torch.cat(pieces, 1) if pieces else self.model.logits.new_zeros(count, 0)
+
+    def parts(self, point: Tensor) -> Parameters:
+        """Undo `flat`."""
+        like = [self.state.parameters[name] for name in self.limits]
+        pieces = point.split_with_sizes([each.shape[1:].numel() for each in like], 1)
+        return {name: piece.view(own.shape).to(own.dtype) for name, piece, own in zip(self.limits, pieces, like)}
+
+    def parameters_at(self, point: Tensor) -> Parameters:
+        """Return all parameters, the frozen ones too."""
+        return self.state.parameters | self.parts(point)
+
+    def clamped(self, point: Tensor) -> Tensor:
+        """Raise each coordinate to its minimum."""
+        floors = {name: own["minimum"] for name, own in self.limits.items() if own.get("minimum") is not None}
+        if not floors:
+            return point
+        parts = self.parts(point)
+        return self.flat(parts | {name: parts[name].clamp(min=floor) for name, floor in floors.items()})
+
+    def within_domain(self, point: Tensor, values: Tensor) -> Tensor:
+        """Return (B,) `values`, with infinity for a member whose matrices should be positive definite and are not."""
+        for name in self.matrices:
+            failed = torch.linalg.cholesky_ex(self.parts(point)[name]).info.reshape(len(point), -1).any(1)
+            values = values.masked_fill(failed, math.inf)
+        return values
+
+    def loss(self, point: Tensor) -> Tensor:
+        """Return the (B,) smooth part, over all processes. It is not finite outside the parameters' domain."""
+        values = self.parameters_at(point)
+        first, *others = (self._on_chunk(values, *chunk) for chunk in self._pass())
+        (total,) = add_across([sum(others, first)], self.rows.distributed)
+        return self.within_domain(point, total + self._rest(values) if self.has_smooth_rest else total)
+
+    def differentiated(self, point: Tensor, batch: Chunk | None = None, factor: Any = 1) -> tuple[Tensor, Tensor]:
+        """Return `loss` and its (B, N) gradient; or their estimates from a `batch` that counts `factor` times."""
+        if batch is not None:
+            loss, gradient = (factor * each for each in self._with_gradient(point, self._on_chunk, batch, None))
+        else:
+            found = (self._with_gradient(point, self._on_chunk, *chunk) for chunk in self._pass())
+            loss, gradient = next(found)
+            for more in found:
+                loss, gradient = loss + more[0], gradient + more[1]
+            loss, gradient = add_across([loss, gradient], self.rows.distributed)
+        if self.has_smooth_rest:
+            loss, gradient = map(torch.add, (loss, gradient), self._with_gradient(point, self._rest))
+        loss = self.within_domain(point, loss)
+        return loss, torch.where(loss.isfinite()[:, None], gradient, 0)
+
+    def charge(self, point: Tensor) -> Tensor:
+        """Return the (B,) part of the penalty that `loss` leaves out."""
+        values = self.parameters_at(point)
+        return self._terms(values) + self._rest(values) if self.is_joint else self._terms(values)
+
+    def prox(self, point: Tensor, steps: Tensor, active: Tensor) -> Tensor:
+        """Apply the proximal map of `charge`, within the constraints. Only the `active` members' results count."""
+        if self.is_joint:
+            point, maps = point.clone(), self.state.maps or []
+            for member in active.nonzero()[:, 0].tolist():
+                own, lengths = (list(select(self.parts(each), member).values()) for each in (point, steps))
+                point[member] = torch.cat([z.flatten() for z in maps[member](own, lengths)])
+            return point
+        parts, lengths = self.parts(point), self.parts(steps if self.split.weight == 1 else steps * self.split.weight)
+        for name, limits in self.limits.items():
+            z = self.penalties.on(name).prox(parts[name], lengths[name], limits.get("minimum"), name in self.matrices)
+            parts[name] = (z + z.mT) / 2 if name in self.matrices else z
+        return self.flat(parts)
+
+    def _pass(self) -> Iterator[tuple[Chunk, Tensor | None]]:
+        for place, chunk in self.rows.placed_chunks(self.chunk_size):
+            yield chunk, None if self.shares is None else self.shares[..., place]
+
+    def _joint(self, values: Parameters, chunk: Chunk) -> Tensor:
+        return self._unless_refused(
+            lambda own, _: self.density(own)(chunk), values, self.model.n_components, len(chunk)
+        )
+
+    def _on_chunk(self, values: Parameters, chunk: Chunk, shares: Tensor | None) -> Tensor:
+        if shares is None:
+            return -chunk.total(self._joint(values, chunk).logsumexp(-2))
+        joint = self._joint(values, chunk.unlabelled())
+        return -(shares * joint.masked_fill(shares == 0, 0)).sum((1, 2), dtype=torch.float64)
+
+    def _terms(self, values: Parameters) -> Tensor:
+        return self.split.weight * self.penalties.total(values)
+
+    def _rest(self, values: Parameters) -> Tensor:
+        def rest(own: Parameters, penalties: Penalties) -> Tensor:
+            return over_members(self.split.remainder, self.model, own, penalties, maps=self.maps)
+
+        return self._unless_refused(rest, values).double()
+
+    def _unless_refused(
+        self, function: Callable[[Parameters, Penalties], Tensor], values: Parameters, *shape: int
+    ) -> Tensor:
+        """Return (B, *shape) results, with NaN for a member whose trial step has left a distribution's domain."""
+
+        def tried(own: Parameters, penalties: Penalties) -> Tensor:
+            try:
+                return function(own, penalties)
+            except (ValueError, torch.linalg.LinAlgError):
+                if batch_size(own) == 1:
+                    return self.start.new_full((1, *shape), math.nan)
+            return torch.cat([tried(select(own, one), penalties[one]) for one in spans(batch_size(own), 1)])
+
+        return tried(values, self.penalties)
+
+    @torch.enable_grad()
+    def _with_gradient(self, point: Tensor, function: Callable[..., Tensor], *arguments: Any) -> tuple[Tensor, Tensor]:
+        value = function(self.parameters_at(point := point.detach().requires_grad_()), *arguments)
+        if not value.requires_grad:
+            return value, torch.zeros_like(point)
+        return value.detach(), torch.autograd.grad(value.sum(), point, materialize_grads=True)[0]
+
+    def _joint_maps(self, penalties: Any) -> list[JointMap | None]:
+        """Return each member's map of the whole penalty; or None for all, if what no term holds has no kinks."""
+        name = f"the part of {type(self.model).__name__}'s penalty that is not registered on one parameter"
+
+        def problem(model: BaseMixture) -> tuple[Any, Any]:
+            split: Any = split_penalty(model)
+            frozen = {key: value for key, value in stored_parameters(model).items() if key not in self.limits}
+
+            def coupling(values: list[Tensor]) -> Tensor:
+                fixed = {key: value.to(values[0].dtype) for key, value in frozen.items()}
+                return split.remainder(model.with_values(fixed | dict(zip(self.limits, values))))
+
+            return list(map(split.groups(model).get, self.limits)), coupling
+
+        problems = list(map(problem, penalties.models(self.model, self.state.parameters)))
+        kinked = any(has_kinks(*each) for each in problems)
+        return [JointMap(*each, name) if kinked else None for each in problems]

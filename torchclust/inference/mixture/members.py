@@ -1,0 +1,67 @@
+"""Running code that was written for one model on a batch of them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from ...models import BaseMixture
+from ...models.statistics import Parameters
+from ...models.terms import with_strengths
+from ...penalties.batching import try_vmap
+from .state import Penalties, batch_size
+
+
+class _DeferredChecks(TorchFunctionMode):
+    """Collects the checks by which a distribution refuses its arguments. Each would read a whole batch on the host."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.passed: list[Tensor] = []
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if function is not torch._is_all_true:
+            return function(*args, **(kwargs or {}))
+        self.passed.append(args[0].all())
+        return True
+
+
+def mapped(
+    function: Callable[..., Any], model: BaseMixture, values: Parameters, penalties: Penalties, *more: Any
+) -> Any:
+    """Return `over_members` from one vectorized call, or None if the function cannot be vectorized.
+
+    The tensor of a member that a distribution would have refused is NaN.
+    """
+
+    def one(own: Parameters, strengths: Tensor | None, *rest: Any) -> Any:
+        view = model.with_values(own)
+        if strengths is not None:
+            view = with_strengths(view, dict(zip(model.penalties(), strengths.to(model.logits.dtype).unbind())))
+        with _DeferredChecks() as checks:
+            result = function(view, *rest)
+        if checks.passed and isinstance(result, Tensor):
+            return torch.where(torch.stack(checks.passed).all(), result, torch.nan)
+        return result
+
+    return try_vmap(one, values, penalties.strengths, *more)  # type: ignore[arg-type]
+
+
+def over_members(
+    function: Callable[..., Any], model: BaseMixture, values: Parameters, penalties: Penalties, *more: Any, maps: bool
+) -> Any:
+    """Return the (B, ...) tensor, or tensors by name, that `function(member, *more)` gives for each of B models.
+
+    The function is vectorized if it `maps`, unless that gains nothing. A loop serves the rest, and raises any error.
+    """
+    gains = batch_size(values) > 1 or model.logits.device.type != "cpu"
+    if maps and gains and (result := mapped(function, model, values, penalties, *more)) is not None:
+        return result
+    results = [function(*member) for member in zip(penalties.models(model, values), *more)]
+    if isinstance(results[0], Tensor):
+        return torch.stack(results)
+    return {name: torch.stack([result[name] for result in results]) for name in results[0]}

@@ -1,0 +1,105 @@
+"""What a model's declared capabilities come to: the parts that fit it, and the fast paths that it has lost."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from ...models import BaseMixture, Chunk
+from ...models.contract import CHECKED_ROWS
+from ...models.shortcuts import declares_shortcuts, density_owner
+from ...models.terms import split_penalty
+from ...penalties.base import lost_maps
+from ..data.rows import Rows
+from ..kernels import forms_for
+from .family import FAMILIES, family_of
+from .members import mapped
+from .policy import Policy
+from .starts import Starts
+from .state import Penalties, State
+from .steps import Steps
+
+
+class SlowPathWarning(UserWarning):
+    """A fit is as right as ever, but several times slower than it could be."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How one model is fitted. `losses` has the cause and the remedy of each fast path that it does without."""
+
+    steps: Steps
+    starts: Starts
+    policy: Policy
+    losses: tuple[str, ...] = ()
+
+    @property
+    def model(self) -> Any:
+        """The model."""
+        return self.steps.model
+
+    def warn(self, but: tuple[str, ...] = ()) -> None:
+        """Give a warning for each loss, but for those that have had theirs."""
+        for loss in (loss for loss in self.losses if loss not in but):
+            warnings.warn(loss, SlowPathWarning, stacklevel=3)
+
+    def describe(self, solver: str, rows: Rows) -> str:
+        """Return a line for each of the solver's steps, each proximal map, the kernels and each loss."""
+        steps, split = self.steps, split_penalty(self.model)
+        forms = forms_for(self.model, rows.data if steps._verified and not steps._is_hooked else None, rows.head.x)
+        lines = {"solver": solver, "batch": "vectorized" if steps._maps else "a loop over its members"}
+        if solver == "em":
+            own = f" of {type(steps).__name__}" * steps._is_hooked
+            lines |= {"E-step": f"{steps._wording[0]}, in {forms['e_step']}", "M-step": steps._wording[1] + own}
+        for name, term in split.terms.items():
+            lines[f"proximal map of {name}"] = f"{type(term).__name__}, {'its own' if term.has_prox else 'numerical'}"
+        if split.remainder is not None:
+            lines["rest of the penalty"] = "differentiated, or mapped numerically at its kinks"
+        lines["kernels"] = f"k-means in {forms['hartigan']}, factorizations in {forms['factorize']}"
+        return "\n".join([*(f"{key}: {value}" for key, value in lines.items()), *(f"lost: {x}" for x in self.losses)])
+
+
+def plan_for(model: BaseMixture, sample: Chunk | None = None, batched: bool = True) -> Plan:
+    """Resolve how `model` is fitted to data like `sample`. If fits are `batched`, its density is tried in a batch."""
+    family = family_of(model, sample)
+    steps, starts, policy = family._split()
+    losses = _lost_closed_forms(model, sample, type(family))
+    for kind in dict.fromkeys(kind for own in model.penalties().values() if own is not None for kind in lost_maps(own)):
+        losses.append(
+            f"{kind.__name__} redefines forward, so it loses its parent's prox, and the map is worked out numerically. "
+            f"If the value is the same, declare it as `class {kind.__name__}(..., keeps_shortcuts=True)`. If not, "
+            "write a prox, or declare keeps_shortcuts=False to go without this warning."
+        )
+    if batched and sample is not None and not steps._verified and not _can_be_mapped(model, sample[:CHECKED_ROWS]):
+        steps._maps = False
+        losses.append(
+            f"torch.vmap cannot run the density of {type(model).__name__}, so starts and strengths are computed one by "
+            "one. Write it without item(), NumPy, random draws, or an `if` on the values of its parameters."
+        )
+    return Plan(steps, starts, policy, tuple(losses))
+
+
+def _lost_closed_forms(model: BaseMixture, sample: Chunk | None, taken: type) -> list[str]:
+    own = type(model)
+    nearest = next((kind for kind in own.__mro__ if kind in FAMILIES), None)
+    if nearest is None or FAMILIES[nearest] is taken:
+        return []
+    opening = f"This {own.__name__} is fitted without the closed forms of {nearest.__name__}, since"
+    if (owner := density_owner(own)) is density_owner(nearest):
+        cause = FAMILIES[nearest](model)._obstacle(sample) or f"{FAMILIES[nearest].__name__}.suits says no. Meet that"
+        return [f"{opening} {cause}, or filter out SlowPathWarning."]
+    remedy = (
+        f"If the density is the same, declare it as `class {owner.__name__}(..., keeps_shortcuts=True)`. If not, "
+        "declare keeps_shortcuts=False to go without this warning."
+    )
+    return [] if declares_shortcuts(own) else [f"{opening} {owner.__name__} redefines the density. {remedy}"]
+
+
+@torch.no_grad()
+def _can_be_mapped(model: BaseMixture, sample: Chunk) -> bool:
+    x = sample.with_nan()
+    found = mapped(lambda own: own.joint_log_prob(x), model, State.of(model).parameters, Penalties())
+    return found is not None and torch.allclose(found[0], model.joint_log_prob(x), rtol=1e-3, atol=1e-3, equal_nan=True)

@@ -1,0 +1,239 @@
+"""The E-step and the M-step of a batch of models: in general, and from sufficient statistics."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from ...models import BaseMixture, Chunk, Statistics
+from ...models.statistics import Density, Parameters, accumulating
+from ...models.substitution import stored_parameters
+from ...models.terms import has_separable_penalty, loss_without_data
+from ..data.rows import SAMPLE_ROWS, Rows
+from ..kernels import memberships
+from ..processes import add_across
+from ..runtime import cache_budget, memory_budget
+from .members import over_members
+from .objective import Objective
+from .state import Penalties, State, batch_size, members_of
+
+LEAST_CHUNK = 512
+"""Fewer rows per chunk than this do not pay for adding up their statistics."""
+
+SMALLEST_CLUSTER = 2.5
+"""With a spread of its own, a cluster of one or two rows wins on any objective."""
+
+M_STEP_ITERATIONS, M_STEP_SHARE = 40, 1e-3
+"""A generalized M-step takes at most this many steps, and stops at one that adds under this share to its gain."""
+
+EMPTY = 1e-10
+"""The least cluster size that a division sees."""
+
+
+@dataclass(frozen=True)
+class Responsibilities:
+    """The E-step of a model that has no sufficient statistics.
+
+    Attributes:
+        log_likelihood: (B,) the weighted sum over rows.
+        counts: (B, K) summed responsibilities.
+        values: (B, K, n) the responsibilities of this process's rows, times their weights.
+        rows: The rows.
+    """
+
+    log_likelihood: Tensor
+    counts: Tensor
+    values: Tensor
+    rows: Rows
+
+    @classmethod
+    def of(cls, rows: Rows, shares: list[Tensor], log_likelihood: Tensor) -> Responsibilities:
+        """Join the (B, K, m) weighted responsibilities of this process's chunks, and add up what all have found."""
+        values = torch.cat(shares, -1)
+        log_likelihood, counts = add_across([log_likelihood, values.sum(-1)], rows.distributed)
+        return cls(log_likelihood, counts, values, rows)
+
+    def __getitem__(self, members: Tensor) -> Responsibilities:
+        return Responsibilities(self.log_likelihood[members], self.counts[members], self.values[members], self.rows)
+
+
+class Steps:
+    """The steps of any mixture, from its `loss` alone, for B models under the names of `stored_parameters`.
+
+    The M-step is generalized (Dempster, Laird and Rubin 1977): proximal gradient steps raise the penalized expected
+    log joint, and none is kept that lowers it, so the objective never falls.
+    """
+
+    check_every: ClassVar[int] = 1
+    """The EM steps between two checks for convergence. A check makes the host wait for the device."""
+
+    caches_per_chunk: ClassVar[int] = 2
+    """The size of a chunk's temporaries, in caches."""
+
+    trusts_curvature: ClassVar[bool] = False
+    """Whether `model.curvature` gives a sound step at any parameters."""
+
+    _wording: ClassVar[tuple[str, str]] = "responsibilities", "proximal gradient steps"
+    _verified: ClassVar[type | None] = None  # The class of model that is known to keep the contract.
+    _is_hooked: ClassVar[bool] = False  # Whether a user may have redefined a method.
+    _needs_host: ClassVar[bool] = False  # Whether the M-step has to look at its results.
+    _maps = True  # Whether the model's methods can be vectorized.
+    _problem: ClassVar[type[Objective]] = Objective
+
+    def __init__(self, model: BaseMixture) -> None:
+        self.model: Any = model
+
+    def _obstacle(self, sample: Chunk | None) -> str:
+        """Return why these steps do not hold for the model or for data like `sample`, and the remedy; or nothing."""
+        return ""
+
+    def _joint(self, parameters: Parameters) -> Density:
+        def density(chunk: Chunk) -> Tensor:
+            x = chunk.with_nan()
+            joint = over_members(
+                lambda own: own.joint_log_prob(x), self.model, parameters, Penalties(), maps=self._maps
+            )
+            return chunk.mask_other_clusters(joint.mT)
+
+        return density
+
+    def density(self, parameters: Parameters) -> Density:
+        """Return a function from a chunk to its (B, K, n) joint log density."""
+        return self._joint(parameters)
+
+    def penalty(self, parameters: Parameters, penalties: Penalties) -> Tensor:
+        """Return the (B,) part of `loss` that no row enters."""
+        if penalties.terms and has_separable_penalty(self.model):
+            return penalties.total(parameters)
+        return over_members(loss_without_data, self.model, parameters, penalties, maps=self._maps).double()
+
+    def objective(self, model: BaseMixture, rows: Rows, *arguments: Any) -> Objective:
+        """Return the loss of `model`, for proximal steps. The arguments are (K, n) responsibilities, if any; or the
+        `shares`, `state` and `penalties` of a batch, as `Loss` takes them.
+        """
+        steps = self
+        if len(arguments) != 3 or not isinstance(arguments[1], State):
+            shares = arguments[0] if arguments else None
+            arguments, steps = (None if shares is None else shares[None], State.of(model), Penalties()), copy.copy(self)
+            steps.model = model.with_values(stored_parameters(self.model))  # These say which of them are free.
+        size = chunk_size(self, batch_size(arguments[1].parameters))
+        return self._problem(steps.model, steps._joint, self._maps, rows, size, *arguments)
+
+    def support(self, parameters: Parameters) -> Tensor:
+        """Return the (B, p) selected features."""
+        return torch.stack([self.model.support(values) for values in self._visible(parameters)])
+
+    def degrees_of_freedom(self, parameters: Parameters) -> Tensor:
+        """Return the (B,) numbers of free parameters."""
+        return torch.stack([self.model.degrees_of_freedom(values) for values in self._visible(parameters)])
+
+    def e_step(self, rows: Rows, parameters: Parameters, chunk_size: int) -> Any:
+        """Return what `m_step` needs of the rows. It has a (B,) `log_likelihood` and (B, K) `counts`, and is indexed by
+        member.
+        """
+        density = self.density(parameters)
+        shares, log_likelihood = [], torch.zeros((), dtype=torch.float64, device=self.model.logits.device)
+        for chunk in rows.chunks(chunk_size):
+            joint = density(chunk)
+            impossible = joint.isneginf()  # The least share of such a row would make the M-step's bound infinite.
+            responsibilities, own = chunk.normalize(joint)
+            shares.append(chunk.weighted(responsibilities.masked_fill_(impossible, 0)))
+            log_likelihood = log_likelihood + own
+        return Responsibilities.of(rows, shares, log_likelihood)
+
+    def from_partitions(self, rows: Rows, partitions: Tensor, parameters: Parameters) -> Any:
+        """Return the same as if the (B, n) `partitions` of this process's rows were the responsibilities."""
+        shares = [chunk.weighted(self._hard(chunk, partitions[:, place])) for place, chunk in rows.placed_chunks()]
+        return Responsibilities.of(rows, shares, shares[0].new_zeros(len(partitions), dtype=torch.float64))
+
+    def m_step(self, expectation: Any, state: State, penalties: Penalties, tolerance: float) -> State:
+        """Return B models whose penalized expected log joint is no lower. Inner solvers stop at `tolerance`."""
+        objective = self.objective(self.model, expectation.rows, expectation.values, state, penalties)
+        return objective.lowered(tolerance, M_STEP_ITERATIONS, M_STEP_SHARE)
+
+    def smallest_cluster(self) -> float:
+        """Return the rows below which a cluster has collapsed: too few to estimate what is its own."""
+        return SMALLEST_CLUSTER
+
+    def _rehearse(self, expectation: Any, state: State, penalties: Penalties) -> None:
+        """Look once at whatever decides how `m_step` works, and note it in `state.run`."""
+        if (objective := self.objective(self.model, expectation.rows, expectation.values, state, penalties)).limits:
+            objective.curvature(objective.start, None)
+
+    def _hard(self, chunk: Chunk, partitions: Tensor) -> Tensor:
+        """Return (B, K, n) ones and zeros for (B, n) partitions. A row with a known label keeps it."""
+        if chunk.labels is not None:
+            partitions = torch.where(chunk.labels >= 0, chunk.labels, partitions)
+        return memberships(partitions, self.model.n_components, chunk.x.dtype)
+
+    def _visible(self, parameters: Parameters) -> list[Parameters]:
+        return [self.model.with_values(member).current() for member in members_of(parameters)]
+
+
+class ClosedFormSteps(Steps):
+    """Steps whose M-step is a function of `Statistics`."""
+
+    updated: ClassVar[tuple[str, ...]] = ()
+    """The parameters that `m_step` returns, beside the logits."""
+
+    penalized: ClassVar[tuple[str, ...]] = ()
+    """The parameters whose penalties `m_step` takes into account."""
+
+    _wording = "sufficient statistics", "closed form"
+
+    def _obstacle(self, sample: Chunk | None) -> str:
+        model, stored = self.model, stored_parameters(self.model)
+        if others := stored.keys() ^ {"logits", *self.updated}:
+            return f"its parameters differ in {min(others)!r}. Add no parameter, and parametrize none"
+        if frozen := [name for name, value in stored.items() if not value.requires_grad]:
+            return f"{frozen[0]!r} is frozen. Leave every parameter free"
+        if not has_separable_penalty(model):
+            return "its penalty is overridden, or couples parameters. Register each term on one parameter"
+        if others := {name for name, own in model.penalties().items() if own is not None} - set(self.penalized):
+            return f"{min(others)!r} has a penalty. Penalize nothing but {list(self.penalized)}"
+        return ""
+
+    def m_step(self, expectation: Any, state: State, penalties: Penalties, tolerance: float) -> State:
+        """Return the state that maximizes the penalized expected log joint, given (B, ...) `Statistics`."""
+        raise NotImplementedError(f"{type(self).__name__} must define m_step(statistics, state, penalties, tolerance).")
+
+    @staticmethod
+    def logits(statistics: Statistics) -> Tensor:
+        """Return the (B, K) log shares of the clusters."""
+        return (statistics.counts / statistics.counts.sum(-1, keepdim=True)).clamp_min(EMPTY).log()
+
+    def accumulator(self, parameters: Parameters) -> Callable[[Chunk], Statistics]:
+        """Return the E-step of a batch, as a function from a chunk to `model.statistics`, which may add `moments`."""
+        return accumulating(self.model, self.density(parameters), parameters)
+
+    def e_step(self, rows: Rows, parameters: Parameters, chunk_size: int) -> Statistics:
+        return rows.total(map(self.accumulator(parameters), rows.chunks(chunk_size)))
+
+    def from_partitions(self, rows: Rows, partitions: Tensor, parameters: Parameters) -> Statistics:
+        chunks = rows.placed_chunks(max(chunk_size(self), SAMPLE_ROWS * rows.is_small))
+        return rows.total(
+            self.model.statistics(own, self._hard(own, partitions[:, at]), parameters) for at, own in chunks
+        )
+
+    def _rehearse(self, expectation: Any, state: State, penalties: Penalties) -> None:
+        """A closed form has nothing to decide."""
+
+
+def chunk_size(steps: Steps, n_members: int = 1) -> int:
+    """Return the rows per chunk: few enough for the cache, and enough to pay for adding up their results."""
+    (per_row, fixed), like = steps.model.elements(), steps.model.logits
+    # A chunk's squares are a temporary too. Past a few megabytes each one costs fresh pages from the system.
+    squares = steps.model.n_features * like.element_size() // 8
+    budget = steps.caches_per_chunk * cache_budget(like.device)
+    least = min(LEAST_CHUNK, memory_budget(like.device) // per_row + 1)
+    return max(budget // max(n_members * per_row, squares), least, fixed // per_row)
+
+
+def collapse_size(steps: Steps, rows: Rows) -> float:
+    """Return `smallest_cluster` in units of the rows' weights."""
+    return 0.0 if steps.model.n_components == 1 else steps.smallest_cluster() * min(1.0, rows.weight / rows.n_rows)

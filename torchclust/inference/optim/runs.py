@@ -1,0 +1,38 @@
+"""How long an inner solver goes on, when the host is not to be asked."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+
+@dataclass
+class Run:
+    """What the inner solvers of one step may do, and what they have needed.
+
+    With a `length`, a solver takes that many steps and reads nothing. A mask holds its result from the step at which
+    it would have stopped. So the result is the same at any length of at least `needed`, and the same as with none.
+
+    Attributes:
+        length: The steps to take, or None to look at the result after each.
+        probes: How to measure each parameter's curvature, as an earlier look has found.
+        needed: The most steps that a solver has needed; more than `length` if one was cut short.
+    """
+
+    length: int | None = None
+    probes: dict[str, int] = field(default_factory=dict)
+    needed: Tensor | None = None
+
+    def sees(self, flags: Tensor) -> bool:
+        """Return whether all flags are known to be true, so that work which they mask can be skipped."""
+        return self.length is None and bool(flags.all())
+
+    def ends(self, done: Tensor, step: int, stride: int = 1) -> bool:
+        """Return whether a solver stops after this step. It could next stop `stride` steps later."""
+        if self.length is None:
+            return bool(done)
+        needed = ~done * (step + stride)
+        self.needed = needed if self.needed is None else torch.maximum(self.needed, needed)
+        return step >= self.length
