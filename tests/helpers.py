@@ -16,6 +16,8 @@ KINDS = ("tied_diag", "diag", "tied", "full", "factor")
 every_kind = pytest.mark.parametrize("kind", KINDS)
 # For tests that feed noise to an estimator, which then rightly says that it found nothing.
 noisy = pytest.mark.filterwarnings("ignore::UserWarning")
+# For tests of models that are meant to do without closed forms.
+general_steps = pytest.mark.filterwarnings("ignore::torchclust.inference.SlowPathWarning")
 
 
 def blobs(n=60, p=8, k=2, gap=4.0, seed=0, shared=1.0):

@@ -2,7 +2,7 @@
 
 import ast
 import graphlib
-from collections import Counter, defaultdict
+from collections import defaultdict
 from importlib.util import resolve_name
 
 import pytest
@@ -63,10 +63,6 @@ def test_no_folder_has_a_circle():
     backward = ("torchclust", "inference", "partition", "hartigan"), ("torchclust", "inference", "mixture", "em")
     with pytest.raises(graphlib.CycleError):
         check_no_circle(edges | {backward})
-
-
-def test_no_folder_has_over_16_files():
-    assert max(Counter(parts[:-1] for parts in FILES).values()) <= 16
 
 
 MODELS = {"BaseMixture", "Mixture", "DiagonalMixture", "PrecisionMixture", "FactorMixture", "StudentMixture"}

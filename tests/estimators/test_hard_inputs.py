@@ -14,7 +14,6 @@ from sklearn.exceptions import ConvergenceWarning
 import torchclust as tc
 from tests.helpers import KINDS, blobs, every_kind, mixture, noisy, same
 from tests.probes import LargestTensor
-from torchclust.inference import Family
 
 ESTIMATORS = {kind: mixture(kind, n_init=10 if "diag" in kind else 2) for kind in KINDS} | {
     "search": tc.MixtureSearch(2, random_state=0),
@@ -165,7 +164,7 @@ def test_row_10_chunks(monkeypatch):
     with LargestTensor() as probe:
         fits[0].fit(x)
     assert probe.elements <= 2 * x.size
-    monkeypatch.setattr(Family, "_chunk_size", lambda *_: 3001)
+    monkeypatch.setattr("torchclust.inference.mixture.em.chunk_size", lambda *_: 3001)
     np.testing.assert_allclose(fits[1].fit(x).precisions_, fits[0].precisions_, atol=1e-8)
 
 

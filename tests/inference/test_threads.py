@@ -11,7 +11,6 @@ from threadpoolctl import threadpool_info
 import torchclust as tc
 from torchclust.inference import threads
 
-CPU = torch.device("cpu")
 pytestmark = pytest.mark.usefixtures("restored_threads")
 
 
@@ -28,7 +27,7 @@ def settings():
 def test_workers_use_no_more_threads_than_torch_allows(allowed):
     torch.set_num_threads(allowed)
     with threads.torch_threads_lent():
-        found = threads.side_by_side(lambda task: (task, threading.get_ident()), range(30), CPU)
+        found = threads.side_by_side(lambda task: (task, threading.get_ident()), range(30))
     assert [task for task, _ in found] == list(range(30))
     workers = {worker for _, worker in found}
     assert len(workers) <= allowed and (threading.get_ident() in workers) == (allowed == 1)
@@ -40,7 +39,7 @@ def test_settings_come_back_after_an_error():
     torch.set_num_threads(2)
     before = settings()
     with pytest.raises(ZeroDivisionError), threads.blas_threads(1), threads.torch_threads_lent():
-        threads.side_by_side(lambda task: 1 / task, range(-9, 9), CPU)
+        threads.side_by_side(lambda task: 1 / task, range(-9, 9))
     assert settings() == before
 
 

@@ -15,7 +15,7 @@ from torch.nn.utils import parametrize
 
 import torchclust as tc
 from tests.densities import COUNTS, PoissonMixture, fitted
-from tests.helpers import KINDS, every_kind, module
+from tests.helpers import KINDS, every_kind, general_steps, module
 from torchclust import penalties as P
 from torchclust.inference import Family, ProximalSGD, family_of, fit_factor_model, fit_mixture
 from torchclust.inference.mixture.families import DiagonalFamily
@@ -134,6 +134,7 @@ SMOOTH = {
 
 @both_solvers
 @pytest.mark.parametrize("name", SMOOTH)
+@general_steps
 def test_solvers_minimize_loss_itself(name, solver):
     model = SMOOTH[name]()
     fixed = [(value, value.clone()) for value in model.parameters() if not value.requires_grad]
@@ -166,6 +167,7 @@ class WrittenOut(DiagonalMixture):
 
 @both_solvers
 @pytest.mark.parametrize("kind", [Doubled, WrittenOut])
+@general_steps
 def test_an_l1_in_an_override_is_still_thresholded(kind, solver):
     doubled, plain = started(kind, mean_penalty=10.0), started(mean_penalty=20.0)
     fit_mixture(doubled, X, solver=solver, tol=1e-11), fit_mixture(plain, X, tol=1e-11)
@@ -237,6 +239,7 @@ def test_em_goes_through_a_subclasses_own_accumulator():
     assert fit_mixture(started(Counted), X).n_iter + 1 == len(calls)
 
 
+@general_steps
 def test_a_poisson_density_on_a_gaussian_class_sees_the_counts_unshifted():
     class Counts(DiagonalMixture):
         def components(self):
@@ -247,6 +250,7 @@ def test_a_poisson_density_on_a_gaussian_class_sees_the_counts_unshifted():
     assert fit.bic(COUNTS) == pytest.approx(plain.bic(COUNTS), abs=1e-2)
 
 
+@general_steps
 def test_em_moves_a_model_whose_clusters_rule_some_rows_out():
     class Sided(DiagonalMixture):
         def joint_log_prob(self, x, parameters=None):

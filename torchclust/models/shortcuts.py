@@ -39,9 +39,9 @@ def density_owner(kind: type) -> type:
     )
 
 
-def declares_shortcuts(kind: type) -> bool:
-    """Return whether the class that last changed the density has said what becomes of its parent's shortcuts."""
-    return vars(density_owner(kind)).get("_keeps_shortcuts") is not None
+def declines_shortcuts(kind: type) -> bool:
+    """Return whether the class, or one of its parents, was declared with `keeps_shortcuts=False`."""
+    return any(vars(each).get("_keeps_shortcuts") is False for each in kind.__mro__)
 
 
 def components_hold(kind: type) -> bool:

@@ -13,7 +13,7 @@ from torch import nn
 
 import torchclust as tc
 from tests.densities import COUNTS, DATA, LABELS, TRUE, FarNormal, Gamma, PoissonMixture, fitted
-from tests.helpers import blobs, mixture, noisy, same
+from tests.helpers import blobs, general_steps, mixture, noisy, same
 from torchclust import penalties as P
 from torchclust.models import DiagonalMixture, FactorMixture, PrecisionMixture
 
@@ -110,6 +110,7 @@ def test_a_constant_column_is_kept_and_never_selected():
     [("diag", DiagonalMixture), ("full", PrecisionMixture), ("factor", partial(FactorMixture, n_factors=1))],
 )
 @pytest.mark.parametrize(("dtype", "shift"), [(np.float64, 5), (np.float32, 1e4)])
+@general_steps
 def test_gaussian_models_take_raw_values_too(kind, factory, dtype, shift):
     x, labels = blobs(200, 4, gap=6)
     x = (x + shift).astype(dtype)

@@ -5,7 +5,7 @@ from sklearn.exceptions import ConvergenceWarning
 from torch import nn
 
 from tests.densities import COUNTS, LABELS, PoissonMixture
-from tests.helpers import blobs, module, standardized
+from tests.helpers import blobs, general_steps, module, standardized
 from tests.own_penalties import Given, Jumps, hidden_size
 from torchclust import penalties as P
 from torchclust.inference import differentiable_fit
@@ -86,6 +86,7 @@ def test_a_model_of_ones_own_whose_override_weighs_the_penalty():
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@general_steps
 def test_the_model_is_unchanged_and_frozen_values_and_dtypes_are_kept(dtype):
     model = started("diag", P.L1(nn.Parameter(torch.tensor(8.0)))).to(dtype)
     model.departures.requires_grad_(False)
@@ -140,6 +141,7 @@ def from_a_saddle():
         (lambda: differentiable_fit(started("diag", Given(8.0, lambda z: hidden_size(z).sum())), X), "Give it a prox"),
     ],
 )
+@general_steps
 def test_a_fit_without_a_derivative_says_so(call, message):
     with pytest.warns(ConvergenceWarning, match=message):
         call()

@@ -192,8 +192,8 @@ def test_starts_that_are_screened_on_tall_data_reach_the_fit_from_the_true_label
     rng = np.random.default_rng(0)
     labels = rng.choice(4, 20_000, p=[0.5, 0.3, 0.15, 0.05])
     x = 3 * np.eye(4, 6)[labels] + rng.normal(size=(20_000, 6))
-    screen, calls = fitting._screen_starts, []
-    monkeypatch.setattr(fitting, "_screen_starts", lambda *arguments: calls.append(1) or screen(*arguments))
+    screen, calls = fitting.fit_each, []
+    monkeypatch.setattr(fitting, "fit_each", lambda *arguments: calls.append(1) or screen(*arguments))
     found, truth = (mixture("diag", 4, mean_penalty=penalty, init=init).fit(x) for init in ("auto", labels))
     assert len(calls) == 1
     assert found.objective_ == pytest.approx(truth.objective_, rel=1e-6)

@@ -5,7 +5,7 @@ import pickle
 import pytest
 import torch
 
-from tests.helpers import blobs, every_kind, module, standardized
+from tests.helpers import blobs, every_kind, general_steps, module, standardized
 from torchclust import penalties as P
 from torchclust.inference import AcceleratedProximalGradient, MinibatchLoss, ProximalAdam, ProximalSGD, fit_mixture
 from torchclust.models import DiagonalMixture
@@ -65,6 +65,7 @@ class Tilted(DiagonalMixture):
         (Tilted, {}, ProximalSGD, 0.3),
     ],
 )
+@general_steps
 def test_training_reaches_the_objective_and_the_zeros_of_em(kind, options, optimizer, lr):
     expected, loss = started(kind, **options), MinibatchLoss(started(kind, **options), 600)
     fit_mixture(expected, X, tol=1e-11)

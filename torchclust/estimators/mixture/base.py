@@ -107,7 +107,7 @@ class MixtureEstimator(ClusterMixin, FittedMixture):
         """Raise if there are too few rows for the parameters that need a penalty to go without."""
 
     def _plan(self, model: BaseMixture, rows: Rows) -> Plan:
-        return plan_for(model, rows.sample if self._takes_raw_values else None)
+        return plan_for(model, rows.sample if self._takes_raw_values else None, self.solver)
 
     def _read(self, X: Any, sample_weight: Any, known_labels: Any) -> Rows:
         check_integer("n_components", self.n_components, 1)

@@ -209,7 +209,7 @@ class PenalizedGaussianMixture(MixtureEstimator):
         check_size(rows, size)
         defaults = kind.default_strengths(rows.weight, rows.n_features, size)
         given = self.mean_penalty, kind.covariance_penalty(self.covariance_penalty, defaults[1], self.adaptive)
-        penalties = {name: _bound(rows, *each) for name, *each in zip(PENALTIES, given, defaults)}
+        penalties = {name: _bound(rows, own, default) for name, own, default in zip(PENALTIES, given, defaults)}
         if (own := penalties["covariance_penalty"]) is None:
             self._check_rank(rows, size)
         elif isinstance(own, JointGraphical) and not own.sparsity and not (own.similarity and own.kind == "group"):

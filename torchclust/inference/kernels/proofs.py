@@ -39,11 +39,9 @@ def prove_arrays(form: None, name: str, few: bool, device: torch.device, dtype: 
         inverses = (own.invert(own.factorize(precision.clone()[None, None])[0], usable) for own in (lapack, reference))
         _compare(name, next(inverses), next(inverses), _TOLERANCE)
         return
-    for kind in (DiagonalMixture, PrecisionMixture):
+    for kind, spread in ((DiagonalMixture, x[2:4] / 4), (PrecisionMixture, precision)):
         model = kind(2, _WIDTH, device=device, dtype=dtype)
-        model.assign(
-            {"means": x[:2] / 4, kind.covariance_parameter: precision if kind is PrecisionMixture else x[2:4] / 4}
-        )
+        model.assign({"means": x[:2] / 4, kind.covariance_parameter: spread})
         batch = {key: value[None] for key, value in model.current().items()}
         found, expected = array_steps.STEPS[kind](model, batch)(Chunk(x)), model.accumulator(batch)(Chunk(x))
         for own, other in zip(

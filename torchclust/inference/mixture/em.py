@@ -55,11 +55,9 @@ class EM:
             state = replace(state, parameters=chosen(now.active, state.parameters, now.state.parameters))
         expectation = self.steps.e_step(self.rows, state.parameters, self.size)
         objective = expectation.log_likelihood - self.steps.penalty(state.parameters, now.penalties)
-        recent, unsolved = torch.cat([now.recent[:, 1:], objective[:, None]], 1), (*reports, now.unsolved)[0]
-        counts = {"n_iter": now.n_iter + now.active, "count": now.count + 1}
-        return self._judged(
-            replace(now, state=state, carried=expectation, recent=recent, run=run, unsolved=unsolved, **counts)
-        )  # type: ignore[arg-type]
+        now = replace(now, state=state, carried=expectation, run=run, unsolved=(*reports, now.unsolved)[0])
+        recent = torch.cat([now.recent[:, 1:], objective[:, None]], 1)
+        return self._judged(replace(now, recent=recent, n_iter=now.n_iter + now.active, count=now.count + 1))
 
     def until_check(self, now: Iterate) -> int:
         """Return the steps to take before the host looks."""

@@ -33,7 +33,7 @@ class Family(Steps, Starts):
     weak_penalties_are_slow: ClassVar[bool] = Policy.weak_penalties_are_slow
     n_search_starts: ClassVar[int] = Policy.n_search_starts
 
-    _parts: ClassVar[tuple[Any, Any, Any]] = Steps, Starts, Policy
+    _parts: Any = Steps, Starts, Policy
     _is_hooked, _problem = True, OneModel
     _steps = property(lambda self: self)
 
@@ -77,7 +77,7 @@ class ClosedFormFamily(ClosedFormSteps, ClosedFormStarts, Family):
     or a penalty on a parameter outside `penalized` sends the model to the generalized M-step of `Family`.
     """
 
-    _parts = ClosedFormSteps, ClosedFormStarts, _PolicyFromLoss
+    _parts: Any = ClosedFormSteps, ClosedFormStarts, _PolicyFromLoss
 
 
 Kind = TypeVar("Kind", bound=type[Family])

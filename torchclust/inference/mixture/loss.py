@@ -138,8 +138,8 @@ class Loss:
         if self.is_joint:
             point, maps = point.clone(), self.state.maps or []
             for member in active.nonzero()[:, 0].tolist():
-                own, lengths = (list(select(self.parts(each), member).values()) for each in (point, steps))
-                point[member] = torch.cat([z.flatten() for z in maps[member](own, lengths)])
+                own, sizes = (list(select(self.parts(each), member).values()) for each in (point, steps))
+                point[member] = torch.cat([z.flatten() for z in maps[member](own, sizes)])
             return point
         parts, lengths = self.parts(point), self.parts(steps if self.split.weight == 1 else steps * self.split.weight)
         for name, limits in self.limits.items():
@@ -152,9 +152,8 @@ class Loss:
             yield chunk, None if self.shares is None else self.shares[..., place]
 
     def _joint(self, values: Parameters, chunk: Chunk) -> Tensor:
-        return self._unless_refused(
-            lambda own, _: self.density(own)(chunk), values, self.model.n_components, len(chunk)
-        )
+        shape = self.model.n_components, len(chunk)
+        return _unless_refused(lambda own, _: self.density(own)(chunk), values, Penalties(), *shape)
 
     def _on_chunk(self, values: Parameters, chunk: Chunk, shares: Tensor | None) -> Tensor:
         if shares is None:
@@ -167,24 +166,10 @@ class Loss:
 
     def _rest(self, values: Parameters) -> Tensor:
         def rest(own: Parameters, penalties: Penalties) -> Tensor:
+            assert self.split.remainder is not None
             return over_members(self.split.remainder, self.model, own, penalties, maps=self.maps)
 
-        return self._unless_refused(rest, values).double()
-
-    def _unless_refused(
-        self, function: Callable[[Parameters, Penalties], Tensor], values: Parameters, *shape: int
-    ) -> Tensor:
-        """Return (B, *shape) results, with NaN for a member whose trial step has left a distribution's domain."""
-
-        def tried(own: Parameters, penalties: Penalties) -> Tensor:
-            try:
-                return function(own, penalties)
-            except (ValueError, torch.linalg.LinAlgError):
-                if batch_size(own) == 1:
-                    return self.start.new_full((1, *shape), math.nan)
-            return torch.cat([tried(select(own, one), penalties[one]) for one in spans(batch_size(own), 1)])
-
-        return tried(values, self.penalties)
+        return _unless_refused(rest, values, self.penalties).double()
 
     @torch.enable_grad()
     def _with_gradient(self, point: Tensor, function: Callable[..., Tensor], *arguments: Any) -> tuple[Tensor, Tensor]:
@@ -210,3 +195,14 @@ class Loss:
         problems = list(map(problem, penalties.models(self.model, self.state.parameters)))
         kinked = any(has_kinks(*each) for each in problems)
         return [JointMap(*each, name) if kinked else None for each in problems]
+
+
+def _unless_refused(function: Callable[..., Tensor], values: Parameters, penalties: Penalties, *shape: int) -> Tensor:
+    """Return (B, *shape) results, with NaN for a member whose trial step has left a distribution's domain."""
+    try:
+        return function(values, penalties)
+    except (ValueError, torch.linalg.LinAlgError):
+        if batch_size(values) == 1:
+            return next(iter(values.values())).new_full((1, *shape), math.nan)
+    members = spans(batch_size(values), 1)
+    return torch.cat([_unless_refused(function, select(values, one), penalties[one], *shape) for one in members])

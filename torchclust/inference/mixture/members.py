@@ -16,14 +16,19 @@ from ...penalties.batching import try_vmap
 from .state import Penalties, batch_size
 
 
-class _DeferredChecks(TorchFunctionMode):
-    """Collects the checks by which a distribution refuses its arguments. Each would read a whole batch on the host."""
+class _Mappable(TorchFunctionMode):
+    """Stands in for two things that torch's distributions do. The checks by which they refuse their arguments are
+    collected, since each would read the whole batch on the host. `x[mask] = number` gets a form that can be mapped.
+    """
 
     def __init__(self) -> None:
         super().__init__()
         self.passed: list[Tensor] = []
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        is_masked = function is Tensor.__setitem__ and getattr(args[1], "dtype", None) is torch.bool
+        if is_masked and args[1].shape == args[0].shape and isinstance(args[2], int | float):
+            function = Tensor.masked_fill_
         if function is not torch._is_all_true:
             return function(*args, **(kwargs or {}))
         self.passed.append(args[0].all())
@@ -42,7 +47,7 @@ def mapped(
         view = model.with_values(own)
         if strengths is not None:
             view = with_strengths(view, dict(zip(model.penalties(), strengths.to(model.logits.dtype).unbind())))
-        with _DeferredChecks() as checks:
+        with _Mappable() as checks:
             result = function(view, *rest)
         if checks.passed and isinstance(result, Tensor):
             return torch.where(torch.stack(checks.passed).all(), result, torch.nan)

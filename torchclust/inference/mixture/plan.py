@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import sys
+import traceback
 import warnings
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import Any
 
 import torch
 
 from ...models import BaseMixture, Chunk
 from ...models.contract import CHECKED_ROWS
-from ...models.shortcuts import declares_shortcuts, density_owner
+from ...models.shortcuts import declines_shortcuts, density_owner
 from ...models.terms import split_penalty
 from ...penalties.base import lost_maps
 from ..data.rows import Rows
@@ -44,7 +47,9 @@ class Plan:
     def warn(self, but: tuple[str, ...] = ()) -> None:
         """Give a warning for each loss, but for those that have had theirs."""
         for loss in (loss for loss in self.losses if loss not in but):
-            warnings.warn(loss, SlowPathWarning, stacklevel=3)
+            modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe()))
+            n_own = len(list(takewhile(lambda name: name.partition(".")[0] in ("torch", "torchclust"), modules)))
+            warnings.warn(loss, SlowPathWarning, stacklevel=n_own + 1)
 
     def describe(self, solver: str, rows: Rows) -> str:
         """Return a line for each of the solver's steps, each proximal map, the kernels and each loss."""
@@ -62,11 +67,11 @@ class Plan:
         return "\n".join([*(f"{key}: {value}" for key, value in lines.items()), *(f"lost: {x}" for x in self.losses)])
 
 
-def plan_for(model: BaseMixture, sample: Chunk | None = None, batched: bool = True) -> Plan:
+def plan_for(model: BaseMixture, sample: Chunk | None = None, solver: str = "em", batched: bool = True) -> Plan:
     """Resolve how `model` is fitted to data like `sample`. If fits are `batched`, its density is tried in a batch."""
     family = family_of(model, sample)
     steps, starts, policy = family._split()
-    losses = _lost_closed_forms(model, sample, type(family))
+    losses = _lost_closed_forms(model, sample, solver, type(family))
     for kind in dict.fromkeys(kind for own in model.penalties().values() if own is not None for kind in lost_maps(own)):
         losses.append(
             f"{kind.__name__} redefines forward, so it loses its parent's prox, and the map is worked out numerically. "
@@ -82,20 +87,24 @@ def plan_for(model: BaseMixture, sample: Chunk | None = None, batched: bool = Tr
     return Plan(steps, starts, policy, tuple(losses))
 
 
-def _lost_closed_forms(model: BaseMixture, sample: Chunk | None, taken: type) -> list[str]:
+def _lost_closed_forms(model: BaseMixture, sample: Chunk | None, solver: str, taken: type) -> list[str]:
     own = type(model)
     nearest = next((kind for kind in own.__mro__ if kind in FAMILIES), None)
-    if nearest is None or FAMILIES[nearest] is taken:
+    if nearest is None or FAMILIES[nearest] is taken or declines_shortcuts(own):
         return []
-    opening = f"This {own.__name__} is fitted without the closed forms of {nearest.__name__}, since"
     if (owner := density_owner(own)) is density_owner(nearest):
+        if solver != "em":  # Only the M-step is lost.
+            return []
         cause = FAMILIES[nearest](model)._obstacle(sample) or f"{FAMILIES[nearest].__name__}.suits says no. Meet that"
-        return [f"{opening} {cause}, or filter out SlowPathWarning."]
-    remedy = (
-        f"If the density is the same, declare it as `class {owner.__name__}(..., keeps_shortcuts=True)`. If not, "
-        "declare keeps_shortcuts=False to go without this warning."
-    )
-    return [] if declares_shortcuts(own) else [f"{opening} {owner.__name__} redefines the density. {remedy}"]
+    else:
+        cause = (
+            f"{owner.__name__} redefines the density. If that is the same as its parent's, declare it as "
+            f"`class {owner.__name__}(..., keeps_shortcuts=True)`"
+        )
+    return [
+        f"This {own.__name__} is fitted without closed forms, since {cause}. To go without this warning, declare a "
+        "subclass with keeps_shortcuts=False, or filter out SlowPathWarning."
+    ]
 
 
 @torch.no_grad()

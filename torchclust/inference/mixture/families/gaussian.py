@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -103,4 +104,4 @@ class GaussianPolicy(Policy):
 class GaussianFamily(GaussianSteps, GaussianStarts, ClosedFormFamily):
     """The three parts as one family."""
 
-    _parts = GaussianSteps, GaussianStarts, GaussianPolicy
+    _parts: Any = GaussianSteps, GaussianStarts, GaussianPolicy
