@@ -215,6 +215,8 @@ class BuiltIn(Penalty, keeps_shortcuts=False):
         return self._solve(x, step.expand_as(x), self._strength_for(x, strength))
 
     def _strength_for(self, x: Tensor, strength: Tensor | None) -> Tensor:
+        if strength is None and isinstance(self.strength, float):
+            return x.new_full([1] * x.ndim, self.strength)
         return per_member(tensor_like(x, self.strength) if strength is None else strength, x)
 
     def _is_unchanged(self) -> bool:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -60,7 +61,13 @@ class Loss:
         self.shares, self.state = shares, state
         self.limits = {name: model.constraint(name) for name in free_parameters(model)}
         self.matrices = [name for name, limits in self.limits.items() if limits.get("positive_definite")]
+        self._shapes = [state.parameters[name].shape[1:] for name in self.limits]
+        self._sizes = [shape.numel() for shape in self._shapes]
+        self._last: tuple[Tensor | None, Parameters] = None, {}
         self.start = self.flat(state.parameters)
+        self._narrower = {
+            name: own for name in self.limits if (own := state.parameters[name].dtype) != self.start.dtype
+        }
         if isinstance(penalties, dict):
             self.split, self.penalties = PenaltySplit({}, None), Penalties(penalties)
         else:
@@ -83,9 +90,11 @@ class Loss:
 
     def parts(self, point: Tensor) -> Parameters:
         """Undo `flat`."""
-        like = [self.state.parameters[name] for name in self.limits]
-        pieces = point.split_with_sizes([each.shape[1:].numel() for each in like], 1)
-        return {name: piece.view(own.shape).to(own.dtype) for name, piece, own in zip(self.limits, pieces, like)}
+        if point is not self._last[0]:  # A trial asks for the same point several times.
+            pieces = zip(self.limits, point.split_with_sizes(self._sizes, 1), self._shapes)
+            parts = {name: piece.view(-1, *shape) for name, piece, shape in pieces}
+            self._last = point, parts | {name: parts[name].to(dtype) for name, dtype in self._narrower.items()}
+        return dict(self._last[1])
 
     def parameters_at(self, point: Tensor) -> Parameters:
         """Return all parameters, the frozen ones too."""
@@ -93,11 +102,15 @@ class Loss:
 
     def clamped(self, point: Tensor) -> Tensor:
         """Raise each coordinate to its minimum."""
+        return point if self._floors is None else point.maximum(self._floors)
+
+    @cached_property
+    def _floors(self) -> Tensor | None:
         floors = {name: own["minimum"] for name, own in self.limits.items() if own.get("minimum") is not None}
         if not floors:
-            return point
-        parts = self.parts(point)
-        return self.flat(parts | {name: parts[name].clamp(min=floor) for name, floor in floors.items()})
+            return None
+        lowest = self.parts(torch.full_like(self.start, -math.inf))
+        return self.flat(lowest | {name: lowest[name].clamp(min=own) for name, own in floors.items()})[0]
 
     def within_domain(self, point: Tensor, values: Tensor) -> Tensor:
         """Return (B,) `values`, with infinity for a member whose matrices should be positive definite and are not."""
@@ -125,8 +138,7 @@ class Loss:
             loss, gradient = add_across([loss, gradient], self.rows.distributed)
         if self.has_smooth_rest:
             loss, gradient = map(torch.add, (loss, gradient), self._with_gradient(point, self._rest))
-        loss = self.within_domain(point, loss)
-        return loss, torch.where(loss.isfinite()[:, None], gradient, 0)
+        return self.within_domain(point, loss), gradient
 
     def charge(self, point: Tensor) -> Tensor:
         """Return the (B,) part of the penalty that `loss` leaves out."""
@@ -162,7 +174,8 @@ class Loss:
         return -(shares * joint.masked_fill(shares == 0, 0)).sum((1, 2), dtype=torch.float64)
 
     def _terms(self, values: Parameters) -> Tensor:
-        return self.split.weight * self.penalties.total(values)
+        total = self.penalties.total(values)
+        return total if self.split.weight == 1 else self.split.weight * total
 
     def _rest(self, values: Parameters) -> Tensor:
         def rest(own: Parameters, penalties: Penalties) -> Tensor:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
@@ -12,11 +13,12 @@ from torch import Tensor
 
 from ...models import BaseMixture
 from ...models.statistics import Parameters
-from ...penalties.batching import per_member
+from ...penalties.batch import PenaltyBatch
 from ..optim.batched import Descent, minimized
 from ..optim.curvature import measured_curvature
 from ..optim.runs import Run
 from ..processes import add_across
+from ..runtime import spans
 from .loss import Loss
 from .members import over_members
 from .state import Penalties, State, chosen, select
@@ -26,6 +28,9 @@ LEAST_COUNT = 1e-3
 
 REMEASURE_AFTER = 0.1
 """The curvature is measured again once a coordinate has moved this far, in standard deviations of one row."""
+
+MAPPED_ELEMENTS = 2**16
+"""On a CPU, members descend together while their temporaries have at most this many elements."""
 
 STALLED_GAIN, STALLED_TOLERANCES = 1e-4, 1000
 """A solver has stalled if it stops while a full step promises this much per cell, and this many tolerances."""
@@ -45,29 +50,30 @@ class Objective(Loss):
         """The limit on the inner steps."""
         return self.state.run or Run()
 
-    def __getitem__(self, members: Tensor) -> Objective:
+    def __getitem__(self, members: Tensor | slice) -> Objective:
         part = copy.copy(self)
         part.state, part.penalties, part.start = self.state[members], self.penalties[members], self.start[members]
         part.shares = None if self.shares is None else self.shares[members]
+        part._counts = self._counts[members]
         part._measured = select(self._measured[0], members), select(self._measured[1], members)
         part._linearized = tuple(each[members] for each in self._linearized)
         return part
 
-    def linearized(self, point: Tensor, changed: Tensor) -> tuple[Tensor, ...]:
-        """Return the loss, the loss plus the charge, the gradient and the curvature.
-
-        `changed` marks the members that matter and have moved since the last call.
-        """
-        if not (self._linearized and self.run.sees(~changed)):
-            loss, gradient = self.differentiated(point)
-            sound = loss.isfinite()
-            curvature = self.curvature(
-                torch.where(sound[:, None], point, self.start),
-                None if self.trusts_curvature else gradient,
-                changed & sound,
+    def linearized(self, point: Tensor) -> tuple[Tensor, ...]:
+        """Return the loss, the loss plus the charge, the gradient and the curvature."""
+        if not (self._linearized and self.run.length is None and torch.equal(point, self._linearized[0])):
+            (loss, gradient), inside = self.differentiated(point), point
+            if not self.run.sees(sound := loss.abs() < math.inf):
+                gradient, inside = (
+                    torch.where(sound[:, None], gradient, 0),
+                    torch.where(sound[:, None], point, self.start),
+                )
+            value, curvature = (
+                loss + self.charge(point),
+                self.curvature(inside, None if self.trusts_curvature else gradient, sound),
             )
-            self._linearized = loss, loss + self.charge(point), gradient, curvature
-        return self._linearized
+            self._linearized = point, loss, value, gradient, curvature
+        return self._linearized[1:]
 
     def curvature(self, point: Tensor, gradient: Tensor | None, changed: Tensor | bool = True) -> Tensor:
         """Return the (B, N) inverse step sizes: the model's own curvature where it gives one, and else a measured one.
@@ -79,13 +85,19 @@ class Objective(Loss):
         sizes = over_members(
             self._own_curvature, self.model, self.parameters_at(point), Penalties(), self._counts, maps=self.maps
         )
-        for name, size in self._remeasured(parts, [name for name in parts if name not in sizes], changed).items():
+        unknown = [name for name in parts if name not in sizes]
+        if gradient is None and not (unknown or self.has_smooth_rest):
+            return self.flat(sizes)
+        reach = {name: _reach(part) for name, part in parts.items()}
+        for name, size in self._remeasured(parts, reach, unknown, changed).items():
             sizes[name] = sizes[name] + size if name in sizes else size
         if gradient is None:
             return self.flat(sizes)
-        forces = self.parts(gradient.abs() + self._with_gradient(point, self._terms)[1].abs().nan_to_num(0.0, 0.0))
+        forces = self.parts(gradient.abs())
         for name, part in parts.items():
-            size = torch.maximum(sizes[name], forces[name] / _reach(part)).clamp_min(
+            if term := self.penalties.terms.get(name):
+                forces[name].add_(_slopes(term, part), alpha=self.split.weight)
+            size = torch.maximum(sizes[name], forces[name] / reach[name]).clamp_min_(
                 torch.finfo(part.dtype).tiny ** 0.25
             )
             sizes[name] = (size + size.mT) / 2 if name in self.matrices else size
@@ -110,12 +122,18 @@ class Objective(Loss):
         """Return the models after `optim.batched.minimized`."""
         if not self.limits:
             return State(self.state.parameters)
+        # A member that has finished costs as much as the others. On a CPU only small ones gain more than that.
+        size = MAPPED_ELEMENTS // (self.model.elements()[0] * self.rows.n_rows)
+        if self.start.is_cpu and not self.rows.is_streamed and len(self.start) > max(size, 1):
+            states = [self[group].lowered(tolerance, max_iter, share) for group in spans(len(self.start), size)]
+            parameters = {name: torch.cat([own.parameters[name] for own in states]) for name in self.state.parameters}
+            return State(parameters, stalled=torch.cat([own.stalled for own in states]), maps=self.state.maps)  # type: ignore[misc]
         descent = minimized(self, tolerance, max_iter, share)
         stalled = self.has_stalled(descent, tolerance) | ~descent.value.isfinite()
         parameters = {name: value.contiguous() for name, value in self.parameters_at(descent.point).items()}
         return State(parameters, stalled=stalled, maps=self.state.maps)
 
-    @property
+    @cached_property
     def _counts(self) -> Tensor:
         """The (B, K) least sizes of the clusters: their responsibilities, if there are any."""
         counts = self.start.new_zeros(len(self.start), self.model.n_components)
@@ -128,13 +146,13 @@ class Objective(Loss):
         known, shapes = {"logits": counts} | model.curvature(counts), self.state.parameters
         return {name: size.expand(shapes[name].shape[1:]) for name, size in known.items() if name in self.limits}
 
-    def _remeasured(self, parts: Parameters, unknown: list[str], changed: Any) -> Parameters:
+    def _remeasured(self, parts: Parameters, reach: Parameters, unknown: list[str], changed: Any) -> Parameters:
         """Return the curvature of the density in the `unknown` parameters, plus that of the penalty's smooth rest."""
         old, then = self._measured
         if old:
             moved = [
                 (parts[name] - then[name]).abs()
-                * torch.maximum((size / self.rows.weight).sqrt(), 1 / _reach(parts[name]))
+                * torch.maximum((size / self.rows.weight).sqrt(), reach[name].reciprocal())
                 for name, size in old.items()
             ]
             changed = changed & (torch.cat([each.reshape(len(each), -1) for each in moved], 1) > REMEASURE_AFTER).any(1)
@@ -158,5 +176,15 @@ class Objective(Loss):
 
 
 def _reach(values: Tensor) -> Tensor:
-    typical = values.reshape(len(values), -1).square().mean(1).sqrt()
-    return 1 + torch.maximum(values.abs(), per_member(typical, values))
+    each = values.reshape(len(values), -1)
+    typical = torch.linalg.vector_norm(each, dim=1, keepdim=True).div_(each.shape[1] ** 0.5)
+    return each.abs().clamp_min_(typical).add_(1).view_as(values)
+
+
+def _slopes(term: PenaltyBatch, values: Tensor) -> Tensor:
+    """Return the sizes of a penalty's derivatives, which are 0 at a kink."""
+    if (slopes := term.l1_slopes(values)) is not None:
+        return slopes * (values != 0)
+    with torch.enable_grad():
+        point = values.detach().requires_grad_()
+        return torch.autograd.grad(term.value(point).sum() + 0 * point.sum(), point)[0].abs().nan_to_num_(0.0, 0.0)

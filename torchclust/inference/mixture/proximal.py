@@ -84,6 +84,8 @@ class Proximal:
         objective = copy.copy(now.carried.objective)
         with collecting_unsolved() as reports:
             descent = trial(objective, now.carried.descent, now.active)
+        if objective.run.sees(~descent.stepped):
+            return replace(now, carried=_Carried(objective, descent), count=now.count + 1)
         shifted = torch.cat([now.recent[:, 1:], -descent.value[:, None]], 1)
         recent, n_iter = where(descent.stepped[:, None], shifted, now.recent), now.n_iter + descent.stepped
         settled = descent.stepped & (recent[:, -1] - recent[:, 0] <= self.solver.tolerance(self.rows))

@@ -85,9 +85,11 @@ class State:
         """Return a model's present values as a batch of one."""
         return cls(stack([stored_parameters(model)]))
 
-    def __getitem__(self, members: Tensor) -> State:
+    def __getitem__(self, members: Tensor | slice) -> State:
         unfinished, stalled = (None if flags is None else flags[members] for flags in (self.unfinished, self.stalled))
-        maps = None if self.maps is None else [self.maps[member] for member in members.tolist()]
+        maps = self.maps
+        if maps is not None:
+            maps = maps[members] if isinstance(members, slice) else [maps[member] for member in members.tolist()]
         return State(select(self.parameters, members), select(self.warm_start, members), unfinished, stalled, maps)
 
 

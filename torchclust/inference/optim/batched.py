@@ -22,8 +22,8 @@ class Descent:
         previous: (B, N) those before the last step.
         value: (B,) the loss plus the penalties. This and the rest are (B,).
         streak: The steps since momentum was last dropped.
-        scale: The share of the curvature's step at which the last line search succeeded.
-        halvings: How often the present one has failed.
+        scale: The share of the curvature's step that the next trial takes.
+        halvings: How often the present line search has failed.
         shortened: Whether the last trial ended with less than the whole step.
         stepped: Whether it completed a step.
     """
@@ -52,23 +52,27 @@ def trial(problem: Any, state: Descent, active: Tensor) -> Descent:
 
     `problem` has the methods of `mixture.objective.Objective`, on (B, N) coordinates.
     """
-    x, streak = state.point, state.streak
-    momentum = ((streak - 1).clamp_min(0) / (streak + 2)).to(x.dtype)
+    x, streak, scale = state.point, state.streak, state.scale
+    momentum = (streak - 1).clamp_min_(0).div_(streak + 2).to(x.dtype)
     start = problem.clamped(torch.addcmul(x, momentum[:, None], x - state.previous))
-    loss, before, gradient, curvature = problem.linearized(start, active & (state.halvings == 0))
-    scale = (state.scale * GROWTH).clamp_max(1) * 0.5**state.halvings
-    steps = scale.to(x.dtype)[:, None] / curvature
+    loss, before, gradient, curvature = problem.linearized(start)
+    size, steps = before.abs(), scale.to(x.dtype)[:, None] / curvature
+    feasible = active & (size < math.inf)
     with collecting_unsolved() as reports:
-        point = problem.prox(start - steps * gradient, steps, active & loss.isfinite())
+        point = problem.prox(start - steps * gradient, steps, feasible)
     for report in reports:
         report_unsolved(report)
-    move, moved = point - start, problem.loss(point)
-    after, size = moved + problem.charge(point), before.abs()
-    slack = ROUNDINGS * torch.finfo(x.dtype).eps * size
-    error = math.inf if reports else MAP_ERROR * (not problem.is_exact) * size
-    bound = (move * (gradient + move / (2 * steps))).sum(1)
-    feasible = before.isfinite()
-    accepted = feasible & (moved <= loss + bound + slack) & (after < math.inf) & (after <= before + slack + error)
+    move, moved, rounding = point - start, problem.loss(point), ROUNDINGS * torch.finfo(x.dtype).eps
+    bound = torch.linalg.vecdot(move, torch.addcdiv(gradient, move, steps, value=0.5))
+    decreases = feasible & (moved <= (loss + bound).add_(size, alpha=rounding))
+    # Where the host may look, it finds most trials alike for all members, and spares them the masks.
+    if problem.run.sees((feasible ^ decreases) & (state.halvings < MAX_HALVINGS - 1)):
+        return Descent(x, state.previous, state.value, streak, scale / 2, state.halvings + 1, active, decreases)
+    after, longer = moved + problem.charge(point), (scale * GROWTH).clamp_max_(1)
+    if problem.run.sees(decreases & (after <= before.minimum(state.value))):
+        return Descent(point, x, after, streak + 1, longer, torch.zeros_like(streak), scale < 1, active)
+    error = math.inf if reports else (rounding + MAP_ERROR * (not problem.is_exact)) * size
+    accepted = decreases & (after < math.inf) & (after <= before + error)
     ended = active & (accepted | ~feasible | (state.halvings >= MAX_HALVINGS - 1))
     helped = accepted & (after <= before)
     reached = where(helped, after, before)
@@ -79,17 +83,22 @@ def trial(problem: Any, state: Descent, active: Tensor) -> Descent:
         where(stepped[:, None], x, state.previous),
         where(stepped, reached, state.value),
         where(ended, (streak + 1) * stepped, streak),
-        where(active & accepted, scale, state.scale),
-        (state.halvings + 1) * ~ended,
-        where(active & feasible, ~accepted | (scale < 1), state.shortened),
+        where(accepted, longer, scale * 2 ** where(ended | ~active, state.halvings, -1)),
+        (state.halvings + 1) * (active & ~ended),
+        where(feasible, ~accepted | (scale < 1), state.shortened),
         stepped,
     )
 
 
 def minimized(problem: Any, tolerance: float, max_iter: int, share: float = 0.0) -> Descent:
     """Step from `problem.start` until a member gains no more than `tolerance`, or `share` of its gain so far."""
-    first = problem.loss(problem.start) + problem.charge(problem.start)
-    state, active, n_steps, n_trials = Descent.at(problem.start, first), first.isfinite(), torch.zeros_like(first), 0
+    first = problem.linearized(problem.start)[1]
+    state, active, n_steps, n_trials = (
+        Descent.at(problem.start, first),
+        first.abs() < math.inf,
+        torch.zeros_like(first),
+        0,
+    )
     while not problem.run.ends(~active.any(), n_trials):
         last, state = state.value, trial(problem, state, active)
         n_steps, n_trials = n_steps + state.stepped, n_trials + 1
