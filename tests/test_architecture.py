@@ -10,7 +10,7 @@ import pytest
 from tests.helpers import KINDS, ROOT
 
 LAYERS = [
-    {"_moved", "_precision", "_version"},
+    {"_memory", "_moved", "_precision", "_version"},
     {"penalties"},
     {"models"},
     {"inference"},
@@ -65,8 +65,10 @@ def test_no_folder_has_a_circle():
         check_no_circle(edges | {backward})
 
 
+PARTS = ("Steps", "Starts", "Policy")
 MODELS = {"BaseMixture", "Mixture", "DiagonalMixture", "PrecisionMixture", "FactorMixture", "StudentMixture"}
 MODELS |= {"FactorModel", "DiagonalFamily", "PrecisionFamily", "FactorFamily", "GaussianFamily"}
+MODELS |= {"Diagonal", "Precision", "Factor"} | {f"{a}{b}" for a in ("Diagonal", "Precision", "Factor") for b in PARTS}
 NAMES = {*KINDS, "means", "departures", "precisions", "loadings"}
 
 
@@ -85,6 +87,31 @@ def test_only_a_models_own_files_ask_which_model_it_is():
     found = {(parts, node.lineno) for parts, tree in TREES.items() for node in ast.walk(tree) if asks_which_model(node)}
     assert any(parts[1:-1] in own for parts, _ in found)
     assert {(parts, line) for parts, line in found if not {parts[1:], parts[1:-1]} & own} == set()
+
+
+def privates(folder):
+    """The private members that the classes in a folder define."""
+    trees = [tree for parts, tree in TREES.items() if "/".join(parts[1:]).startswith(folder)]
+    nodes = [
+        node for tree in trees for kind in ast.walk(tree) if isinstance(kind, ast.ClassDef) for node in ast.walk(kind)
+    ]
+    names = [node.name for node in nodes if isinstance(node, ast.FunctionDef)]
+    names += [
+        getattr(node, "id", getattr(node, "attr", ""))
+        for node in nodes
+        if isinstance(getattr(node, "ctx", 0), ast.Store)
+    ]
+    return {name for name in names if name.startswith("_") and not name.endswith("__")}
+
+
+@pytest.mark.parametrize(("folder", "example"), [("models", "_like"), ("inference/mixture", "_obstacle")])
+def test_private_members_of_models_and_families_stay_in_their_folder(folder, example):
+    private = privates(folder)
+    assert example in private
+    for parts, tree in TREES.items():
+        used = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)} & private
+        if used and not "/".join(parts[1:]).startswith(folder):  # Its own folder may have a member of the same name.
+            assert used <= privates("/".join(parts[1:-1]) or parts[1]), parts
 
 
 def test_the_tests_mirror_the_package():

@@ -14,7 +14,7 @@ import torchclust as tc
 from benchmarks import gpu_check
 from benchmarks.gpu_jobs import time_jobs
 from benchmarks.jobs import JOBS, Job
-from tests import pretend_device
+from tests import pretend_device, stepping
 from tests.helpers import mixture, module, noisy, same, training_habits
 from tests.new_process import new_process
 from tests.pretend_device import DeviceError, launches_and_waits, pretending, waits_per_em_step
@@ -168,6 +168,14 @@ def test_the_pretend_device_counts_waits_and_rounds_products(elsewhere):
 )
 def test_the_waits_per_em_step_are_those_in_the_docs(kind, options, expected, elsewhere):
     assert elsewhere(waits_per_em_step, partial(module, kind, 2, 8, **options)) == expected
+
+
+@pytest.mark.parametrize("solver", ["em", "proximal"])
+@pytest.mark.parametrize("name", stepping.CASES)
+def test_a_step_reads_nothing_on_the_host_and_its_launches_do_not_grow_with_the_starts(name, solver, elsewhere):
+    few, many = (elsewhere(stepping.cost_of_steps, name, count, solver) for count in (2, 16))
+    assert all(launches > 50 and waits == {} for launches, waits in few)
+    assert many == few
 
 
 def waits_of_sigclust(n_sim):

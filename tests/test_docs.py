@@ -3,6 +3,7 @@ import inspect
 import re
 import subprocess
 import sys
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -21,15 +22,30 @@ NAMES = {name: getattr(tc.estimators, name) for name in tc.estimators.__all__}
 ESTIMATORS = [name for name, each in NAMES.items() if inspect.isclass(each) and issubclass(each, BaseEstimator)]
 
 
-def words(text):
-    """Digits can differ between machines."""
-    return re.sub(r"-?\d[\d.,]*", "0", text).split()
+NUMBER = re.compile(r"-?\d[\d,]*(?:\.\d+)?(?:e[-+]?\d+)?")
+
+
+def agrees(found, shown):
+    """The words must match. Machines round differently, so a number may be off by 2%, or in its last decimal."""
+    if NUMBER.sub("0", found).split() != NUMBER.sub("0", shown).split():
+        return False
+    for own, other in zip(NUMBER.findall(found), NUMBER.findall(shown)):
+        place = Decimal(other := other.replace(",", "")).as_tuple().exponent
+        if float(own.replace(",", "")) != pytest.approx(float(other), rel=0.02, abs=1.01 * 10.0**place * (place < 0)):
+            return False
+    return True
+
+
+def test_a_wrong_number_in_a_page_is_noticed():
+    assert agrees("p = 0.012 on 1,001 genes, 3e-05", "p = 0.013 on  1,000 genes, 4e-05")
+    assert not any(agrees("2 clusters, 0.51", each) for each in ("3 clusters, 0.51", "2 clusters, 0.54", "2 of 0.51"))
 
 
 def followed(page, folder):
     found = follow(page, folder)
     if has_output(page):
-        assert list(map(words, found.outputs)) == list(map(words, shown_outputs(page))), "Run make tutorials."
+        for own, shown in zip(found.outputs, shown_outputs(page), strict=True):
+            assert agrees(own, shown), f"Run make tutorials. The page shows\n{shown}and the code prints\n{own}"
     if page in TUTORIALS:
         assert set(PICTURE.findall(page.read_text())) == {each.name for each in folder.glob("*.png")}
     return found

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
+from .._memory import check_squares
 from .._precision import float32_at_least
 from ..penalties import Penalty
 from .gaussian.base import LOG_TWO_PI
@@ -36,6 +37,8 @@ def principal_components(centered: Tensor) -> tuple[Tensor, Tensor]:
     """
     n_samples, n_features = centered.shape[-2:]
     rank, wide = min(n_samples - 1, n_features), n_samples <= n_features
+    count = 4 * math.prod(centered.shape[:-2])  # The products, their eigenvectors, and the solver's workspace.
+    check_squares(min(n_samples, n_features), count, centered, "Decomposing the data's products")
     values, vectors = torch.linalg.eigh(centered @ centered.mT if wide else centered.mT @ centered)
     values, vectors = values.flip(-1)[..., None, :rank], vectors.flip(-1)[..., :rank]
     values = values * (values > values[..., :1] * _ROUNDINGS * torch.finfo(values.dtype).eps)

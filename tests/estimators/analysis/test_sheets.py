@@ -80,6 +80,15 @@ def test_a_bad_sheet_is_refused(arguments, message):
 
 
 @noisy
+def test_counts_of_four_treated_pairs_less_their_donors_give_the_treatment():
+    rng, donors, treated = np.random.default_rng(0), np.arange(8) // 2, np.arange(8) % 2
+    effects = rng.normal(0, 0.7, (4, 2000))[donors] + treated[:, None] * rng.normal(size=2000) * (np.arange(2000) < 300)
+    x = rng.poisson(rng.lognormal(4, 1.5, 2000) * np.exp(effects) * rng.uniform(0.6, 1.6, (8, 1)))
+    assert not same(tc.analyze(x, 2, **QUICK).labels, treated)
+    assert same(tc.analyze(x, adjust_for=donors.astype(str), **QUICK | {"n_sim": 999}).labels, treated)
+
+
+@noisy
 def test_the_airway_data_less_its_cell_lines_gives_the_treatment(shared):
     x = tc.read_matrix(shared / "formats/airway_rawcounts.csv")
     result = tc.analyze(x, adjust_for=list("aabbccdd"), **QUICK | {"n_sim": 999})

@@ -41,6 +41,18 @@ def test_the_logarithm_names_the_remedy():
         tc.Log().fit([[0.0, 1.0]])
 
 
+def test_the_filter_needs_both_a_ratio_over_5_and_a_range_over_500_after_clipping():
+    ranges = {
+        "both": (100, 700),
+        "ratio": (10, 400),
+        "range": (1000, 4000),
+        "negative": (-50, 600),
+        "high": (4000, 9e4),
+    }
+    kept = tc.Preparation(clip=(1, 16000), dudoit=True).fit_transform(pd.DataFrame(ranges))
+    assert kept.to_dict("list") == {"both": [100, 700], "negative": [1, 600]}
+
+
 def test_the_filter_keeps_xies_3337_genes(shared):
     raw = tc.read_matrix(shared / "golub_train.csv.gz", "rows")
     assert tc.Preparation(clip=(1, 16000), dudoit=True).fit_transform(raw).shape == (38, 3337)

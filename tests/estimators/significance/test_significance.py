@@ -6,7 +6,7 @@ from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.stats import ks_2samp, kstest
 
 import torchclust as tc
-from tests.helpers import blobs, same
+from tests.helpers import blobs, same, spiked
 from tests.probes import LargestTensor
 from torchclust.inference import kmeans
 from torchclust.inference.data.design import Design
@@ -157,6 +157,16 @@ def test_the_tree_counts_separated_clusters(k, split):
     assert (1 / (1 + tested["n_sim"]) < tested["cutoff"]).all()
     if split == "ward":
         assert same(tree.splits[0], fcluster(linkage(x, "ward"), 2, "maxclust"))
+
+
+@pytest.mark.parametrize("method", ["soft", "rotation"])
+def test_pairs_tell_a_subtype_from_two_halves_of_one_continuum(method):
+    x, far = spiked(90), np.arange(90) < 30
+    x[far, 10:110] += 3
+    labels = np.where(far, "far", np.where(x[:, 0] > 0, "high", "low"))
+    table = tc.sigclust_pairs(x, labels, method, n_sim=200, random_state=0).set_index(["group_a", "group_b"])
+    assert (table.loc["far", "pvalue"] < 0.05).all()
+    assert table.loc[("high", "low"), "pvalue"] > 0.05
 
 
 @pytest.mark.parametrize("method", ["soft", "rotation"])

@@ -59,6 +59,15 @@ def test_other_models_refuse(settings):
         mixture(exchange=True, **settings).fit(X)
 
 
+def test_moves_find_the_subtypes_in_the_bundled_golub_data(golub):
+    settings = {"k": 3, "mean_penalty": 2, "covariance_penalty": 2, "init": "random", "n_init": 3}
+    x = tc.MostVariable(300).fit_transform(golub.data)
+    stuck, moved = (mixture(exchange=on, **settings).fit(x) for on in (False, True))
+    assert (
+        adjusted_rand_score(golub.target, stuck.labels_) < 0.5 < 0.7 < adjusted_rand_score(golub.target, moved.labels_)
+    )
+
+
 def test_xies_clusters_of_golub(shared):
     raw = tc.read_matrix(shared / "golub_train.csv.gz", samples_in="rows")
     x = tc.Preparation(clip=(1, 16000), dudoit=True, top_features=2000).fit_transform(raw)

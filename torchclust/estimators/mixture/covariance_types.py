@@ -8,9 +8,9 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
+from ..._memory import check_memory
 from ...inference.data.rows import Rows
 from ...inference.glasso.joint_dual import DUALS, MATRICES_PER_VARIABLE
-from ...inference.memory import check_memory
 from ...inference.mixture.families import diagonal, factor, precision
 from ...inference.mixture.policy import Policy
 from ...models import DiagonalMixture, FactorMixture, Mixture, PrecisionMixture

@@ -12,6 +12,7 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, ClusterMixin, Transfor
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
+from ..._memory import check_memory
 from ..._precision import full_precision
 from ...inference.mixture.votes import MixtureVoters
 from ...inference.partition import interpolation, markers
@@ -241,6 +242,8 @@ class ConsensusClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clu
     def consensus_matrix_(self) -> np.ndarray:
         """(n, n) the share of the vote that puts two samples together. It is computed on each use."""
         check_is_fitted(self, "labels_")
+        work = f"The consensus matrix of {len(self.labels_)} samples"
+        check_memory(16 * len(self.labels_) ** 2, torch.device("cpu"), work, "Use confidence_ instead.")
         members = (self._votes[:, None] == np.arange(self.n_clusters_)[:, None]).reshape(-1, len(self.labels_))
         return np.minimum((members.T * self._vote_weights.repeat(self.n_clusters_)) @ members, 1)
 

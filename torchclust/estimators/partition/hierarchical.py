@@ -14,8 +14,8 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
+from ..._memory import check_memory
 from ..._precision import full_precision
-from ...inference.memory import check_memory
 from ...inference.partition.centers import Centered
 from ...inference.partition.pair_weights import DISSIMILARITIES, Complement, fit_weights, gap_curve
 from ...inference.partition.sparse_tuning import default_bounds

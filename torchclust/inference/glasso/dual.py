@@ -16,8 +16,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from ..._memory import check_memory
 from ..kernels import factorize, factorizing, invert
-from ..memory import check_memory
 from ..runtime import CHECK_EVERY
 
 Solution = tuple[Tensor, Tensor, Tensor]

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..memory import check_memory
+from ..._memory import check_memory
 
 _ASYMMETRY, _INDEFINITENESS = 1e-4, 1e-3
 """The asymmetry and the negative eigenvalue of a correlation matrix that rounding can explain."""

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..._memory import check_squares
+
 _ROWS_PER_DIMENSION, _MOST_GRAM_ROWS = 8, 1024
 """The limits within which a Gram matrix that is larger than its points pays for itself over ten starts or more."""
 
@@ -29,6 +31,7 @@ class Geometry:
     def of(cls, centered: Tensor) -> Geometry:
         """Take (B, n, p) centered points, and form Gram matrices unless they would be larger."""
         if centered.shape[-2] <= centered.shape[-1] + 1:
+            check_squares(centered.shape[-2], centered.shape[:-2].numel(), centered, "The rows' inner products")
             return cls.of_gram(centered @ centered.mT)
         return cls.of_points(centered)
 

@@ -12,11 +12,15 @@ import torch
 from scipy.cluster.hierarchy import linkage
 from torch import Tensor
 
+from ..._memory import check_squares
 from ..kernels import Geometry
 from ..runtime import Randomness, memory_budget, spans
 from . import Decomposition, NullModel, Outcome, draws_for, index_outcome, observed_split, simulate_indices
 from .index import MOST_WHOLE_ROWS, index_test
 from .scan import scan_test
+
+WARD_MATRICES = 3.5
+"""The n x n arrays of one linkage: products, distances, and the triangles that NumPy and SciPy copy."""
 
 
 @dataclass
@@ -45,6 +49,7 @@ class Node:
 def ward_linkages(geometry: Geometry) -> list[np.ndarray]:
     """Return SciPy's Ward linkage of each point set."""
     size = geometry.norms.shape[-1]
+    check_squares(size, WARD_MATRICES, geometry.data, "Ward's distances", "Use fewer rows, or split='kmeans'.")
     upper = np.triu(np.ones((size, size), dtype=bool), 1)
     linkages = []
     # Tall draws come in large batches, since their points are small. Their distances are not.

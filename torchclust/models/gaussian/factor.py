@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, Independent, LowRankMultivariateNormal, Normal
 
+from ..._memory import check_squares
 from ..._precision import float32_at_least
 from ...penalties import Penalty
 from ..statistics import Chunk, Density, Parameters
@@ -16,6 +17,8 @@ from .diagonal import diagonal_density
 
 _FIRST_LOADING = 0.1
 """The size of the first loadings: small, but clear of the stationary point at zero."""
+
+_USE_THE_FACTORS = "Work with the loadings and the noise variances instead."
 
 
 def woodbury(parameters: Parameters) -> tuple[Tensor, Tensor]:
@@ -73,12 +76,14 @@ class FactorMixture(Mixture, keeps_shortcuts=True):
     @float32_at_least
     def covariances(self) -> Tensor:
         """The dense (1, p, p) covariance."""
+        check_squares(self.n_features, 3, self.means, "The dense covariance", _USE_THE_FACTORS)
         return self.loadings.T @ self.loadings + torch.diag_embed(self.variances)
 
     @property
     @float32_at_least
     def precisions(self) -> Tensor:
         """The dense (1, p, p) precision."""
+        check_squares(self.n_features, 3, self.means, "The dense precision", _USE_THE_FACTORS)
         correction, _ = woodbury(self.current())
         return torch.diag_embed(1 / self.variances) - correction.T @ correction
 

@@ -5,9 +5,10 @@ import pytest
 import torch
 
 import torchclust as tc
-from tests.helpers import mixture
+from tests.helpers import mixture, noisy
 from tests.new_process import output_of
-from torchclust.inference import graphical_lasso, memory
+from torchclust import _memory as memory
+from torchclust.inference import graphical_lasso, kmeans
 
 
 @pytest.fixture
@@ -23,6 +24,26 @@ def test_each_method_refuses_what_would_not_fit(little_memory):
         tc.MixtureSearch((1, 5), covariance_type="full", covariance_penalty="l1").fit(x)
     with pytest.raises(ValueError, match=r"10000 samples.*SparseKMeans"):
         tc.SparseHierarchical().fit(x.reshape(-1, 2))
+
+
+@noisy
+def test_work_on_pairs_of_rows_or_of_features_is_refused_too(monkeypatch):
+    tall, wide = (np.random.default_rng(0).normal(size=shape) for shape in ((200, 3), (20, 200)))
+    consensus, factors = tc.ConsensusClustering(2, random_state=0).fit(tall), mixture("factor", n_init=1).fit(wide)
+    monkeypatch.setattr(memory, "NEGLIGIBLE", 0)
+    monkeypatch.setattr(memory, "available_memory", lambda device: 200 * 200 * 8 - 1)
+    square = np.tile(wide, (10, 1))
+    for cause, work in {
+        "Ward's distances, 200 x 200.*kmeans": lambda: tc.sigclust_tree(tall, split="ward"),
+        "consensus matrix of 200 samples": lambda: consensus.consensus_matrix_,
+        "dense covariance, 200 x 200.*loadings": lambda: factors.covariances_,
+        "dense precision": lambda: factors.precisions_,
+        "Decomposing": lambda: tc.sigclust(square),
+        "inner products": lambda: kmeans(torch.from_numpy(square), 2, generator=torch.Generator()),
+    }.items():
+        with pytest.raises(ValueError, match=cause):
+            work()
+    assert tc.sigclust(wide, n_sim=20, random_state=0).pvalue > 0.01
 
 
 def test_a_graphical_lasso_is_refused_only_if_screening_leaves_too_much(little_memory):
@@ -49,7 +70,7 @@ def test_a_containers_limit_counts(line, path, tmp_path, monkeypatch):
 def test_a_limit_on_the_address_space_counts():
     code = """
 import resource, psutil, torch
-from torchclust.inference.memory import available_memory
+from torchclust._memory import available_memory
 resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 10**8, -1))
 print(available_memory(torch.device("cpu")))
 """

@@ -23,6 +23,11 @@ def check_memory(n_bytes: float, device: torch.device, work: str, remedy: str) -
         )
 
 
+def check_squares(side: int, count: float, like: torch.Tensor, work: str, remedy: str = "Use fewer rows.") -> None:
+    """The same for `count` square matrices of the dtype and on the device of `like`."""
+    check_memory(count * side**2 * like.element_size(), like.device, f"{work}, {side} x {side},", remedy)
+
+
 def available_memory(device: torch.device) -> float:
     """Return the bytes that this process can still allocate, under a container's or a scheduler's limits too."""
     if device.type == "cuda":
