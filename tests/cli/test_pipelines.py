@@ -1,4 +1,4 @@
-"""The bundled Golub data and simulated counts, laid out as real pipelines write theirs, from the file to the clusters."""
+"""The bundled Golub data and simulated counts, laid out as real pipelines write theirs, from file to clusters."""
 
 import numpy as np
 import pandas as pd

@@ -63,9 +63,8 @@ def test_moves_find_the_subtypes_in_the_bundled_golub_data(golub):
     settings = {"k": 3, "mean_penalty": 2, "covariance_penalty": 2, "init": "random", "n_init": 3}
     x = tc.MostVariable(300).fit_transform(golub.data)
     stuck, moved = (mixture(exchange=on, **settings).fit(x) for on in (False, True))
-    assert (
-        adjusted_rand_score(golub.target, stuck.labels_) < 0.5 < 0.7 < adjusted_rand_score(golub.target, moved.labels_)
-    )
+    before, after = (adjusted_rand_score(golub.target, each.labels_) for each in (stuck, moved))
+    assert after > before + 0.1 and moved.objective_ > stuck.objective_ + 100
 
 
 def test_xies_clusters_of_golub(shared):

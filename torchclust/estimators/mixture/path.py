@@ -111,7 +111,7 @@ def regularization_path(
         cold = partial(fit_starts, plan, rows, partitions)
     else:
         labels = starting_clusters(rows, settings.init, settings.n_components)
-        partitions, cold = partition_like(rows, labels, settings.n_components), partial(fit_labels, plan, rows, labels)
+        partitions, cold = partition_like(plan, rows, labels), partial(fit_labels, plan, rows, labels)
     listed = _strengths(strengths, plan, rows, partitions, name)
     if not listed.all() and name in plan.policy.needs_penalty:
         settings._check_rank(rows, settings.n_components)

@@ -7,17 +7,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ...models import Chunk
+from ...models import Chunk, Statistics
 from ...models.statistics import Parameters
 from ...penalties.maps.unsolved import collecting_unsolved
 from ..data.rows import Rows
-from ..kernels import memberships
-from ..processes import add_across
 from ..runtime import spans, task_budget
 from .loop import solve
 from .plan import Plan
 from .state import Fits, Penalties, Solver, State, select
-from .steps import LEAST_CHUNK, Steps
+from .steps import EMPTY, LEAST_CHUNK, Steps
 
 TALL = 8
 """Data is tall if it has this many times the rows of its sample."""
@@ -35,7 +33,7 @@ def fit_starts(plan: Plan, rows: Rows, partitions: Tensor, solver: Solver, stren
 
     Without `strengths` the model's own penalties apply, and the result has one member.
     """
-    n_starts, limit, tolerance = len(partitions), batch_limit(plan, rows), solver.tolerance(rows)
+    n_starts, limit = len(partitions), batch_limit(plan, rows)
     is_tall = rows.weight > TALL * len(rows.sample)
     if plan.starts.screens_starts and is_tall and strengths is None and 1 < n_starts <= limit:
         # Poor starts crawl for hundreds of steps, and here they would take nearly all of the passes.
@@ -48,7 +46,7 @@ def fit_starts(plan: Plan, rows: Rows, partitions: Tensor, solver: Solver, stren
         best: list[Fits] = []
         for own in (partitions[starts] for starts in spans(n_starts, limit)):
             spread = None if strengths is None else strengths[points].repeat_interleave(len(own), 0)
-            start = _start(plan, rows.stand_in, own, neutral or neutral_for(rows, own), spread, solver, tolerance)
+            start = _start(plan, rows.stand_in, own, neutral or neutral_for(rows, own), spread, solver)
             fits = solve(plan.steps, rows, start, solver, spread)
             best.append(fits[fits.best(len(own))])
             if len(best) == 2:
@@ -61,31 +59,22 @@ def fit_starts(plan: Plan, rows: Rows, partitions: Tensor, solver: Solver, stren
 def fit_each(plan: Plan, chunk: Chunk, partitions: Tensor, solver: Solver) -> Fits:
     """Fit a small model to `chunk` from each of its (S, n) partitions, and return all the fits."""
     neutral = plan.starts.neutral_parameters(rows := Rows.as_own_sample(chunk), partitions)
-    return solve(
-        plan.steps, rows, _start(plan, rows, partitions, neutral, None, solver, solver.tolerance(rows)), solver
-    )
+    return solve(plan.steps, rows, _start(plan, rows, partitions, neutral, None, solver), solver)
 
 
 @torch.no_grad()
 def fit_labels(plan: Plan, rows: Rows, labels: Tensor, solver: Solver, strengths: Tensor | None = None) -> Fits:
     """Fit from one starting cluster for each of this process's rows, at each of (G, penalties) `strengths` if given."""
-    neutral = plan.starts._neutral_for_labels(rows, labels)
-    start = _start(plan, rows, labels[None], neutral, strengths, solver, solver.tolerance(rows))
-    return solve(plan.steps, rows, start, solver, strengths)
+    neutral = plan.starts.neutral_parameters(rows, partition_like(plan, rows, labels))
+    return solve(plan.steps, rows, _start(plan, rows, labels[None], neutral, strengths, solver), solver, strengths)
 
 
 @torch.no_grad()
 def _start(
-    plan: Plan,
-    rows: Rows,
-    partitions: Tensor,
-    neutral: Parameters,
-    strengths: Tensor | None,
-    solver: Solver,
-    tolerance: float,
+    plan: Plan, rows: Rows, partitions: Tensor, neutral: Parameters, strengths: Tensor | None, solver: Solver
 ) -> State:
     """Return a model for each of the (S, n) `partitions` of `rows`, and that again for each run of S `strengths`."""
-    penalties = Penalties.of(plan.model, strengths)
+    penalties, tolerance = Penalties.of(plan.model, strengths), solver.tolerance(rows)
     copies = 1 if strengths is None else len(strengths) // len(partitions)
     if solver.exchange:  # The moves depend on the strengths, so the copies no longer share their partitions.
         starts = torch.arange(len(partitions), device=partitions.device).repeat(copies)
@@ -97,12 +86,11 @@ def _start(
 
 
 @torch.no_grad()
-def partition_like(rows: Rows, labels: Tensor, n_clusters: int) -> Tensor:
+def partition_like(plan: Plan, rows: Rows, labels: Tensor) -> Tensor:
     """Return the (1, m) partition of `rows.sample` by the nearest center of this process's (n,) `labels`."""
-    members = memberships(labels, n_clusters, rows.sample.x.dtype)
-    sums = sum(members[:, place] @ chunk.x for place, chunk in rows.placed_chunks())
-    sums, counts = add_across([torch.as_tensor(sums), members.sum(1, keepdim=True)], rows.distributed)
-    return torch.cdist(rows.sample.x, sums / counts.clamp_min(1)).argmin(1)[None]
+    parts = ((chunk, plan.steps._hard(chunk, labels[None, place])) for place, chunk in rows.placed_chunks())
+    found = rows.total(Statistics.of(chunk, chunk.weighted(members), None, {}) for chunk, members in parts)
+    return torch.cdist(found.sums / found.counts[..., None].clamp_min(EMPTY), rows.sample.x[None]).argmin(1)
 
 
 @torch.no_grad()

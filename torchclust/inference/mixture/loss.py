@@ -61,21 +61,13 @@ class Loss:
         self.shares, self.state = shares, state
         self.limits = {name: model.constraint(name) for name in free_parameters(model)}
         self.matrices = [name for name, limits in self.limits.items() if limits.get("positive_definite")]
-        self._shapes = [state.parameters[name].shape[1:] for name in self.limits]
-        self._sizes = [shape.numel() for shape in self._shapes]
+        self.start, self._like = self.flat(state.parameters), {name: state.parameters[name][0] for name in self.limits}
         self._last: tuple[Tensor | None, Parameters] = None, {}
-        self.start = self.flat(state.parameters)
-        self._narrower = {
-            name: own for name in self.limits if (own := state.parameters[name].dtype) != self.start.dtype
-        }
         if isinstance(penalties, dict):
             self.split, self.penalties = PenaltySplit({}, None), Penalties(penalties)
         else:
-            self.split = split_penalty(model)
-            own: Any = {
-                name: penalties.terms.get(name) or PenaltyBatch(each) for name, each in self.split.terms.items()
-            }
-            self.penalties = replace(penalties, terms=own)
+            self.split, given = split_penalty(model), penalties.terms or Penalties.of(model).terms
+            self.penalties = replace(penalties, terms={name: given[name] for name in self.split.terms})
         if self.split.remainder is not None and self.limits and state.maps is None:
             self.state = replace(state, maps=self._joint_maps(penalties))
         self.is_joint = any(self.state.maps or ())
@@ -91,9 +83,10 @@ class Loss:
     def parts(self, point: Tensor) -> Parameters:
         """Undo `flat`."""
         if point is not self._last[0]:  # A trial asks for the same point several times.
-            pieces = zip(self.limits, point.split_with_sizes(self._sizes, 1), self._shapes)
-            parts = {name: piece.view(-1, *shape) for name, piece, shape in pieces}
-            self._last = point, parts | {name: parts[name].to(dtype) for name, dtype in self._narrower.items()}
+            pieces, parts = point.split_with_sizes([like.numel() for like in self._like.values()], 1), {}
+            for (name, like), piece in zip(self._like.items(), pieces):
+                parts[name] = (piece if piece.dtype == like.dtype else piece.to(like.dtype)).view(-1, *like.shape)
+            self._last = point, parts
         return dict(self._last[1])
 
     def parameters_at(self, point: Tensor) -> Parameters:
@@ -143,7 +136,10 @@ class Loss:
     def charge(self, point: Tensor) -> Tensor:
         """Return the (B,) part of the penalty that `loss` leaves out."""
         values = self.parameters_at(point)
-        return self._terms(values) + self._rest(values) if self.is_joint else self._terms(values)
+        terms = self.penalties.total(values)
+        if self.split.weight != 1:
+            terms = self.split.weight * terms
+        return terms + self._rest(values) if self.is_joint else terms
 
     def prox(self, point: Tensor, steps: Tensor, active: Tensor) -> Tensor:
         """Apply the proximal map of `charge`, within the constraints. Only the `active` members' results count."""
@@ -172,10 +168,6 @@ class Loss:
             return -chunk.total(self._joint(values, chunk).logsumexp(-2))
         joint = self._joint(values, chunk.unlabelled())
         return -(shares * joint.masked_fill(shares == 0, 0)).sum((1, 2), dtype=torch.float64)
-
-    def _terms(self, values: Parameters) -> Tensor:
-        total = self.penalties.total(values)
-        return total if self.split.weight == 1 else self.split.weight * total
 
     def _rest(self, values: Parameters) -> Tensor:
         def rest(own: Parameters, penalties: Penalties) -> Tensor:

@@ -21,7 +21,7 @@ from ..processes import add_across
 from ..runtime import spans
 from .loss import Loss
 from .members import over_members
-from .state import Penalties, State, chosen, select
+from .state import Penalties, State, chosen, joined, select
 
 LEAST_COUNT = 1e-3
 """The share of one row that an empty cluster is taken to hold, so that its steps stay finite."""
@@ -97,9 +97,7 @@ class Objective(Loss):
         for name, part in parts.items():
             if term := self.penalties.terms.get(name):
                 forces[name].add_(_slopes(term, part), alpha=self.split.weight)
-            size = torch.maximum(sizes[name], forces[name] / reach[name]).clamp_min_(
-                torch.finfo(part.dtype).tiny ** 0.25
-            )
+            size = sizes[name].maximum(forces[name] / reach[name]).clamp_min_(torch.finfo(part.dtype).tiny ** 0.25)
             sizes[name] = (size + size.mT) / 2 if name in self.matrices else size
         return self.flat(sizes)
 
@@ -125,9 +123,9 @@ class Objective(Loss):
         # A member that has finished costs as much as the others. On a CPU only small ones gain more than that.
         size = MAPPED_ELEMENTS // (self.model.elements()[0] * self.rows.n_rows)
         if self.start.is_cpu and not self.rows.is_streamed and len(self.start) > max(size, 1):
-            states = [self[group].lowered(tolerance, max_iter, share) for group in spans(len(self.start), size)]
-            parameters = {name: torch.cat([own.parameters[name] for own in states]) for name in self.state.parameters}
-            return State(parameters, stalled=torch.cat([own.stalled for own in states]), maps=self.state.maps)  # type: ignore[misc]
+            found = [self[group].lowered(tolerance, max_iter, share) for group in spans(len(self.start), size)]
+            flags: list[Any] = [own.stalled for own in found]
+            return State(joined([own.parameters for own in found]), stalled=torch.cat(flags), maps=self.state.maps)
         descent = minimized(self, tolerance, max_iter, share)
         stalled = self.has_stalled(descent, tolerance) | ~descent.value.isfinite()
         parameters = {name: value.contiguous() for name, value in self.parameters_at(descent.point).items()}
@@ -143,26 +141,25 @@ class Objective(Loss):
 
     def _own_curvature(self, model: BaseMixture, least: Tensor) -> Parameters:
         counts = (self.rows.weight * model.weights).maximum(least)
-        known, shapes = {"logits": counts} | model.curvature(counts), self.state.parameters
-        return {name: size.expand(shapes[name].shape[1:]) for name, size in known.items() if name in self.limits}
+        known = {"logits": counts} | model.curvature(counts)
+        return {name: size.expand_as(self._like[name]) for name, size in known.items() if name in self.limits}
 
     def _remeasured(self, parts: Parameters, reach: Parameters, unknown: list[str], changed: Any) -> Parameters:
         """Return the curvature of the density in the `unknown` parameters, plus that of the penalty's smooth rest."""
         old, then = self._measured
         if old:
-            moved = [
-                (parts[name] - then[name]).abs()
-                * torch.maximum((size / self.rows.weight).sqrt(), reach[name].reciprocal())
-                for name, size in old.items()
-            ]
-            changed = changed & (torch.cat([each.reshape(len(each), -1) for each in moved], 1) > REMEASURE_AFTER).any(1)
+            units = {name: (size / self.rows.weight).sqrt_().maximum(reach[name] ** -1) for name, size in old.items()}
+            moves = [(parts[name] - then[name]).abs_().mul_(units[name]).reshape(len(self.start), -1) for name in old]
+            changed = changed & (torch.cat(moves, 1) > REMEASURE_AFTER).any(1)
         if not (unknown or self.has_smooth_rest) or (old and self.run.sees(~changed)):
             return old
         leaves = {name: part.detach().requires_grad_() for name, part in parts.items()}
         values, probed = self.state.parameters | leaves, {name: leaves[name] for name in unknown}
-        new = measured_curvature(lambda: self._densities(values), probed, self.run.probes, self.rows.distributed)
+        new = measured_curvature(lambda: self._densities(values), probed, self.run, self.rows.distributed)
         if self.has_smooth_rest:
-            own = measured_curvature(lambda: [(rest := self._rest(values), torch.ones_like(rest))], leaves, {}, False)
+            own = measured_curvature(
+                lambda: [(rest := self._rest(values), torch.ones_like(rest))], leaves, Run(), False
+            )
             new = {name: size + new.get(name, 0) for name, size in own.items()}
         self._measured = (chosen(changed, new, old), chosen(changed, parts, then)) if old else (new, parts)
         return self._measured[0]

@@ -82,7 +82,8 @@ def plan_for(model: BaseMixture, sample: Chunk | None = None, solver: str = "em"
         steps._maps = False
         losses.append(
             f"torch.vmap cannot run the density of {type(model).__name__}, so starts and strengths are computed one by "
-            "one. Write it without item(), NumPy, random draws, or an `if` on the values of its parameters."
+            "one. Write it without item(), NumPy, random draws, or an `if` on the values of its parameters. Some "
+            "of torch's distributions have one in their checks, which validate_args=False turns off."
         )
     return Plan(steps, starts, policy, tuple(losses))
 

@@ -56,6 +56,9 @@ class Proximal:
         value = objective.loss(point) + objective.charge(point)
         n_iter, movable = value.new_zeros(len(value), dtype=torch.long), value.isfinite() & bool(objective.limits)
 
+        if objective.trusts_curvature and not value.isfinite().any():
+            raise ValueError("The loss is not finite at the start. Start from a feasible point.")
+
         def at(point: Tensor, value: Tensor, n_iter: Tensor) -> Iterate:
             recent = torch.nn.functional.pad(-value[:, None], (WINDOW, 0), value=-math.inf)
             now = Iterate.first(state, penalties, _Carried(objective, Descent.at(point, value)), recent, run)
@@ -84,17 +87,15 @@ class Proximal:
         objective = copy.copy(now.carried.objective)
         with collecting_unsolved() as reports:
             descent = trial(objective, now.carried.descent, now.active)
+        now = replace(now, carried=_Carried(objective, descent), count=now.count + 1, unsolved=(*reports, "")[0])
         if objective.run.sees(~descent.stepped):
-            return replace(now, carried=_Carried(objective, descent), count=now.count + 1)
+            return now
         shifted = torch.cat([now.recent[:, 1:], -descent.value[:, None]], 1)
         recent, n_iter = where(descent.stepped[:, None], shifted, now.recent), now.n_iter + descent.stepped
         settled = descent.stepped & (recent[:, -1] - recent[:, 0] <= self.solver.tolerance(self.rows))
         status = now.status.masked_fill(settled, Reason.STALLED if reports else Reason.CONVERGED)
         active = now.active & ~settled & (n_iter < self.solver.max_iter)
-        carried, unsolved = _Carried(objective, descent), (*reports, "")[0]
-        return Iterate(
-            now.state, now.penalties, carried, recent, active, status, n_iter, now.run, now.count + 1, unsolved
-        )
+        return replace(now, recent=recent, active=active, status=status, n_iter=n_iter)
 
     def until_check(self, now: Iterate) -> int:
         """Return the trials to make before the host looks."""
@@ -109,9 +110,8 @@ class Proximal:
         if objective.limits and not (steps.trusts_curvature and not objective.has_smooth_rest):
             suspects = replace(descent, shortened=descent.shortened & (status == Reason.CONVERGED))
             with collecting_unsolved():
-                status = status.masked_fill(
-                    objective.has_stalled(suspects, self.solver.tolerance(self.rows)), Reason.STALLED
-                )
+                stalled = objective.has_stalled(suspects, self.solver.tolerance(self.rows))
+            status = status.masked_fill(stalled, Reason.STALLED)
         parameters = {name: value.contiguous() for name, value in objective.parameters_at(descent.point).items()}
         weights = over_members(lambda own: own.weights, steps.model, parameters, Penalties(), maps=steps._maps)
         is_sound = (weights.amin(1) * self.rows.weight >= collapse_size(steps, self.rows)) & descent.value.isfinite()
@@ -124,9 +124,8 @@ class Proximal:
         """Step on each minibatch, by how its gradient differs from that at `anchor`, where it is `gradient` on all
         rows. Return the points, averaged over the processes, and which members have left their domain."""
         rows, point, failed = self.rows, anchor, torch.zeros_like(rate)
-        steps = rate.to(anchor.dtype)[:, None] / objective.curvature(
-            anchor, None if objective.trusts_curvature else gradient
-        )
+        curvature = objective.curvature(anchor, None if objective.trusts_curvature else gradient)
+        steps = rate.to(anchor.dtype)[:, None] / curvature
         for batch in rows.minibatches(self.solver.batch_size, self.solver.generator):  # type: ignore[arg-type]
             share = rows.weight / batch.total(batch.x.new_ones(len(batch))).clamp_min(torch.finfo(torch.float32).tiny)
             new, old = (objective.differentiated(each, batch, share)[1] for each in (point, anchor))

@@ -74,10 +74,6 @@ class Starts:
         """Bring the penalties in, with the partitions still fixed."""
         return self._steps.m_step(expectation, state, penalties, tolerance)
 
-    def _neutral_for_labels(self, rows: Rows, labels: Tensor) -> Parameters:
-        """Return `neutral_parameters` for one start from (n,) `labels` of all of this process's rows."""
-        return self.neutral_parameters(rows, labels.new_zeros(1, len(rows.sample)))
-
     def _exchanged(self, rows: Rows, labels: Tensor, penalties: Penalties, tolerance: float) -> Tensor:
         """Return the (n,) `labels` after single rows have been moved for as long as that raises the objective."""
         raise ValueError(

@@ -55,6 +55,11 @@ def stack(members: Sequence[Parameters]) -> Parameters:
     return {name: torch.stack([member[name].detach() for member in members]) for name in members[0]}
 
 
+def joined(batches: Sequence[Parameters]) -> Parameters:
+    """Concatenate batches of parameters."""
+    return {name: torch.cat([batch[name] for batch in batches]) for name in batches[0]}
+
+
 def batch_size(parameters: Parameters) -> int:
     """Return B."""
     return len(next(iter(parameters.values())))
@@ -90,7 +95,8 @@ class State:
         maps = self.maps
         if maps is not None:
             maps = maps[members] if isinstance(members, slice) else [maps[member] for member in members.tolist()]
-        return State(select(self.parameters, members), select(self.warm_start, members), unfinished, stalled, maps)
+        parameters, warm_start = select(self.parameters, members), select(self.warm_start, members)
+        return State(parameters, warm_start, unfinished, stalled, maps, self.run)
 
 
 @dataclass(frozen=True)
@@ -243,7 +249,7 @@ class Fits:
             return parts[0]
         steps = torch.arange(max(part.history.shape[1] for part in parts), device=parts[0].history.device)
         return cls(
-            {name: torch.cat([part.parameters[name] for part in parts]) for name in parts[0].parameters},
+            joined([part.parameters for part in parts]),
             torch.cat([part.log_likelihood for part in parts]),
             torch.cat([part.history[:, steps.clamp_max(part.history.shape[1] - 1)] for part in parts]),
             torch.cat([part.n_iter for part in parts]),

@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from ...models.statistics import Parameters
+from ...penalties.batching import per_member
 from ..processes import add_across
 from ..runtime import seeded
+from .runs import Run
 
 N_HESSIAN_PROBES = 4
 """The sign vectors that size the rows of a Hessian. If the first two agree it is diagonal, and one is exact."""
@@ -17,15 +19,12 @@ N_HESSIAN_PROBES = 4
 N_SCORE_PROBES = 16
 """The random sums of the rows' gradients whose mean square stands in for a Hessian that is zero, as Laplace's is."""
 
-UNKNOWN, BY_SCORES = 2, 0
-"""In place of a number of probes: two that tell how many are needed, and none."""
-
 Terms = Callable[[], Iterable[tuple[Tensor, Tensor]]]
 """A function that starts a pass over (B, ...) log densities that depend on the parameters, and their weights."""
 
 
 @torch.enable_grad()
-def measured_curvature(terms: Terms, values: Parameters, probes: dict[str, int], distributed: bool) -> Parameters:
+def measured_curvature(terms: Terms, values: Parameters, run: Run, distributed: bool) -> Parameters:
     """Return the size of each row of the Hessian, within each parameter's block (Dauphin, de Vries and Bengio 2015).
 
     Where a parameter's entries belong to separate features and clusters, that block is diagonal, and its product
@@ -34,22 +33,24 @@ def measured_curvature(terms: Terms, values: Parameters, probes: dict[str, int],
     Args:
         terms: What to differentiate the weighted sum of.
         values: The (B, ...) parameters to measure. They require gradients.
-        probes: The probes that each needs. For one that is missing, the host looks at the result and adds it.
+        run: Its `probes` say how to measure each. For one that is missing, the host looks at the result and adds it.
         distributed: Whether other processes hold further terms.
     """
-    signs = {name: _signs(count, value) for name, value in values.items() if (count := probes.get(name, UNKNOWN))}
-    found = {}
+    signs = {name: _signs(run.probes[name][0] if name in run.probes else 2, value) for name, value in values.items()}
+    found, flat = {}, {}
     for name, products in _hessian_products(terms, values, signs, distributed).items():
         sizes = products.abs()
-        if name not in probes:
-            probes[name] = int(sizes.any()) if torch.allclose(sizes[0], sizes[1]) else N_HESSIAN_PROBES
-            sizes = sizes[:1]
-        if len(sizes) == probes[name]:
-            found[name] = sizes[0] if len(sizes) == 1 else sizes.square().mean(0).sqrt()
-    flat = {name: value for name, value in values.items() if probes[name] == BY_SCORES}
-    found |= _mean_square_scores(terms, flat, distributed) if flat else {}
-    rest = {name: value for name, value in values.items() if name not in found}
-    return found | (measured_curvature(terms, rest, probes, distributed) if rest else {})
+        if name not in run.probes and not torch.allclose(sizes[0], sizes[1]):
+            run.probes[name] = N_HESSIAN_PROBES, False
+            return measured_curvature(terms, values, run, distributed)
+        found[name] = sizes.square().mean(0).sqrt() if len(sizes) == N_HESSIAN_PROBES else sizes[0]
+        curved = found[name].reshape(len(found[name]), -1).any(1)
+        if name not in run.probes or run.length is None:
+            run.probes[name] = N_HESSIAN_PROBES if len(sizes) == N_HESSIAN_PROBES else 1, not curved.all()
+        if run.probes[name][1]:
+            flat[name] = ~curved
+    scores = _mean_square_scores(terms, {name: values[name] for name in flat}, distributed) if flat else {}
+    return found | {name: torch.where(per_member(flat[name], own), own, found[name]) for name, own in scores.items()}
 
 
 def _hessian_products(terms: Terms, values: Parameters, signs: Parameters, distributed: bool) -> Parameters:

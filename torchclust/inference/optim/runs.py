@@ -17,12 +17,12 @@ class Run:
 
     Attributes:
         length: The steps to take, or None to look at the result after each.
-        probes: How to measure each parameter's curvature, as an earlier look has found.
+        probes: By parameter, the probes that measure its Hessian and whether that was zero, at the last look.
         needed: The most steps that a solver has needed; more than `length` if one was cut short.
     """
 
     length: int | None = None
-    probes: dict[str, int] = field(default_factory=dict)
+    probes: dict[str, tuple[int, bool]] = field(default_factory=dict)
     needed: Tensor | None = None
 
     def sees(self, flags: Tensor) -> bool:

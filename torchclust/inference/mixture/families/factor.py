@@ -105,12 +105,6 @@ class FactorStarts(GaussianStarts):
             loadings[: directions.shape[1]] = directions.T @ residuals
         return parameters
 
-    def _neutral_for_labels(self, rows: Rows, labels: Tensor) -> Parameters:
-        """Take the loadings from the sample, whose rows go to the nearest starting center."""
-        first = self._steps.from_partitions(rows, labels[None], super()._neutral_for_labels(rows, labels))
-        centers = first.sums / first.counts[..., None].clamp_min(EMPTY)
-        return self.neutral_parameters(rows, torch.cdist(centers, rows.sample.x[None]).argmin(1))
-
     def _unpenalized_start(
         self, rows: Rows, partitions: Tensor, neutral: Parameters, tolerance: float
     ) -> tuple[State, Statistics]:
