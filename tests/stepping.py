@@ -1,5 +1,6 @@
 """Batches of models that are ready for a step, and what one step asks of the pretend device."""
 
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -11,6 +12,7 @@ from torchclust.inference.data.rows import Rows
 from torchclust.inference.mixture import loop
 from torchclust.inference.mixture.plan import plan_for
 from torchclust.inference.mixture.state import Penalties, Solver
+from torchclust.inference.optim.runs import Run
 from torchclust.models import Chunk, DiagonalMixture, FactorMixture
 
 L1 = {"mean_penalty": 2.0, "covariance_penalty": 1.0}
@@ -35,11 +37,13 @@ def batch_of(name, count, device="cpu"):
 
 @torch.no_grad()
 def cost_of_steps(name, count, solver):
-    """The launches and the host's reads in each of the first four steps, of which EM judges the second and the last."""
+    """The launches and the host's reads in each of four steps at a fixed run. EM judges the first and the third."""
     with pretending() as watch:
         steps, rows, state = batch_of(name, count, watch.device)
         method, penalties = loop.SOLVERS[solver](steps, rows, Solver(solver)), Penalties.of(steps.model)
-        (now,), costs = method.first(state, penalties, loop.first_run(steps, penalties)), []
+        assert loop.runs_blind(steps, penalties)
+        now, costs = method.step(*method.first(state, penalties)), []
+        now = replace(now, run=Run(8, now.run.probes))
         for _ in range(4):
             watch.launches.clear(), watch.waits.clear()
             now = method.step(now)

@@ -159,6 +159,7 @@ def test_the_pretend_device_counts_waits_and_rounds_products(elsewhere):
         ("diag", {"mean_penalty": 0.5, "covariance_penalty": 0.5}, 0.25),
         ("diag", {"mean_penalty": 0.5, "covariance_penalty": 0.5, "variance_scheme": "linear"}, 0.25),
         ("factor", {}, 0.25),
+        ("factor", {"mean_penalty": 0.5, "covariance_penalty": 0.5}, 0.25),
         *[("diag", {"mean_penalty": own(0.5)}, 0.25) for own in (P.ElasticNet, P.MCP, P.SCAD)],
         *[("diag", {"mean_penalty": own(0.5)}, 0.25) for own in (P.PairwiseFusion, P.LInfinity)],
         ("diag", {"mean_penalty": P.GraphLaplacian(0.5)}, 1.25),

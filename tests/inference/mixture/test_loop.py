@@ -1,5 +1,6 @@
 """One step for every model: members do not affect each other, and a finished one stays as it is."""
 
+import itertools
 import sys
 from dataclasses import replace
 from unittest import mock
@@ -40,7 +41,9 @@ def test_each_member_of_a_batch_gets_the_fit_that_it_gets_alone(name, solver):
 def test_a_step_leaves_its_input_and_its_finished_members_alone(name, solver):
     steps, rows, state = batch_of(name, 2)
     method = loop.SOLVERS[solver](steps, rows, Solver(solver, -1.0))
-    (now,) = method.first(state, Penalties.of(steps.model), Run(8))
+    (now,) = method.first(state, Penalties.of(steps.model))
+    now = method.step(now)
+    now = replace(now, run=Run(8, now.run.probes), n_iter=0 * now.n_iter)
     now = start = replace(now, active=torch.tensor([True, False]), status=torch.tensor([0, 1]))
     for _ in range(6):
         now, again = method.step(now), method.step(now)
@@ -56,7 +59,9 @@ def test_a_step_leaves_its_input_and_its_finished_members_alone(name, solver):
 def test_runs_of_fixed_length_give_the_result_of_looking_after_every_step(name, solver, monkeypatch):
     problem = *batch_of(name, 3), Solver(solver, 1e-8)
     looking = loop.solve(*problem)
-    monkeypatch.setattr(loop, "first_run", lambda *_: Run(1))  # So short that it has to be taken again.
+    lengths = itertools.cycle([1, 64, 64])  # Some are so short that the run has to be taken again.
+    monkeypatch.setattr(loop, "runs_blind", lambda *_: True)
+    monkeypatch.setattr(loop, "Run", lambda length, probes: Run(next(lengths), probes))
     blind = loop.solve(*problem)
     assert (blind.n_iter.tolist(), blind.reasons.tolist()) == (looking.n_iter.tolist(), looking.reasons.tolist())
     torch.testing.assert_close(blind.parameters, looking.parameters, rtol=1e-7, atol=1e-9)

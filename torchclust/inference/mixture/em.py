@@ -33,14 +33,12 @@ class EM:
     solver: Solver
     size: int = 0
 
-    def first(self, state: State, penalties: Penalties, run: Run) -> Iterator[Iterate]:
+    def first(self, state: State, penalties: Penalties) -> Iterator[Iterate]:
         """Yield the batch after its first E-step."""
         self.size = chunk_size(self.steps, batch_size(state.parameters))
         expectation = self.steps.e_step(self.rows, state.parameters, self.size)
         objective = expectation.log_likelihood - self.steps.penalty(state.parameters, penalties)
-        if run.length is not None and self.solver.max_iter:
-            self.steps._rehearse(expectation, replace(state, run=run), penalties)
-        yield self._judged(Iterate.first(state, penalties, expectation, objective[:, None].expand(-1, 3), run))
+        yield self._judged(Iterate.first(state, penalties, expectation, objective[:, None].expand(-1, 3)))
 
     def step(self, now: Iterate) -> Iterate:
         """Take an M-step and an E-step. With a `run` of fixed length, nothing is read on the host."""

@@ -20,28 +20,24 @@ from .steps import Steps
 
 SOLVERS: dict[str, Any] = {"em": EM, "proximal": Proximal}
 
-FIRST_LENGTH, GROWTH = 8, 4
-"""The steps that an inner solver first gets on a GPU, and the factor on them when they prove too few."""
 
-
-def first_run(steps: Steps, penalties: Penalties) -> Run:
-    """Return a run of fixed length where a look would make the host wait for a device, and nothing else needs one."""
+def runs_blind(steps: Steps, penalties: Penalties) -> bool:
+    """Return whether a look inside a step would make the host wait for a device, and nothing else needs one."""
     is_plain = steps._maps and not (steps._is_hooked or steps._needs_host) and has_separable_penalty(steps.model)
-    has_maps = all(term.mapless is None for term in penalties.terms.values())
-    return Run(FIRST_LENGTH if is_plain and has_maps and not steps.model.logits.is_cpu else None)
+    return is_plain and not steps.model.logits.is_cpu and all(term.mapless is None for term in penalties.terms.values())
 
 
 def solve(steps: Steps, rows: Rows, state: State, solver: Solver, strengths: Tensor | None = None) -> Fits:
     """Fit from a batch of B models, at (B, penalties) strengths or the model's own.
 
-    A run of steps in which an inner solver was cut short is taken again with a longer limit. So the result does not
-    depend on the limit, and is the same on every device.
+    On a GPU, inner solvers look at their results only until the first check. From then on they take as many steps as
+    they have last needed. If that cuts one short, the run is taken again with twice as many.
     """
     method, penalties = SOLVERS[solver.name](steps, rows, solver), Penalties.of(steps.model, strengths)
     has_kernel = solver.name == "em" and steps._verified and not steps._is_hooked
     with torch.no_grad(), stepping(steps.model, rows.data) if has_kernel else nullcontext():
-        record = _Record(batch_size(state.parameters), steps.model.logits.device)
-        for checked in method.first(state, penalties, first_run(steps, penalties)):
+        record, is_blind = _Record(batch_size(state.parameters), rows.device), runs_blind(steps, penalties)
+        for checked in method.first(state, penalties):
             record.add(checked)
         while True:
             now, n_entries = checked, len(record.entries)
@@ -50,11 +46,11 @@ def solve(steps: Steps, rows: Rows, state: State, solver: Solver, strengths: Ten
                 if solver.on_step:
                     solver.on_step()
             n_active, needed = _look(now)
-            if now.run.length is not None:
-                if needed > now.run.length:
-                    checked = replace(checked, run=Run(GROWTH * now.run.length, now.run.probes))
-                    del record.entries[n_entries:]
-                    continue
+            if now.run.length is not None and needed > now.run.length:
+                checked = replace(checked, run=Run(2 * now.run.length, now.run.probes))
+                del record.entries[n_entries:]
+                continue
+            if is_blind:
                 now = replace(now, run=Run(max(needed, 1), now.run.probes))
             if n_active < len(now.active):
                 leaving, staying = now.active.byte().argsort(stable=True).tensor_split([len(now.active) - n_active])
@@ -67,8 +63,8 @@ def solve(steps: Steps, rows: Rows, state: State, solver: Solver, strengths: Ten
 
 def _look(now: Iterate) -> list[int]:
     """Return the number of active members and the inner steps that they needed, in one read."""
-    if now.run.needed is None:
-        return [int(now.active.sum()), 0]
+    if isinstance(now.run.needed, int):
+        return [int(now.active.sum()), now.run.needed]
     return torch.stack([now.active.sum(), now.run.needed]).tolist()
 
 

@@ -61,7 +61,7 @@ class Loss:
         self.shares, self.state = shares, state
         self.limits = {name: model.constraint(name) for name in free_parameters(model)}
         self.matrices = [name for name, limits in self.limits.items() if limits.get("positive_definite")]
-        self.start, self._like = self.flat(state.parameters), {name: state.parameters[name][0] for name in self.limits}
+        self.start, self._forms = self.flat(state.parameters), {name: state.parameters[name][0] for name in self.limits}
         self._last: tuple[Tensor | None, Parameters] = None, {}
         if isinstance(penalties, dict):
             self.split, self.penalties = PenaltySplit({}, None), Penalties(penalties)
@@ -83,8 +83,8 @@ class Loss:
     def parts(self, point: Tensor) -> Parameters:
         """Undo `flat`."""
         if point is not self._last[0]:  # A trial asks for the same point several times.
-            pieces, parts = point.split_with_sizes([like.numel() for like in self._like.values()], 1), {}
-            for (name, like), piece in zip(self._like.items(), pieces):
+            pieces, parts = point.split_with_sizes([like.numel() for like in self._forms.values()], 1), {}
+            for (name, like), piece in zip(self._forms.items(), pieces):
                 parts[name] = (piece if piece.dtype == like.dtype else piece.to(like.dtype)).view(-1, *like.shape)
             self._last = point, parts
         return dict(self._last[1])

@@ -61,7 +61,8 @@ class Objective(Loss):
 
     def linearized(self, point: Tensor) -> tuple[Tensor, ...]:
         """Return the loss, the loss plus the charge, the gradient and the curvature."""
-        if not (self._linearized and self.run.length is None and torch.equal(point, self._linearized[0])):
+        last = self._linearized[0] if self._linearized else None
+        if not (point is last or (last is not None and self.run.length is None and torch.equal(point, last))):
             (loss, gradient), inside = self.differentiated(point), point
             if not self.run.sees(sound := loss.abs() < math.inf):
                 gradient, inside = (
@@ -142,7 +143,7 @@ class Objective(Loss):
     def _own_curvature(self, model: BaseMixture, least: Tensor) -> Parameters:
         counts = (self.rows.weight * model.weights).maximum(least)
         known = {"logits": counts} | model.curvature(counts)
-        return {name: size.expand_as(self._like[name]) for name, size in known.items() if name in self.limits}
+        return {name: size.expand_as(self._forms[name]) for name, size in known.items() if name in self.limits}
 
     def _remeasured(self, parts: Parameters, reach: Parameters, unknown: list[str], changed: Any) -> Parameters:
         """Return the curvature of the density in the `unknown` parameters, plus that of the penalty's smooth rest."""

@@ -15,7 +15,6 @@ from ...penalties.maps.unsolved import collecting_unsolved
 from ..data.rows import Rows
 from ..optim.accelerated import WINDOW
 from ..optim.batched import Descent, trial
-from ..optim.runs import Run
 from ..processes import add_across, process_position
 from ..runtime import CHECK_EVERY
 from .members import over_members
@@ -49,9 +48,9 @@ class Proximal:
     rows: Rows
     solver: Solver
 
-    def first(self, state: State, penalties: Penalties, run: Run) -> Iterator[Iterate]:
+    def first(self, state: State, penalties: Penalties) -> Iterator[Iterate]:
         """Yield the batch at its start, and after each epoch."""
-        objective = self.steps.objective(self.steps.model, self.rows, None, replace(state, run=run), penalties)
+        objective = self.steps.objective(self.steps.model, self.rows, None, state, penalties)
         objective.trusts_curvature, point = self.steps.trusts_curvature, objective.start
         value = objective.loss(point) + objective.charge(point)
         n_iter, movable = value.new_zeros(len(value), dtype=torch.long), value.isfinite() & bool(objective.limits)
@@ -61,12 +60,10 @@ class Proximal:
 
         def at(point: Tensor, value: Tensor, n_iter: Tensor) -> Iterate:
             recent = torch.nn.functional.pad(-value[:, None], (WINDOW, 0), value=-math.inf)
-            now = Iterate.first(state, penalties, _Carried(objective, Descent.at(point, value)), recent, run)
+            now = Iterate.first(state, penalties, _Carried(objective, Descent.at(point, value)), recent)
             active = movable & (n_iter < self.solver.max_iter)
             return replace(now, n_iter=n_iter, active=active, status=~movable * Reason.CONVERGED.value)
 
-        if run.length is not None and objective.limits:
-            objective.curvature(point, None)  # The host has to see the first measurement.
         yield at(point, value, n_iter)
         if self.solver.generator is None or not (self.solver.batch_size or self.rows.shuffled):
             return
@@ -85,6 +82,7 @@ class Proximal:
     def step(self, now: Iterate) -> Iterate:
         """Make one trial of each member's line search. With a `run` of fixed length, nothing is read on the host."""
         objective = copy.copy(now.carried.objective)
+        objective.run = replace(objective.run, length=now.run.length)
         with collecting_unsolved() as reports:
             descent = trial(objective, now.carried.descent, now.active)
         now = replace(now, carried=_Carried(objective, descent), count=now.count + 1, unsolved=(*reports, "")[0])

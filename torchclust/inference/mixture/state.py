@@ -176,10 +176,10 @@ class Iterate:
     unsolved: str = ""
 
     @classmethod
-    def first(cls, state: State, penalties: Penalties, carried: Any, recent: Tensor, run: Run) -> Iterate:
+    def first(cls, state: State, penalties: Penalties, carried: Any, recent: Tensor) -> Iterate:
         """Return a batch that has taken no step."""
         zeros = recent.new_zeros(len(recent), dtype=torch.long)
-        return cls(state, penalties, carried, recent, zeros == 0, zeros, zeros, run)
+        return cls(state, penalties, carried, recent, zeros == 0, zeros, zeros, Run())
 
     def __getitem__(self, members: Tensor) -> Iterate:
         names = "state", "penalties", "carried", "recent", "active", "status", "n_iter"

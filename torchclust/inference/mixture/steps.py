@@ -160,11 +160,6 @@ class Steps:
         """Return the rows below which a cluster has collapsed: too few to estimate what is its own."""
         return SMALLEST_CLUSTER
 
-    def _rehearse(self, expectation: Any, state: State, penalties: Penalties) -> None:
-        """Look once at whatever decides how `m_step` works, and note it in `state.run`."""
-        if (objective := self.objective(self.model, expectation.rows, expectation.values, state, penalties)).limits:
-            objective.curvature(objective.start, None)
-
     def _hard(self, chunk: Chunk, partitions: Tensor) -> Tensor:
         """Return (B, K, n) ones and zeros for (B, n) partitions. A row with a known label keeps it."""
         if chunk.labels is not None:
@@ -219,9 +214,6 @@ class ClosedFormSteps(Steps):
         return rows.total(
             self.model.statistics(own, self._hard(own, partitions[:, at]), parameters) for at, own in chunks
         )
-
-    def _rehearse(self, expectation: Any, state: State, penalties: Penalties) -> None:
-        """A closed form has nothing to decide."""
 
 
 def chunk_size(steps: Steps, n_members: int = 1) -> int:

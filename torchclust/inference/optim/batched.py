@@ -53,8 +53,11 @@ def trial(problem: Any, state: Descent, active: Tensor) -> Descent:
     `problem` has the methods of `mixture.objective.Objective`, on (B, N) coordinates.
     """
     x, streak, scale = state.point, state.streak, state.scale
-    momentum = (streak - 1).clamp_min_(0).div_(streak + 2).to(x.dtype)
-    start = problem.clamped(torch.addcmul(x, momentum[:, None], x - state.previous))
+    start = x  # There is no momentum before the first step.
+    if state.previous is not x:
+        momentum = (streak - 1).clamp_min_(0).div_(streak + 2).to(x.dtype)
+        start = torch.addcmul(x, momentum[:, None], x - state.previous)
+    start = problem.clamped(start)
     loss, before, gradient, curvature = problem.linearized(start)
     size, steps = before.abs(), scale.to(x.dtype)[:, None] / curvature
     feasible = active & (size < math.inf)

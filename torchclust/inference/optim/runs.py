@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-import torch
 from torch import Tensor
 
 
@@ -23,7 +22,7 @@ class Run:
 
     length: int | None = None
     probes: dict[str, tuple[int, bool]] = field(default_factory=dict)
-    needed: Tensor | None = None
+    needed: Tensor | int = 0
 
     def sees(self, flags: Tensor) -> bool:
         """Return whether all flags are known to be true, so that work which they mask can be skipped."""
@@ -32,7 +31,7 @@ class Run:
     def ends(self, done: Tensor, step: int, stride: int = 1) -> bool:
         """Return whether a solver stops after this step. It could next stop `stride` steps later."""
         if self.length is None:
+            self.needed = max(self.needed, step)
             return bool(done)
-        needed = ~done * (step + stride)
-        self.needed = needed if self.needed is None else torch.maximum(self.needed, needed)
+        self.needed = (~done * (step + stride)).clamp(min=self.needed)
         return step >= self.length
