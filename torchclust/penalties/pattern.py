@@ -10,7 +10,7 @@ from .base import Penalty
 class FixedPattern(Penalty):
     """Holds at zero what is zero in `fitted`, and holds equal what is equal there between clusters.
 
-    It serves only a `PenaltyBatch`, since each member has a pattern of its own.
+    It serves only a `PenaltyBatch`, whose strengths are the members' places in `fitted`.
 
     Args:
         fitted: (B, ...) penalized estimates of the parameter.
@@ -33,6 +33,6 @@ class FixedPattern(Penalty):
 
     def _batch_prox(self, x: Tensor, step: Tensor, strength: Tensor | None) -> Tensor:
         if self.ties is not None:
-            weights = self.ties / step.expand_as(x)[:, None]
+            weights = self.ties[strength] / step.expand_as(x)[:, None]
             x = (weights * x[:, None]).sum(2) / weights.sum(2)
-        return x * self.free
+        return x * self.free[strength]

@@ -67,6 +67,18 @@ def test_runs_of_fixed_length_give_the_result_of_looking_after_every_step(name, 
     torch.testing.assert_close(blind.parameters, looking.parameters, rtol=1e-7, atol=1e-9)
 
 
+@noisy
+def test_a_search_is_the_same_whether_members_descend_together_or_in_groups(monkeypatch):
+    build, counts, _ = CASES["Poisson"]
+    search = tc.MixtureSearch(3, model=build.func, strengths={"log_rates": [40, 20, 10]}, n_init=2, random_state=0)
+    tables = []
+    for elements in (10**9, 25_000, 0):
+        monkeypatch.setattr("torchclust.inference.mixture.objective.MAPPED_ELEMENTS", elements)
+        tables.append(search.fit(counts).results_)
+    for table in tables[1:]:
+        pd.testing.assert_frame_equal(table, tables[0], rtol=1e-9)
+
+
 def test_the_rows_inputs_follow_them_through_scaling_chunks_minibatches_and_the_sample():
     x = torch.arange(60.0).view(30, 2)
     for raw in (Rows(Chunk(x)), Rows(lambda: map(Chunk, x.split(7)))):

@@ -121,9 +121,11 @@ class Objective(Loss):
         """Return the models after `optim.batched.minimized`."""
         if not self.limits:
             return State(self.state.parameters)
-        # A member that has finished costs as much as the others. On a CPU only small ones gain more than that.
+        # A member that has finished costs as much as the others. On a CPU only small ones gain more than that,
+        # and those that share a pass over a stream or the warm start of a numerical map.
+        gains = self.rows.is_streamed or not self.start.is_cpu or not (self.is_exact or self.is_joint)
         size = MAPPED_ELEMENTS // (self.model.elements()[0] * self.rows.n_rows)
-        if self.start.is_cpu and not self.rows.is_streamed and len(self.start) > max(size, 1):
+        if not gains and len(self.start) > max(size, 1):
             found = [self[group].lowered(tolerance, max_iter, share) for group in spans(len(self.start), size)]
             flags: list[Any] = [own.stalled for own in found]
             return State(joined([own.parameters for own in found]), stalled=torch.cat(flags), maps=self.state.maps)

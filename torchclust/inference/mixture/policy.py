@@ -74,7 +74,8 @@ class Policy:
 
         def pattern(name: str) -> PenaltyBatch:
             margins = torch.vmap(lambda own: zero_tolerance(model, name, own) + 0 * own)(parameters[name])
-            return PenaltyBatch(FixedPattern(parameters[name], name in model.cluster_parameters(), margins))
+            kept = FixedPattern(parameters[name], name in model.cluster_parameters(), margins)
+            return PenaltyBatch(kept, torch.arange(len(margins), device=margins.device))
 
         size = chunk_size(self.steps, batch_size(parameters))
         shares = self.steps.e_step(rows, parameters, size).values

@@ -121,9 +121,8 @@ class Penalties:
         return cls({name: PenaltyBatch(own[name], column) for name, column in zip(own, columns)}, strengths)
 
     def __getitem__(self, members: Tensor | slice) -> Penalties:
-        if self.strengths is None:
-            return self
-        return Penalties({name: term[members] for name, term in self.terms.items()}, self.strengths[members])
+        terms = {name: term[members] for name, term in self.terms.items()}
+        return Penalties(terms, None if self.strengths is None else self.strengths[members])
 
     def on(self, name: str) -> PenaltyBatch:
         """Return the penalty on one parameter. It does nothing if there is none."""
