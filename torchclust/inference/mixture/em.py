@@ -53,9 +53,9 @@ class EM:
             state = replace(state, parameters=chosen(now.active, state.parameters, now.state.parameters))
         expectation = self.steps.e_step(self.rows, state.parameters, self.size)
         objective = expectation.log_likelihood - self.steps.penalty(state.parameters, now.penalties)
-        now = replace(now, state=state, carried=expectation, run=run, unsolved=(*reports, now.unsolved)[0])
-        recent = torch.cat([now.recent[:, 1:], objective[:, None]], 1)
-        return self._judged(replace(now, recent=recent, n_iter=now.n_iter + now.active, count=now.count + 1))
+        recent, unsolved = torch.cat([now.recent[:, 1:], objective[:, None]], 1), (*reports, now.unsolved)[0]
+        flags = now.active, now.status, now.n_iter + now.active
+        return self._judged(Iterate(state, now.penalties, expectation, recent, *flags, run, now.count + 1, unsolved))
 
     def until_check(self, now: Iterate) -> int:
         """Return the steps to take before the host looks."""
@@ -71,14 +71,15 @@ class EM:
         count, last = now.count, now.count == self.solver.max_iter
         if not (last or count == FIRST_CHECK or (count > FIRST_CHECK and count % self.steps.check_every == 0)):
             return now
-        converged = remaining_gain(*now.recent.unbind(1)) <= self.solver.tolerance(self.rows)
+        oldest, older, newest = now.recent.unbind(1)
+        converged = remaining_gain(oldest, older, newest) <= self.solver.tolerance(self.rows)
         if count < FIRST_CHECK:
             converged = torch.zeros_like(converged)
         if now.state.unfinished is not None:
             converged = converged & ~now.state.unfinished
-        status = converged.long() * Reason.CONVERGED
+        status = converged * Reason.CONVERGED.value
         if now.state.stalled is not None:
             status.masked_fill_(converged & now.state.stalled, Reason.STALLED)
-        is_sound = (now.carried.counts.amin(-1) >= collapse_size(self.steps, self.rows)) & now.recent[:, -1].isfinite()
+        is_sound = (now.carried.counts.amin(-1) >= collapse_size(self.steps, self.rows)) & (newest.abs() < torch.inf)
         status = torch.where(now.active, status.masked_fill_(~is_sound, Reason.COLLAPSED), now.status)
         return replace(now, status=status, active=torch.zeros_like(now.active) if last else status == Reason.MAX_ITER)

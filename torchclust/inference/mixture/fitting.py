@@ -65,7 +65,10 @@ def fit_each(plan: Plan, chunk: Chunk, partitions: Tensor, solver: Solver) -> Fi
 @torch.no_grad()
 def fit_labels(plan: Plan, rows: Rows, labels: Tensor, solver: Solver, strengths: Tensor | None = None) -> Fits:
     """Fit from one starting cluster for each of this process's rows, at each of (G, penalties) `strengths` if given."""
-    neutral = plan.starts.neutral_parameters(rows, partition_like(plan, rows, labels))
+    like = (
+        partition_like(plan, rows, labels) if plan.starts._reads_partitions else labels.new_zeros(1, len(rows.sample))
+    )
+    neutral = plan.starts.neutral_parameters(rows, like)
     return solve(plan.steps, rows, _start(plan, rows, labels[None], neutral, strengths, solver), solver, strengths)
 
 

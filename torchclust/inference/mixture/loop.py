@@ -81,9 +81,11 @@ class _Record:
 
     def finish(self, now: Iterate, leaving: Tensor, staying: Tensor, *results: Any) -> None:
         parameters, log_likelihood, reasons = results
-        fits = Fits(parameters, log_likelihood, log_likelihood[:, None], now.n_iter[leaving], reasons, now.unsolved)
-        self.finished.append((self.places[leaving], fits))
-        self.places = self.places[staying]
+        fits = Fits(
+            parameters, log_likelihood, log_likelihood[:, None], now.n_iter.gather(0, leaving), reasons, now.unsolved
+        )
+        self.finished.append((self.places.gather(0, leaving), fits))
+        self.places = self.places.gather(0, staying)
 
     def fits(self) -> Fits:
         places, parts = zip(*self.finished)

@@ -28,6 +28,7 @@ class Starts:
     screens_starts: ClassVar[bool] = True
     """Whether, on tall data, the starts are first fitted to a sample and only the best goes on."""
 
+    _reads_partitions: ClassVar[bool] = False  # Whether `neutral_parameters` looks at more than their number.
     _pooled: Parameters | None = None
 
     def __init__(self, steps: Steps) -> None:

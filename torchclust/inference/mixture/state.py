@@ -181,8 +181,10 @@ class Iterate:
         return cls(state, penalties, carried, recent, zeros == 0, zeros, zeros, Run())
 
     def __getitem__(self, members: Tensor) -> Iterate:
-        names = "state", "penalties", "carried", "recent", "active", "status", "n_iter"
-        return replace(self, **{name: getattr(self, name)[members] for name in names})
+        parts: list[Any] = [self.state[members], self.penalties[members], self.carried[members]]
+        parts += [each.index_select(0, members) for each in (self.recent, self.active, self.status, self.n_iter)]
+        parts += [self.run, self.count, self.unsolved]
+        return Iterate(*parts)
 
 
 @dataclass(frozen=True)

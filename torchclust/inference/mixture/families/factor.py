@@ -87,6 +87,8 @@ class FactorSteps(GaussianSteps):
 class FactorStarts(GaussianStarts):
     """The clusters are first sought among the leading components, and the loadings in what they leave."""
 
+    _reads_partitions = True
+
     def starting_partitions(self, rows: Rows, found: Tensor, generator: torch.Generator) -> Tensor:
         if not self.model.n_factors:
             return found

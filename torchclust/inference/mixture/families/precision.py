@@ -225,7 +225,9 @@ def _floored_inverse(scatter: Tensor, floor: Tensor) -> Tensor:
     """Invert, adding the floor to the diagonal only where a conditional variance falls below it."""
     factor, failed = torch.linalg.cholesky_ex(scatter)
     singular = (failed > 0) | ~(factor.diagonal(dim1=-2, dim2=-1).square() >= floor).all(-1)
-    variances = scatter.diagonal(dim1=-2, dim2=-1)
-    rounding = 10 * scatter.shape[-1] * torch.finfo(scatter.dtype).eps * variances
-    variances.add_(singular[..., None] * (floor + rounding))
-    return torch.cholesky_inverse(torch.linalg.cholesky_ex(scatter).L).mT
+    if not singular.is_cpu or singular.any():  # On a GPU, looking would make the host wait.
+        variances = scatter.diagonal(dim1=-2, dim2=-1)
+        rounding = 10 * scatter.shape[-1] * torch.finfo(scatter.dtype).eps * variances
+        variances.add_(singular[..., None] * (floor + rounding))
+        factor = torch.linalg.cholesky_ex(scatter).L
+    return torch.cholesky_inverse(factor).mT
