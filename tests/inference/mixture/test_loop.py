@@ -110,11 +110,11 @@ def test_a_search_reaches_the_density_in_few_frames():
             names = []
             while frame:
                 names, frame = [*names, frame.f_globals["__name__"]], frame.f_back
-            depths.append(sum(name.startswith("torchclust") and name != "torchclust._precision" for name in names))
+            depths.append(sum(name.startswith("torchclust") for name in names))
 
     sys.setprofile(count)
     try:
         tc.MixtureSearch(2, n_init=1, mean_strengths=[2, 1], covariance_strengths=[1], random_state=0).fit(blobs()[0])
     finally:
         sys.setprofile(None)
-    assert max(depths) <= 12
+    assert max(depths) <= 13

@@ -57,6 +57,7 @@ def test_a_search_warns_once_and_has_its_winners_plan(tmp_path):
     assert search.plan_ == search.best_estimator_.plan_ and "redefines the density" in search.plan_
     tc.save(fit := mixture().fit(X), tmp_path / "fit")
     assert tc.load(tmp_path / "fit").plan_ == fit.plan_ and "M-step: closed form" in fit.plan_
+    assert "k-means" in fit.plan_ and "k-means" not in mixture(init=LABELS).fit(X).plan_
 
 
 def test_a_closed_form_that_does_not_hold_names_the_cause():

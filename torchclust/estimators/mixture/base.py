@@ -145,7 +145,8 @@ class MixtureEstimator(ClusterMixin, FittedMixture):
             raise ValueError("The objective is not finite. Check the penalties, standardize the data, or use float64.")
         model.assign(select(fits.parameters, 0))
         self._remember_features(rows.columns, rows.unscaled.n_features)
-        self.module_, self._scaling, self.plan_ = model, rows.scaling, plan.describe(self.solver, rows)
+        self.module_, self._scaling = model, rows.scaling
+        self.plan_ = plan.describe(self.solver, rows, isinstance(self.init, str) and self.init != "random")
         self.classes_ = cluster_names(rows.classes, model.n_components)
         self.weights_ = to_numpy(model.logits.double().softmax(0))
         self.support_ = to_numpy(self._scaling.widen(model.support(), False) & rows.unscaled.summary.varying)

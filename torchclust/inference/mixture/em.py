@@ -42,11 +42,11 @@ class EM:
 
     def step(self, now: Iterate) -> Iterate:
         """Take an M-step and an E-step. With a `run` of fixed length, nothing is read on the host."""
-        run, tolerance = Run() if now.run.length is None else copy.copy(now.run), self.solver.tolerance(self.rows)
+        run, tolerance = copy.copy(now.run), INNER_TOLERANCE * self.solver.tolerance(self.rows)
+        if run.length is None:  # Each M-step then finds out for itself how to measure the curvature.
+            run = Run()
         with collecting_unsolved() as reports:
-            state = self.steps.m_step(
-                now.carried, replace(now.state, run=run), now.penalties, INNER_TOLERANCE * tolerance
-            )
+            state = self.steps.m_step(now.carried, replace(now.state, run=run), now.penalties, tolerance)
         if reports:
             state = replace(state, stalled=torch.ones_like(now.active))
         if not (now.active.is_cpu and now.active.all()):

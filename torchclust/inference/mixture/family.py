@@ -33,17 +33,17 @@ class Family(Steps, Starts):
     weak_penalties_are_slow: ClassVar[bool] = Policy.weak_penalties_are_slow
     n_search_starts: ClassVar[int] = Policy.n_search_starts
 
-    _parts: Any = Steps, Starts, Policy
-    _is_hooked, _problem = True, OneModel
-    _steps = property(lambda self: self)
+    _part_classes: Any = Steps, Starts, Policy
+    _is_hooked, _objective_class = True, OneModel
+    _own_steps = property(lambda self: self)
 
     def __init__(self, model: BaseMixture) -> None:
         self.model = model
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        for name in _SETTINGS if "_parts" in vars(cls) else ():
-            setattr(cls, name, getattr(cls._parts[2], name))
+        for name in _SETTINGS if "_part_classes" in vars(cls) else ():
+            setattr(cls, name, getattr(cls._part_classes[2], name))
 
     def suits(self, sample: Chunk | None) -> bool:
         """Return whether this family's shortcuts hold for the model, and for data like `sample`."""
@@ -51,12 +51,12 @@ class Family(Steps, Starts):
 
     def estimates(self, name: str, rows: Rows, partitions: Tensor) -> tuple[Tensor, Tensor]:
         """Return (S, ...) unpenalized estimates of a parameter and their variances, from which its grid is derived."""
-        return self._parts[2](self, self).estimates(name, rows, partitions)
+        return self._part_classes[2](self, self).estimates(name, rows, partitions)
 
-    def _split(self) -> tuple[Steps, Starts, Policy]:
+    def _three_parts(self) -> tuple[Steps, Starts, Policy]:
         """Return the three parts: the plain ones of a built-in family, and otherwise those that call its hooks."""
-        steps, starts, policy = self._parts
-        if "_parts" in vars(type(self)):
+        steps, starts, policy = self._part_classes
+        if "_part_classes" in vars(type(self)):
             return (own := steps(self.model)), (first := starts(own)), policy(own, first)
         hooked = policy(self, self)
         vars(hooked).update({name: getattr(self, name) for name in (*_SETTINGS, "estimates")})
@@ -77,7 +77,7 @@ class ClosedFormFamily(ClosedFormSteps, ClosedFormStarts, Family):
     or a penalty on a parameter outside `penalized` sends the model to the generalized M-step of `Family`.
     """
 
-    _parts: Any = ClosedFormSteps, ClosedFormStarts, _PolicyFromLoss
+    _part_classes: Any = ClosedFormSteps, ClosedFormStarts, _PolicyFromLoss
 
 
 Kind = TypeVar("Kind", bound=type[Family])

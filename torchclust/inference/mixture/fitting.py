@@ -91,7 +91,7 @@ def _start(
 @torch.no_grad()
 def partition_like(plan: Plan, rows: Rows, labels: Tensor) -> Tensor:
     """Return the (1, m) partition of `rows.sample` by the nearest center of this process's (n,) `labels`."""
-    parts = ((chunk, plan.steps._hard(chunk, labels[None, place])) for place, chunk in rows.placed_chunks())
+    parts = ((chunk, plan.steps._hard_shares(chunk, labels[None, place])) for place, chunk in rows.placed_chunks())
     found = rows.total(Statistics.of(chunk, chunk.weighted(members), None, {}) for chunk, members in parts)
     return torch.cdist(found.sums / found.counts[..., None].clamp_min(EMPTY), rows.sample.x[None]).argmin(1)
 

@@ -52,7 +52,7 @@ def checked_plan(model: BaseMixture, x: Tensor | Rows, solver: str, caller: str 
         raise ValueError(f"solver must be 'em' or 'proximal', got {solver!r}.")
     rows = x if isinstance(x, Rows) else Rows(model.chunk(x.detach()))
     plan = plan_for(with_fixed_penalties(model, caller), rows.head[:CHECKED_ROWS], solver, batched=False)
-    if type(model) is not plan.steps._verified or vars(model).keys() & set(OBJECTIVE_METHODS):
+    if type(model) is not plan.steps._verified_class or vars(model).keys() & set(OBJECTIVE_METHODS):
         check_objective(plan.model, rows.head.with_nan())
     plan.warn()
     return plan, rows

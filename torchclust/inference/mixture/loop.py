@@ -23,7 +23,7 @@ SOLVERS: dict[str, Any] = {"em": EM, "proximal": Proximal}
 
 def runs_blind(steps: Steps, penalties: Penalties) -> bool:
     """Return whether a look inside a step would make the host wait for a device, and nothing else needs one."""
-    is_plain = steps._maps and not (steps._is_hooked or steps._needs_host) and has_separable_penalty(steps.model)
+    is_plain = steps._is_mappable and not (steps._is_hooked or steps._needs_host) and has_separable_penalty(steps.model)
     return is_plain and not steps.model.logits.is_cpu and all(term.mapless is None for term in penalties.terms.values())
 
 
@@ -34,7 +34,7 @@ def solve(steps: Steps, rows: Rows, state: State, solver: Solver, strengths: Ten
     they have last needed. If that cuts one short, the run is taken again with twice as many.
     """
     method, penalties = SOLVERS[solver.name](steps, rows, solver), Penalties.of(steps.model, strengths)
-    has_kernel = solver.name == "em" and steps._verified and not steps._is_hooked
+    has_kernel = solver.name == "em" and steps._verified_class and not steps._is_hooked
     with torch.no_grad(), stepping(steps.model, rows.data) if has_kernel else nullcontext():
         record, is_blind = _Record(batch_size(state.parameters), rows.device), runs_blind(steps, penalties)
         for checked in method.first(state, penalties):

@@ -66,7 +66,7 @@ class Loss:
         if isinstance(penalties, dict):
             self.split, self.penalties = PenaltySplit({}, None), Penalties(penalties)
         else:
-            self.split, given = split_penalty(model), penalties.terms or Penalties.of(model).terms
+            self.split, given = split_penalty(model), Penalties.of(model).terms | penalties.terms
             self.penalties = replace(penalties, terms={name: given[name] for name in self.split.terms})
         if self.split.remainder is not None and self.limits and state.maps is None:
             self.state = replace(state, maps=self._joint_maps(penalties))

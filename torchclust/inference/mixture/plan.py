@@ -51,11 +51,13 @@ class Plan:
             n_own = len(list(takewhile(lambda name: name.partition(".")[0] in ("torch", "torchclust"), modules)))
             warnings.warn(loss, SlowPathWarning, stacklevel=n_own + 1)
 
-    def describe(self, solver: str, rows: Rows) -> str:
+    def describe(self, solver: str, rows: Rows, from_k_means: bool = False) -> str:
         """Return a line for each of the solver's steps, each proximal map, the kernels and each loss."""
         steps, split = self.steps, split_penalty(self.model)
-        forms = forms_for(self.model, rows.data if steps._verified and not steps._is_hooked else None, rows.head.x)
-        lines = {"solver": solver, "batch": "vectorized" if steps._maps else "a loop over its members"}
+        forms = forms_for(
+            self.model, rows.data if steps._verified_class and not steps._is_hooked else None, rows.head.x
+        )
+        lines = {"solver": solver, "batch": "vectorized" if steps._is_mappable else "a loop over its members"}
         if solver == "em":
             own = f" of {type(steps).__name__}" * steps._is_hooked
             lines |= {"E-step": f"{steps._wording[0]}, in {forms['e_step']}", "M-step": steps._wording[1] + own}
@@ -63,14 +65,17 @@ class Plan:
             lines[f"proximal map of {name}"] = f"{type(term).__name__}, {'its own' if term.has_prox else 'numerical'}"
         if split.remainder is not None:
             lines["rest of the penalty"] = "differentiated, or mapped numerically at its kinks"
-        lines["kernels"] = f"k-means in {forms['hartigan']}, factorizations in {forms['factorize']}"
+        if from_k_means:
+            lines["starts"] = f"k-means, in {forms['hartigan']}"
+        if steps._needs_host:
+            lines["largest factorizations"] = f"in {forms['factorize']}"
         return "\n".join([*(f"{key}: {value}" for key, value in lines.items()), *(f"lost: {x}" for x in self.losses)])
 
 
 def plan_for(model: BaseMixture, sample: Chunk | None = None, solver: str = "em", batched: bool = True) -> Plan:
     """Resolve how `model` is fitted to data like `sample`. If fits are `batched`, its density is tried in a batch."""
     family = family_of(model, sample)
-    steps, starts, policy = family._split()
+    steps, starts, policy = family._three_parts()
     losses = _lost_closed_forms(model, sample, solver, type(family))
     for kind in dict.fromkeys(kind for own in model.penalties().values() if own is not None for kind in lost_maps(own)):
         losses.append(
@@ -78,8 +83,13 @@ def plan_for(model: BaseMixture, sample: Chunk | None = None, solver: str = "em"
             f"If the value is the same, declare it as `class {kind.__name__}(..., keeps_shortcuts=True)`. If not, "
             "write a prox, or declare keeps_shortcuts=False to go without this warning."
         )
-    if batched and sample is not None and not steps._verified and not _can_be_mapped(model, sample[:CHECKED_ROWS]):
-        steps._maps = False
+    if (
+        batched
+        and sample is not None
+        and not steps._verified_class
+        and not _can_be_mapped(model, sample[:CHECKED_ROWS])
+    ):
+        steps._is_mappable = False
         losses.append(
             f"torch.vmap cannot run the density of {type(model).__name__}, so starts and strengths are computed one by "
             "one. Write it without item(), NumPy, random draws, or an `if` on the values of its parameters. Some "

@@ -111,7 +111,7 @@ class Proximal:
                 stalled = objective.has_stalled(suspects, self.solver.tolerance(self.rows))
             status = status.masked_fill(stalled, Reason.STALLED)
         parameters = {name: value.contiguous() for name, value in objective.parameters_at(descent.point).items()}
-        weights = over_members(lambda own: own.weights, steps.model, parameters, Penalties(), maps=steps._maps)
+        weights = over_members(lambda own: own.weights, steps.model, parameters, Penalties(), maps=steps._is_mappable)
         is_sound = (weights.amin(1) * self.rows.weight >= collapse_size(steps, self.rows)) & descent.value.isfinite()
         log_likelihood = steps.penalty(parameters, now.penalties) - descent.value
         return parameters, log_likelihood, status.masked_fill(~is_sound, Reason.COLLAPSED)

@@ -32,7 +32,7 @@ class Starts:
     _pooled: Parameters | None = None
 
     def __init__(self, steps: Steps) -> None:
-        self._steps: Any = steps
+        self._own_steps: Any = steps
         self.model: Any = steps.model
 
     def starting_partitions(self, rows: Rows, found: Tensor, generator: torch.Generator) -> Tensor:
@@ -47,7 +47,7 @@ class Starts:
             # From far away, a rich covariance would stretch to the data, and the means would stay behind.
             if model.location_parameter in free_parameters(model):
                 first.parameters[model.location_parameter].copy_(sample.x.mean(0))
-            self._pooled = select(_unpenalized(self._steps, rows.stand_in, shares, first.parameters)[0], 0)
+            self._pooled = select(_unpenalized(self._own_steps, rows.stand_in, shares, first.parameters)[0], 0)
         return {name: value.expand(len(partitions), *value.shape).clone() for name, value in self._pooled.items()}
 
     def start(
@@ -68,12 +68,12 @@ class Starts:
         self, rows: Rows, partitions: Tensor, neutral: Parameters, tolerance: float
     ) -> tuple[State, Any]:
         """Return the estimates and the expectation of (S, n) partitions."""
-        expectation = self._steps.from_partitions(rows, partitions, neutral)
-        return State(separated(self._steps, expectation, neutral)[0]), expectation
+        expectation = self._own_steps.from_partitions(rows, partitions, neutral)
+        return State(separated(self._own_steps, expectation, neutral)[0]), expectation
 
     def _penalized_start(self, expectation: Any, state: State, penalties: Penalties, tolerance: float) -> State:
         """Bring the penalties in, with the partitions still fixed."""
-        return self._steps.m_step(expectation, state, penalties, tolerance)
+        return self._own_steps.m_step(expectation, state, penalties, tolerance)
 
     def _exchanged(self, rows: Rows, labels: Tensor, penalties: Penalties, tolerance: float) -> Tensor:
         """Return the (n,) `labels` after single rows have been moved for as long as that raises the objective."""
@@ -92,8 +92,8 @@ class ClosedFormStarts(Starts):
     def _unpenalized_start(
         self, rows: Rows, partitions: Tensor, neutral: Parameters, tolerance: float
     ) -> tuple[State, Statistics]:
-        statistics = self._steps.from_partitions(rows, partitions, neutral)
-        return self._steps.m_step(statistics, State(neutral), Penalties(), tolerance), statistics
+        statistics = self._own_steps.from_partitions(rows, partitions, neutral)
+        return self._own_steps.m_step(statistics, State(neutral), Penalties(), tolerance), statistics
 
     def _penalized_start(self, expectation: Any, state: State, penalties: Penalties, tolerance: float) -> State:
         if all(term.penalty is None for term in penalties.terms.values()):

@@ -79,11 +79,11 @@ class Steps:
     """Whether `model.curvature` gives a sound step at any parameters."""
 
     _wording: ClassVar[tuple[str, str]] = "responsibilities", "proximal gradient steps"
-    _verified: ClassVar[type | None] = None  # The class of model that is known to keep the contract.
+    _verified_class: ClassVar[type | None] = None  # The class of model that is known to keep the contract.
     _is_hooked: ClassVar[bool] = False  # Whether a user may have redefined a method.
     _needs_host: ClassVar[bool] = False  # Whether the M-step has to look at its results.
-    _maps = True  # Whether the model's methods can be vectorized.
-    _problem: ClassVar[type[Objective]] = Objective
+    _is_mappable = True  # Whether the model's methods can be vectorized.
+    _objective_class: ClassVar[type[Objective]] = Objective
 
     def __init__(self, model: BaseMixture) -> None:
         self.model: Any = model
@@ -92,11 +92,11 @@ class Steps:
         """Return why these steps do not hold for the model or for data like `sample`, and the remedy; or nothing."""
         return ""
 
-    def _joint(self, parameters: Parameters) -> Density:
+    def _joint_at(self, parameters: Parameters) -> Density:
         def density(chunk: Chunk) -> Tensor:
             x = chunk.with_nan()
             joint = over_members(
-                lambda own: own.joint_log_prob(x), self.model, parameters, Penalties(), maps=self._maps
+                lambda own: own.joint_log_prob(x), self.model, parameters, Penalties(), maps=self._is_mappable
             )
             return chunk.mask_other_clusters(joint.mT)
 
@@ -104,13 +104,13 @@ class Steps:
 
     def density(self, parameters: Parameters) -> Density:
         """Return a function from a chunk to its (B, K, n) joint log density."""
-        return self._joint(parameters)
+        return self._joint_at(parameters)
 
     def penalty(self, parameters: Parameters, penalties: Penalties) -> Tensor:
         """Return the (B,) part of `loss` that no row enters."""
         if penalties.terms and has_separable_penalty(self.model):
             return penalties.total(parameters)
-        return over_members(loss_without_data, self.model, parameters, penalties, maps=self._maps).double()
+        return over_members(loss_without_data, self.model, parameters, penalties, maps=self._is_mappable).double()
 
     def objective(self, model: BaseMixture, rows: Rows, *arguments: Any) -> Objective:
         """Return the loss of `model`, for proximal steps. The arguments are (K, n) responsibilities, if any; or the
@@ -122,7 +122,7 @@ class Steps:
             arguments, steps = (None if shares is None else shares[None], State.of(model), Penalties()), copy.copy(self)
             steps.model = model.with_values(stored_parameters(self.model))  # These say which of them are free.
         size = chunk_size(self, batch_size(arguments[1].parameters))
-        return self._problem(steps.model, steps._joint, self._maps, rows, size, *arguments)
+        return self._objective_class(steps.model, steps._joint_at, self._is_mappable, rows, size, *arguments)
 
     def support(self, parameters: Parameters) -> Tensor:
         """Return the (B, p) selected features."""
@@ -148,7 +148,9 @@ class Steps:
 
     def from_partitions(self, rows: Rows, partitions: Tensor, parameters: Parameters) -> Any:
         """Return the same as if the (B, n) `partitions` of this process's rows were the responsibilities."""
-        shares = [chunk.weighted(self._hard(chunk, partitions[:, place])) for place, chunk in rows.placed_chunks()]
+        shares = [
+            chunk.weighted(self._hard_shares(chunk, partitions[:, place])) for place, chunk in rows.placed_chunks()
+        ]
         return Responsibilities.of(rows, shares, shares[0].new_zeros(len(partitions), dtype=torch.float64))
 
     def m_step(self, expectation: Any, state: State, penalties: Penalties, tolerance: float) -> State:
@@ -160,7 +162,7 @@ class Steps:
         """Return the rows below which a cluster has collapsed: too few to estimate what is its own."""
         return SMALLEST_CLUSTER
 
-    def _hard(self, chunk: Chunk, partitions: Tensor) -> Tensor:
+    def _hard_shares(self, chunk: Chunk, partitions: Tensor) -> Tensor:
         """Return (B, K, n) ones and zeros for (B, n) partitions. A row with a known label keeps it."""
         if chunk.labels is not None:
             partitions = torch.where(chunk.labels >= 0, chunk.labels, partitions)
@@ -212,7 +214,7 @@ class ClosedFormSteps(Steps):
     def from_partitions(self, rows: Rows, partitions: Tensor, parameters: Parameters) -> Statistics:
         chunks = rows.placed_chunks(max(chunk_size(self), SAMPLE_ROWS * rows.is_small))
         return rows.total(
-            self.model.statistics(own, self._hard(own, partitions[:, at]), parameters) for at, own in chunks
+            self.model.statistics(own, self._hard_shares(own, partitions[:, at]), parameters) for at, own in chunks
         )
 
 

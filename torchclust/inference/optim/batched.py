@@ -96,12 +96,8 @@ def trial(problem: Any, state: Descent, active: Tensor) -> Descent:
 def minimized(problem: Any, tolerance: float, max_iter: int, share: float = 0.0) -> Descent:
     """Step from `problem.start` until a member gains no more than `tolerance`, or `share` of its gain so far."""
     first = problem.linearized(problem.start)[1]
-    state, active, n_steps, n_trials = (
-        Descent.at(problem.start, first),
-        first.abs() < math.inf,
-        torch.zeros_like(first),
-        0,
-    )
+    state, active = Descent.at(problem.start, first), first.abs() < math.inf
+    n_steps, n_trials = torch.zeros_like(first), 0
     while not problem.run.ends(~active.any(), n_trials):
         last, state = state.value, trial(problem, state, active)
         n_steps, n_trials = n_steps + state.stepped, n_trials + 1

@@ -84,10 +84,10 @@ class Space:
         size, axes = GRID_SIZES[min(len(selecting), len(GRID_SIZES)) - 1], []
         for name, penalty in model.penalties().items():
             column, argument = "_".join((*names_in(name), "strength")), f"strengths[{name!r}]"
-            own = size if name in selecting else [0.0 if penalty is None else float(penalty.strength)]
-            axis = self.named.get(name) or Axis(
-                column, argument, _checked(argument, given[name]) if name in given else own
-            )
+            own: Any = [0.0 if penalty is None else float(penalty.strength)]
+            if name in given or name in selecting:
+                own = _checked(argument, given.get(name, size))
+            axis = self.named.get(name, Axis(column, argument, own))
             if isinstance(axis.strengths, int) and name not in derivable:
                 raise ValueError(f"No grid can be derived for the penalty on {name!r}. Give {argument} as a list.")
             if name in idle:

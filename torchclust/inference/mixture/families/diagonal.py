@@ -33,7 +33,7 @@ class DiagonalSteps(GaussianSteps):
     """`tied_diag` and `diag`. Under L1 the means and the variances both have closed forms."""
 
     updated = penalized = ("means", "departures")
-    _verified = DiagonalMixture
+    _verified_class = DiagonalMixture
 
     def m_step(self, statistics: Statistics, state: State, penalties: Penalties, tolerance: float) -> State:
         """Move the means first, and then the variances about the new means."""
@@ -74,7 +74,9 @@ class DiagonalStarts(GaussianStarts):
             penalty = on_means[cluster] * means.abs() + on_departures[cluster] * departures.abs()
             return -((cells * variances.log() + scatter / variances) / 2 + penalty).sum(1, dtype=torch.float64)
 
-        return exchange_rows(rows.data, labels, model.n_components, merit, collapse_size(self._steps, rows), tolerance)
+        return exchange_rows(
+            rows.data, labels, model.n_components, merit, collapse_size(self._own_steps, rows), tolerance
+        )
 
 
 class DiagonalPolicy(GaussianPolicy):
@@ -114,7 +116,7 @@ class DiagonalPolicy(GaussianPolicy):
 class DiagonalFamily(DiagonalSteps, DiagonalStarts, GaussianFamily):
     """The three parts as one family."""
 
-    _parts = DiagonalSteps, DiagonalStarts, DiagonalPolicy
+    _part_classes = DiagonalSteps, DiagonalStarts, DiagonalPolicy
 
 
 def _departures(

@@ -37,7 +37,7 @@ class FactorSteps(GaussianSteps):
     """`factor`. The mean step is a lasso, and the covariance takes one EM step of factor analysis."""
 
     updated, penalized = ("means", "loadings", "departures"), ("means", "loadings")
-    _verified = FactorMixture
+    _verified_class = FactorMixture
     _wording = "sufficient statistics", "a lasso for the means, and one step of factor analysis"
 
     def m_step(self, statistics: Statistics, state: State, penalties: Penalties, tolerance: float) -> State:
@@ -113,7 +113,7 @@ class FactorStarts(GaussianStarts):
         state = State(neutral)
         for _ in range(1 + START_STEPS):
             state = super()._unpenalized_start(rows, partitions, state.parameters, tolerance)[0]
-        return state, self._steps.from_partitions(rows, partitions, state.parameters)
+        return state, self._own_steps.from_partitions(rows, partitions, state.parameters)
 
 
 class FactorPolicy(GaussianPolicy):
@@ -128,4 +128,4 @@ class FactorPolicy(GaussianPolicy):
 class FactorFamily(FactorSteps, FactorStarts, GaussianFamily):
     """The three parts as one family."""
 
-    _parts = FactorSteps, FactorStarts, FactorPolicy
+    _part_classes = FactorSteps, FactorStarts, FactorPolicy

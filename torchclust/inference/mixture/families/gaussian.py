@@ -41,7 +41,7 @@ class GaussianSteps(ClosedFormSteps):
                 return "they would lose too many digits this far from the origin. Center the data"
         return super()._obstacle(sample)
 
-    def _joint(self, parameters: Parameters) -> Density:
+    def _joint_at(self, parameters: Parameters) -> Density:
         return self.model.density(parameters)
 
     def accumulator(self, parameters: Parameters) -> Callable[[Chunk], Statistics]:
@@ -104,4 +104,4 @@ class GaussianPolicy(Policy):
 class GaussianFamily(GaussianSteps, GaussianStarts, ClosedFormFamily):
     """The three parts as one family."""
 
-    _parts: Any = GaussianSteps, GaussianStarts, GaussianPolicy
+    _part_classes: Any = GaussianSteps, GaussianStarts, GaussianPolicy

@@ -71,7 +71,7 @@ class PrecisionSteps(GaussianSteps):
     updated = penalized = ("means", "precisions")
     check_every = 1  # A step dwarfs a check.
     caches_per_chunk = 5
-    _verified, _needs_host = PrecisionMixture, True
+    _verified_class, _needs_host = PrecisionMixture, True
     _wording = "sufficient statistics", "a lasso for the means, and a graphical lasso or proximal steps for the rest"
 
     def m_step(self, statistics: Statistics, state: State, penalties: Penalties, tolerance: float) -> State:
@@ -121,12 +121,12 @@ class PrecisionStarts(GaussianStarts):
     def _unpenalized_start(
         self, rows: Rows, partitions: Tensor, neutral: Parameters, tolerance: float
     ) -> tuple[State, Statistics]:
-        return State(neutral), self._steps.from_partitions(
+        return State(neutral), self._own_steps.from_partitions(
             rows, partitions, neutral
         )  # Unpenalized, it may be singular.
 
     def _penalized_start(self, expectation: Any, state: State, penalties: Penalties, tolerance: float) -> State:
-        return self._steps.m_step(expectation, state, penalties.without("means"), tolerance)
+        return self._own_steps.m_step(expectation, state, penalties.without("means"), tolerance)
 
 
 class PrecisionPolicy(GaussianPolicy):
@@ -166,7 +166,7 @@ class PrecisionPolicy(GaussianPolicy):
 class PrecisionFamily(PrecisionSteps, PrecisionStarts, GaussianFamily):
     """The three parts as one family."""
 
-    _parts = PrecisionSteps, PrecisionStarts, PrecisionPolicy
+    _part_classes = PrecisionSteps, PrecisionStarts, PrecisionPolicy
 
 
 def _precisions(
