@@ -79,6 +79,42 @@ def test_a_search_is_the_same_whether_members_descend_together_or_in_groups(monk
         pd.testing.assert_frame_equal(table, tables[0], rtol=1e-9)
 
 
+@noisy
+def test_derived_strengths_are_the_same_whether_members_descend_together_or_in_groups(monkeypatch):
+    build, counts, _ = CASES["Poisson"]
+    estimator, found = tc.PenalizedMixture(build.func, 3, n_init=2, tol=1.0, random_state=0), []
+    rows = estimator._read(counts, None, None)
+    partitions = estimator._kmeans_partitions(rows, generator := torch.Generator().manual_seed(0))
+    for elements in (10**9, 0):
+        monkeypatch.setattr("torchclust.inference.mixture.objective.MAPPED_ELEMENTS", elements)
+        with torch.no_grad():
+            policy = estimator._plan(estimator._model(rows, generator), rows).policy
+            found.append(policy.estimates("log_rates", rows, partitions))
+    assert len(found[0][0]) == 2
+    torch.testing.assert_close(found[1], found[0], rtol=1e-9, atol=0)
+
+
+@noisy
+@every_solver
+@pytest.mark.parametrize("strengths", [[5.0], [5.0, 0.2]])
+def test_a_penalty_that_couples_parameters_is_fitted_at_each_members_strength(strengths, solver):
+    class Both(tc.penalties.Penalty):
+        def forward(self, first, second):
+            return self.strength * (first.square().sum() + second.square().sum())
+
+    (build, counts, labels), names = CASES["Poisson"], ("log_rates", "logits")
+
+    def coupled(n_components, n_features):
+        model = build.func(n_components, n_features)
+        model.register_penalty(names, Both(1.0))
+        return model
+
+    estimator = tc.PenalizedMixture(coupled, 3, init=labels, solver=solver)
+    path = tc.regularization_path(estimator, counts, names, strengths)
+    alone = [estimator.set_params(strengths={names: each}).fit(counts).objective_ for each in strengths]
+    np.testing.assert_allclose(path.table["objective"], alone, rtol=1e-7)
+
+
 def test_the_rows_inputs_follow_them_through_scaling_chunks_minibatches_and_the_sample():
     x = torch.arange(60.0).view(30, 2)
     for raw in (Rows(Chunk(x)), Rows(lambda: map(Chunk, x.split(7)))):

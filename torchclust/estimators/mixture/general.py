@@ -114,9 +114,8 @@ class PenalizedMixture(MixtureEstimator):
                 "The model must be a BaseMixture class, or a function of (n_components, n_features) that builds one; "
                 f"got a {type(self.factory).__name__}. To fit a module in place, use inference.fit_mixture."
             )
-        return open_rows(
-            X, self.device, True, min_rows, self.distributed
-        )  # Only the model can say whether it takes NaN.
+        # Only the model can say whether it takes NaN.
+        return open_rows(X, self.device, True, min_rows, self.distributed)
 
     def _scaled(self, raw: Rows) -> Rows:
         return scaled_for_fit(raw, None)

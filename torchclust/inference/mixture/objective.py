@@ -65,14 +65,10 @@ class Objective(Loss):
         if not (point is last or (last is not None and self.run.length is None and torch.equal(point, last))):
             (loss, gradient), inside = self.differentiated(point), point
             if not self.run.sees(sound := loss.abs() < math.inf):
-                gradient, inside = (
-                    torch.where(sound[:, None], gradient, 0),
-                    torch.where(sound[:, None], point, self.start),
-                )
-            value, curvature = (
-                loss + self.charge(point),
-                self.curvature(inside, None if self.trusts_curvature else gradient, sound),
-            )
+                gradient = torch.where(sound[:, None], gradient, 0)
+                inside = torch.where(sound[:, None], point, self.start)
+            value = loss + self.charge(point)
+            curvature = self.curvature(inside, None if self.trusts_curvature else gradient, sound)
             self._linearized = point, loss, value, gradient, curvature
         return self._linearized[1:]
 
@@ -126,7 +122,10 @@ class Objective(Loss):
         gains = self.rows.is_streamed or not self.start.is_cpu or not (self.is_exact or self.is_joint)
         size = MAPPED_ELEMENTS // (self.model.elements()[0] * self.rows.n_rows)
         if not gains and len(self.start) > max(size, 1):
-            found = [self[group].lowered(tolerance, max_iter, share) for group in spans(len(self.start), size)]
+            groups = [self[members] for members in spans(len(self.start), size)]
+            found = [group.lowered(tolerance, max_iter, share) for group in groups]
+            sizes, points = zip(*(group._measured for group in groups))
+            self._measured = joined(sizes), joined(points)
             flags: list[Any] = [own.stalled for own in found]
             return State(joined([own.parameters for own in found]), stalled=torch.cat(flags), maps=self.state.maps)
         descent = minimized(self, tolerance, max_iter, share)

@@ -143,7 +143,8 @@ class Penalties:
         views = [model.with_values(member) for member in members_of(parameters)]
         if self.strengths is None:
             return views
-        return [with_strengths(view, dict(zip(self.terms, row))) for view, row in zip(views, self.strengths.tolist())]
+        names = list(model.penalties())  # `terms` may hold only some of them.
+        return [with_strengths(view, dict(zip(names, row))) for view, row in zip(views, self.strengths.tolist())]
 
 
 @dataclass(frozen=True)

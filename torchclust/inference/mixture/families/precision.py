@@ -121,9 +121,8 @@ class PrecisionStarts(GaussianStarts):
     def _unpenalized_start(
         self, rows: Rows, partitions: Tensor, neutral: Parameters, tolerance: float
     ) -> tuple[State, Statistics]:
-        return State(neutral), self._own_steps.from_partitions(
-            rows, partitions, neutral
-        )  # Unpenalized, it may be singular.
+        # Unpenalized, a covariance may be singular.
+        return State(neutral), self._own_steps.from_partitions(rows, partitions, neutral)
 
     def _penalized_start(self, expectation: Any, state: State, penalties: Penalties, tolerance: float) -> State:
         return self._own_steps.m_step(expectation, state, penalties.without("means"), tolerance)
