@@ -34,7 +34,7 @@ def solve(steps: Steps, rows: Rows, state: State, solver: Solver, strengths: Ten
     they have last needed. If that cuts one short, the run is taken again with twice as many.
     """
     method, penalties = SOLVERS[solver.name](steps, rows, solver), Penalties.of(steps.model, strengths)
-    has_kernel = solver.name == "em" and steps._verified_class and not steps._is_hooked
+    has_kernel = solver.name == "em" and steps._may_use_kernels
     with torch.no_grad(), stepping(steps.model, rows.data) if has_kernel else nullcontext():
         record, is_blind = _Record(batch_size(state.parameters), rows.device), runs_blind(steps, penalties)
         for checked in method.first(state, penalties):

@@ -54,9 +54,7 @@ class Plan:
     def describe(self, solver: str, rows: Rows, from_k_means: bool = False) -> str:
         """Return a line for each of the solver's steps, each proximal map, the kernels and each loss."""
         steps, split = self.steps, split_penalty(self.model)
-        forms = forms_for(
-            self.model, rows.data if steps._verified_class and not steps._is_hooked else None, rows.head.x
-        )
+        forms = forms_for(self.model, rows.data if steps._may_use_kernels else None, rows.head.x)
         lines = {"solver": solver, "batch": "vectorized" if steps._is_mappable else "a loop over its members"}
         if solver == "em":
             own = f" of {type(steps).__name__}" * steps._is_hooked

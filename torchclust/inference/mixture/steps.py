@@ -88,6 +88,11 @@ class Steps:
     def __init__(self, model: BaseMixture) -> None:
         self.model: Any = model
 
+    @property
+    def _may_use_kernels(self) -> bool:
+        """Whether the E-step is the library's own, so that a kernel may compute it."""
+        return self._verified_class is not None and not self._is_hooked
+
     def _obstacle(self, sample: Chunk | None) -> str:
         """Return why these steps do not hold for the model or for data like `sample`, and the remedy; or nothing."""
         return ""
