@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -42,9 +41,9 @@ class EM:
 
     def step(self, now: Iterate) -> Iterate:
         """Take an M-step and an E-step. With a `run` of fixed length, nothing is read on the host."""
-        run, tolerance = copy.copy(now.run), INNER_TOLERANCE * self.solver.tolerance(self.rows)
-        if run.length is None:  # Each M-step then finds out for itself how to measure the curvature.
-            run = Run()
+        # An M-step that may look finds out for itself how to measure the curvature.
+        run = Run() if now.run.length is None else replace(now.run)
+        tolerance = INNER_TOLERANCE * self.solver.tolerance(self.rows)
         with collecting_unsolved() as reports:
             state = self.steps.m_step(now.carried, replace(now.state, run=run), now.penalties, tolerance)
         if reports:

@@ -65,7 +65,8 @@ def strength_grid(policy: Policy, rows: Rows, partitions: Tensor, name: str, siz
     top = stated or _least(lambda strength: left(strength).amax() <= ERASED * sizes.amax(), lower, upper)
     if top == 2**LOG_RANGE:
         raise NoGridError(name)
-    low = _least(lambda strength: (left(strength) / sizes)[sizes > 0].median() <= ALIVE, lower, upper)
+    half = (sizes > 0).sum() / 2
+    low = _least(lambda strength: (left(strength) / sizes <= ALIVE).sum() >= half, lower, upper)
     low = min(max(low, top / MOST_SPAN), top / LEAST_SPAN)
     with_zero = name not in policy.needs_penalty and size > 2
     count = size - with_zero

@@ -155,6 +155,16 @@ class Objective(Loss):
             changed = changed & (torch.cat(moves, 1) > REMEASURE_AFTER).any(1)
         if not (unknown or self.has_smooth_rest) or (old and self.run.sees(~changed)):
             return old
+        if old and self.run.length is None and self.start.is_cpu and not changed.all():
+            members = changed.nonzero()[:, 0]  # On a CPU, the others would cost as much as these.
+            new = self[members]._measure(select(parts, members), unknown)
+            new = {name: size.index_copy(0, members, new[name]) for name, size in old.items()}
+        else:
+            new = self._measure(parts, unknown)
+        self._measured = (chosen(changed, new, old), chosen(changed, parts, then)) if old else (new, parts)
+        return self._measured[0]
+
+    def _measure(self, parts: Parameters, unknown: list[str]) -> Parameters:
         leaves = {name: part.detach().requires_grad_() for name, part in parts.items()}
         values, probed = self.state.parameters | leaves, {name: leaves[name] for name in unknown}
         new = measured_curvature(lambda: self._densities(values), probed, self.run, self.rows.distributed)
@@ -163,8 +173,7 @@ class Objective(Loss):
                 lambda: [(rest := self._rest(values), torch.ones_like(rest))], leaves, Run(), False
             )
             new = {name: size + new.get(name, 0) for name, size in own.items()}
-        self._measured = (chosen(changed, new, old), chosen(changed, parts, then)) if old else (new, parts)
-        return self._measured[0]
+        return new
 
     def _densities(self, values: Parameters) -> Iterator[tuple[Tensor, Tensor]]:
         for chunk, shares in self._pass():
