@@ -85,15 +85,13 @@ class Proximal:
         objective.run = replace(objective.run, length=now.run.length)
         with collecting_unsolved() as reports:
             descent = trial(objective, now.carried.descent, now.active)
-        now = replace(now, carried=_Carried(objective, descent), count=now.count + 1, unsolved=(*reports, "")[0])
-        if objective.run.sees(~descent.stepped):
-            return now
-        shifted = torch.cat([now.recent[:, 1:], -descent.value[:, None]], 1)
-        recent, n_iter = where(descent.stepped[:, None], shifted, now.recent), now.n_iter + descent.stepped
-        settled = descent.stepped & (recent[:, -1] - recent[:, 0] <= self.solver.tolerance(self.rows))
+        newest, n_iter = -descent.value, now.n_iter + descent.stepped
+        recent = where(descent.stepped[:, None], torch.cat([now.recent[:, 1:], newest[:, None]], 1), now.recent)
+        settled = descent.stepped & (newest - recent[:, 0] <= self.solver.tolerance(self.rows))
         status = now.status.masked_fill(settled, Reason.STALLED if reports else Reason.CONVERGED)
         active = now.active & ~settled & (n_iter < self.solver.max_iter)
-        return replace(now, recent=recent, active=active, status=status, n_iter=n_iter)
+        progress = recent, active, status, n_iter, now.run, now.count + 1
+        return Iterate(now.state, now.penalties, _Carried(objective, descent), *progress, (*reports, "")[0])
 
     def until_check(self, now: Iterate) -> int:
         """Return the trials to make before the host looks."""

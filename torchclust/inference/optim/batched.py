@@ -69,10 +69,11 @@ def trial(problem: Any, state: Descent, active: Tensor) -> Descent:
     bound = torch.linalg.vecdot(move, torch.addcdiv(gradient, move, steps, value=0.5))
     decreases = feasible & (moved <= (loss + bound).add_(size, alpha=rounding))
     # Where the host may look, it finds most trials alike for all members, and spares them the masks.
-    if problem.run.sees((feasible ^ decreases) & (state.halvings < MAX_HALVINGS - 1)):
+    all_decrease = problem.run.sees(decreases)
+    if not all_decrease and problem.run.sees((feasible ^ decreases) & (state.halvings < MAX_HALVINGS - 1)):
         return Descent(x, state.previous, state.value, streak, scale / 2, state.halvings + 1, active, decreases)
     after, longer = moved + problem.charge(point), (scale * GROWTH).clamp_max_(1)
-    if problem.run.sees(decreases & (after <= before.minimum(state.value))):
+    if all_decrease and problem.run.sees(after <= before.minimum(state.value)):
         return Descent(point, x, after, streak + 1, longer, torch.zeros_like(streak), scale < 1, active)
     error = math.inf if reports else (rounding + MAP_ERROR * (not problem.is_exact)) * size
     accepted = decreases & (after < math.inf) & (after <= before + error)
