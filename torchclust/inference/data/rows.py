@@ -138,13 +138,13 @@ class Rows:
 
     def total(self, parts: Iterator[Statistics]) -> Statistics:
         """Add up the statistics of this process's chunks, and those of the other processes."""
-        total = first = next(parts)
+        total = next(parts)
         dtype = total.sums.dtype
         for part in parts:
             total = total.map(Tensor.double) + part  # Thousands of float32 additions would drift.
-        if total is first and not self.distributed:
-            return total
         own = [total.log_likelihood, total.counts, total.sums, *total.moments.values()]
+        if not self.distributed and all(each.dtype == dtype for each in own[1:]):
+            return total
         log_likelihood, counts, sums, *moments = add_across(own, self.distributed)
         return Statistics(log_likelihood, counts, sums, dict(zip(total.moments, moments))).map(lambda t: t.to(dtype))
 
