@@ -53,8 +53,18 @@ def torchrun(*script):
     return done.stdout
 
 
-def test_the_training_example_runs_under_torchrun():
-    assert "Selected features: [0, 1, 2, 3, 4]" in torchrun("-m", "examples.data_parallel")
+TRAIN_AND_LIST_THREADS = """
+import pathlib, runpy
+runpy.run_module("examples.data_parallel", run_name="__main__")
+print([name.read_text() for name in pathlib.Path("/proc/self/task").glob("*/comm")])
+"""
+
+
+def test_the_training_example_runs_under_torchrun_and_ends_its_group():
+    output = torchrun("--no-python", sys.executable, "-c", TRAIN_AND_LIST_THREADS)
+    assert "Selected features: [0, 1, 2, 3, 4]" in output
+    # A thread of Gloo that is left when Python exits can abort the process. Only Linux lists the threads.
+    assert "gloo" not in output
 
 
 def test_the_example_runs_under_torchrun():
