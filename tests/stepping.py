@@ -43,7 +43,7 @@ def cost_of_steps(name, count, solver):
         method, penalties = loop.SOLVERS[solver](steps, rows, Solver(solver)), Penalties.of(steps.model)
         assert loop.runs_blind(steps, penalties)
         now, costs = method.step(*method.first(state, penalties)), []
-        now = replace(now, run=Run(8, now.run.probes))
+        now = replace(now, run=Run(1 if (name, solver) == ("Poisson", "em") else 8, now.run.probes))
         for _ in range(4):
             watch.launches.clear(), watch.waits.clear()
             now = method.step(now)

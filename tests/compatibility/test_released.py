@@ -12,6 +12,7 @@ from sklearn.base import clone
 import torchclust as tc
 from tests.compatibility import cases, later_cases, own_families
 from tests.helpers import ROOT, noisy
+from torchclust.inference.mixture.steps import Steps
 
 FIRST, SECOND = "477a07f", "f6fe8af"
 CASES = {FIRST: cases, SECOND: later_cases}
@@ -58,9 +59,20 @@ def test_whole_modules_open_under_a_programs_own_list_of_safe_classes(release):
 
 @noisy
 @each("fits")
-def test_fits_agree_to_rounding(release, name):
+def test_fits_agree_to_rounding(release, name, monkeypatch):
+    """A model without a family takes the general steps here, as it did in that release."""
+    monkeypatch.setattr("torchclust.inference.mixture.plan.steps_for", lambda model, sample: Steps(model))
     found = CASES[release].fitted_values(CASES[release].FITS[name]())
     np.testing.assert_allclose(found, EXPECTED[release]["fits"][name], rtol=1e-6, atol=1e-8)
+
+
+@noisy
+@pytest.mark.parametrize("name", [name for name in later_cases.FITS if name.endswith((" em", " proximal"))])
+def test_the_faster_steps_reach_an_objective_no_lower(name):
+    fit, expected = later_cases.FITS[name](), EXPECTED[SECOND]["fits"][name]
+    n_cells, first = fit.labels_.size * fit.support_.size, 3 + fit.n_components
+    assert fit.objective_ >= expected[0] - 1e-8 * n_cells  # The solver's tolerance.
+    assert [fit.converged_, *fit.support_] == [expected[2], *expected[first : first + fit.support_.size]]
 
 
 @noisy

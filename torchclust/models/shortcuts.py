@@ -49,6 +49,13 @@ def components_hold(kind: type) -> bool:
     return _position(kind, "components") <= kind.__mro__.index(density_owner(kind))
 
 
+def given_by_components(kind: type) -> bool:
+    """Return whether `components` is the density itself, or has been declared the same."""
+    own = vars(kind.__mro__[_position(kind, "components")])
+    is_alone = not any(_defines(density_owner(kind), name) for name in ("joint_log_prob", "density"))
+    return components_hold(kind) and (is_alone or bool(own.get("_keeps_shortcuts")))
+
+
 def drop_stale(kind: Any, base: Any) -> None:
     """Put `base`'s general methods on `kind`, wherever it would inherit those of another density."""
     order = kind.__mro__

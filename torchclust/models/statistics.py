@@ -66,7 +66,14 @@ class Chunk:
 
     def unlabelled(self) -> Chunk:
         """Return the same rows without their labels."""
-        return replace(self, labels=None)
+        return self if self.labels is None else self.remembered(None, lambda own: replace(own, labels=None))
+
+    def remembered(self, key: Any, compute: Callable[[Chunk], Any]) -> Any:
+        """Return a function of the rows, which is computed once for as long as the `key` stays the same object."""
+        kept = vars(self).setdefault("_kept", {})
+        if type(key) not in kept or kept[type(key)][0] is not key:
+            kept[type(key)] = key, compute(self)
+        return kept[type(key)][1]
 
     def total(self, per_row: Tensor) -> Tensor:
         """Return the (...,) weighted sum of (..., n) values, in float64 so that small gains stay visible."""

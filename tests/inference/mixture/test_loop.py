@@ -73,7 +73,7 @@ def test_a_search_is_the_same_whether_members_descend_together_or_in_groups(monk
     search = tc.MixtureSearch(3, model=build.func, strengths={"log_rates": [40, 20, 10]}, n_init=2, random_state=0)
     tables = []
     for elements in (10**9, 25_000, 0):
-        monkeypatch.setattr("torchclust.inference.mixture.objective.MAPPED_ELEMENTS", elements)
+        monkeypatch.setattr("torchclust.inference.mixture.misfit.MAPPED_ELEMENTS", elements)
         tables.append(search.fit(counts).results_)
     for table in tables[1:]:
         pd.testing.assert_frame_equal(table, tables[0], rtol=1e-9)
@@ -86,7 +86,7 @@ def test_derived_strengths_are_the_same_whether_members_descend_together_or_in_g
     rows = estimator._read(counts, None, None)
     partitions = estimator._kmeans_partitions(rows, generator := torch.Generator().manual_seed(0))
     for elements in (10**9, 0):
-        monkeypatch.setattr("torchclust.inference.mixture.objective.MAPPED_ELEMENTS", elements)
+        monkeypatch.setattr("torchclust.inference.mixture.misfit.MAPPED_ELEMENTS", elements)
         with torch.no_grad():
             policy = estimator._plan(estimator._model(rows, generator), rows).policy
             found.append(policy.estimates("log_rates", rows, partitions))

@@ -36,7 +36,7 @@ def wrapped_model(**declared):
 
 @pytest.mark.parametrize(
     ("make", "fast", "slow"),
-    [(wrapped_l1, "means: Logged, its own", "numerical"), (wrapped_model, "closed form", "proximal gradient")],
+    [(wrapped_l1, "means: Logged, its own", "numerical"), (wrapped_model, "closed form", "proximal Newton")],
 )
 def test_a_subclass_that_only_calls_its_parent_is_told_how_to_keep_the_fast_path(make, fast, slow):
     with pytest.warns(SlowPathWarning, match=r"class Logged\(..., keeps_shortcuts=True\)") as caught:

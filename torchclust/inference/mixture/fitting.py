@@ -8,14 +8,18 @@ import torch
 from torch import Tensor
 
 from ...models import Chunk, Statistics
-from ...models.statistics import Parameters
+from ...models.statistics import Parameters, rows_of
 from ...penalties.maps.unsolved import collecting_unsolved
 from ..data.rows import Rows
 from ..runtime import spans, task_budget
 from .loop import solve
 from .plan import Plan
-from .state import Fits, Penalties, Solver, State, select
+from .starts import Starts
+from .state import Fits, Penalties, Solver, State, batch_size, select
 from .steps import EMPTY, LEAST_CHUNK, Steps
+
+ROUGH_TOLERANCE = 1e-6
+"""The gain per cell at which rough steps stop."""
 
 TALL = 8
 """Data is tall if it has this many times the rows of its sample."""
@@ -23,7 +27,7 @@ TALL = 8
 
 def batch_limit(plan: Plan, rows: Rows) -> int:
     """Return how many models advance together: what the cache holds, or more if passes are slow."""
-    per_row, fixed = plan.model.elements()
+    per_row, fixed = plan.steps._elements()
     budget = task_budget(rows.device, cached=True) if rows.is_small else task_budget(rows.device) // 2
     return max(1, budget // max(fixed, per_row * min(rows.n_rows, LEAST_CHUNK)))
 
@@ -34,6 +38,8 @@ def fit_starts(plan: Plan, rows: Rows, partitions: Tensor, solver: Solver, stren
     Without `strengths` the model's own penalties apply, and the result has one member.
     """
     n_starts, limit = len(partitions), batch_limit(plan, rows)
+    if (rough := plan.steps._rough_steps(rows.sample)) is not None and not solver.exchange:
+        return _screened(replace(plan, steps=rough, starts=Starts(rough)), plan, rows, partitions, solver, strengths)
     is_tall = rows.weight > TALL * len(rows.sample)
     if plan.starts.screens_starts and is_tall and strengths is None and 1 < n_starts <= limit:
         # Poor starts crawl for hundreds of steps, and here they would take nearly all of the passes.
@@ -53,6 +59,17 @@ def fit_starts(plan: Plan, rows: Rows, partitions: Tensor, solver: Solver, stren
                 best = [(both := Fits.join(best))[both.best(2)]]
         winners += best
     return Fits.join(winners)
+
+
+def _screened(
+    rough: Plan, plan: Plan, rows: Rows, partitions: Tensor, solver: Solver, strengths: Tensor | None
+) -> Fits:
+    """Find each strength's best start by a rough plan, and finish it by the true one."""
+    quick = replace(solver, name="em", tol=max(solver.tol, ROUGH_TOLERANCE))
+    best, parts = fit_starts(rough, rows.stand_in, partitions, quick, strengths).parameters, []
+    for own in spans(batch_size(best), batch_limit(plan, rows)):
+        parts.append(solve(plan.steps, rows, State(select(best, own)), solver, rows_of(strengths, own)))
+    return Fits.join(parts)
 
 
 @torch.no_grad()

@@ -28,9 +28,15 @@ def runs_blind(steps: Steps, penalties: Penalties) -> bool:
 
 
 def solve(steps: Steps, rows: Rows, state: State, solver: Solver, strengths: Tensor | None = None) -> Fits:
-    """Fit from a batch of B models, at (B, penalties) strengths or the model's own.
+    """Fit from a batch of B models, at (B, penalties) strengths or the model's own."""
+    fits = _solve(steps, rows, state, solver, strengths)
+    with torch.no_grad():
+        exact = steps._exact_steps(fits)
+    return fits if exact is None else _solve(exact, rows, state, solver, strengths)
 
-    On a GPU, inner solvers look at their results only until the first check. From then on they take as many steps as
+
+def _solve(steps: Steps, rows: Rows, state: State, solver: Solver, strengths: Tensor | None) -> Fits:
+    """On a GPU, inner solvers look at their results only until the first check. From then on they take as many steps as
     they have last needed. If that cuts one short, the run is taken again with twice as many.
     """
     method, penalties = SOLVERS[solver.name](steps, rows, solver), Penalties.of(steps.model, strengths)

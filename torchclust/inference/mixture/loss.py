@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -12,15 +12,14 @@ import torch
 from torch import Tensor
 
 from ...models import BaseMixture, Chunk
-from ...models.statistics import Density, Parameters
+from ...models.statistics import Parameters
 from ...models.substitution import stored_parameters
 from ...models.terms import PenaltySplit, split_penalty
 from ...penalties.batch import PenaltyBatch
-from ..data.rows import Rows
 from ..optim.coupled import JointMap, has_kinks
 from ..processes import add_across
-from ..runtime import spans
-from .members import over_members
+from .members import over_members, unless_refused
+from .misfit import Misfit
 from .state import Penalties, State, batch_size, select
 
 
@@ -37,11 +36,8 @@ class Loss:
 
     Args:
         model: The model. It is only read.
-        density: A function from (B, ...) parameters to their joint log density.
         maps: Whether the model's methods can be vectorized.
-        rows: The data.
-        chunk_size: The rows per chunk.
-        shares: (B, K, n) responsibilities times weights. With them the log-likelihood gives way to EM's lower bound.
+        misfit: The part of the loss that the rows enter.
         state: The values to start from.
         penalties: The members' penalties; or terms by parameter, which take the place of the whole penalty.
     """
@@ -49,16 +45,12 @@ class Loss:
     def __init__(
         self,
         model: BaseMixture,
-        density: Callable[[Parameters], Density],
         maps: bool,
-        rows: Rows,
-        chunk_size: int,
-        shares: Tensor | None,
+        misfit: Misfit,
         state: State,
         penalties: Penalties | dict[Any, PenaltyBatch],
     ) -> None:
-        self.model, self.density, self.maps, self.rows, self.chunk_size = model, density, maps, rows, chunk_size
-        self.shares, self.state = shares, state
+        self.model, self.maps, self.misfit, self.rows, self.state = model, maps, misfit, misfit.rows, state
         self.limits = {name: model.constraint(name) for name in free_parameters(model)}
         self.matrices = [name for name, limits in self.limits.items() if limits.get("positive_definite")]
         self.start, self._forms = self.flat(state.parameters), {name: state.parameters[name][0] for name in self.limits}
@@ -115,20 +107,19 @@ class Loss:
     def loss(self, point: Tensor) -> Tensor:
         """Return the (B,) smooth part, over all processes. It is not finite outside the parameters' domain."""
         values = self.parameters_at(point)
-        first, *others = (self._on_chunk(values, *chunk) for chunk in self._pass())
-        (total,) = add_across([sum(others, first)], self.rows.distributed)
+        total = self.misfit.total(values)
         return self.within_domain(point, total + self._rest(values) if self.has_smooth_rest else total)
 
     def differentiated(self, point: Tensor, batch: Chunk | None = None, factor: Any = 1) -> tuple[Tensor, Tensor]:
         """Return `loss` and its (B, N) gradient; or their estimates from a `batch` that counts `factor` times."""
         if batch is not None:
-            loss, gradient = (factor * each for each in self._with_gradient(point, self._on_chunk, batch, None))
+            loss, gradient = (factor * each for each in self._with_gradient(point, self.misfit.loss, (batch, None)))
         else:
-            found = (self._with_gradient(point, self._on_chunk, *chunk) for chunk in self._pass())
+            found = (self._with_gradient(point, self.misfit.loss, piece) for piece in self.misfit.pieces())
             loss, gradient = next(found)
             for more in found:
                 loss, gradient = loss + more[0], gradient + more[1]
-            loss, gradient = add_across([loss, gradient], self.rows.distributed)
+            loss, gradient = add_across([loss, gradient], self.misfit.is_sharded)
         if self.has_smooth_rest:
             loss, gradient = map(torch.add, (loss, gradient), self._with_gradient(point, self._rest))
         return self.within_domain(point, loss), gradient
@@ -155,26 +146,13 @@ class Loss:
             parts[name] = (z + z.mT) / 2 if name in self.matrices else z
         return self.flat(parts)
 
-    def _pass(self) -> Iterator[tuple[Chunk, Tensor | None]]:
-        for place, chunk in self.rows.placed_chunks(self.chunk_size):
-            yield chunk, None if self.shares is None else self.shares[..., place]
-
-    def _joint(self, values: Parameters, chunk: Chunk) -> Tensor:
-        shape = self.model.n_components, len(chunk)
-        return _unless_refused(lambda own, _: self.density(own)(chunk), values, Penalties(), *shape)
-
-    def _on_chunk(self, values: Parameters, chunk: Chunk, shares: Tensor | None) -> Tensor:
-        if shares is None:
-            return -chunk.total(self._joint(values, chunk).logsumexp(-2))
-        joint = self._joint(values, chunk.unlabelled())
-        return -(shares * joint.masked_fill(shares == 0, 0)).sum((1, 2), dtype=torch.float64)
-
     def _rest(self, values: Parameters) -> Tensor:
-        def rest(own: Parameters, penalties: Penalties) -> Tensor:
+        def rest(members: slice) -> Tensor:
             assert self.split.remainder is not None
+            own, penalties = select(values, members), self.penalties[members]
             return over_members(self.split.remainder, self.model, own, penalties, maps=self.maps)
 
-        return _unless_refused(rest, values, self.penalties).double()
+        return unless_refused(rest, values).double()
 
     @torch.enable_grad()
     def _with_gradient(self, point: Tensor, function: Callable[..., Tensor], *arguments: Any) -> tuple[Tensor, Tensor]:
@@ -200,14 +178,3 @@ class Loss:
         problems = list(map(problem, penalties.models(self.model, self.state.parameters)))
         kinked = any(has_kinks(*each) for each in problems)
         return [JointMap(*each, name) if kinked else None for each in problems]
-
-
-def _unless_refused(function: Callable[..., Tensor], values: Parameters, penalties: Penalties, *shape: int) -> Tensor:
-    """Return (B, *shape) results, with NaN for a member whose trial step has left a distribution's domain."""
-    try:
-        return function(values, penalties)
-    except (ValueError, torch.linalg.LinAlgError):
-        if batch_size(values) == 1:
-            return next(iter(values.values())).new_full((1, *shape), math.nan)
-    members = spans(batch_size(values), 1)
-    return torch.cat([_unless_refused(function, select(values, one), penalties[one], *shape) for one in members])

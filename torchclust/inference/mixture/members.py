@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_map
 
 from ...models import BaseMixture
 from ...models.statistics import Parameters
 from ...models.terms import with_strengths
 from ...penalties.batching import try_vmap
+from ..runtime import spans
 from .state import Penalties, batch_size
 
 
@@ -40,7 +43,7 @@ def mapped(
 ) -> Any:
     """Return `over_members` from one vectorized call, or None if the function cannot be vectorized.
 
-    The tensor of a member that a distribution would have refused is NaN.
+    The tensors of a member that a distribution would have refused are NaN.
     """
 
     def one(own: Parameters, strengths: Tensor | None, *rest: Any) -> Any:
@@ -49,9 +52,10 @@ def mapped(
             view = with_strengths(view, dict(zip(model.penalties(), strengths.to(model.logits.dtype).unbind())))
         with _Mappable() as checks:
             result = function(view, *rest)
-        if checks.passed and isinstance(result, Tensor):
-            return torch.where(torch.stack(checks.passed).all(), result, torch.nan)
-        return result
+        if not checks.passed:
+            return result
+        passed = torch.stack(checks.passed).all()
+        return tree_map(lambda each: torch.where(passed, each, torch.nan), result)
 
     return try_vmap(one, values, penalties.strengths, *more)  # type: ignore[arg-type]
 
@@ -70,3 +74,22 @@ def over_members(
     if isinstance(results[0], Tensor):
         return torch.stack(results)
     return {name: torch.stack([result[name] for result in results]) for name in results[0]}
+
+
+def unless_refused(function: Callable[[slice], Tensor], values: Parameters, *shape: int) -> Tensor:
+    """Return the (B, *shape) results of a function of some members of a batch.
+
+    They are NaN for a member whose trial step has left a distribution's domain.
+    """
+
+    def attempt(members: slice) -> Tensor | None:
+        with suppress(ValueError, torch.linalg.LinAlgError):
+            return function(members)
+        return None
+
+    if (whole := attempt(slice(None))) is not None:
+        return whole
+    refused = next(iter(values.values())).new_full((1, *shape), torch.nan)
+    if batch_size(values) == 1:
+        return refused
+    return torch.cat([refused if (own := attempt(one)) is None else own for one in spans(batch_size(values), 1)])

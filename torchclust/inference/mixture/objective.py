@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -17,7 +16,6 @@ from ...penalties.batch import PenaltyBatch
 from ..optim.batched import Descent, minimized
 from ..optim.curvature import measured_curvature
 from ..optim.runs import Run
-from ..processes import add_across
 from ..runtime import spans
 from .loss import Loss
 from .members import over_members
@@ -28,9 +26,6 @@ LEAST_COUNT = 1e-3
 
 REMEASURE_AFTER = 0.1
 """The curvature is measured again once a coordinate has moved this far, in standard deviations of one row."""
-
-MAPPED_ELEMENTS = 2**16
-"""On a CPU, members descend together while their temporaries have at most this many elements."""
 
 STALLED_GAIN, STALLED_TOLERANCES = 1e-4, 1000
 """A solver has stalled if it stops while a full step promises this much per cell, and this many tolerances."""
@@ -53,7 +48,7 @@ class Objective(Loss):
     def __getitem__(self, members: Tensor | slice) -> Objective:
         part = copy.copy(self)
         part.state, part.penalties, part.start = self.state[members], self.penalties[members], self.start[members]
-        part.shares = None if self.shares is None else self.shares[members]
+        part.misfit = self.misfit[members]
         part._counts = self._counts[members]
         part._measured = select(self._measured[0], members), select(self._measured[1], members)
         part._linearized = tuple(each[members] for each in self._linearized)
@@ -119,8 +114,8 @@ class Objective(Loss):
             return State(self.state.parameters)
         # A member that has finished costs as much as the others. On a CPU only small ones gain more than that,
         # and those that share a pass over a stream or the warm start of a numerical map.
-        gains = self.rows.is_streamed or not self.start.is_cpu or not (self.is_exact or self.is_joint)
-        size = MAPPED_ELEMENTS // (self.model.elements()[0] * self.rows.n_rows)
+        gains = not self.start.is_cpu or not (self.is_exact or self.is_joint)
+        size = self.misfit.group_size()
         if not gains and len(self.start) > max(size, 1):
             groups = [self[members] for members in spans(len(self.start), size)]
             found = [group.lowered(tolerance, max_iter, share) for group in groups]
@@ -137,8 +132,8 @@ class Objective(Loss):
     def _counts(self) -> Tensor:
         """The (B, K) least sizes of the clusters: their responsibilities, if there are any."""
         counts = self.start.new_zeros(len(self.start), self.model.n_components)
-        if self.shares is not None:
-            counts = add_across([self.shares.sum(-1)], self.rows.distributed)[0].to(counts)
+        if (own := self.misfit.counts()) is not None:
+            counts = own.to(counts)
         return counts.clamp_min(LEAST_COUNT * self.rows.weight / self.rows.n_rows)
 
     def _own_curvature(self, model: BaseMixture, least: Tensor) -> Parameters:
@@ -167,20 +162,13 @@ class Objective(Loss):
     def _measure(self, parts: Parameters, unknown: list[str]) -> Parameters:
         leaves = {name: part.detach().requires_grad_() for name, part in parts.items()}
         values, probed = self.state.parameters | leaves, {name: leaves[name] for name in unknown}
-        new = measured_curvature(lambda: self._densities(values), probed, self.run, self.rows.distributed)
+        new = measured_curvature(lambda: self.misfit.terms(values), probed, self.run, self.misfit.is_sharded)
         if self.has_smooth_rest:
             own = measured_curvature(
                 lambda: [(rest := self._rest(values), torch.ones_like(rest))], leaves, Run(), False
             )
             new = {name: size + new.get(name, 0) for name, size in own.items()}
         return new
-
-    def _densities(self, values: Parameters) -> Iterator[tuple[Tensor, Tensor]]:
-        for chunk, shares in self._pass():
-            joint = self._joint(values, chunk.unlabelled())
-            if shares is None:
-                shares = chunk.weighted(chunk.mask_other_clusters(joint.detach()).softmax(-2))
-            yield joint.masked_fill(shares == 0, 0), shares
 
 
 def _reach(values: Tensor) -> Tensor:

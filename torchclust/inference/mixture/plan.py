@@ -18,7 +18,8 @@ from ...models.terms import split_penalty
 from ...penalties.base import lost_maps
 from ..data.rows import Rows
 from ..kernels import forms_for
-from .family import FAMILIES, family_of
+from .family import FAMILIES, Family, family_of
+from .general import steps_for
 from .members import mapped
 from .policy import Policy
 from .starts import Starts
@@ -58,11 +59,13 @@ class Plan:
         lines = {"solver": solver, "batch": "vectorized" if steps._is_mappable else "a loop over its members"}
         if solver == "em":
             own = f" of {type(steps).__name__}" * steps._is_hooked
-            lines |= {"E-step": f"{steps._wording[0]}, in {forms['e_step']}", "M-step": steps._wording[1] + own}
+            lines |= {"E-step": f"{steps._wording[0]}, in {forms['e_step']}", "M-step": steps._m_step_wording() + own}
         for name, term in split.terms.items():
             lines[f"proximal map of {name}"] = f"{type(term).__name__}, {'its own' if term.has_prox else 'numerical'}"
         if split.remainder is not None:
             lines["rest of the penalty"] = "differentiated, or mapped numerically at its kinks"
+        if steps._is_inexact:
+            lines["repeated"] = "with the density itself, since its expansion had too few digits for these clusters"
         if from_k_means:
             lines["starts"] = f"k-means, in {forms['hartigan']}"
         if steps._needs_host:
@@ -74,6 +77,9 @@ def plan_for(model: BaseMixture, sample: Chunk | None = None, solver: str = "em"
     """Resolve how `model` is fitted to data like `sample`. If fits are `batched`, its density is tried in a batch."""
     family = family_of(model, sample)
     steps, starts, policy = family._three_parts()
+    if type(family) is Family and sample is not None:
+        starts = Starts(steps := steps_for(model, sample))
+        policy = Policy(steps, starts)
     losses = _lost_closed_forms(model, sample, solver, type(family))
     for kind in dict.fromkeys(kind for own in model.penalties().values() if own is not None for kind in lost_maps(own)):
         losses.append(

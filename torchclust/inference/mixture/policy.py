@@ -15,9 +15,9 @@ from ...penalties.batch import PenaltyBatch
 from ...penalties.freedom import count_by_penalty
 from ...penalties.pattern import FixedPattern
 from ..data.rows import Rows
-from .starts import Starts, separated
+from .starts import START_BLUR, START_TOLERANCE, Starts
 from .state import State, batch_size, select
-from .steps import M_STEP_ITERATIONS, M_STEP_SHARE, Steps, chunk_size
+from .steps import M_STEP_ITERATIONS, M_STEP_SHARE, START_ITERATIONS, Steps, chunk_size
 
 Grid = list[list[float]]
 """The strengths to try for each of a model's penalties, in the order of `penalties()`."""
@@ -56,7 +56,9 @@ class Policy:
         """Return (S, ...) unpenalized estimates of a parameter and their variances, from which its grid is derived."""
         neutral = self.starts.neutral_parameters(rows, partitions[:2])
         expectation = self.steps.from_partitions(rows.stand_in, partitions[:2], neutral)
-        fitted, objective = separated(self.steps, expectation, neutral)
+        shares = self.steps._blurred(expectation.values, START_BLUR)
+        objective = self.steps.objective(self.model, expectation.rows, shares, State(neutral), {})
+        fitted = objective.lowered(START_TOLERANCE * rows.weight * rows.n_features, START_ITERATIONS).parameters
         return fitted[name], objective.step_sizes(objective.flat(fitted))[name]
 
     def trial_strengths(self, grid: Grid, rows: Rows) -> Grid:

@@ -11,12 +11,11 @@ from ...models import Statistics
 from ...models.statistics import Parameters
 from ..data.rows import Rows
 from .loss import free_parameters
-from .objective import Objective
 from .state import Penalties, State, select
 from .steps import Steps
 
-START_ITERATIONS, START_TOLERANCE = 100, 1e-4
-"""An unpenalized fit for a start takes at most this many steps, and stops at this gain per cell."""
+START_TOLERANCE = 1e-4
+"""An unpenalized fit for a start stops at this gain per cell."""
 
 START_BLUR = 0.01
 """The share of each row that a start gives to the other clusters, so that a cluster of zeros has a finite estimate."""
@@ -42,12 +41,12 @@ class Starts:
     def neutral_parameters(self, rows: Rows, partitions: Tensor) -> Parameters:
         """Return (S, ...) parameters in which all clusters describe the whole of `rows.sample`."""
         if self._pooled is None:
-            model, sample, count = self.model, rows.stand_in.sample, self.model.n_components
-            shares, first = sample.weighted(sample.x.new_full((1, count, len(sample)), 1 / count)), State.of(model)
+            model, steps, sample, first = self.model, self._own_steps, rows.stand_in.sample, State.of(self.model)
+            together = steps.from_partitions(rows.stand_in, partitions.new_zeros(1, len(sample)), first.parameters)
             # From far away, a rich covariance would stretch to the data, and the means would stay behind.
             if model.location_parameter in free_parameters(model):
                 first.parameters[model.location_parameter].copy_(sample.x.mean(0))
-            self._pooled = select(_unpenalized(self._own_steps, rows.stand_in, shares, first.parameters)[0], 0)
+            self._pooled = select(separated(steps, together, first.parameters, blur=1.0), 0)
         return {name: value.expand(len(partitions), *value.shape).clone() for name, value in self._pooled.items()}
 
     def start(
@@ -69,7 +68,7 @@ class Starts:
     ) -> tuple[State, Any]:
         """Return the estimates and the expectation of (S, n) partitions."""
         expectation = self._own_steps.from_partitions(rows, partitions, neutral)
-        return State(separated(self._own_steps, expectation, neutral)[0]), expectation
+        return State(separated(self._own_steps, expectation, neutral)), expectation
 
     def _penalized_start(self, expectation: Any, state: State, penalties: Penalties, tolerance: float) -> State:
         """Bring the penalties in, with the partitions still fixed."""
@@ -101,12 +100,8 @@ class ClosedFormStarts(Starts):
         return super()._penalized_start(expectation, state, penalties, tolerance)
 
 
-def separated(steps: Steps, expectation: Any, neutral: Parameters) -> tuple[Parameters, Objective]:
-    """Return the unpenalized estimates from the responsibilities of partitions, and their objective."""
-    blurred = torch.lerp(expectation.values, expectation.values.mean(1, keepdim=True), START_BLUR)
-    return _unpenalized(steps, expectation.rows, blurred, neutral)
-
-
-def _unpenalized(steps: Steps, rows: Rows, shares: Tensor, first: Parameters) -> tuple[Parameters, Objective]:
-    objective = steps.objective(steps.model, rows, shares, State(first), {})
-    return objective.lowered(START_TOLERANCE * rows.weight * rows.n_features, START_ITERATIONS).parameters, objective
+def separated(steps: Steps, expectation: Any, first: Parameters, blur: float = START_BLUR) -> Parameters:
+    """Return the unpenalized estimates from the expectation of partitions."""
+    rows, shares = expectation.rows, steps._blurred(expectation.values, blur)
+    tolerance = START_TOLERANCE * rows.weight * rows.n_features
+    return steps._lowered(steps._misfit(rows, shares, len(shares)), State(first), None, tolerance).parameters

@@ -37,6 +37,8 @@ class Reason(enum.IntEnum):
 
 def select(parameters: Parameters, members: Tensor | int | slice) -> Parameters:
     """Index the batch dimension of every parameter."""
+    if isinstance(members, slice) and members == slice(None):  # Even a view costs a step of the backward pass.
+        return dict(parameters)
     return {name: value[members] for name, value in parameters.items()}
 
 

@@ -19,8 +19,9 @@ from ..kernels import memberships
 from ..processes import add_across
 from ..runtime import cache_budget, memory_budget
 from .members import over_members
+from .misfit import Misfit, OnRows
 from .objective import Objective
-from .state import Penalties, State, batch_size, members_of
+from .state import Fits, Penalties, State, batch_size, members_of
 
 LEAST_CHUNK = 512
 """Fewer rows per chunk than this do not pay for adding up their statistics."""
@@ -30,6 +31,9 @@ SMALLEST_CLUSTER = 2.5
 
 M_STEP_ITERATIONS, M_STEP_SHARE = 40, 1e-3
 """A generalized M-step takes at most this many steps, and stops at one that adds under this share to its gain."""
+
+START_ITERATIONS = 100
+"""The most steps of an unpenalized fit for a start."""
 
 EMPTY = 1e-10
 """The least cluster size that a division sees."""
@@ -83,6 +87,8 @@ class Steps:
     _is_hooked: ClassVar[bool] = False  # Whether a user may have redefined a method.
     _needs_host: ClassVar[bool] = False  # Whether the M-step has to look at its results.
     _is_mappable = True  # Whether the model's methods can be vectorized.
+    _effort: ClassVar[tuple[int, float]] = M_STEP_ITERATIONS, M_STEP_SHARE
+    _is_inexact = False  # Whether a fit had to be repeated with `_exact_steps`.
     _objective_class: ClassVar[type[Objective]] = Objective
 
     def __init__(self, model: BaseMixture) -> None:
@@ -92,6 +98,19 @@ class Steps:
     def _may_use_kernels(self) -> bool:
         """Whether the E-step is the library's own, so that a kernel may compute it."""
         return self._verified_class is not None and not self._is_hooked
+
+    def _elements(self) -> tuple[int, int]:
+        """Return the size of one member's largest temporaries: per row of data, and regardless of rows."""
+        return self.model.elements()
+
+    def _chunk_size(self, n_members: int) -> int:
+        """Return the rows per chunk: few enough for the cache, and enough to pay for adding up their results."""
+        (per_row, fixed), like = self._elements(), self.model.logits
+        # A chunk's squares are a temporary too. Past a few megabytes each one costs fresh pages from the system.
+        squares = self.model.n_features * like.element_size() // 8
+        budget = self.caches_per_chunk * cache_budget(like.device)
+        least = min(LEAST_CHUNK, memory_budget(like.device) // per_row + 1)
+        return max(budget // max(n_members * per_row, squares), least, fixed // per_row)
 
     def _obstacle(self, sample: Chunk | None) -> str:
         """Return why these steps do not hold for the model or for data like `sample`, and the remedy; or nothing."""
@@ -126,8 +145,13 @@ class Steps:
             shares = arguments[0] if arguments else None
             arguments, steps = (None if shares is None else shares[None], State.of(model), Penalties()), copy.copy(self)
             steps.model = model.with_values(stored_parameters(self.model))  # These say which of them are free.
-        size = chunk_size(self, batch_size(arguments[1].parameters))
-        return self._objective_class(steps.model, steps._joint_at, self._is_mappable, rows, size, *arguments)
+        misfit = steps._misfit(rows, arguments[0], batch_size(arguments[1].parameters))
+        return self._objective_class(steps.model, self._is_mappable, misfit, *arguments[1:])
+
+    def _misfit(self, rows: Rows, shares: Tensor | None, n_members: int) -> Misfit:
+        """Return minus the log-likelihood; or, given the `values` of an E-step, minus EM's lower bound."""
+        sizes = self.model.n_components, chunk_size(self, n_members), self._elements()[0]
+        return OnRows(rows, shares, self._joint_at, *sizes)
 
     def support(self, parameters: Parameters) -> Tensor:
         """Return the (B, p) selected features."""
@@ -160,8 +184,33 @@ class Steps:
 
     def m_step(self, expectation: Any, state: State, penalties: Penalties, tolerance: float) -> State:
         """Return B models whose penalized expected log joint is no lower. Inner solvers stop at `tolerance`."""
-        objective = self.objective(self.model, expectation.rows, expectation.values, state, penalties)
-        return objective.lowered(tolerance, M_STEP_ITERATIONS, M_STEP_SHARE)
+        if self._is_hooked:
+            objective = self.objective(self.model, expectation.rows, expectation.values, state, penalties)
+            return objective.lowered(tolerance, M_STEP_ITERATIONS, M_STEP_SHARE)
+        misfit = self._misfit(expectation.rows, expectation.values, len(expectation.values))
+        return self._lowered(misfit, state, penalties, tolerance)
+
+    def _lowered(self, misfit: Misfit, state: State, penalties: Penalties | None, tolerance: float) -> State:
+        """Return models with a lower misfit plus penalty. Without `penalties` this is the fit of a start."""
+        objective = Objective(self.model, self._is_mappable, misfit, state, penalties or {})
+        if penalties is None:
+            return objective.lowered(tolerance, START_ITERATIONS)
+        return objective.lowered(tolerance, *self._effort)
+
+    def _m_step_wording(self) -> str:
+        return self._wording[1]
+
+    def _blurred(self, values: Tensor, share: float) -> Tensor:
+        """Return an expectation's `values` after that share of every row has been spread evenly over the clusters."""
+        return torch.lerp(values, values.mean(1, keepdim=True), share)
+
+    def _rough_steps(self, sample: Chunk) -> Steps | None:
+        """Return much cheaper steps for these rows alone, if there are any that are close enough to rank starts."""
+        return None
+
+    def _exact_steps(self, fits: Fits) -> Steps | None:
+        """Return slower steps with which to fit again, if these have lost too many digits on the way to `fits`."""
+        return None
 
     def smallest_cluster(self) -> float:
         """Return the rows below which a cluster has collapsed: too few to estimate what is its own."""
@@ -224,13 +273,8 @@ class ClosedFormSteps(Steps):
 
 
 def chunk_size(steps: Steps, n_members: int = 1) -> int:
-    """Return the rows per chunk: few enough for the cache, and enough to pay for adding up their results."""
-    (per_row, fixed), like = steps.model.elements(), steps.model.logits
-    # A chunk's squares are a temporary too. Past a few megabytes each one costs fresh pages from the system.
-    squares = steps.model.n_features * like.element_size() // 8
-    budget = steps.caches_per_chunk * cache_budget(like.device)
-    least = min(LEAST_CHUNK, memory_budget(like.device) // per_row + 1)
-    return max(budget // max(n_members * per_row, squares), least, fixed // per_row)
+    """Return the rows that a pass of these steps takes at a time."""
+    return steps._chunk_size(n_members)
 
 
 def collapse_size(steps: Steps, rows: Rows) -> float:

@@ -36,7 +36,7 @@ def measured_curvature(terms: Terms, values: Parameters, run: Run, distributed: 
         run: Its `probes` say how to measure each. For one that is missing, the host looks at the result and adds it.
         distributed: Whether other processes hold further terms.
     """
-    signs = {name: _signs(run.probes[name][0] if name in run.probes else 2, value) for name, value in values.items()}
+    signs = {name: sign_patterns(run.probes.get(name, (2,))[0], value) for name, value in values.items()}
     found, flat = {}, {}
     for name, products in _hessian_products(terms, values, signs, distributed).items():
         sizes = products.abs()
@@ -56,9 +56,9 @@ def measured_curvature(terms: Terms, values: Parameters, run: Run, distributed: 
 def _hessian_products(terms: Terms, values: Parameters, signs: Parameters, distributed: bool) -> Parameters:
     totals = {name: own.new_zeros(len(own), *values[name].shape) for name, own in signs.items()}
     for densities, weights in terms() if signs else ():
-        gradients = _gradients((densities * weights).sum(), [values[name] for name in signs], create_graph=True)
+        gradients = gradients_of((densities * weights).sum(), [values[name] for name in signs], create_graph=True)
         for name, gradient in zip(signs, gradients):
-            products = [_gradients((gradient * probe).sum(), [values[name]])[0] for probe in signs[name]]
+            products = [gradients_of((gradient * probe).sum(), [values[name]])[0] for probe in signs[name]]
             totals[name] += torch.stack(products).detach().nan_to_num(0.0, 0.0, 0.0)
     return dict(zip(totals, add_across(list(totals.values()), distributed and bool(totals))))
 
@@ -66,22 +66,24 @@ def _hessian_products(terms: Terms, values: Parameters, signs: Parameters, distr
 def _mean_square_scores(terms: Terms, values: Parameters, distributed: bool) -> Parameters:
     totals = [torch.zeros_like(value) for value in values.values()]
     for densities, weights in terms():
-        for probe in _signs(N_SCORE_PROBES, densities) if densities.ndim > 1 else ():
-            scores = _gradients((densities * probe * weights.sqrt()).sum(), list(values.values()))
+        for probe in sign_patterns(N_SCORE_PROBES, densities) if densities.ndim > 1 else ():
+            scores = gradients_of((densities * probe * weights.sqrt()).sum(), list(values.values()))
             for total, score in zip(totals, scores):
                 total += score.square() / N_SCORE_PROBES
     return dict(zip(values, add_across(totals, distributed)))
 
 
-def _signs(count: int, like: Tensor) -> Tensor:
+def sign_patterns(count: int, like: Tensor) -> Tensor:
     """Return `count` fixed patterns of 1 and -1 in the shape of one member of `like`."""
     bits = torch.randint(2, (count, *like.shape[1:]), generator=seeded(0, like.device), device=like.device)
     return (2 * bits - 1).to(like.dtype)
 
 
-def _gradients(output: Tensor, inputs: list[Tensor], create_graph: bool = False) -> list[Tensor]:
+def gradients_of(
+    output: Tensor, inputs: list[Tensor], create_graph: bool = False, weights: Tensor | None = None
+) -> list[Tensor]:
     """Return the gradients, with zeros where the output does not depend on an input or torch has no formula."""
     try:
-        return list(torch.autograd.grad(output, inputs, None, True, create_graph, materialize_grads=True))
+        return list(torch.autograd.grad(output, inputs, weights, True, create_graph, materialize_grads=True))
     except RuntimeError:
         return [torch.zeros_like(value) for value in inputs]

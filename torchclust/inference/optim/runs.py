@@ -28,6 +28,14 @@ class Run:
         """Return whether all flags are known to be true, so that work which they mask can be skipped."""
         return self.length is None and bool(flags.all())
 
+    def skips(self, done: Tensor) -> bool:
+        """Return whether to go without a solver that is seldom needed. A run of length 1 leaves it out."""
+        if self.length is None:
+            self.needed = max(self.needed, 0 if (skipped := bool(done.all())) else 2)
+            return skipped
+        self.needed = (2 * ~done.all()).clamp(min=self.needed)
+        return self.length == 1
+
     def ends(self, done: Tensor, step: int, stride: int = 1) -> bool:
         """Return whether a solver stops after this step. It could next stop `stride` steps later."""
         if self.length is None:
