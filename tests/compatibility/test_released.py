@@ -60,7 +60,8 @@ def test_whole_modules_open_under_a_programs_own_list_of_safe_classes(release):
 @noisy
 @each("fits")
 def test_fits_agree_to_rounding(release, name, monkeypatch):
-    """A model without a family takes the general steps here, as it did in that release."""
+    """As in that release, a model without a family takes the general steps here, and folds are fitted in turn."""
+    monkeypatch.setattr("torchclust.inference.mixture.folds.Folds._stack", None)
     monkeypatch.setattr("torchclust.inference.mixture.plan.steps_for", lambda model, sample: Steps(model))
     found = CASES[release].fitted_values(CASES[release].FITS[name]())
     np.testing.assert_allclose(found, EXPECTED[release]["fits"][name], rtol=1e-6, atol=1e-8)

@@ -4,6 +4,7 @@ from functools import partial
 
 from .._moved import old_module
 from .glasso import GraphicalLassoResult, graphical_lasso, joint_graphical_lasso
+from .mixture.batch import BatchResult, fit_batch
 from .mixture.differentiable import differentiable_fit
 from .mixture.families import family_of, register_family
 from .mixture.family import ClosedFormFamily, Family
@@ -23,6 +24,7 @@ from .significance.spectrum import fit_factor_model
 
 __all__ = [
     "AcceleratedProximalGradient",
+    "BatchResult",
     "ClosedFormFamily",
     "Family",
     "GraphicalLassoResult",
@@ -41,6 +43,7 @@ __all__ = [
     "cluster_index",
     "differentiable_fit",
     "family_of",
+    "fit_batch",
     "fit_factor_model",
     "fit_mixture",
     "graphical_lasso",

@@ -63,7 +63,7 @@ def support_of(model: Any) -> Any:
     return None if constraints.is_dependent(support) else support
 
 
-def check_in_support(model: Any, x: Tensor, first_row: int = 0, columns: Any = None) -> None:
+def check_in_support(model: Any, x: Tensor, first_row: int = 0, columns: Any = None, prefix: str = "") -> None:
     """Raise if any of the (n, p) rows is one that the components could never give. NaN is let through."""
     if (support := support_of(model)) is None:
         return
@@ -71,7 +71,7 @@ def check_in_support(model: Any, x: Tensor, first_row: int = 0, columns: Any = N
     possible = support.check(x[:, None]).any(1) | (x.isnan() if by_cell else x.isnan().any(1))
     if not possible.all():
         row, *column = (~possible).nonzero()[0].tolist()
-        place = f"row {first_row + row}"
+        place = f"{prefix}row {first_row + row}"
         if by_cell:
             place += f", column {column[0] if columns is None else columns[column[0]]!r} holds {x[row, column[0]]:g}"
         raise ValueError(

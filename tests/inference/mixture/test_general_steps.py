@@ -183,10 +183,18 @@ def test_weights_and_streams_count_as_rows(factory):
     assert [weighted.objective_, streamed.objective_] == pytest.approx([repeated.objective_] * 2, abs=1e-4)
 
 
+@noisy
+def test_a_negative_binomial_stops_short_of_losing_its_digits_on_poisson_counts():
+    make = cells(lambda a, b: D.NegativeBinomial(b.exp(), logits=a + 2 - b))
+    fit, poisson = (fitted(partial(Made, own), COUNTS, init=LABELS) for own in (make, FAMILIES["Poisson"]))
+    assert fit.converged_ and 8 < fit.module_.b.max() < 16
+    assert poisson.objective_ - 0.01 < fit.objective_ < poisson.objective_ + 10
+
+
 def test_knots_are_exact_for_few_values_and_close_for_many():
     model, x = drawn(OTHERS["Cauchy"], 400)
     for rows, rtol in ((x.sign(), 1e-12), (x.clamp(-20, 20), 2e-2)):
-        rough = KnotSteps(model, Knots.of(rows, 24)).e_step(Rows(Chunk(rows)), State.of(model).parameters, 0)
+        rough = KnotSteps(model).e_step(Rows(Knots.between(Chunk(rows), 24)), State.of(model).parameters, 0)
         torch.testing.assert_close(rough.log_likelihood[0], model.log_prob(rows).sum(), rtol=rtol, atol=0)
         torch.testing.assert_close(rough.values[0, :, 1:].sum(-1), 12 * rough.counts[0])
 

@@ -110,6 +110,14 @@ class Rows:
     n_features = property(lambda self: self.head.x.shape[1], doc="The number of columns.")
     device = property(lambda self: self.head.x.device, doc="Where the chunks are.")
 
+    def of_members(self, members: Tensor | slice) -> Rows:
+        """Return the rows for some members of a batch. All share these, where a `Stack` has rows for each."""
+        return self
+
+    def for_members(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Adapt a function of rows and (B, ...) tensors, whose results have the same B, to each member's own rows."""
+        return function
+
     def count(self) -> int:
         """Return the number of this process's rows."""
         return sum(map(len, self.chunks()))
@@ -179,8 +187,12 @@ class Rows:
     def stand_in(self) -> Rows:
         """The sample with the weight of all rows, so that the penalties keep their scale."""
         size = len(self.sample)
-        rows = Rows.as_own_sample(replace(self.sample, weights=self.sample.x.new_full((size,), self.weight / size)))
-        vars(rows)["_counts"] = size, self.weight, False
+        return self.in_place_of(replace(self.sample, weights=self.sample.x.new_full((size,), self.weight / size)))
+
+    def in_place_of(self, chunk: Chunk) -> Rows:
+        """Return a chunk that has the total weight of these rows, as its own sample. Nothing is read on the host."""
+        rows = Rows.as_own_sample(chunk)
+        vars(rows)["_counts"] = len(chunk), self.weight, False
         return rows
 
 

@@ -64,5 +64,7 @@ class Geometry:
 def memberships(labels: Tensor, n_clusters: int, dtype: torch.dtype) -> Tensor:
     """Turn (..., n) labels into (..., K, n) ones and zeros. A label of -1 is in no cluster."""
     clusters = torch.arange(n_clusters, dtype=dtype, device=labels.device)[:, None]
+    if torch._C._are_functorch_transforms_active():  # They cannot write to `out`, which spares a pass.
+        return (labels.unsqueeze(-2) == clusters).to(dtype)
     members = clusters.new_empty(*labels.shape[:-1], n_clusters, labels.shape[-1])
     return torch.eq(labels.to(dtype).unsqueeze(-2), clusters, out=members)

@@ -35,9 +35,9 @@ class EM:
     def first(self, state: State, penalties: Penalties) -> Iterator[Iterate]:
         """Yield the batch after its first E-step."""
         self.size = chunk_size(self.steps, batch_size(state.parameters))
-        expectation = self.steps.e_step(self.rows, state.parameters, self.size)
+        expectation = self.rows.for_members(self.steps.e_step)(self.rows, state.parameters, self.size)
         objective = expectation.log_likelihood - self.steps.penalty(state.parameters, penalties)
-        yield self._judged(Iterate.first(state, penalties, expectation, objective[:, None].expand(-1, 3)))
+        yield self._judged(Iterate.first(state, self.rows, penalties, expectation, objective[:, None].expand(-1, 3)))
 
     def step(self, now: Iterate) -> Iterate:
         """Take an M-step and an E-step. With a `run` of fixed length, nothing is read on the host."""
@@ -50,11 +50,13 @@ class EM:
             state = replace(state, stalled=torch.ones_like(now.active))
         if not (now.active.is_cpu and now.active.all()):
             state = replace(state, parameters=chosen(now.active, state.parameters, now.state.parameters))
-        expectation = self.steps.e_step(self.rows, state.parameters, self.size)
+        expectation = now.rows.for_members(self.steps.e_step)(now.rows, state.parameters, self.size)
         objective = expectation.log_likelihood - self.steps.penalty(state.parameters, now.penalties)
         recent, unsolved = torch.cat([now.recent[:, 1:], objective[:, None]], 1), (*reports, now.unsolved)[0]
         flags = now.active, now.status, now.n_iter + now.active
-        return self._judged(Iterate(state, now.penalties, expectation, recent, *flags, run, now.count + 1, unsolved))
+        return self._judged(
+            Iterate(state, now.rows, now.penalties, expectation, recent, *flags, run, now.count + 1, unsolved)
+        )
 
     def until_check(self, now: Iterate) -> int:
         """Return the steps to take before the host looks."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from ...models import Chunk, Statistics
 from ...models.statistics import Parameters, rows_of
 from ...penalties.maps.unsolved import collecting_unsolved
 from ..data.rows import Rows
+from ..data.stacks import Stack
 from ..runtime import spans, task_budget
 from .loop import solve
 from .plan import Plan
@@ -38,8 +40,10 @@ def fit_starts(plan: Plan, rows: Rows, partitions: Tensor, solver: Solver, stren
     Without `strengths` the model's own penalties apply, and the result has one member.
     """
     n_starts, limit = len(partitions), batch_limit(plan, rows)
-    if (rough := plan.steps._rough_steps(rows.sample)) is not None and not solver.exchange:
-        return _screened(replace(plan, steps=rough, starts=Starts(rough)), plan, rows, partitions, solver, strengths)
+    if not solver.exchange and (rough := _rough(plan, rows, solver)) is not None:
+        near = State(fit_starts(rough[0], rough[1], partitions, rough[2], strengths).parameters)
+        batches = spans(batch_size(near.parameters), limit)
+        return Fits.join([solve(plan.steps, rows, near[own], solver, rows_of(strengths, own)) for own in batches])
     is_tall = rows.weight > TALL * len(rows.sample)
     if plan.starts.screens_starts and is_tall and strengths is None and 1 < n_starts <= limit:
         # Poor starts crawl for hundreds of steps, and here they would take nearly all of the passes.
@@ -61,15 +65,32 @@ def fit_starts(plan: Plan, rows: Rows, partitions: Tensor, solver: Solver, stren
     return Fits.join(winners)
 
 
-def _screened(
-    rough: Plan, plan: Plan, rows: Rows, partitions: Tensor, solver: Solver, strengths: Tensor | None
-) -> Fits:
-    """Find each strength's best start by a rough plan, and finish it by the true one."""
+def _rough(plan: Plan, rows: Rows, solver: Solver) -> tuple[Plan, Any, Solver] | None:
+    """Return the plan, the rows and the solver that choose among starts, if cheaper ones than these can."""
+    if (found := plan.steps._rough(rows)) is None:
+        return None
     quick = replace(solver, name="em", tol=max(solver.tol, ROUGH_TOLERANCE))
-    best, parts = fit_starts(rough, rows.stand_in, partitions, quick, strengths).parameters, []
-    for own in spans(batch_size(best), batch_limit(plan, rows)):
-        parts.append(solve(plan.steps, rows, State(select(best, own)), solver, rows_of(strengths, own)))
-    return Fits.join(parts)
+    return replace(plan, steps=found[0], starts=Starts(found[0])), found[1], quick
+
+
+@torch.no_grad()
+def fit_stacked(
+    plan: Plan, stack: Stack, partitions: Tensor, solver: Solver, contests: Tensor, strengths: Tensor | None = None
+) -> Fits:
+    """Fit each member of a stack from its (B, m) partition of `stack.stand_in`, at its (B, penalties) strengths.
+
+    Return the winner of each contest. The (B,) `contests` count up from 0, and each lies within one data set.
+    """
+    starts = torch.searchsorted(contests, torch.arange(int(contests[-1]) + 2, device=contests.device))
+    if (rough := _rough(plan, stack.stand_in, solver)) is not None:
+        near, first = fit_stacked(rough[0], rough[1], partitions, rough[2], contests, strengths), starts[:-1]
+        return solve(plan.steps, stack.of_members(first), State(near.parameters), solver, rows_of(strengths, first))
+    neutral = plan.starts._neutral_by_set(stack.stand_in, partitions)
+    state = _start(plan, stack.stand_in, partitions, neutral, strengths, solver)
+    fits, size = solve(plan.steps, stack, state, solver, strengths), int(starts.diff().max())
+    # A contest with fewer members repeats its last.
+    fits = fits[(starts[:-1, None] + torch.arange(size, device=starts.device)).minimum(starts[1:, None] - 1).flatten()]
+    return fits[fits.best(size)]
 
 
 @torch.no_grad()
@@ -114,6 +135,6 @@ def partition_like(plan: Plan, rows: Rows, labels: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def partitions_of(steps: Steps, sample: Chunk, fits: Fits) -> Tensor:
+def partitions_of(steps: Steps, sample: Chunk, parameters: Parameters) -> Tensor:
     """Return the (B, m) most probable cluster of each row of the sample."""
-    return steps.density(fits.parameters)(sample).mT.contiguous().argmax(-1)
+    return steps.density(parameters)(sample).mT.contiguous().argmax(-1)

@@ -46,12 +46,14 @@ def fit_mixture(
     return result
 
 
-def checked_plan(model: BaseMixture, x: Tensor | Rows, solver: str, caller: str | None) -> tuple[Plan, Rows]:
+def checked_plan(
+    model: BaseMixture, x: Tensor | Rows, solver: str, caller: str | None, batched: bool = False
+) -> tuple[Plan, Rows]:
     """Check a model, and plan its fit. A named `caller` warns that it holds learnable penalties fixed."""
     if solver not in SOLVERS:
         raise ValueError(f"solver must be 'em' or 'proximal', got {solver!r}.")
     rows = x if isinstance(x, Rows) else Rows(model.chunk(x.detach()))
-    plan = plan_for(with_fixed_penalties(model, caller), rows.head[:CHECKED_ROWS], solver, batched=False)
+    plan = plan_for(with_fixed_penalties(model, caller), rows.head[:CHECKED_ROWS], solver, batched)
     if type(model) is not plan.steps._verified_class or vars(model).keys() & set(OBJECTIVE_METHODS):
         check_objective(plan.model, rows.head.with_nan())
     plan.warn()

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ...models import Chunk
-from ...models.statistics import Density, Parameters
+from ...models.statistics import Density, Parameters, rows_of
 from ..data.rows import Rows
 from ..processes import add_across
 from ..runtime import cache_budget, spans
@@ -42,7 +42,7 @@ class Misfit:
         return self.rows.distributed
 
     def __getitem__(self, members: Tensor | slice) -> Self:
-        return replace(self, shares=None if self.shares is None else self.shares[members])
+        return replace(self, rows=self.rows.of_members(members), shares=rows_of(self.shares, members))
 
     def pieces(self) -> Iterable[Any]:
         """Start a pass."""
@@ -116,6 +116,28 @@ class OnRows(Misfit):
         return unless_refused(lambda members: self.density(select(values, members))(chunk), values, *shape)
 
 
+class OnSets(OnRows):
+    """The same on a `Stack` of data sets. A piece is some rows of each."""
+
+    def pieces(self) -> Any:
+        return spans(self.rows.n_rows, self.chunk_size)
+
+    def weighted(self, values: Parameters, piece: Any) -> tuple[Tensor, Tensor]:
+        return self._mapped(OnRows.weighted, values, piece)
+
+    def loss(self, values: Parameters, piece: Any) -> Tensor:
+        return self._mapped(OnRows.loss, values, piece)
+
+    def _mapped(self, method: Callable[..., Any], values: Parameters, place: slice) -> Any:
+        def on_one(rows: Rows, own: Parameters, shares: Tensor | None) -> Any:
+            plain = OnRows(rows, shares, self.density, self.n_components, self.chunk_size, self.per_row)
+            return method(plain, own, (rows.head[place], shares))
+
+        return self.rows.for_members(on_one)(
+            self.rows, values, None if self.shares is None else self.shares[..., place]
+        )
+
+
 @dataclass(frozen=True)
 class OnOwnRows(Misfit):
     """EM's lower bound on each cluster's own rows alone. In wide data that is nearly 1 / K of the work.
@@ -166,18 +188,21 @@ class OnSums(Misfit):
     Attributes:
         coefficients: A function from (B, ...) parameters to the (B, K, F) factors of those sums. The first sum is the
             cluster's weight.
-        are_weights: Whether the sums are weights, and their factors log densities.
+        knots: If the sums are the weights of values in each column, those (B, G, p) values, for `coefficients`.
     """
 
-    coefficients: Callable[[Parameters], Tensor]
-    are_weights: bool = False
+    coefficients: Callable[..., Tensor]
+    knots: tuple[Tensor, ...] = ()
     is_sharded = False
+
+    def __getitem__(self, members: Tensor | slice) -> Self:
+        return replace(super().__getitem__(members), knots=tuple(each[members] for each in self.knots))
 
     def pieces(self) -> list[None]:
         return [None]
 
     def weighted(self, values: Parameters, piece: Any) -> tuple[Tensor, Tensor]:
-        if self.are_weights:
+        if self.knots:
             return self._factors(values), self.shares
         totals = (self._factors(values) * self.shares).sum(-1, keepdim=True)
         return totals, torch.ones_like(totals)
@@ -192,4 +217,7 @@ class OnSums(Misfit):
         return 2 * MAPPED_ELEMENTS // self.shares[0].numel()
 
     def _factors(self, values: Parameters) -> Tensor:
-        return unless_refused(lambda own: self.coefficients(select(values, own)), values, *self.shares.shape[1:])
+        def of(own: slice) -> Tensor:
+            return self.coefficients(select(values, own), *(each[own] for each in self.knots))
+
+        return unless_refused(of, values, *self.shares.shape[1:])

@@ -14,8 +14,9 @@ from ..partition.matching import matched
 
 STRATEGIES = ("auto", "kmeans", "random")
 
-PLAIN_STARTS, VIEW_STARTS = 10, 8
-"""The least k-means starts on the rows themselves, and the starts on each view of their components."""
+PLAIN_STARTS, VIEW_STARTS, SET_STARTS = 10, 8, 3
+"""The least k-means starts on the rows themselves, and the starts on each view of their components: for one data set,
+and for each of many."""
 
 OUTLYING = 2.0
 """A row is outlying if it lies this many times as far from the medians as the typical row."""
@@ -24,9 +25,10 @@ _TINY = 1e-300
 
 
 def leading_scores(x: Tensor, count: int) -> Tensor:
-    """Return the (n, count) leading principal-component scores, padded with zeros if there are fewer."""
-    scores = principal_components(x.double() - x.double().mean(0))[0][:, :count]
-    return torch.nn.functional.pad(scores / scores.abs().amax().clamp_min(_TINY), (0, count - scores.shape[1]))
+    """Return the (..., n, count) leading principal-component scores, padded with zeros if there are fewer."""
+    scores = principal_components(x - x.mean(-2, keepdim=True))[0][..., :count]
+    largest = scores.abs().amax((-2, -1), keepdim=True).clamp_min(torch.finfo(x.dtype).tiny)
+    return torch.nn.functional.pad(scores / largest, (0, count - scores.shape[-1]))
 
 
 def starting_partitions(
@@ -37,30 +39,66 @@ def starting_partitions(
     `"auto"` runs k-means on several views. The leading components of x show shifts in the means, and
     those of |x| and x**2, and the rows' lengths, show clusters that differ only in their spread.
     """
-    x = sample.x.double()
+    found = _candidates(sample.x[None].double(), n_clusters, strategy, n_init, generator)[0]
     if n_clusters == 1:
-        return torch.zeros(1, len(x), dtype=torch.long, device=x.device)
+        return found
+    known = _around_known(sample, n_clusters) if strategy == "auto" else []
+    return distinct(torch.cat([*known, found]), sample, n_clusters)[:n_init]
+
+
+def partitions_by_set(
+    x: Tensor, n_clusters: int, n_init: int, generator: torch.Generator, are_raw: bool
+) -> tuple[Tensor, Tensor]:
+    """Return the (B,) owners and the (B, n) `"auto"` starts of (D, n, p) data sets, found in float32."""
+    views = _views_of_raw_values(x.double()) if are_raw else [(x - x.nanmean(1, keepdim=True)).nan_to_num(0.0)]
+    views = [
+        (own / own.abs().amax((1, 2), keepdim=True).clamp_min(torch.finfo(own.dtype).tiny)).float() for own in views
+    ]
+    found = torch.stack([_candidates(own, n_clusters, "auto", n_init, generator, SET_STARTS) for own in views], 2)
+    found = canonical(found, n_clusters)
+    # The views take turns, each with its own distinct partitions.
+    turns = torch.stack([_is_new(own).cumsum(1) for own in found.unbind(2)], 2).flatten(1).argsort(stable=True)
+    found = found.flatten(1, 2).take_along_dim(turns[..., None], 1)
+    is_new = _is_new(found)
+    owners, places = (is_new & (is_new.cumsum(1) <= n_init)).nonzero().unbind(1)
+    return owners, found[owners, places]
+
+
+def _is_new(partitions: Tensor) -> Tensor:
+    """Mark the (D, S, n) partitions that differ from all before them."""
+    values = partitions.double()
+    products = values @ values.mT
+    squares = products.diagonal(dim1=1, dim2=2)
+    return ~(squares[:, None] + squares[..., None] == 2 * products).tril(-1).any(2)
+
+
+def _candidates(
+    x: Tensor, n_clusters: int, strategy: str, n_init: int, generator: torch.Generator, per_view: int = VIEW_STARTS
+) -> Tensor:
+    """Return (D, S, n) partitions of (D, n, p) data sets, the most promising first."""
+    count, n_rows = x.shape[:2]
+    if n_clusters == 1:
+        return x.new_zeros(count, 1, n_rows, dtype=torch.long)
     if strategy == "random":
-        ranks = x.new_empty(n_init, len(x)).uniform_(generator=generator).argsort(1)
-        return distinct(ranks % n_clusters, sample, n_clusters)
-    geometry = Geometry.of((x - x.mean(0))[None])
+        return x.new_empty(count, n_init, n_rows).uniform_(generator=generator).argsort(2) % n_clusters
+    geometry = Geometry.of(x - x.mean(1, keepdim=True))
     labels, between = hartigan(
         geometry, seed_labels(geometry, n_clusters, max(n_init, PLAIN_STARTS), generator), n_clusters
     )
-    plain = labels[0, between[0].argsort(descending=True, stable=True)]
+    plain = labels.take_along_dim(between.argsort(dim=1, descending=True, stable=True)[..., None], 1)
     if strategy == "kmeans":
-        return distinct(plain, sample, n_clusters)[:n_init]
+        return plain
     width = n_clusters + 1
     shifts, sizes, squares = (leading_scores(view, width) for view in (x, x.abs(), x.square()))
-    lengths = leading_scores(x.square().sum(1, keepdim=True), width)
+    lengths = leading_scores(x.square().sum(2, keepdim=True), width)
     fewest = torch.arange(width, device=x.device) < n_clusters - 1
-    views = torch.stack([shifts * fewest, sizes * fewest, squares * fewest, lengths, shifts, sizes, squares])
-    geometry = Geometry.of(views)
-    found = best_start(*hartigan(geometry, seed_labels(geometry, n_clusters, VIEW_STARTS, generator), n_clusters))[0]
+    views = torch.stack([shifts * fewest, sizes * fewest, squares * fewest, lengths, shifts, sizes, squares], 1)
+    geometry = Geometry.of(views.flatten(0, 1))
+    found = best_start(*hartigan(geometry, seed_labels(geometry, n_clusters, per_view, generator), n_clusters))[0]
+    found = found.view(count, -1, n_rows)
     # Outliers can take a cluster each in every k-means start. Equal slices of a component cannot collapse.
-    slices = shifts[:, 0].argsort(stable=True).argsort() * n_clusters // len(x)
-    ordered = [plain[:1], found[:4], slices[None], found[4:], plain[1:]]
-    return distinct(torch.cat([*_around_known(sample, n_clusters), *ordered]), sample, n_clusters)[:n_init]
+    slices = shifts[..., 0].argsort(stable=True).argsort() * n_clusters // n_rows
+    return torch.cat([plain[:, :1], found[:, :4], slices[:, None], found[:, 4:], plain[:, 1:]], 1)
 
 
 def _around_known(sample: Chunk, n_clusters: int) -> list[Tensor]:
@@ -90,32 +128,35 @@ def partitions_of_raw_values(
     Standardized values show a small, far cluster best. Ranks, with rows of unit length and outlying rows
     drawn to the center, are not misled by outliers, skew or a few large counts.
     """
-    x = sample.with_nan().double()
     found = [
         starting_partitions(Chunk(view, labels=sample.labels), n_clusters, strategy, n_init, generator)
-        for view in (_without_outliers(x) * torch.nn.functional.normalize(standardized(_ranks(x))), standardized(x))
+        for view in _views_of_raw_values(sample.with_nan().double())
     ]
-    turns = torch.cat([torch.arange(len(each), device=x.device) for each in found]).argsort(stable=True)
+    turns = torch.cat([torch.arange(len(each), device=each.device) for each in found]).argsort(stable=True)
     return distinct(torch.cat(found)[turns], sample, n_clusters)[:n_init]
+
+
+def _views_of_raw_values(x: Tensor) -> list[Tensor]:
+    return [_without_outliers(x) * torch.nn.functional.normalize(standardized(_ranks(x)), dim=-1), standardized(x)]
 
 
 def standardized(x: Tensor) -> Tensor:
     """Return float64 columns with mean 0 and variance 1, and with 0 in constant columns and missing cells."""
-    centered = x.double() - x.double().nanmean(0)
-    return (centered / centered.square().nanmean(0).sqrt().clamp_min(_TINY)).nan_to_num(0.0)
+    centered = x.double() - x.double().nanmean(-2, keepdim=True)
+    return (centered / centered.square().nanmean(-2, keepdim=True).sqrt().clamp_min(_TINY)).nan_to_num(0.0)
 
 
 def _without_outliers(x: Tensor) -> Tensor:
-    """Return (n, 1) factors: 1 for most rows, and less for one that lies far from the medians."""
-    deviations = (x - lower_median(x)).abs()
-    distances = (deviations / deviations.nanmean(0)).nanmean(1, keepdim=True).nan_to_num(0.0)
-    limit = OUTLYING * distances.median()
+    """Return (..., n, 1) factors: 1 for most rows, and less for one that lies far from the medians."""
+    deviations = (x - lower_median(x, -2).unsqueeze(-2)).abs()
+    distances = (deviations / deviations.nanmean(-2, keepdim=True)).nanmean(-1, keepdim=True).nan_to_num(0.0)
+    limit = OUTLYING * lower_median(distances, -2).unsqueeze(-2)
     return torch.where((distances > limit) & (limit > 0), limit / distances, 1.0).square()
 
 
 def _ranks(x: Tensor) -> Tensor:
     """Return each cell's rank in its column, with ties at their mean rank and NaN kept."""
-    columns = x.nan_to_num(torch.inf).T.contiguous()
-    ordered = columns.sort(1).values
+    columns = x.nan_to_num(torch.inf).mT.contiguous()
+    ordered = columns.sort(-1).values
     ranks = torch.searchsorted(ordered, columns) + torch.searchsorted(ordered, columns, right=True)
-    return ranks.T.to(x.dtype).masked_fill(x.isnan(), torch.nan)
+    return ranks.mT.to(x.dtype).masked_fill(x.isnan(), torch.nan)

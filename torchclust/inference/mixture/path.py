@@ -61,7 +61,7 @@ def fit_path(plan: Plan, rows: Rows, from_starts: Callable[[Tensor], Fits], stre
             side,
             warm,
             margin,
-            lambda own: canonical(partitions_of(plan.steps, rows.sample, own), plan.model.n_components),
+            lambda own: canonical(partitions_of(plan.steps, rows.sample, own.parameters), plan.model.n_components),
         )
     return fits
 

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import sys
 import traceback
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import takewhile
 from typing import Any
 
@@ -44,6 +45,12 @@ class Plan:
     def model(self) -> Any:
         """The model."""
         return self.steps.model
+
+    def anew(self) -> Plan:
+        """Return the plan for other rows. Starts remember their fit of one cluster."""
+        starts = copy.copy(self.starts)
+        starts._pooled = None
+        return replace(self, starts=starts, steps=starts if self.steps is self.starts else self.steps)  # type: ignore[arg-type]
 
     def warn(self, but: tuple[str, ...] = ()) -> None:
         """Give a warning for each loss, but for those that have had theirs."""

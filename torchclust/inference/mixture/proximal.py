@@ -60,7 +60,7 @@ class Proximal:
 
         def at(point: Tensor, value: Tensor, n_iter: Tensor) -> Iterate:
             recent = torch.nn.functional.pad(-value[:, None], (WINDOW, 0), value=-math.inf)
-            now = Iterate.first(state, penalties, _Carried(objective, Descent.at(point, value)), recent)
+            now = Iterate.first(state, self.rows, penalties, _Carried(objective, Descent.at(point, value)), recent)
             active = movable & (n_iter < self.solver.max_iter)
             return replace(now, n_iter=n_iter, active=active, status=~movable * Reason.CONVERGED.value)
 
@@ -91,7 +91,7 @@ class Proximal:
         status = now.status.masked_fill(settled, Reason.STALLED if reports else Reason.CONVERGED)
         active = now.active & ~settled & (n_iter < self.solver.max_iter)
         progress = recent, active, status, n_iter, now.run, now.count + 1
-        return Iterate(now.state, now.penalties, _Carried(objective, descent), *progress, (*reports, "")[0])
+        return Iterate(now.state, now.rows, now.penalties, _Carried(objective, descent), *progress, (*reports, "")[0])
 
     def until_check(self, now: Iterate) -> int:
         """Return the trials to make before the host looks."""

@@ -93,7 +93,7 @@ class Scorer:
         blocks, found = spans(len(points), size), []
         for block in own_tasks(blocks, self.distributed):
             fits = fit_starts(self.plan, self.rows, partitions, self.solver, points[block])
-            found.append(self._described(fits, points[block], held_out, len(partitions)))
+            found.append(self.described(fits, points[block], held_out, len(partitions)))
         return Candidates.join(all_results(blocks, found, self.distributed), self.rows.device)
 
     def probed(self, partitions: Tensor, grid: Grid) -> tuple[Tensor, int]:
@@ -101,10 +101,16 @@ class Scorer:
 
         Those partitions are far better than the starts, so a few of them serve the whole grid.
         """
-        if len(partitions) == 1 or all(len(axis) == 1 for axis in grid):
+        if (trials := self.trials(partitions, grid)) is None:
             return partitions, 0
-        probes = self.score(partitions, self.plan.policy.trial_strengths(grid, self.rows))
-        return self._leaders(probes, partitions, self.plan.policy.n_search_starts), probes.n_fits
+        probes = self.score(partitions, trials)
+        return self.leaders(probes, partitions, self.plan.policy.n_search_starts), probes.n_fits
+
+    def trials(self, partitions: Tensor, grid: Grid) -> Grid | None:
+        """Return the strengths at which to try all starts, or None if that would save nothing."""
+        if len(partitions) == 1 or all(len(axis) == 1 for axis in grid):
+            return None
+        return self.plan.policy.trial_strengths(grid, self.rows)
 
     def refined(self, found: Candidates, partitions: Tensor, grid: Grid, axes: Sequence[bool]) -> Candidates:
         """Add a finer grid around the best of a grid's candidates, along the `axes` that are marked."""
@@ -112,12 +118,12 @@ class Scorer:
             return found
         best = found.strengths[found.ranking()[0]].tolist()
         nearby = [around(center, axis) if free else [center] for center, axis, free in zip(best, grid, axes)]
-        finer = self.score(self._leaders(found, partitions, N_REFINING_STARTS), nearby)
+        finer = self.score(self.leaders(found, partitions, N_REFINING_STARTS), nearby)
         return Candidates.join([found, finer], self.rows.device)
 
     @torch.no_grad()
-    def _described(self, fits: Fits, points: Tensor, held_out: Chunk | None, n_starts: int) -> Candidates:
-        """The relaxed BIC has the penalties' shrinkage undone, and a charge for each selected feature.
+    def described(self, fits: Fits, points: Tensor, held_out: Chunk | None, n_starts: int) -> Candidates:
+        """Return fits as candidates. The relaxed BIC has the shrinkage undone, and a charge per selected feature.
 
         A penalty both selects and shrinks. Charged for the shrinkage, plain BIC buys it off with a weaker penalty,
         and so with noise features, or gives up on faint clusters. The extra term, as in the extended BIC of
@@ -142,9 +148,12 @@ class Scorer:
             columns["row_scores"] = steps.density(fits.parameters)(held_out).logsumexp(-2)
             columns["held_out"] = held_out.total(columns["row_scores"])
         best = fits[_ranking(columns)[:1]].parameters
-        return Candidates(points, columns, partitions_of(steps, rows.sample, fits), best, len(points) * n_starts)
+        return Candidates(
+            points, columns, partitions_of(steps, rows.sample, fits.parameters), best, len(points) * n_starts
+        )
 
-    def _leaders(self, found: Candidates, partitions: Tensor, count: int) -> Tensor:
+    def leaders(self, found: Candidates, partitions: Tensor, count: int) -> Tensor:
+        """Return the best partitions that the candidates reached, and then their starts, up to `count` in all."""
         order, n_clusters = found.ranking(), self.plan.model.n_components
         reached = found.partitions[order[(found.columns["n_selected"][order] > 0) & ~found.columns["collapsed"][order]]]
         # A fit that has shrunk a cluster out of sight makes a poor start.

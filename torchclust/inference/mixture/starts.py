@@ -10,8 +10,9 @@ from torch import Tensor
 from ...models import Statistics
 from ...models.statistics import Parameters
 from ..data.rows import Rows
+from ..data.stacks import Stack
 from .loss import free_parameters
-from .state import Penalties, State, select
+from .state import Penalties, State, joined, select
 from .steps import Steps
 
 START_TOLERANCE = 1e-4
@@ -28,11 +29,16 @@ class Starts:
     """Whether, on tall data, the starts are first fitted to a sample and only the best goes on."""
 
     _reads_partitions: ClassVar[bool] = False  # Whether `neutral_parameters` looks at more than their number.
+    _takes_raw_values: ClassVar[bool] = True  # Whether the features may have any units and any skew.
     _pooled: Parameters | None = None
 
     def __init__(self, steps: Steps) -> None:
         self._own_steps: Any = steps
         self.model: Any = steps.model
+
+    @property
+    def _has_own_partitions(self) -> bool:
+        return type(self).starting_partitions is not Starts.starting_partitions
 
     def starting_partitions(self, rows: Rows, found: Tensor, generator: torch.Generator) -> Tensor:
         """Return the partitions of `rows.sample` to start from, given the (S, m) ones that k-means found."""
@@ -41,13 +47,24 @@ class Starts:
     def neutral_parameters(self, rows: Rows, partitions: Tensor) -> Parameters:
         """Return (S, ...) parameters in which all clusters describe the whole of `rows.sample`."""
         if self._pooled is None:
-            model, steps, sample, first = self.model, self._own_steps, rows.stand_in.sample, State.of(self.model)
-            together = steps.from_partitions(rows.stand_in, partitions.new_zeros(1, len(sample)), first.parameters)
-            # From far away, a rich covariance would stretch to the data, and the means would stay behind.
-            if model.location_parameter in free_parameters(model):
-                first.parameters[model.location_parameter].copy_(sample.x.mean(0))
-            self._pooled = select(separated(steps, together, first.parameters, blur=1.0), 0)
+            self._pooled = select(self._pooled_fits(rows.stand_in, rows.sample.x[None]), 0)
         return {name: value.expand(len(partitions), *value.shape).clone() for name, value in self._pooled.items()}
+
+    def _neutral_by_set(self, stack: Stack, partitions: Tensor) -> Parameters:
+        """Return `neutral_parameters` for each member of a stack."""
+        return select(self._pooled_fits(stack.one_each(), stack.data.x), stack.owners)
+
+    def _pooled_fits(self, rows: Rows, x: Tensor) -> Parameters:
+        """Return a fit with identical clusters to each of the (D, m, p) data sets that the rows hold."""
+        zeros = x.new_zeros(x.shape[:2], dtype=torch.long)
+        first = select(State.of(self.model).parameters, zeros[:, 0])
+        # From far away, a rich covariance would stretch to the data, and the means would stay behind.
+        if self.model.location_parameter in free_parameters(self.model):
+            first[self.model.location_parameter].copy_(x.mean(1, keepdim=True))
+        return separated(self._own_steps, self._expectation(rows, zeros, first), first, blur=1.0)
+
+    def _expectation(self, rows: Rows, partitions: Tensor, parameters: Parameters) -> Any:
+        return rows.for_members(self._own_steps.from_partitions)(rows, partitions, parameters)
 
     def start(
         self, rows: Rows, partitions: Tensor, neutral: Parameters, penalties: Penalties, tolerance: float, copies: int
@@ -67,7 +84,7 @@ class Starts:
         self, rows: Rows, partitions: Tensor, neutral: Parameters, tolerance: float
     ) -> tuple[State, Any]:
         """Return the estimates and the expectation of (S, n) partitions."""
-        expectation = self._own_steps.from_partitions(rows, partitions, neutral)
+        expectation = self._expectation(rows, partitions, neutral)
         return State(separated(self._own_steps, expectation, neutral)), expectation
 
     def _penalized_start(self, expectation: Any, state: State, penalties: Penalties, tolerance: float) -> State:
@@ -88,10 +105,16 @@ class ClosedFormStarts(Starts):
     def neutral_parameters(self, rows: Rows, partitions: Tensor) -> Parameters:
         return select(State.of(self.model).parameters, partitions.new_zeros(len(partitions)))
 
+    def _neutral_by_set(self, stack: Stack, partitions: Tensor) -> Parameters:
+        if not self._reads_partitions:
+            return self.neutral_parameters(stack, partitions)
+        sets = (stack.in_place_of(stack.data[owner]) for owner in stack.owners.tolist())
+        return joined([self.neutral_parameters(rows, own[None]) for rows, own in zip(sets, partitions)])
+
     def _unpenalized_start(
         self, rows: Rows, partitions: Tensor, neutral: Parameters, tolerance: float
     ) -> tuple[State, Statistics]:
-        statistics = self._own_steps.from_partitions(rows, partitions, neutral)
+        statistics = self._expectation(rows, partitions, neutral)
         return self._own_steps.m_step(statistics, State(neutral), Penalties(), tolerance), statistics
 
     def _penalized_start(self, expectation: Any, state: State, penalties: Penalties, tolerance: float) -> State:

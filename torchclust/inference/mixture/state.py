@@ -155,6 +155,7 @@ class Iterate:
 
     Attributes:
         state: The models.
+        rows: Their data.
         penalties: Their penalties.
         carried: What the solver keeps for its next step, such as EM's expectation. It is indexed by member.
         recent: (B, w) the last few objectives, the newest last.
@@ -167,6 +168,7 @@ class Iterate:
     """
 
     state: State
+    rows: Rows
     penalties: Penalties
     carried: Any
     recent: Tensor
@@ -178,13 +180,18 @@ class Iterate:
     unsolved: str = ""
 
     @classmethod
-    def first(cls, state: State, penalties: Penalties, carried: Any, recent: Tensor) -> Iterate:
+    def first(cls, state: State, rows: Rows, penalties: Penalties, carried: Any, recent: Tensor) -> Iterate:
         """Return a batch that has taken no step."""
         zeros = recent.new_zeros(len(recent), dtype=torch.long)
-        return cls(state, penalties, carried, recent, zeros == 0, zeros, zeros, Run())
+        return cls(state, rows, penalties, carried, recent, zeros == 0, zeros, zeros, Run())
 
     def __getitem__(self, members: Tensor) -> Iterate:
-        parts: list[Any] = [self.state[members], self.penalties[members], self.carried[members]]
+        parts: list[Any] = [
+            self.state[members],
+            self.rows.of_members(members),
+            self.penalties[members],
+            self.carried[members],
+        ]
         parts += [each.index_select(0, members) for each in (self.recent, self.active, self.status, self.n_iter)]
         parts += [self.run, self.count, self.unsolved]
         return Iterate(*parts)

@@ -15,11 +15,12 @@ from ...models.statistics import Density, Parameters, accumulating
 from ...models.substitution import stored_parameters
 from ...models.terms import has_separable_penalty, loss_without_data
 from ..data.rows import SAMPLE_ROWS, Rows
+from ..data.stacks import Stack
 from ..kernels import memberships
 from ..processes import add_across
 from ..runtime import cache_budget, memory_budget
 from .members import over_members
-from .misfit import Misfit, OnRows
+from .misfit import Misfit, OnRows, OnSets
 from .objective import Objective
 from .state import Fits, Penalties, State, batch_size, members_of
 
@@ -63,7 +64,9 @@ class Responsibilities:
         return cls(log_likelihood, counts, values, rows)
 
     def __getitem__(self, members: Tensor) -> Responsibilities:
-        return Responsibilities(self.log_likelihood[members], self.counts[members], self.values[members], self.rows)
+        return Responsibilities(
+            self.log_likelihood[members], self.counts[members], self.values[members], self.rows.of_members(members)
+        )
 
 
 class Steps:
@@ -98,6 +101,11 @@ class Steps:
     def _may_use_kernels(self) -> bool:
         """Whether the E-step is the library's own, so that a kernel may compute it."""
         return self._verified_class is not None and not self._is_hooked
+
+    @property
+    def _can_stack(self) -> bool:
+        """Whether a batch's members may have rows of their own. A user's family expects them to share theirs."""
+        return self._is_mappable and not self._is_hooked
 
     def _elements(self) -> tuple[int, int]:
         """Return the size of one member's largest temporaries: per row of data, and regardless of rows."""
@@ -151,7 +159,7 @@ class Steps:
     def _misfit(self, rows: Rows, shares: Tensor | None, n_members: int) -> Misfit:
         """Return minus the log-likelihood; or, given the `values` of an E-step, minus EM's lower bound."""
         sizes = self.model.n_components, chunk_size(self, n_members), self._elements()[0]
-        return OnRows(rows, shares, self._joint_at, *sizes)
+        return (OnSets if isinstance(rows, Stack) else OnRows)(rows, shares, self._joint_at, *sizes)
 
     def support(self, parameters: Parameters) -> Tensor:
         """Return the (B, p) selected features."""
@@ -204,8 +212,8 @@ class Steps:
         """Return an expectation's `values` after that share of every row has been spread evenly over the clusters."""
         return torch.lerp(values, values.mean(1, keepdim=True), share)
 
-    def _rough_steps(self, sample: Chunk) -> Steps | None:
-        """Return much cheaper steps for these rows alone, if there are any that are close enough to rank starts."""
+    def _rough(self, rows: Rows) -> tuple[Steps, Rows] | None:
+        """Return much cheaper steps that are close enough to rank starts, and their form of the sample; or None."""
         return None
 
     def _exact_steps(self, fits: Fits) -> Steps | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from ...models import Chunk, FactorMixture, PrecisionMixture, Statistics
 from ...models.factor import principal_components
 from ...models.statistics import Parameters
 from ..data.rows import Rows
+from ..data.stacks import Stack
 from ..kernels import Geometry, memberships
 from ..partition.hartigan import canonical, cluster_means, first_occurrences
 from ..partition.separation import DISTINCT, GAUSSIAN_CUT, separations
@@ -94,7 +96,7 @@ class MixtureVoters:
         neutral = {name: value.new_zeros(len(flat), *value.shape) for name, value in model.current().items()}
         neutral["loadings"] = self._loadings(flat, sizes.largest, n_factors)
         fits = solve(steps, rows, FactorStarts(steps).start(rows, flat, neutral, Penalties(), 0.0, 1), SHORT_EM)
-        found = torch.where(fits.objective.isfinite()[:, None], partitions_of(steps, self.chunk, fits), flat)
+        found = torch.where(fits.objective.isfinite()[:, None], partitions_of(steps, self.chunk, fits.parameters), flat)
         return found.view_as(starts)
 
     def _loadings(self, partitions: Tensor, n_clusters: int, n_factors: list[int]) -> Tensor:
@@ -150,30 +152,32 @@ def shared_covariance_votes(sets: Sequence[FeatureSet], others: Tensor, sizes: S
     found = k_means(views, shares, cell_sizes.repeat(len(sets))[:, None])[0].unflatten(0, (len(sets), -1))
     starts = canonical(torch.cat([found, others[owners].expand(len(sets), -1, -1, -1)], 2), sizes.largest)
 
-    best = [_best_mixtures(z, columns, own, cell_sizes, sizes.largest) for z, own in zip(scores, starts)]
     winners = others.new_zeros(len(ranks), N_RANKS, len(sets), n_samples)
-    winners[owners, slots] = torch.stack(best, 1)
+    winners[owners, slots] = _best_mixtures(scores, columns, starts, cell_sizes, sizes.largest).transpose(0, 1)
     filled = scores.new_tensor([[slot < len(own) for slot in range(N_RANKS)] for own in ranks])
     return sizes.consensus(winners.transpose(1, 2), filled[:, None])
 
 
 def _best_mixtures(scores: Tensor, columns: Tensor, starts: Tensor, sizes: Tensor, largest: int) -> Tensor:
-    """Return the (C, n) partition of each cell's best mixture, from its (C, S, n) starts on its (C, r) `columns`."""
-    (n_cells, n_starts, n_samples), flat = starts.shape, starts.flatten(0, 1)
-    cells = torch.arange(len(flat), device=flat.device) // n_starts
-    distinct = first_occurrences(torch.cat([cells[:, None], flat], 1).int())
-    cells, flat = cells[distinct], flat[distinct]
-    model = PrecisionMixture(largest, scores.shape[1], shared=True, device=scores.device, dtype=scores.dtype)
-    steps, rows = _PaddedWhitened(model), Rows.as_own_sample(chunk := Chunk(scores))
-    fits = solve(steps, rows, steps.start_on(rows, flat, columns[cells]), SHORT_EM)
-    partitions = partitions_of(steps, chunk, fits)
+    """Return the (V, C, n) partition of each cell's best mixture of each feature set's (V, n, r) `scores`.
+
+    A cell has (V, C, S, n) starts, and sees the (C, r) `columns`.
+    """
+    (n_sets, n_cells, n_starts, n_samples), flat = starts.shape, starts.flatten(0, 2)
+    contests, count = torch.arange(len(flat), device=flat.device) // n_starts, len(flat)
+    distinct = first_occurrences(torch.cat([contests[:, None], flat], 1).int())
+    cells, owners, flat = contests[distinct] % n_cells, contests[distinct] // n_cells, flat[distinct]
+    model = PrecisionMixture(largest, scores.shape[2], shared=True, device=scores.device, dtype=scores.dtype)
+    steps, stack = _PaddedWhitened(model), replace(Stack.of(Chunk(scores)), owners=owners)
+    fits = solve(steps, stack, stack.for_members(steps.start_on)(stack, flat, columns[cells]), SHORT_EM)
+    partitions = stack.for_members(lambda rows, own: partitions_of(steps, rows.head, own))(stack, fits.parameters)
 
     smallest = torch.where(sizes > 2, SMALL_CLUSTER, SMALL_HALF).minimum(n_samples // (3 * sizes)).clamp_min(2)
     n_large = (memberships(partitions, largest, scores.dtype).sum(-1) >= smallest[cells, None]).sum(-1)
 
     def by_cell(values: Tensor, otherwise: float) -> Tensor:
-        return values.new_full((n_cells * n_starts,), otherwise).index_copy_(0, distinct, values).view(n_cells, -1)
+        return values.new_full((count,), otherwise).index_copy_(0, distinct, values).view(-1, n_starts)
 
     sound, merit = by_cell(n_large == sizes[cells], False), by_cell(fits.objective.nan_to_num(-torch.inf), -torch.inf)
     winner = merit.masked_fill_(~sound & sound.any(1, keepdim=True), -torch.inf).argmax(1, keepdim=True)
-    return partitions[by_cell(torch.arange(len(flat), device=flat.device), 0).gather(1, winner)[:, 0]]
+    return partitions[by_cell(torch.arange(len(flat), device=flat.device), 0).gather(1, winner).view(n_sets, -1)]

@@ -11,8 +11,9 @@ import pandas as pd
 import torch
 
 from ....inference.data.rows import Rows
+from ....inference.mixture.folds import Folds
 from ....inference.mixture.policy import Grid
-from ....inference.mixture.search import Candidates
+from ....inference.mixture.search import Candidates, Scorer
 from ....inference.mixture.walk import walk
 from ....models import Chunk
 from ...validation import to_numpy
@@ -50,10 +51,10 @@ class HeldOut:
 
     def search(self, size: Size) -> None:
         """Fill in the table of one K, with each candidate's `row_scores`, and any parameters fitted to all rows."""
-        scorers, tables, fits = [self._scorer(size, *fold) for fold in self.folds], [], []
+        score, tables, fits = self._scorer(size), [], []
 
         def evaluate(part: Grid) -> tuple[float, float]:
-            found = [score(part) for score in scorers]
+            found = score(part)
             by_fold = pd.concat([size.tabulate(each) for each in found])
             table = by_fold.groupby(size.keys, sort=False, as_index=False).agg(_OVER_FOLDS)
             scores = to_numpy(torch.cat([each.columns["row_scores"] for each in found], 1).double())
@@ -75,25 +76,27 @@ class HeldOut:
         # Weights count as copies of a row, unless they add up to less than the rows.
         return float(np.sqrt(shares @ deviations**2 / max(self._weights.sum(), np.count_nonzero(shares))))
 
-    def _scorer(self, size: Size, rows: Rows, raw: Chunk) -> Callable[[Grid], Candidates]:
-        """Find one fold's starts, and return a function that scores part of the grid on the data's own scale."""
+    def _scorer(self, size: Size) -> Callable[[Grid], list[Candidates]]:
+        """Find the folds' starts, and return a function that scores part of the grid on the data's own scale."""
+        scorers, partitions, held_out, shifts = zip(*(self._prepared(size, *fold) for fold in self.folds))
+        starts, n_probes = (folds := Folds(scorers)).probed(partitions, size.grid)
+        size.n_fits += n_probes
+
+        def score(part: Grid) -> list[Candidates]:
+            found = folds.score(starts, part, held_out)
+            for own, shift in zip(found, shifts):
+                own.columns["held_out"] += shift
+            return found
+
+        return score
+
+    def _prepared(self, size: Size, rows: Rows, raw: Chunk) -> tuple[Scorer, torch.Tensor, Chunk, torch.Tensor]:
+        """Return a fold's scorer and starts, its scaled held-out rows, and what scaling takes from their likelihood."""
         settings, raw = size.settings, raw.unlabelled()
         plan = settings._plan(settings._model(rows, self.generator), rows)
         settings._check_values(plan.model, raw, 0, rows.columns)
         if (key := (settings.n_components, id(rows))) not in self._starts:  # The variants of one K share them.
             is_whole = rows is size.scorer.rows
             self._starts[key] = size.partitions if is_whole else settings._partitions(rows, plan, self.generator)
-        scorer = replace(size.scorer, plan=plan, rows=rows)
-        starts, n_probes = scorer.probed(self._starts[key], size.grid)
-        held_out, shift = (
-            rows.scaling.transformer(rows.head.x.dtype)(raw),
-            raw.total(rows.scaling.log_density_shift(raw)),
-        )
-        size.n_fits += n_probes
-
-        def score(part: Grid) -> Candidates:
-            found = scorer.score(starts, part, held_out)
-            found.columns["held_out"] += shift
-            return found
-
-        return score
+        scaled, shift = rows.scaling.transformer(rows.head.x.dtype)(raw), raw.total(rows.scaling.log_density_shift(raw))
+        return replace(size.scorer, plan=plan, rows=rows), self._starts[key], scaled, shift

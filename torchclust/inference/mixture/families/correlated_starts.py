@@ -62,7 +62,7 @@ def diagonal_fits(sample: Chunk, n_clusters: int, found: Tensor) -> Tensor:
         n_clusters, chunk.x.shape[1], shared=True, mean_penalty=strength, device=chunk.x.device, dtype=chunk.x.dtype
     )
     fits = fit_each(plan := plan_for(model), chunk, found, DIAGONAL_EM)
-    partitions = partitions_of(plan.steps, chunk, fits)
+    partitions = partitions_of(plan.steps, chunk, fits.parameters)
     sound = memberships(partitions, n_clusters, chunk.x.dtype).sum(-1).amin(-1) > 2
     order = fits.objective.argsort(descending=True, stable=True)
     return torch.cat([partitions[order[sound[order]]], found])
@@ -79,7 +79,7 @@ def by_exchange(sample: Chunk, n_clusters: int, found: Tensor) -> Tensor:
     weak: dict[str, Any] = {"mean_penalty": WEAK_STRENGTH, "covariance_penalty": WEAK_STRENGTH}
     model = DiagonalMixture(n_clusters, chunk.x.shape[1], **weak, device=chunk.x.device, dtype=chunk.x.dtype)
     fits = fit_each(plan := plan_for(model), chunk, found, replace(DIAGONAL_EM, exchange=True))
-    return partitions_of(plan.steps, chunk, fits[fits.best(len(found))])
+    return partitions_of(plan.steps, chunk, fits[fits.best(len(found))].parameters)
 
 
 def consensus_over_ranks(sample: Chunk, n_clusters: int, generator: torch.Generator) -> Tensor:
@@ -107,7 +107,7 @@ def consensus_over_ranks(sample: Chunk, n_clusters: int, generator: torch.Genera
         model = PrecisionMixture(n_clusters, rank, shared=True, device=scores.device, dtype=scores.dtype)
         chunk = Chunk(scores, labels=sample.labels)
         fits = fit_each(plan := plan_for(model), chunk, starts, SHORT_EM)
-        partitions = partitions_of(plan.steps, chunk, fits)
+        partitions = partitions_of(plan.steps, chunk, fits.parameters)
         flawed = memberships(partitions, n_clusters, scores.dtype).sum(-1).amin(-1) < smallest
         merit = fits.objective.nan_to_num(_FAILED) + _FLAWED * (flawed | (fits.reasons == Reason.COLLAPSED))
         votes += [starts[0], partitions[0], partitions[merit.argmax()]]

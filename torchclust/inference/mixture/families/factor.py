@@ -113,7 +113,7 @@ class FactorStarts(GaussianStarts):
         state = State(neutral)
         for _ in range(1 + START_STEPS):
             state = super()._unpenalized_start(rows, partitions, state.parameters, tolerance)[0]
-        return state, self._own_steps.from_partitions(rows, partitions, state.parameters)
+        return state, self._expectation(rows, partitions, state.parameters)
 
 
 class FactorPolicy(GaussianPolicy):

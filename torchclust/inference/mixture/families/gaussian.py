@@ -66,7 +66,7 @@ class GaussianSteps(ClosedFormSteps):
 class GaussianStarts(ClosedFormStarts):
     """All clusters begin at the center of the data."""
 
-    screens_starts = False
+    screens_starts = _takes_raw_values = False
 
     def neutral_parameters(self, rows: Rows, partitions: Tensor) -> Parameters:
         return {name: value.new_zeros(len(partitions), *value.shape) for name, value in self.model.current().items()}

@@ -122,7 +122,7 @@ class PrecisionStarts(GaussianStarts):
         self, rows: Rows, partitions: Tensor, neutral: Parameters, tolerance: float
     ) -> tuple[State, Statistics]:
         # Unpenalized, a covariance may be singular.
-        return State(neutral), self._own_steps.from_partitions(rows, partitions, neutral)
+        return State(neutral), self._expectation(rows, partitions, neutral)
 
     def _penalized_start(self, expectation: Any, state: State, penalties: Penalties, tolerance: float) -> State:
         return self._own_steps.m_step(expectation, state, penalties.without("means"), tolerance)

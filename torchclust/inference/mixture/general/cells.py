@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,10 +13,11 @@ from torch.nn.functional import embedding_bag
 from ....models import BaseMixture, Chunk
 from ....models.statistics import Parameters
 from ...data.rows import Rows
+from ...data.stacks import Stack
 from ...optim.curvature import gradients_of
 from ..members import over_members
 from ..misfit import Misfit, OnOwnRows, OnSums
-from ..state import Penalties, State
+from ..state import Penalties, State, batch_size
 from ..steps import Responsibilities, Steps
 from .newton import NewtonSteps
 
@@ -47,7 +50,7 @@ class CellSteps(NewtonSteps):
 
     def _misfit(self, rows: Rows, shares: Tensor | None, n_members: int) -> Misfit:
         # Finding those rows would make a GPU's host wait, and a stream's rows cannot be picked.
-        if shares is None or rows.is_streamed or not shares.is_cpu:
+        if shares is None or rows.is_streamed or isinstance(rows, Stack) or not shares.is_cpu:
             return super()._misfit(rows, shares, n_members)
         return OnOwnRows.of(rows, shares, NEGLIGIBLE, self._on_own_rows)
 
@@ -62,18 +65,20 @@ class CellSteps(NewtonSteps):
         blur[..., stride // 2 :: stride] = stride * values[..., stride // 2 :: stride].mean(1, keepdim=True)
         return torch.lerp(values, blur, share)
 
-    def _rough_steps(self, sample: Chunk) -> Steps | None:
-        n_knots = min(max(len(sample) // ROWS_PER_KNOT, FEWEST_KNOTS), MOST_KNOTS)
-        if sample.observed is not None or len(sample) < 3 * n_knots:
+    def _rough(self, rows: Rows) -> tuple[Steps, Rows] | None:
+        is_stack = isinstance(rows, Stack)
+        chunk: Any = rows.data if is_stack else rows.stand_in.sample
+        n_knots = min(max(chunk.x.shape[-2] // ROWS_PER_KNOT, FEWEST_KNOTS), MOST_KNOTS)
+        if chunk.observed is not None or chunk.x.shape[-2] < 3 * n_knots:
             return None
-        rough = KnotSteps(self.model, sample.remembered(Knots, lambda own: Knots.of(own.x, n_knots)))
-        rough._is_mappable, rough._has_kinks = self._is_mappable, self._has_kinks
-        return rough
+        steps, knots = KnotSteps(self.model), chunk.remembered(Knots, lambda own: Knots.between(own, n_knots))
+        steps._is_mappable, steps._has_kinks = self._is_mappable, self._has_kinks
+        return steps, replace(rows, data=knots) if is_stack else rows.stand_in.in_place_of(knots)
 
 
 @dataclass(frozen=True)
-class Knots:
-    """Each cell of (n, p) rows, shared out between the two nearest of G values that occur in its column.
+class Knots(Chunk):
+    """Rows in which each cell is shared out between the two nearest of G values that occur in its column.
 
     Attributes:
         values: (G, p) those values.
@@ -81,69 +86,77 @@ class Knots:
         by_knot: Those that add up, for each knot, the weights of its rows.
     """
 
-    values: Tensor
-    by_row: tuple[Tensor, Tensor, Tensor]
-    by_knot: tuple[Tensor, Tensor, Tensor]
+    values: Any = None
+    by_row: tuple[Tensor, ...] = ()
+    by_knot: tuple[Tensor, ...] = ()
 
     @classmethod
-    def of(cls, x: Tensor, count: int) -> Knots:
-        """Space the knots evenly in the sum of the root of the gaps between values: closer where rows are dense."""
-        (n_rows, width), columns = x.shape, x.T.contiguous()
-        ordered = columns.sort(1).values
-        reached = ordered.diff(prepend=ordered[:, :1]).sqrt_().cumsum_(1)
-        marks = reached[:, -1:] * torch.linspace(0, 1, count, dtype=x.dtype, device=x.device)
-        knots = ordered.gather(1, torch.searchsorted(reached, marks).clamp_max_(n_rows - 1))
+    def between(cls, chunk: Chunk, count: int) -> Knots:
+        """Space the knots evenly in the summed roots of the gaps between values: closer where rows are dense."""
+        columns, (*sets, n_rows, width), steps = (
+            chunk.x.mT.contiguous(),
+            chunk.x.shape,
+            partial(torch.arange, device=chunk.x.device),
+        )
+        ordered = columns.sort(-1).values
+        reached = ordered.diff(prepend=ordered[..., :1]).sqrt_().cumsum_(-1)
+        marks = reached[..., -1:] * (steps(count, dtype=reached.dtype) / (count - 1))
+        knots = ordered.gather(-1, torch.searchsorted(reached, marks).clamp_max_(n_rows - 1))
         upper = torch.searchsorted(knots, columns).clamp_(1, count - 1)
-        low, high = knots.gather(1, upper - 1), knots.gather(1, upper)
-        above = ((columns - low) / (high - low)).nan_to_num_(1.0).clamp_(0, 1)
-        places = upper * width + torch.arange(width, device=x.device)[:, None]
-        places, shares = torch.cat([places - width, places]).T.flatten(), torch.cat([1 - above, above]).T.flatten()
-        sorted_places, order = places.int().sort(stable=True)
-        starts = torch.searchsorted(sorted_places, torch.arange(count * width, device=x.device, dtype=torch.int32))
-        by_row = places, 2 * width * torch.arange(n_rows, device=x.device), shares
-        return cls(knots.T.contiguous(), by_row, (order // (2 * width), starts, shares[order]))
+        low, high = knots.gather(-1, upper - 1), knots.gather(-1, upper)
+        above, places = (
+            ((columns - low) / (high - low)).nan_to_num_(1.0).clamp_(0, 1),
+            upper * width + steps(width)[:, None],
+        )
+        places, shares = (torch.cat(pair, -2).mT.flatten(-2) for pair in ((places - width, places), (1 - above, above)))
+        in_order, order = places.sort(stable=True)
+        starts = torch.searchsorted(in_order, steps(count * width).repeat(*sets, 1))
+        by_row = places, (2 * width * steps(n_rows)).repeat(*sets, 1), shares
+        by_knot = order // (2 * width), starts, shares.gather(-1, order)
+        return cls(chunk.x, chunk.weights, chunk.labels, None, chunk.given, knots.mT.contiguous(), by_row, by_knot)
 
 
 class KnotSteps(NewtonSteps):
     """The log density is interpolated between a few values in each column, which makes it an exponential family.
 
-    These steps are close enough to choose among starts, and cost little however many the rows are. They take only the
-    rows that the knots were made from. The `values` of their expectation are each cluster's weight and those of its
-    (G p) knots.
+    These steps are close enough to choose among starts, and their M-step costs the same for any number of rows. Their
+    rows are `Knots`. The `values` of their expectation are each cluster's weight and those of its (G p) knots.
     """
 
     _effort = 5, 0.1
 
-    def __init__(self, model: BaseMixture, knots: Knots) -> None:
-        super().__init__(model)
-        self.knots = knots
-
     def _elements(self) -> tuple[int, int]:
-        return self.model.n_components, max(self.model.elements())
+        return self.model.n_components, max(self.model.elements()) * FEWEST_KNOTS // 4
 
-    def _coefficients(self, parameters: Parameters) -> Tensor:
-        def table(own: BaseMixture) -> Tensor:
-            cells = own.components().base_dist.log_prob(self.knots.values[:, None])  # type: ignore[attr-defined]
+    def _coefficients(self, parameters: Parameters, knots: Tensor) -> Tensor:
+        def table(own: BaseMixture, values: Tensor) -> Tensor:
+            cells = own.components().base_dist.log_prob(values[:, None])  # type: ignore[attr-defined]
             return torch.cat([own.logits.log_softmax(-1)[:, None], cells.transpose(0, 1).flatten(1)], 1)
 
-        return over_members(table, self.model, parameters, Penalties(), maps=self._is_mappable).clamp_min(_LOWEST)
+        return over_members(table, self.model, parameters, Penalties(), knots, maps=self._is_mappable).clamp_min(
+            _LOWEST
+        )
 
     def e_step(self, rows: Rows, parameters: Parameters, chunk_size: int) -> Responsibilities:
-        chunk, coefficients = rows.head, self._coefficients(parameters)
-        joint = _summed(coefficients[..., 1:], *self.knots.by_row) + coefficients[..., :1]
-        return self._expectation(rows, *chunk.normalize(chunk.mask_other_clusters(joint)))
+        chunk: Any = rows.head
+        coefficients = self._coefficients(parameters, chunk.values.expand(batch_size(parameters), -1, -1))
+        joint = _summed(coefficients[..., 1:], *chunk.by_row) + coefficients[..., :1]
+        return _expectation(rows, *chunk.normalize(chunk.mask_other_clusters(joint)))
 
     def from_partitions(self, rows: Rows, partitions: Tensor, parameters: Parameters) -> Responsibilities:
         shares = self._hard_shares(rows.head, partitions)
-        return self._expectation(rows, shares, shares.new_zeros(len(shares), dtype=torch.float64))
+        return _expectation(rows, shares, shares.new_zeros(len(shares), dtype=torch.float64))
 
-    def _expectation(self, rows: Rows, shares: Tensor, log_likelihood: Tensor) -> Responsibilities:
-        shares = rows.head.weighted(shares)
-        sums = torch.cat([shares.sum(-1, keepdim=True), _summed(shares, *self.knots.by_knot)], -1)
-        return Responsibilities(log_likelihood, sums[..., 0], sums, rows)
+    def _misfit(self, rows: Any, shares: Tensor | None, n_members: int) -> Misfit:
+        values = rows.data.values
+        knots = values[rows.owners] if isinstance(rows, Stack) else values.expand(n_members, -1, -1)
+        return OnSums(rows, shares, self._coefficients, (knots,))
 
-    def _misfit(self, rows: Rows, shares: Tensor | None, n_members: int) -> Misfit:
-        return OnSums(rows, shares, self._coefficients, are_weights=True)
+
+def _expectation(rows: Any, shares: Tensor, log_likelihood: Tensor) -> Responsibilities:
+    shares = rows.head.weighted(shares)
+    sums = torch.cat([shares.sum(-1, keepdim=True), _summed(shares, *rows.head.by_knot)], -1)
+    return Responsibilities(log_likelihood, sums[..., 0], sums, rows)
 
 
 def _summed(values: Tensor, places: Tensor, starts: Tensor, weights: Tensor) -> Tensor:

@@ -32,6 +32,10 @@ second its parameters act together, or have a kink, and it takes accelerated gra
 FORECAST_ERROR = 0.7
 """A step that gains what its quadratic model forecast, to within this share, is converging fast enough."""
 
+FAR, LONG_STEP, IDLE_GAIN = 8.0, 0.02, 2e-6
+"""A value beyond the first is running away if a step would move it by the second share, to gain under the third a row.
+It is held, since a density loses its digits on the way to infinity, as a negative binomial does toward a Poisson."""
+
 RETREAT, LONGEST = 0.25, 100.0
 """The factor on a step that has failed, and the longest step in Newton steps."""
 
@@ -43,6 +47,7 @@ class NewtonSteps(Steps):
     """
 
     _wording = "responsibilities", "proximal Newton steps"
+    _stops_runaways = True
     _has_kinks = False  # Whether the density is piecewise linear in a parameter, as Laplace's is in its location.
 
     @cached_property
@@ -154,13 +159,12 @@ class NewtonSteps(Steps):
         gradients, products = dict(zip(leaves, rest)), dict(zip(self._signs, rest[len(leaves) :]))
         if "logits" in leaves:  # The larger of a cluster's weight and the weight that the model gives it.
             products["logits"] = gradients["logits"].clamp_min(0).add_(misfit.counts())
-        # Far from the optimum the Hessian says little. So no step goes further than the value's own size plus one.
-        sizes = {
-            name: (gradients[name] / values[name].abs().add_(1)).abs_().fmax(own.abs()).clamp_min_(_least(own))
-            for name, own in products.items()
-        }
+        sizes = {}
+        for name, own in products.items():
+            # Far from the optimum the Hessian says little. So no step goes further than the value's own size plus one.
+            bound = (gradients[name] / values[name].abs().add_(1)).abs_()
+            sizes[name] = size = bound.fmax(own.abs()).clamp_min_(torch.finfo(own.dtype).tiny ** 0.25)
+            if self._stops_runaways:
+                is_idle = gradients[name].square() < IDLE_GAIN * misfit.rows.weight * size
+                gradients[name].masked_fill_(is_idle & (bound > LONG_STEP * size) & (values[name].abs() > FAR), 0)
         return loss, gradients, sizes
-
-
-def _least(like: Tensor) -> float:
-    return torch.finfo(like.dtype).tiny ** 0.25
