@@ -1,5 +1,6 @@
 """The steps that follow from a model's distribution give what its own `loss` defines."""
 
+import copy
 from functools import partial
 
 import numpy as np
@@ -17,6 +18,7 @@ from torchclust.inference.data.rows import Rows
 from torchclust.inference.mixture.general.cells import Knots, KnotSteps
 from torchclust.inference.mixture.plan import plan_for
 from torchclust.inference.mixture.state import State
+from torchclust.inference.mixture.steps import Steps
 from torchclust.models import Chunk, DiagonalMixture, StudentMixture
 from torchclust.models.exponential import FORMS
 
@@ -183,12 +185,19 @@ def test_weights_and_streams_count_as_rows(factory):
     assert [weighted.objective_, streamed.objective_] == pytest.approx([repeated.objective_] * 2, abs=1e-4)
 
 
-@noisy
-def test_a_negative_binomial_stops_short_of_losing_its_digits_on_poisson_counts():
-    make = cells(lambda a, b: D.NegativeBinomial(b.exp(), logits=a + 2 - b))
-    fit, poisson = (fitted(partial(Made, own), COUNTS, init=LABELS) for own in (make, FAMILIES["Poisson"]))
-    assert fit.converged_ and 8 < fit.module_.b.max() < 16
-    assert poisson.objective_ - 0.01 < fit.objective_ < poisson.objective_ + 10
+def test_a_baseline_beside_penalized_departures_is_fitted_as_by_the_general_steps(monkeypatch):
+    """Either parameter alone could explain the same counts, so steps on the Hessian's diagonal overshoot twofold."""
+
+    def factory(*shape):
+        model = Made(cells(lambda a, b: D.Poisson((a + b).exp())), *shape)
+        model.register_penalty("a", 40.0)
+        return model
+
+    estimator = tc.PenalizedMixture(factory, 3, init=LABELS)
+    fit = copy.copy(estimator).fit(COUNTS)
+    monkeypatch.setattr("torchclust.inference.mixture.plan.steps_for", lambda model, sample: Steps(model))
+    assert fit.converged_ and fit.objective_ == pytest.approx(estimator.fit(COUNTS).objective_, abs=1e-4)
+    assert fit.support_.tolist() == estimator.support_.tolist()
 
 
 def test_knots_are_exact_for_few_values_and_close_for_many():

@@ -31,8 +31,6 @@ LARGEST_NORMALIZER = 1e7
 class ExpandedSteps(NewtonSteps):
     """The product is taken in float64, whatever the model's dtype, since its terms can far exceed their sum."""
 
-    _stops_runaways = False  # `_exact_steps` watches over the digits.
-
     def __init__(self, model: BaseMixture, form: Form, fixed: Any) -> None:
         super().__init__(model)
         self.form, self.fixed = form, fixed
