@@ -11,13 +11,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from operator import itemgetter
-from typing import Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
 from ..._memory import check_memory
-from ..kernels import factorize, factorizing, invert
+from ..kernels import column_sweeps, factorize, factorizing, invert
 from ..runtime import CHECK_EVERY
 
 Solution = tuple[Tensor, Tensor, Tensor]
@@ -35,6 +35,9 @@ _ROUGH_WIDTH, _ROUGH_STEPS = 64, 500
 
 _ROUGH_GAP, _ROUGH_MARGIN = 1e-6, 0.95
 """The least gap per feature that single precision can reach, and the margin that lets double precision accept it."""
+
+_SWEEP_SHARE = 0.5
+"""Sweeps over the columns stop at a change of this share of the gap that is wanted."""
 
 _RETREATS = (0.5, 0.7, 1.0)
 """The successive shares of the way from a start that is not feasible to one that always is."""
@@ -63,6 +66,9 @@ class DualProblem:
     scatter: Tensor
     weights: Tensor
     bounds: Tensor
+
+    has_column_sweeps: ClassVar[bool] = False
+    """Whether the variables are laid out as `kernels.column_sweeps` writes them."""
 
     def covariances(self, shift: Tensor) -> Tensor:
         """Return the (B, K, p, p) covariances that dual variables imply."""
@@ -94,8 +100,12 @@ class DualProblem:
         """Return a change of the variables in the coordinates of `gradient`. It may overwrite the change."""
         return change
 
-    def starts(self, dual: Tensor | None) -> tuple[Tensor, Tensor]:
-        """Return a start near the solution or the warm start, and one whose covariances are positive definite."""
+    def start(self, dual: Tensor | None) -> Tensor:
+        """Return feasible variables at the warm start, or else near the solution."""
+        raise NotImplementedError
+
+    def safe_start(self) -> Tensor:
+        """Return feasible variables whose covariances are positive definite."""
         raise NotImplementedError
 
     def primal(self, shift: Tensor, inverse: Tensor) -> tuple[Tensor, Tensor]:
@@ -125,14 +135,30 @@ def solve_dual(problem: DualProblem, dual: Tensor | None, tolerances: Tensor, ma
     work = f"A graphical lasso of {n_matrices} x {width} x {width} entries"
     check_memory(n_bytes, problem.scatter.device, work, "Keep fewer features, or raise the penalty to split them up.")
     with factorizing(problem.scatter):
-        if problem.scatter.dtype == torch.float64 and width >= _ROUGH_WIDTH and max_iter > _ROUGH_STEPS // 10:
-            # Single precision does most of the work at twice the speed; double precision certifies it.
-            rough = tolerances.clamp_min(_ROUGH_GAP * width).float() * _ROUGH_MARGIN
-            start = None if dual is None else dual.float()
-            single = replace(problem.transformed(Tensor.float), weights=problem.weights)
-            dual = _ascend(single, start, rough, min(max_iter // 2, _ROUGH_STEPS))[1].double()
-            del single, start
-        return _ascend(problem, dual, tolerances, max_iter)
+        if width < _ROUGH_WIDTH or max_iter <= _ROUGH_STEPS // 10:
+            return _ascend(problem, dual, tolerances, max_iter)
+        # Single precision does most of the work at twice the speed; the problem's own precision certifies it.
+        rough, is_near = tolerances.clamp_min(_ROUGH_GAP * width).float() * _ROUGH_MARGIN, False
+        single = replace(problem.transformed(Tensor.float), weights=problem.weights)
+        start = None if dual is None else dual.float()
+        if problem.has_column_sweeps and (sweep := column_sweeps(single.scatter)) is not None:
+            start, is_near = _swept(single, sweep, start, rough)
+        if problem.scatter.dtype == torch.float64 and not is_near:
+            start = _ascend(single, start, rough, min(max_iter // 2, _ROUGH_STEPS))[1]
+        del single
+        return _ascend(problem, None if start is None else start.to(problem.scatter), tolerances, max_iter)
+
+
+def _swept(
+    problem: DualProblem, sweep: Callable[..., Any], dual: Tensor | None, tolerances: Tensor
+) -> tuple[Tensor | None, bool]:
+    """Return a warm start, and whether the sweeps have settled. They give up on a solution that is far from sparse."""
+    covariances = problem.covariances(_feasible_start(problem, dual))
+    arguments = covariances, torch.zeros_like(covariances), _SWEEP_SHARE * tolerances
+    shift, solved = sweep(problem.scatter, problem.weights, problem.bounds, *arguments)
+    if not solved.any():
+        return dual, False
+    return shift.div_(problem.bounds).nan_to_num_(0.0, 0.0, 0.0), bool(solved.all())
 
 
 def inner_products(first: Tensor, second: Tensor) -> Tensor:
@@ -160,11 +186,12 @@ def _each(values: Tensor, like: Tensor) -> Tensor:
 
 
 def _feasible_start(problem: DualProblem, dual: Tensor | None) -> Tensor:
-    bold, safe = problem.starts(dual)
+    bold, safe = problem.start(dual), None
     for retreat in _RETREATS:
         failed = factorize(problem.covariances(bold))[1].any(1)
         if not failed.any():
             break
+        safe = problem.safe_start() if safe is None else safe
         bold.lerp_(safe, _each(failed, bold) * retreat)
     return bold
 

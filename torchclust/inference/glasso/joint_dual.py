@@ -98,12 +98,14 @@ class JointDual(DualProblem):
     def displacement(self, change: Tensor) -> Tensor:
         return self._subgradient(change) / self._units
 
-    def starts(self, dual: Tensor | None) -> tuple[Tensor, Tensor]:
+    def start(self, dual: Tensor | None) -> Tensor:
+        return self.project_(self._erasing(within_bounds=True) if dual is None else dual * self.bounds)
+
+    def safe_start(self) -> Tensor:
         # A short enough step toward a positive definite target is feasible, and positive definite itself.
         target = self._erasing(within_bounds=not self.penalty.similarity).mul_(self.bounds > 0)
         share = (self.project_(target.clone()) / target).nan_to_num_(1.0, 1.0, 1.0).amin((1, 2, 3), keepdim=True)
-        bold = self._erasing(within_bounds=True) if dual is None else dual * self.bounds
-        return self.project_(bold), self.project_(target.mul_(share))
+        return self.project_(target.mul_(share))
 
     def primal(self, shift: Tensor, inverse: Tensor) -> tuple[Tensor, Tensor]:
         # At the optimum this proximal step returns the inverse itself. Near it, it restores exact zeros and ties.
@@ -120,6 +122,8 @@ class FusedDual(JointDual):
     Projecting U exactly is costly at unequal steps. Coordinate descent over these variables (Hildreth 1957) comes
     close in a sweep or two, is always feasible, and leaves the optimum where it is.
     """
+
+    has_column_sweeps = True
 
     @staticmethod
     def n_matrices(n_clusters: int) -> int:

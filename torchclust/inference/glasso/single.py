@@ -114,6 +114,7 @@ class _Box(DualProblem):
     """
 
     units: Tensor | None = None
+    has_column_sweeps = True
 
     def rescaled(self, inverse: Tensor) -> Self:
         if inverse.shape[-1] < _SCALED_WIDTH:
@@ -136,15 +137,18 @@ class _Box(DualProblem):
         moved = self.project_(torch.addcmul(shift, rate, inverse, out=spare[0] if self.units is None else inverse))
         return moved, torch.add(self.scatter, moved, out=spare[1])
 
-    def starts(self, dual: Tensor | None) -> tuple[Tensor, Tensor]:
+    def start(self, dual: Tensor | None) -> Tensor:
+        return self._on_diagonal_bounds(self.project_(-self.scatter) if dual is None else dual * self.bounds)
+
+    def safe_start(self) -> Tensor:
         # Shrinking all of S toward its diagonal by one factor is always feasible. Soft thresholding is nearer.
         share = (self.bounds / self.scatter.abs()).nan_to_num_(1.0)
         share.diagonal(dim1=2, dim2=3).fill_(1)
-        safe = self.project_(-self.scatter * share.amin((2, 3), keepdim=True))
-        bold = self.project_(-self.scatter) if dual is None else dual * self.bounds
-        for start in (safe, bold):
-            start.diagonal(dim1=2, dim2=3).copy_(self.bounds.diagonal(dim1=2, dim2=3))
-        return bold, safe
+        return self._on_diagonal_bounds(self.project_(-self.scatter * share.amin((2, 3), keepdim=True)))
+
+    def _on_diagonal_bounds(self, shift: Tensor) -> Tensor:
+        shift.diagonal(dim1=2, dim2=3).copy_(self.bounds.diagonal(dim1=2, dim2=3))
+        return shift
 
     def primal(self, shift: Tensor, inverse: Tensor) -> tuple[Tensor, Tensor]:
         # At the optimum an entry is non-zero only where U presses against its bound.

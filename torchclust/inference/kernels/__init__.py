@@ -6,6 +6,7 @@ form runs, and nothing above it asks.
 """
 
 from .choice import (
+    column_sweeps,
     e_step,
     factorize,
     factorizing,
@@ -21,6 +22,7 @@ from .geometry import Geometry, memberships
 
 __all__ = [
     "Geometry",
+    "column_sweeps",
     "e_step",
     "factorize",
     "factorizing",

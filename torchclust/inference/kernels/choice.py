@@ -17,7 +17,7 @@ from ...models import BaseMixture, Chunk, Statistics
 from ...models.statistics import Parameters
 from ..threads import threads_to_blas, torch_threads_lent
 from . import array_steps, cpu, cuda, lapack, reference
-from .compiled import FEW_CLUSTERS, Compiled
+from .compiled import FEW_CLUSTERS, MOST_FUSED, Compiled
 from .geometry import Geometry
 from .proofs import prove, prove_arrays
 
@@ -217,6 +217,17 @@ def invert(factor: Tensor, usable: Tensor) -> Tensor:
         factor.nan_to_num_(0.0, 0.0, 0.0).mul_(usable[:, None, None, None])
         factor.diagonal(dim1=2, dim2=3).add_(~usable[:, None, None])
     return _factorizer(factor).invert(factor, usable)
+
+
+def column_sweeps(scatter: Tensor) -> Callable[..., tuple[Tensor, Tensor]] | None:
+    """Return what takes (B, K, p, p) single or fused graphical lassos near their solution, if this device has that.
+
+    It is no more than a warm start, so the reference is to go without. It takes the scatter, the (B, K) weights, the
+    (B, M, p, p) bounds of the dual variables, feasible covariances and any precisions, both of which it overwrites, and
+    (B,) tolerances on a sweep's change. It returns the dual variables, and (B,) whether they met their tolerance.
+    """
+    fast = _fast(FAST_FORMS, "sweep_columns", scatter) if scatter.is_cpu and scatter.shape[1] <= MOST_FUSED else None
+    return None if fast is None else fast.kernels.sweep_columns
 
 
 def factorizing(like: Tensor) -> AbstractContextManager[None]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,6 +14,9 @@ from .reference import LEAST_CHANCE, ROUNDINGS, START_POWER, crowd_share
 
 FEW_CLUSTERS = 4
 """Up to this K a kernel may have a variant of its own, which is proven separately."""
+
+MOST_FUSED, MOST_WORKING_ROWS, MOST_SWEEPS = 16, 600, 100
+"""The limits of `sweep_columns`: on the clusters, on a column's entries that may be non-zero, and on its sweeps."""
 
 
 @dataclass(frozen=True)
@@ -88,6 +92,26 @@ class Compiled:
         arguments = between.contiguous(), bounds, weights, weights.shape[-1], tie
         self.run(Launch("sparse_weights", bounds.numel(), arguments))
         return weights
+
+    def sweep_columns(
+        self,
+        scatter: Tensor,
+        weights: Tensor,
+        bounds: Tensor,
+        covariances: Tensor,
+        precisions: Tensor,
+        tolerances: Tensor,
+    ) -> tuple[Tensor, Tensor]:
+        (count, n_clusters, width), shift = (
+            scatter.shape[:3],
+            torch.empty_like(bounds, memory_format=torch.contiguous_format),
+        )
+        solved, most = scatter.new_empty(count, dtype=torch.int32), min(width, MOST_WORKING_ROWS)
+        tensors = scatter, weights.double(), bounds, covariances, precisions, tolerances.double(), shift, solved
+        arguments: Any = *(each.contiguous() for each in tensors), width, n_clusters, most, MOST_SWEEPS
+        n_reals = width + n_clusters * (width + most * (3 + most))
+        self.run(Launch("sweep_columns", count, arguments, n_reals, most + 2 * width))
+        return shift, solved != 0
 
 
 def _new_labels(geometry: Geometry, n_starts: int) -> Tensor:

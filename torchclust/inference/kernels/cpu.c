@@ -1,24 +1,10 @@
-/* The kernels for a CPU. reference.py defines what they compute, and compiled.py their arguments.
+/* K-means and the sparse weights. reference.py defines what they compute, and compiled.py their arguments.
  *
- * The file is built once for each dtype, with REAL set to float or double. A problem's data is `width` lines of n
- * numbers: a Gram matrix, or the points' coordinates. Loops over rows have no branches, so that they are vectorized.
+ * A problem's data is `width` lines of n numbers: a Gram matrix, or the points' coordinates. Loops over rows have no
+ * branches, so that they are vectorized.
  */
-#include <math.h>
-#include <stdint.h>
-#include <string.h>
-#ifdef _OPENMP
-#include <omp.h>
-#define WORKER omp_get_thread_num()
-#else
-#define WORKER 0
-#endif
+#include "cpu.h"
 
-typedef REAL real;
-typedef int64_t whole;
-
-#define EACH_TASK _Pragma("omp parallel for schedule(guided) num_threads(n_workers) if (n_workers > 1)") \
-    for (whole task = 0; task < n_tasks; task++)
-#define SCRATCH real *reals, whole n_reals, int32_t *integers, whole n_integers
 #define POINTS const real *data, const real *norms, whole n, whole width, whole is_gram, whole n_starts
 #define PROBLEM {data + task / n_starts * width * n, norms + task / n_starts * n, n, width, is_gram}
 

@@ -1,4 +1,4 @@
-"""Building `cpu.c` with the machine's C compiler, and running it on torch's threads."""
+"""Building the C kernels with the machine's C compiler, and running it on torch's threads."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from torch import Tensor
 
 from .compiled import Launch
 
-SOURCE = Path(__file__).with_name("cpu.c")
+HEADER, *SOURCES = map(Path(__file__).with_name, ("cpu.h", "cpu.c", "cpu_columns.c"))
 
 _FLAGS = ["-std=c11", "-O3", "-fPIC", "-shared", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast"]
 
@@ -49,7 +49,8 @@ def library(dtype: torch.dtype) -> ctypes.CDLL:
     if torch.backends.cpu.get_cpu_capability() in ("AVX2", "AVX512"):
         flags += ["-mavx2", "-mfma"]
     # Machines that share a home folder may differ in all of these.
-    recipe = SOURCE.read_bytes(), flags, os.environ.get("CC"), sys.platform, platform.machine(), platform.libc_ver()
+    code = [each.read_bytes() for each in (HEADER, *SOURCES)]
+    recipe = code, flags, os.environ.get("CC"), sys.platform, platform.machine(), platform.libc_ver()
     name = f"kernels-{hashlib.sha256(repr(recipe).encode()).hexdigest()[:16]}.so"
     with contextlib.suppress(OSError, RuntimeError):  # It is absent or damaged, or the user has no home.
         return ctypes.CDLL(str(_cache_folder() / name))
@@ -77,7 +78,7 @@ def _build(flags: list[str], target: Path) -> None:
         raise FileNotFoundError("no C compiler was found")
     # On Linux torch has loaded GNU's OpenMP, whose threads we share. Elsewhere a second runtime could end the process.
     for threads in ("-fopenmp", "-fopenmp-simd") if sys.platform == "linux" else ("-fopenmp-simd",):
-        command = [*shlex.split(compiler), *flags, threads, str(SOURCE), "-o", str(target), "-lm"]
+        command = [*shlex.split(compiler), *flags, threads, *map(str, SOURCES), "-o", str(target), "-lm"]
         done = subprocess.run(command, capture_output=True, text=True, errors="replace", timeout=_BUILD_SECONDS)
         if done.returncode == 0:
             return

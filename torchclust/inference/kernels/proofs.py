@@ -22,6 +22,8 @@ _STEPS, _TOLERANCE = 4, 1e-4
 
 def prove(form: Any, name: str, few: bool, device: torch.device, dtype: torch.dtype) -> None:
     """Raise unless a form's operation gives the reference's results, for few clusters or for many."""
+    if name == "sweep_columns":
+        return _prove_columns(form, dtype)
     for arguments in _problems(name, FEW_CLUSTERS - 1 if few else _MANY_CLUSTERS, dtype):
         found = getattr(form, name)(*(_moved(each, device) for each in arguments))
         expected = getattr(reference, name)(*arguments)
@@ -48,6 +50,21 @@ def prove_arrays(form: None, name: str, few: bool, device: torch.device, dtype: 
             *([each.log_likelihood, each.sums, *each.moments.values()] for each in (found, expected))
         ):
             _compare(name, own, other, _TOLERANCE * _N_ROWS)
+
+
+def _prove_columns(form: Any, dtype: torch.dtype) -> None:
+    """The covariances and the precisions that the sweeps leave must be each other's inverses."""
+    x = torch.from_numpy(np.random.RandomState(0).normal(size=(1, 2, _N_ROWS, _WIDTH))).to(dtype)
+    scatter, weights = x.mT @ x / _N_ROWS, x.new_tensor([[0.3, 0.7]])
+    covariances, precisions, bounds = (
+        scatter.clone(),
+        torch.zeros_like(scatter),
+        x.new_full((1, 3, _WIDTH, _WIDTH), 0.03),
+    )
+    form.sweep_columns(scatter, weights, bounds, covariances, precisions, x.new_tensor([_TOLERANCE**2]))
+    _compare(
+        "sweep_columns", covariances @ precisions, torch.diag_embed(torch.ones_like(x[..., 0, :])), 10 * _TOLERANCE
+    )
 
 
 def _compare(name: str, found: Tensor, expected: Tensor, margin: float) -> None:
