@@ -3,6 +3,7 @@
 It refuses operations that mix devices or generators, and those that CUDA lacks or refuses in deterministic mode. It
 rounds matrix products as TensorFloat-32 does when torch allows that, and counts launches and the host's waits.
 Our kernels run on it in their C form, which takes the same arguments as the Triton form, and each counts as one launch.
+Those that have no C form run as `kernel_twins`. Graphs are recorded and replayed as on CUDA.
 Registering a device changes torch for good, so use it in a process of its own.
 """
 
@@ -10,6 +11,7 @@ import sys
 from collections import Counter
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
@@ -18,10 +20,12 @@ from torch.utils import _python_dispatch as dispatch
 from torch.utils import _pytree as pytree
 from torch.utils import backend_registration
 
+from tests import kernel_twins
 from tests.helpers import blobs, standardized
 from torchclust.inference import fit_mixture
 from torchclust.inference.kernels import choice, cpu
 from torchclust.inference.kernels.compiled import Compiled
+from torchclust.inference.kernels.compiled_diagonal import CompiledDiagonal
 
 NAME = "pretend"
 AVAILABLE = hasattr(backend_registration, "_setup_privateuseone_for_python_backend")
@@ -122,6 +126,7 @@ class Watch(dispatch.TorchDispatchMode):
 
     def __init__(self):
         super().__init__()
+        self.recording = None
         self.device, self.waits, self.faults, self.launches = torch.device(NAME, 0), Counter(), [], Counter()
 
     def refuse(self, operation, cause):
@@ -151,6 +156,8 @@ class Watch(dispatch.TorchDispatchMode):
         if name in PRODUCTS and torch.backends.cuda.matmul.fp32_precision == "tf32":
             held_args = [*held_args[:-2], *map(_in_ten_bits, held_args[-2:])]
         result = operation(*held_args, **held_kwargs)
+        if self.recording is not None and not (operation.is_view or name in NO_LAUNCH):
+            self.recording.append(partial(_again, operation, held_args, held_kwargs, result))
         if name == "copy_":
             return args[0]
         if not stays:
@@ -172,7 +179,34 @@ class Watch(dispatch.TorchDispatchMode):
         if not all(isinstance(each, DeviceTensor) and each.is_contiguous() for each in tensors):
             self.refuse(launch.name, "a kernel reads only contiguous tensors on its own device")
         self.launches[launch.name] += 1
-        cpu.run(replace(launch, arguments=tuple(_held(launch.arguments))))
+        run = (
+            partial(getattr(kernel_twins, launch.name), *_held(launch.arguments)) if "diagonal" in launch.name else None
+        )
+        run = run or partial(cpu.run, replace(launch, arguments=tuple(_held(launch.arguments))))
+        run()
+        if self.recording is not None:
+            self.recording.append(run)
+
+    def capture(self, call, device):
+        """Record a call as CUDA would: a replay repeats its operations on the same memory, and counts as one launch.
+
+        Recording costs the host what running does, so those launches count too.
+        """
+        n_waits, self.recording = self.waits.total(), []
+        try:
+            result = call()
+        finally:
+            operations, self.recording = self.recording, None
+        if self.waits.total() > n_waits:
+            self.refuse("a capture", "the host waited for the device")
+
+        def replay():
+            self.launches["a graph"] += 1
+            with torch.no_grad():
+                for operation in operations:
+                    operation()
+
+        return replay, result
 
     def _check(self, operation, name, args, mine, hosts):
         if name in INDEXING and isinstance(args[0], DeviceTensor):  # Indices, and one value, may come from the host.
@@ -185,6 +219,13 @@ class Watch(dispatch.TorchDispatchMode):
             self.refuse(operation, "CUDA has no products of integer matrices")
         if operation.__name__ in NOT_DETERMINISTIC and torch.are_deterministic_algorithms_enabled():
             self.refuse(operation, "CUDA has no deterministic kernel for it")
+
+
+def _again(operation, args, kwargs, result):
+    new = operation(*args, **kwargs)
+    for own, other in zip(pytree.tree_leaves(result), pytree.tree_leaves(new)):
+        if isinstance(own, torch.Tensor) and own is not other:
+            own.copy_(other)
 
 
 def _waits(name, args, hosts, stays):
@@ -226,7 +267,13 @@ def pretending():
     # Its kernels take the shapes that CUDA's take, and have been proven as the CPU's.
     kernels = replace(choice.FAST_FORMS["cuda"], kernels=Compiled(watch.run_kernel), tensor_type=DeviceTensor)
     kernels.is_trusted = lambda name, few, like: choice.FAST_FORMS["cpu"].is_trusted(name, few, like.held)
+    diagonal = replace(
+        choice.DIAGONAL_FORMS["cuda"], kernels=CompiledDiagonal(watch.run_kernel), tensor_type=DeviceTensor
+    )
+    diagonal.is_trusted = lambda name, few, like: True
     with (
+        mock.patch.dict(choice.DIAGONAL_FORMS, {NAME: diagonal}),
+        mock.patch.dict(choice.GRAPHS, {NAME: watch.capture}),
         mock.patch("torch.Generator", Generator),
         mock.patch.dict(choice.FAST_FORMS, {NAME: kernels}),
         torch.autograd.set_multithreading_enabled(False),

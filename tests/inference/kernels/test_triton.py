@@ -1,6 +1,7 @@
 """The Triton kernels without a GPU: run by Triton's interpreter, and built by its compiler for real cards."""
 
 import importlib.util
+import itertools
 import multiprocessing
 import os
 from concurrent.futures import ProcessPoolExecutor
@@ -10,9 +11,12 @@ from unittest import mock
 import pytest
 import torch
 
-from tests.kernel_cases import assert_matches, kmeans_calls, weight_calls
-from torchclust.inference.kernels import cuda
+from tests.kernel_cases import DIAGONAL_SHAPES, assert_diagonal_matches, assert_matches, kmeans_calls, weight_calls
+from torchclust.inference.kernels import compiled_diagonal, cuda
 from torchclust.inference.kernels.compiled import Compiled
+from torchclust.inference.kernels.compiled_diagonal import CompiledDiagonal
+from torchclust.inference.kernels.proofs import prove_diagonal
+from torchclust.models import Chunk
 
 pytestmark = pytest.mark.skipif(importlib.util.find_spec("triton") is None, reason="Triton is not installed")
 
@@ -39,6 +43,25 @@ def test_each_kernel_matches_its_reference_under_the_interpreter():
     in_a_new_process(interpret, TRITON_INTERPRET="1")
 
 
+def interpret_diagonal():
+    triton = CompiledDiagonal(cuda.run)
+    with mock.patch.object(cuda, "MOST_PROGRAMS", 2):
+        for shape, dtype in zip(DIAGONAL_SHAPES, itertools.cycle([torch.float64, torch.float32])):
+            assert_diagonal_matches(triton, *shape, dtype)
+    with mock.patch.object(compiled_diagonal, "N_TASKS", 1):  # A task then adds further blocks to its sums.
+        assert_diagonal_matches(triton, 300, 70, 3, 2, torch.float64)
+    for name, few in (("diagonal_sums", True), ("diagonal_sums", False), ("diagonal_update", False)):
+        prove_diagonal(triton, name, few, torch.device("cpu"), torch.float32)
+    means = torch.zeros(2, 2, 3)
+    means[0, 1, 2] = torch.nan
+    found = triton.diagonal_statistics(Chunk(torch.ones(4, 3)), torch.zeros(2, 2), means, torch.zeros(2, 2, 3))
+    assert found.log_likelihood.isnan().tolist() == [True, False]
+
+
+def test_the_diagonal_steps_match_torchs_under_the_interpreter():
+    in_a_new_process(interpret_diagonal, TRITON_INTERPRET="1")
+
+
 def compile_all(capability):
     """Go through Triton's own launcher as far as the card's binary. Return the PTX of each variant that it builds."""
     import triton
@@ -51,14 +74,18 @@ def compile_all(capability):
     def build(launch):
         kernel, settings = cuda.kernel_for(launch)
         compiled = kernel.warmup(*launch.with_scratch(1), grid=(1,), **settings)
-        assert compiled.asm["cubin"] and compiled.metadata.shared <= 48 * 1024
-        built[compiled.hash] = launch.data.dtype, compiled.asm["ptx"]
+        assert compiled.asm["cubin"] and compiled.metadata.shared <= 64 * 1024  # What every card since 2018 has.
+        built[compiled.hash] = (launch.name, launch.data.dtype), compiled.asm["ptx"]
 
     for dtype in (torch.float32, torch.float64):
         shapes = (16, 1, 2, "points"), (7, 16, 3, "gram"), (1000, 48, 40, "points")
         calls = [each for shape in shapes for each in kmeans_calls(*shape, dtype)]
         for name, arguments in (*calls, *weight_calls(dtype), *weight_calls(dtype, p=16)):
             getattr(Compiled(build), name)(*arguments)
+        for n, p, k, count in DIAGONAL_SHAPES:
+            means, form = torch.zeros(count, k, p, dtype=dtype), CompiledDiagonal(build)
+            found = form.diagonal_statistics(Chunk(means.new_zeros(n, p)), means[..., 0], means, means)
+            form.diagonal_update(found, means, means[0, 0], means, means)
     return list(built.values())
 
 
@@ -66,6 +93,7 @@ def compile_all(capability):
 def test_all_shapes_share_a_few_variants_that_compile_with_exact_products(capability):
     built = in_a_new_process(compile_all, capability, TRITON_INTERPRET="0")
     assert len(built) == 2 * len(cuda.VARIANTS)
-    assert all(f".target sm_{capability}" in ptx and ".tf32" not in ptx for _, ptx in built)
+    assert all(f".target sm_{capability}" in ptx for _, ptx in built)
+    assert {key for key, ptx in built if ".tf32" in ptx} == {("diagonal_sums", torch.float32)}  # Three to a product.
     # A program reads what its other threads wrote, which the cache for read-only data would miss.
     assert not any("ld.global.nc" in ptx for _, ptx in built)

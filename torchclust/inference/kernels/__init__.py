@@ -7,10 +7,13 @@ form runs, and nothing above it asks.
 
 from .choice import (
     column_sweeps,
+    diagonal_update,
     e_step,
     factorize,
     factorizing,
     forms_for,
+    give_up_graphs,
+    graph_capture,
     hartigan,
     invert,
     seed_labels,
@@ -23,10 +26,13 @@ from .geometry import Geometry, memberships
 __all__ = [
     "Geometry",
     "column_sweeps",
+    "diagonal_update",
     "e_step",
     "factorize",
     "factorizing",
     "forms_for",
+    "give_up_graphs",
+    "graph_capture",
     "hartigan",
     "invert",
     "memberships",

@@ -14,17 +14,22 @@ import torch
 from torch import Tensor
 
 from ...models import BaseMixture, Chunk, Statistics
+from ...models.gaussian.diagonal import log_variances_of
 from ...models.statistics import Parameters
 from ..threads import threads_to_blas, torch_threads_lent
-from . import array_steps, cpu, cuda, lapack, reference
+from . import array_steps, cpu, cuda, diagonal, lapack, reference
 from .compiled import FEW_CLUSTERS, MOST_FUSED, Compiled
+from .compiled_diagonal import LEAST_PART, N_TASKS, NARROW_CLUSTERS, CompiledDiagonal
 from .geometry import Geometry
-from .proofs import prove, prove_arrays
+from .graphs import Capture, capture_on_cuda
+from .proofs import prove, prove_arrays, prove_diagonal
 
 SETTING = "TORCHCLUST_KERNELS"
 """The environment variable that turns the fast forms off when it is `reference`."""
 
 _DTYPES = (torch.float32, torch.float64)
+
+_INSTALL_TRITON = "Install Triton and a C compiler, which Triton needs"
 
 
 @dataclass
@@ -81,14 +86,22 @@ class FastForm:
 
 FAST_FORMS = {
     "cpu": FastForm(Compiled(cpu.run), "C", "Install gcc or clang, or name a C compiler in CC", 2**17),
-    "cuda": FastForm(Compiled(cuda.run), "Triton", "Install Triton and a C compiler, which Triton needs", 2**22),
+    "cuda": FastForm(Compiled(cuda.run), "Triton", _INSTALL_TRITON, 2**22),
 }
 """The fast forms, by the type of device."""
+
+DIAGONAL_FORMS = {
+    "cuda": FastForm(CompiledDiagonal(cuda.run), "Triton", _INSTALL_TRITON, 2**24, proof=prove_diagonal, work="EM")
+}
+"""The steps of the diagonal mixtures. Their `most_cells` bounds one task's products, where the tasks are few."""
 
 ARRAY_FORMS = {
     "cpu": FastForm(None, "NumPy", "Reinstall NumPy and SciPy", 0, proof=prove_arrays, work="a large E-step or inverse")
 }
 """The E-steps of many rows and the factorizations of large matrices, which work on a CPU tensor's own memory."""
+
+GRAPHS: dict[str, Capture | None] = {"cuda": capture_on_cuda}
+"""What records a graph of launches, by the type of device. It is None once that has failed."""
 
 _PROVING = threading.Lock()
 
@@ -97,13 +110,31 @@ def _fast(forms: dict[str, FastForm], name: str, data: Tensor, cells: int = 0, f
     """Return the fast form of an operation that suits the device, the dtype and the shape of `data`, if one does."""
     if _is_traced():
         return None
-    setting, fast = os.environ.get(SETTING) or "auto", forms.get(data.device.type)
-    if setting not in ("auto", "reference"):
-        raise ValueError(f"{SETTING} must be 'auto' or 'reference', got {setting!r}.")
-    if setting == "reference" or fast is None:
+    if _is_off() or (fast := forms.get(data.device.type)) is None:
         return None
     suits = type(data) is fast.tensor_type and data.dtype in _DTYPES and data.numel() > 0 and cells <= fast.most_cells
     return fast if suits and fast.is_trusted(name, few, data) else None
+
+
+def _is_off() -> bool:
+    if (setting := os.environ.get(SETTING) or "auto") not in ("auto", "reference"):
+        raise ValueError(f"{SETTING} must be 'auto' or 'reference', got {setting!r}.")
+    return setting == "reference"
+
+
+def graph_capture(like: Tensor) -> Capture | None:
+    """Return what records a graph on this tensor's device, if anything does."""
+    return None if like.is_cpu or _is_traced() or _is_off() else GRAPHS.get(like.device.type)
+
+
+def give_up_graphs(device: torch.device, cause: str) -> None:
+    """Run eagerly from now on, and say so."""
+    GRAPHS[device.type] = None
+    warnings.warn(
+        f"torchclust cannot use CUDA graphs ({' '.join(cause.split())[:300]}), so its steps are launched one by one, "
+        f"which is as exact but slower. Set {SETTING}=reference to go without this warning.",
+        stacklevel=2,
+    )
 
 
 def _form(name: str, data: Tensor, cells: int = 0, few: bool = False) -> Any:
@@ -189,7 +220,41 @@ def e_step(
     """
     if _by_arrays(model, data):
         return array_steps.STEPS[type(model)](model, parameters), len(data)
+    if (fast := _fused(model, data, len(parameters["logits"]))) is not None:
+        values = parameters["logits"], parameters["means"], log_variances_of(model, parameters)
+        return lambda chunk: fast.kernels.diagonal_statistics(chunk, *values), len(data)
     return model.accumulator(parameters), size
+
+
+def _fused(model: BaseMixture, data: Any, count: int = 1) -> FastForm | None:
+    """Return the fused E-step, if the model has one and the rows are complete, unlabelled and in memory."""
+    if array_steps.STEPS.get(type(model)) is not array_steps.diagonal_step or not isinstance(data, Chunk):
+        return None
+    if data.x.device.type not in DIAGONAL_FORMS or data.observed is not None or data.labels is not None:
+        return None
+    # A few very wide rows would keep only a few of the card's processors busy.
+    is_spread = count * len(data) >= LEAST_PART * N_TASKS // 8
+    cells = 0 if is_spread else min(len(data), LEAST_PART) * model.n_features * max(model.n_components, NARROW_CLUSTERS)
+    few = model.n_components <= NARROW_CLUSTERS
+    return _fast(DIAGONAL_FORMS, "diagonal_sums", data.x, cells, few) if cuda.has_products(data.x.dtype) else None
+
+
+def diagonal_update(
+    statistics: Statistics, log_variances: Tensor, floor: Tensor, mean_slopes: Tensor, variance_slopes: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the logits, means and log variances of B diagonal mixtures after an M-step under weighted L1 penalties.
+
+    Args:
+        statistics: (B, ...) sums, with the moments `squares` and `cells`.
+        log_variances: (B, K, p) their values before the step, or (B, 1, p) if the clusters share them.
+        floor: (p,) the least variances.
+        mean_slopes: The penalty's weights on the means, in a shape that broadcasts to theirs.
+        variance_slopes: The same on the log variances.
+    """
+    is_complete = statistics.moments["cells"].shape[-1] == 1 and not _is_differentiated(statistics.sums)
+    fast = _fast(DIAGONAL_FORMS, "diagonal_update", statistics.sums) if is_complete else None
+    arguments = statistics, log_variances, floor, mean_slopes, variance_slopes
+    return (diagonal if fast is None else fast.kernels).diagonal_update(*arguments)
 
 
 def stepping(model: BaseMixture, data: Any) -> AbstractContextManager[object]:
@@ -238,9 +303,9 @@ def factorizing(like: Tensor) -> AbstractContextManager[None]:
 def forms_for(model: BaseMixture, data: Any, like: Tensor) -> dict[str, str]:
     """Return, for a plan, the language in which each operation runs for this model and these rows."""
     fast = FAST_FORMS.get(like.device.type)
-    is_on = fast is not None and fast.proven and not fast.failed and os.environ.get(SETTING) != "reference"
+    is_on = fast is not None and fast.proven and not fast.failed and not _is_off()
     return {
-        "e_step": "NumPy" if _by_arrays(model, data) else "torch",
+        "e_step": "NumPy" if _by_arrays(model, data) else getattr(_fused(model, data), "language", "torch"),
         "factorize": "SciPy" if _factorizer(like) is lapack else "torch",
         "hartigan": fast.language if fast and is_on else "torch",
     }

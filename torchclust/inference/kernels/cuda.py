@@ -9,6 +9,7 @@ import torch
 
 from ..runtime import memory_budget
 from .compiled import FEW_CLUSTERS, Launch
+from .compiled_diagonal import NARROW_CLUSTERS, UPDATED_COLUMNS
 
 MOST_PROGRAMS = 2**14
 """More programs than any card runs at once. Each takes further tasks in turn, which bounds their scratch memory."""
@@ -19,6 +20,10 @@ VARIANTS: dict[str, dict[str, int]] = {
     "hartigan of few": {"ROWS": 128, "LINES": 8, "CLUSTERS": 2, "NARROW": 16, "num_warps": 1},
     "hartigan": {"ROWS": 64, "LINES": 16, "CLUSTERS": 16, "NARROW": 32, "num_warps": 4},
     "sparse_weights": {"ROWS": 1024, "num_warps": 4},
+    "diagonal_coefficients": {"COLUMNS": 256, "num_warps": 2},
+    "diagonal_sums of few": {"ROWS": 64, "COLUMNS": 64, "CLUSTERS": NARROW_CLUSTERS, "num_warps": 4},
+    "diagonal_sums": {"ROWS": 64, "COLUMNS": 64, "CLUSTERS": 64, "num_warps": 8},
+    "diagonal_update": {"COLUMNS": UPDATED_COLUMNS, "num_warps": 4},
 }
 """The tiles and warps of all that is compiled for one dtype. They were chosen by their registers and time to compile.
 
@@ -31,21 +36,24 @@ _FLOAT64_PRODUCTS = (3, 6)
 
 def kernel_for(launch: Launch) -> tuple[Any, dict[str, int]]:
     """Return a launch's Triton function, and the settings of its variant."""
-    import triton
+    from . import triton_diagonal, triton_hartigan, triton_starts, triton_weights
 
-    from . import triton_hartigan, triton_starts, triton_weights
+    modules = triton_diagonal, triton_hartigan, triton_starts, triton_weights
+    function = next(getattr(module, launch.name) for module in modules if hasattr(module, launch.name))
+    if launch.name == "hartigan":
+        is_few = launch.n_clusters <= FEW_CLUSTERS or not has_products(launch.data.dtype)
+    else:
+        is_few = launch.name == "diagonal_sums" and launch.n_clusters <= NARROW_CLUSTERS
+    return function, VARIANTS[launch.name + " of few" * is_few]
 
-    kernels = {
-        "seed_labels": triton_starts.seed_labels,
-        "spectral_halves": triton_starts.spectral_halves,
-        "hartigan": triton_hartigan.hartigan,
-        "sparse_weights": triton_weights.sparse_weights,
-    }
-    version = tuple(int(part) for part in triton.__version__.split(".")[:2])
-    has_products = launch.data.dtype == torch.float32 or version >= _FLOAT64_PRODUCTS
-    if launch.name == "hartigan" and (launch.n_clusters <= FEW_CLUSTERS or not has_products):
-        return kernels[launch.name], VARIANTS["hartigan of few"]
-    return kernels[launch.name], VARIANTS[launch.name]
+
+def has_products(dtype: torch.dtype) -> bool:
+    """Return whether Triton can multiply matrices of this dtype. If it is missing, the proof will say so."""
+    try:
+        import triton
+    except ImportError:
+        return True
+    return dtype == torch.float32 or tuple(map(int, triton.__version__.split(".")[:2])) >= _FLOAT64_PRODUCTS
 
 
 def run(launch: Launch) -> None:

@@ -10,8 +10,10 @@ import torch
 from torch import Tensor
 
 from ...models import Chunk, DiagonalMixture, PrecisionMixture
+from ..nests import nested_map, tensors_in
 from . import array_steps, lapack, reference
 from .compiled import FEW_CLUSTERS
+from .diagonal import diagonal_update
 from .geometry import Geometry
 
 _N_ROWS, _WIDTH, _MANY_CLUSTERS, _N_FEATURES = 133, 35, 18, 1100
@@ -50,6 +52,26 @@ def prove_arrays(form: None, name: str, few: bool, device: torch.device, dtype: 
             *([each.log_likelihood, each.sums, *each.moments.values()] for each in (found, expected))
         ):
             _compare(name, own, other, _TOLERANCE * _N_ROWS)
+
+
+@torch.no_grad()
+def prove_diagonal(form: Any, name: str, few: bool, device: torch.device, dtype: torch.dtype) -> None:
+    """Raise unless the E-step or the M-step of a diagonal mixture gives torch's results."""
+    values = torch.from_numpy(np.random.RandomState(0).normal(size=(2 * _N_ROWS, 2 * _WIDTH))).to(dtype)
+    count = FEW_CLUSTERS - 1 if few else 2 * _WIDTH
+    means, spreads = values[: 2 * count].view(2, 1, count, -1) / 8
+    chunk, batch = Chunk(values, values[:, 0].abs()), {"logits": means[..., 0], "means": means, "departures": spreads}
+    expected: Any = DiagonalMixture(count, 2 * _WIDTH, device="cpu", dtype=dtype).accumulator(batch)(chunk)
+    if name == "diagonal_update":
+        arguments = expected, spreads, values[0].abs() / 4, values[1].abs(), values.new_ones(1, 1, 1)
+        found, expected = (
+            form.diagonal_update(*nested_map(lambda x: x.to(device), arguments)),
+            diagonal_update(*arguments),
+        )
+    else:
+        found = form.diagonal_statistics(*nested_map(lambda x: x.to(device), (chunk, *batch.values())))
+    for own, other in zip(tensors_in(found), tensors_in(expected), strict=True):
+        _compare(name, own.cpu(), other, _TOLERANCE * 10)
 
 
 def _prove_columns(form: Any, dtype: torch.dtype) -> None:

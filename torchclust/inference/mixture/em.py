@@ -64,6 +64,15 @@ class EM:
         following = FIRST_CHECK if now.count < FIRST_CHECK else (now.count // every + 1) * every
         return min(following, self.solver.max_iter) - now.count
 
+    def repeats_itself(self, now: Iterate, count: int, soon: bool) -> bool:
+        """Return whether the next `count` steps, or those `soon` after, are the run that all later ones repeat."""
+        every = self.steps.check_every
+        return (
+            count == every
+            and (soon or now.count >= max(FIRST_CHECK, every))
+            and now.count + count < self.solver.max_iter
+        )
+
     def finished(self, now: Iterate, members: Tensor) -> tuple[Parameters, Tensor, Tensor]:
         """Return the parameters, the log-likelihood and the `Reason` of members that have stopped."""
         return select(now.state.parameters, members), now.carried.log_likelihood[members], now.status[members]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -15,6 +16,7 @@ from ...penalties.maps.unsolved import collecting_unsolved
 from ...penalties.numerical.function import BatchedFunction
 from ..data.rows import Rows
 from ..optim.descent import nearest
+from ..runtime import cache_budget
 from .policy import Policy
 
 ERASED, ALIVE = 0.01, 0.3
@@ -28,6 +30,9 @@ LOG_RANGE, LOG_PRECISION = 100.0, 0.03
 
 NUMERICAL_LOG_RANGE, GRID_ACCURACY = 10.0, 1e-6
 """Without a `prox` they are sought within 2**10 of where slopes and estimates balance, by maps of this accuracy."""
+
+MOST_LEVELS = 7
+"""The bisections that a GPU makes at once. Two such rounds cover the range."""
 
 OVERWHELMING = 2.0**60
 """A strength that leaves only what a penalty does not charge for, such as the common value of fused clusters."""
@@ -59,14 +64,18 @@ def strength_grid(policy: Policy, rows: Rows, partitions: Tensor, name: str, siz
             raise NoGridError(name)
         return [float(penalty.strength)]
 
-    def left(strength: float) -> Tensor:
-        return (shrink(strength) - limit).abs()
+    def left(strengths: list[float]) -> Tensor:
+        return (shrink(*strengths).unflatten(0, (len(strengths), -1)) - limit).abs().flatten(1)
 
-    top = stated or _least(lambda strength: left(strength).amax() <= ERASED * sizes.amax(), lower, upper)
+    # On a GPU, one map at many strengths takes no longer than at one.
+    room = 1 if target.is_cpu or not penalty.has_prox else cache_budget(target.device) // target.numel()
+    n_levels = max(min(MOST_LEVELS, room.bit_length() - 1), 1)
+    sizes, least = sizes.flatten(), partial(_least, lower=lower, upper=upper, n_levels=n_levels)
+    top = stated or least(lambda strengths: left(strengths).amax(1) <= ERASED * sizes.amax())
     if top == 2**LOG_RANGE:
         raise NoGridError(name)
     half = (sizes > 0).sum() / 2
-    low = _least(lambda strength: (left(strength) / sizes <= ALIVE).sum() >= half, lower, upper)
+    low = least(lambda strengths: (left(strengths) / sizes <= ALIVE).sum(1) >= half)
     low = min(max(low, top / MOST_SPAN), top / LEAST_SPAN)
     with_zero = name not in policy.needs_penalty and size > 2
     count = size - with_zero
@@ -81,10 +90,16 @@ class _Shrinkage:
     target: Tensor
     steps: Tensor
 
-    def __call__(self, strength: float) -> Tensor:
-        batch = PenaltyBatch(self.penalty, self.target.new_full((len(self.target),), strength), GRID_ACCURACY)
+    def __call__(self, *strengths: float) -> Tensor:
+        """Return the S estimates at the first strength, then at the second, and so on."""
+        target, steps = (
+            torch.cat([each] * len(strengths)) if strengths[1:] else each for each in (self.target, self.steps)
+        )
+        batch = PenaltyBatch(
+            self.penalty, target.new_tensor([each for each in strengths for _ in self.target]), GRID_ACCURACY
+        )
         with collecting_unsolved():  # A rough map only moves the grid.
-            return nearest(self.target, self.steps, self.target, batch, SHRINKAGE_TOLERANCE)
+            return nearest(target, steps, target, batch, SHRINKAGE_TOLERANCE)
 
     def stated_top(self) -> float | None:
         """Return the largest useful strength, if the penalty states it."""
@@ -106,11 +121,15 @@ class _Shrinkage:
         return center - NUMERICAL_LOG_RANGE, center + NUMERICAL_LOG_RANGE
 
 
-def _least(holds: Callable[[float], Tensor], lower: float, upper: float) -> float:
-    """Return the least strength at which `holds`, between two binary logarithms."""
+def _least(holds: Callable[[list[float]], Tensor], lower: float, upper: float, n_levels: int) -> float:
+    """Return the least strength that `holds`, between two binary logarithms, by bisecting so many times a call."""
     while upper - lower > LOG_PRECISION:
-        middle = (lower + upper) / 2
-        lower, upper = (lower, middle) if holds(2**middle) else (middle, upper)
+        points = [lower + (upper - lower) * step / 2**n_levels for step in range(2**n_levels + 1)]
+        verdicts, low, high = holds([2**each for each in points[1:-1]]).tolist(), 0, 2**n_levels
+        while high - low > 1 and points[high] - points[low] > LOG_PRECISION:
+            middle = (low + high) // 2
+            low, high = (low, middle) if verdicts[middle - 1] else (middle, high)
+        lower, upper = points[low], points[high]
     return 2**upper
 
 

@@ -15,6 +15,7 @@ from ..kernels import stepping
 from ..optim.runs import Run
 from .em import EM
 from .proximal import Proximal
+from .replay import Entry, Runs
 from .state import Fits, Iterate, Penalties, Solver, State, batch_size
 from .steps import Steps
 
@@ -40,25 +41,23 @@ def _solve(steps: Steps, rows: Rows, state: State, solver: Solver, strengths: Te
     they have last needed. If that cuts one short, the run is taken again with twice as many.
     """
     method, penalties = SOLVERS[solver.name](steps, rows, solver), Penalties.of(steps.model, strengths)
-    has_kernel = solver.name == "em" and steps._may_use_kernels
+    runs, has_kernel = Runs(method), solver.name == "em" and steps._may_use_kernels
     with torch.no_grad(), stepping(steps.model, rows.data) if has_kernel else nullcontext():
         record, is_blind = _Record(batch_size(state.parameters), rows.device), runs_blind(steps, penalties)
         for checked in method.first(state, penalties):
-            record.add(checked)
+            record.add([(checked.n_iter, checked.recent[:, -1])])
         while True:
-            now, n_entries = checked, len(record.entries)
-            for _ in range(method.until_check(now)):
-                record.add(now := method.step(now))
-                if solver.on_step:
-                    solver.on_step()
+            now, entries = runs.take(checked)
             n_active, needed = _look(now)
             if now.run.length is not None and needed > now.run.length:
                 checked = replace(checked, run=Run(2 * now.run.length, now.run.probes))
-                del record.entries[n_entries:]
                 continue
+            record.add(entries)
+            for _ in entries if solver.on_step else ():
+                solver.on_step()  # type: ignore[misc]
             if is_blind:
                 now = replace(now, run=Run(max(needed, 1), now.run.probes))
-            if n_active < len(now.active):
+            if n_active < len(now.active) and not (n_active and runs.keeps_finished(now)):
                 leaving, staying = now.active.byte().argsort(stable=True).tensor_split([len(now.active) - n_active])
                 record.finish(now, leaving, staying, *method.finished(now, leaving))
                 if not n_active:
@@ -82,8 +81,8 @@ class _Record:
         self.entries: list[tuple[Tensor, Tensor, Tensor]] = []
         self.finished: list[tuple[Tensor, Fits]] = []
 
-    def add(self, now: Iterate) -> None:
-        self.entries.append((self.places, now.n_iter, now.recent[:, -1]))
+    def add(self, entries: list[Entry]) -> None:
+        self.entries += [(self.places, *entry) for entry in entries]
 
     def finish(self, now: Iterate, leaving: Tensor, staying: Tensor, *results: Any) -> None:
         parameters, log_likelihood, reasons = results

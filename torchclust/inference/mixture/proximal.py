@@ -99,6 +99,10 @@ class Proximal:
             return 0
         return 1 if now.run.length is None else CHECK_EVERY
 
+    def repeats_itself(self, now: Iterate, count: int, soon: bool) -> bool:
+        """Return False. A trial remembers its last gradient outside the batch's tensors, so no graph can replay it."""
+        return False
+
     def finished(self, now: Iterate, members: Tensor) -> tuple[Parameters, Tensor, Tensor]:
         """Return the parameters, the log-likelihood and the `Reason` of members that have stopped."""
         steps, now = self.steps, now[members]

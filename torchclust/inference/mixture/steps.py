@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import torch
@@ -17,6 +18,8 @@ from ...models.terms import has_separable_penalty, loss_without_data
 from ..data.rows import SAMPLE_ROWS, Rows
 from ..data.stacks import Stack
 from ..kernels import memberships
+from ..kernels.diagonal import EMPTY as EMPTY
+from ..kernels.diagonal import log_shares
 from ..processes import add_across
 from ..runtime import cache_budget, memory_budget
 from .members import over_members
@@ -35,9 +38,6 @@ M_STEP_ITERATIONS, M_STEP_SHARE = 40, 1e-3
 
 START_ITERATIONS = 100
 """The most steps of an unpenalized fit for a start."""
-
-EMPTY = 1e-10
-"""The least cluster size that a division sees."""
 
 
 @dataclass(frozen=True)
@@ -101,6 +101,11 @@ class Steps:
     def _may_use_kernels(self) -> bool:
         """Whether the E-step is the library's own, so that a kernel may compute it."""
         return self._verified_class is not None and not self._is_hooked
+
+    @cached_property
+    def _capturable(self) -> dict[int | None, bool]:
+        """Whether a graph can hold these steps, by the length of their inner solvers. It is filled in as they run."""
+        return {}
 
     @property
     def _can_stack(self) -> bool:
@@ -264,7 +269,7 @@ class ClosedFormSteps(Steps):
     @staticmethod
     def logits(statistics: Statistics) -> Tensor:
         """Return the (B, K) log shares of the clusters."""
-        return (statistics.counts / statistics.counts.sum(-1, keepdim=True)).clamp_min(EMPTY).log()
+        return log_shares(statistics.counts)
 
     def accumulator(self, parameters: Parameters) -> Callable[[Chunk], Statistics]:
         """Return the E-step of a batch, as a function from a chunk to `model.statistics`, which may add `moments`."""

@@ -42,9 +42,14 @@ def _product(coefficients: Tensor, rows: Tensor) -> Tensor:
     return torch.nn.functional.linear(coefficients, rows)
 
 
+def log_variances_of(model: Any, parameters: Parameters) -> Tensor:
+    """Return the log variances that the departures stand for."""
+    return parameters["departures"] if model.variance_scheme == "log" else parameters["departures"].log1p()
+
+
 def diagonal_coefficients(model: DiagonalMixture, parameters: Parameters) -> tuple[Tensor, Tensor, Tensor]:
     """Return a, b and c of the joint log density c + a x - b x**2 / 2."""
-    return _expanded(parameters["means"], model._log_variances(parameters), parameters["logits"].log_softmax(-1))[:3]
+    return _expanded(parameters["means"], log_variances_of(model, parameters), parameters["logits"].log_softmax(-1))[:3]
 
 
 class DiagonalMixture(Mixture, keeps_shortcuts=True):
@@ -143,10 +148,7 @@ class DiagonalMixture(Mixture, keeps_shortcuts=True):
         return {"minimum": self.to_departures(self.variance_floor)} if name == "departures" else {}
 
     def _joint_density(self, parameters: Parameters, log_weights: Tensor) -> Density:
-        return diagonal_density(parameters["means"], self._log_variances(parameters), log_weights)
-
-    def _log_variances(self, parameters: Parameters) -> Tensor:
-        return parameters["departures"] if self.variance_scheme == "log" else parameters["departures"].log1p()
+        return diagonal_density(parameters["means"], log_variances_of(self, parameters), log_weights)
 
     def _second_moments(self, parameters: Parameters, chunk: Chunk, weighted: Tensor) -> dict[str, Tensor]:
         cells = weighted.sum(-1, keepdim=True) if chunk.observed is None else weighted @ chunk.observed

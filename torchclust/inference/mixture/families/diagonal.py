@@ -13,6 +13,8 @@ from ....penalties import L1
 from ....penalties.batch import PenaltyBatch
 from ....penalties.maps.splitting import soft_threshold
 from ...data.rows import Rows
+from ...kernels import diagonal_update
+from ...kernels.diagonal import scatter_about, shrunk_log_variances
 from ...optim.descent import descend, nearest
 from ...optim.runs import Run
 from ..family import register_family
@@ -38,13 +40,15 @@ class DiagonalSteps(GaussianSteps):
     def m_step(self, statistics: Statistics, state: State, penalties: Penalties, tolerance: float) -> State:
         """Move the means first, and then the variances about the new means."""
         model, parameters = self.model, state.parameters
-        cells, sums = statistics.moments["cells"].clamp_min(EMPTY), statistics.sums
+        slopes: list[Any] = [penalties.on(name).l1_slopes(parameters[name]) for name in DiagonalSteps.penalized]
+        if model.variance_scheme == "log" and not any(each is None for each in slopes):
+            found = diagonal_update(statistics, parameters["departures"], model.variance_floor, *slopes)
+            logits = self.logits(statistics) if self._is_hooked else found[0]
+            return State({"logits": logits, "means": found[1], "departures": found[2]})
+        cells = statistics.moments["cells"].clamp_min(EMPTY)
         steps = model.to_variances(parameters["departures"]) / cells
-        means = nearest(sums / cells, steps, parameters["means"], penalties.on("means"), tolerance)
-        scatter = torch.addcmul(sums, means, cells, value=-0.5)
-        torch.addcmul(statistics.moments["squares"], means, scatter, value=-2, out=scatter)
-        if model.shared:
-            scatter, cells = scatter.sum(-2, keepdim=True), cells.sum(-2, keepdim=True)
+        means = nearest(statistics.sums / cells, steps, parameters["means"], penalties.on("means"), tolerance)
+        cells, scatter = scatter_about(means, statistics, cells, model.shared)
         departures = _departures(
             model, cells, scatter, parameters["departures"], penalties.on("departures"), tolerance, state.run
         )
@@ -132,10 +136,7 @@ def _departures(
     floor, logarithmic = model.variance_floor, model.variance_scheme == "log"
     slopes = penalty.l1_slopes(start)
     if slopes is not None and logarithmic:
-        room = cells - 2 * slopes  # Where none is left, no scatter can pull a variance below 1.
-        below = torch.addcmul((room <= 0).to(room.dtype), scatter, torch.where(room > 0, 1 / room, 0)).clamp_max_(1)
-        above = scatter.mul_(1 / (cells + 2 * slopes))
-        return torch.maximum(torch.maximum(above, below, out=above), floor, out=above).log_()
+        return shrunk_log_variances(cells, scatter, slopes, floor)
     size, spread = cells / 2, scatter.mul_(0.5).clamp_min_(0)
 
     def cost(variances: Tensor) -> Tensor:

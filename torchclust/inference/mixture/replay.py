@@ -1,0 +1,102 @@
+"""Taking a solver's runs of steps: eagerly, or from a CUDA graph where that pays."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..kernels import give_up_graphs, graph_capture
+from ..kernels.graphs import Graph, Rehearsal
+from ..optim.runs import Run
+from .state import Iterate, batch_size
+
+MOST_PRODUCTS = 2**30
+"""With more members times clusters times cells than this, a step keeps a GPU busy for as long as launching it takes."""
+
+Entry = tuple[Tensor, Tensor]
+"""The (B,) steps and objectives of a batch's members after one step."""
+
+
+@dataclass
+class Runs:
+    """The runs of one fit. A graph holds one whole run, for one size of batch and one length of the inner solvers.
+
+    Capturing costs about as much as the run itself, and the graph is dropped with the fit.
+    """
+
+    method: Any
+    _graph: Graph | None = None
+    _key: Any = None
+    _size: int = 0
+
+    def take(self, now: Iterate) -> tuple[Iterate, list[Entry]]:
+        """Return the batch at its next check, and an entry for each step on the way."""
+        count, key = self.method.until_check(now), (len(now.active), now.run.length)
+        # A batch of a new size first runs eagerly, which does whatever is done only once.
+        is_warm, self._size = self._size == key[0], key[0]
+        if not (is_warm and self._may_capture(now, count)):
+            return self._eager(now, count)
+        known = self.method.steps._capturable
+        if self._key != key and now.run.length in known:
+            self._key, self._graph = key, self._captured(now, count) if known[now.run.length] else None
+        if self._key == key and self._graph is not None:
+            return self._replayed(self._graph, now, count)
+        if now.run.length in known:
+            return self._eager(now, count)
+        # The first such run of these steps is watched, and a replay then has to repeat its result.
+        with Rehearsal() as rehearsal:
+            found = self._eager(now, count)
+        known[now.run.length] = not rehearsal.obstacle
+        if not rehearsal.obstacle and (graph := self._captured(now, count)) is not None:
+            if torch.allclose(self._replayed(graph, now, count)[0].recent, found[0].recent, 1e-5, equal_nan=True):
+                self._key, self._graph = key, graph
+            else:
+                give_up_graphs(now.active.device, "a replay disagrees with the eager steps")
+        return found
+
+    def keeps_finished(self, now: Iterate) -> bool:
+        """Return whether the batch should keep its shape. Under a graph, a finished member costs the host nothing.
+
+        But a collapsed one may keep the inner solvers busy.
+        """
+        is_wanted = self._may_capture(now, self.method.steps.check_every, soon=True) and now.run.length == 1
+        return is_wanted and self.method.steps._capturable.get(1, True)
+
+    def _may_capture(self, now: Iterate, count: int, soon: bool = False) -> bool:
+        if now.run.length is None or now.rows.is_streamed or now.rows.distributed:
+            return False
+        if not self.method.repeats_itself(now, count, soon) or graph_capture(now.active) is None:
+            return False
+        n_cells = now.rows.n_rows * now.rows.n_features
+        return batch_size(now.state.parameters) * self.method.steps.model.n_components * n_cells <= MOST_PRODUCTS
+
+    def _eager(self, now: Iterate, count: int) -> tuple[Iterate, list[Entry]]:
+        entries = []
+        for _ in range(count):
+            now = self.method.step(now)
+            entries.append((now.n_iter, now.recent[:, -1]))
+        return now, entries
+
+    def _captured(self, now: Iterate, count: int) -> Graph | None:
+        def run(moving: dict[str, Any]) -> Any:
+            after, entries = self._eager(replace(now, **moving, run=Run(now.run.length, now.run.probes)), count)
+            return _moving(after), entries, after.run.needed
+
+        try:
+            return Graph(run, _moving(now), graph_capture(now.active))  # type: ignore[arg-type]
+        except RuntimeError as error:
+            give_up_graphs(now.active.device, str(error))
+            return None
+
+    def _replayed(self, graph: Graph, now: Iterate, count: int) -> tuple[Iterate, list[Entry]]:
+        moving, entries, needed = graph(_moving(now))
+        return replace(now, **moving, run=replace(now.run, needed=needed), count=now.count + count), entries
+
+
+def _moving(now: Iterate) -> dict[str, Any]:
+    """Return the fields that a step changes on the device."""
+    fields = {name: getattr(now, name) for name in ("carried", "recent", "active", "status", "n_iter")}
+    return fields | {"state": replace(now.state, run=None)}
