@@ -91,6 +91,15 @@ class DeviceTensor(torch.Tensor):
     def __torch_dispatch__(cls, operation, types, args=(), kwargs=None):
         return cls.active.__torch_dispatch__(operation, types, args, kwargs)
 
+    @property
+    def data(self):
+        return self.detach()
+
+    @data.setter
+    def data(self, other):  # As `Module.to` does. The values that are held must follow.
+        torch.Tensor.data.__set__(self, other)
+        self.held = other.held
+
     def __repr__(self):
         return f"{NAME}({self.held})"
 
@@ -287,11 +296,11 @@ def pretending():
 def waits_per_em_step(build):
     """The host's waits in each further step of EM, for the model that `build` returns."""
     x, counts = standardized(blobs(gap=0.5)[0]), []
-    for steps in (8, 24):
+    for steps in (12, 20):
         with pretending() as watch:
             assert fit_mixture(build().to(watch.device), x.to(watch.device), tol=-1, max_iter=steps).n_iter == steps
         counts.append(watch.waits.total())
-    return (counts[1] - counts[0]) / 16
+    return (counts[1] - counts[0]) / 8
 
 
 def launches_and_waits(job):

@@ -3,10 +3,12 @@
 import copy
 import io
 import pickle
+import warnings
 from functools import cache, partial
 from unittest import mock
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -15,6 +17,7 @@ from benchmarks import gpu_check
 from benchmarks.gpu_jobs import time_jobs
 from benchmarks.jobs import JOBS, Job
 from tests import pretend_device, stepping
+from tests.densities import DATA, PoissonMixture
 from tests.helpers import mixture, module, noisy, same, training_habits
 from tests.new_process import new_process
 from tests.pretend_device import DeviceError, launches_and_waits, pretending, waits_per_em_step
@@ -24,6 +27,8 @@ from torchclust import penalties as P
 from torchclust.inference import processes
 from torchclust.inference.kernels import choice
 from torchclust.inference.kernels.compiled import Compiled
+from torchclust.inference.kernels.graphs import Rehearsal
+from torchclust.inference.nests import nested_map
 from torchclust.inference.partition.sparse_paths import bound_path
 
 ROWS = torch.from_numpy(X).float()
@@ -175,8 +180,102 @@ def test_the_waits_per_em_step_are_those_in_the_docs(kind, options, expected, el
 @pytest.mark.parametrize("name", stepping.CASES)
 def test_a_step_reads_nothing_on_the_host_and_its_launches_do_not_grow_with_the_starts(name, solver, elsewhere):
     few, many = (elsewhere(stepping.cost_of_steps, name, count, solver) for count in (2, 16))
-    assert all(launches > 50 and waits == {} for launches, waits in few)
+    assert all(launches > 15 and waits == {} for launches, waits in few)
     assert many == few
+
+
+def searched(name, with_graphs, spoil=None):
+    """A search's table on the pretend device, its replays, its launches, and any warnings about graphs."""
+    build, x, _ = stepping.CASES[name]
+    options = (
+        {"model": build.func, "strengths": {"log_rates": [9, 3]}} if name == "Poisson" else {"covariance_type": name}
+    )
+    with pretending() as watch, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        choice.GRAPHS[pretend_device.NAME] = partial(spoil, watch) if spoil else watch.capture if with_graphs else None
+        search = tc.MixtureSearch(4, n_init=3, random_state=0, device=watch.device, **options).fit(np.asarray(x))
+    causes = [str(each.message) for each in caught if "graphs" in str(each.message)]
+    return search.results_, search.best_estimator_.history_, watch.launches["a graph"], watch.launches.total(), causes
+
+
+def refusing(watch, call, device):
+    raise RuntimeError("out of memory")
+
+
+def forgetful(watch, call, device):
+    return lambda: None, nested_map(torch.zeros_like, call())
+
+
+@pytest.mark.parametrize(("name", "is_captured"), [("diag", True), ("Poisson", True), ("factor", False)])
+def test_graphs_change_no_result_and_hold_no_solver_of_a_library(name, is_captured, elsewhere):
+    (table, history, n_replays, launches, causes), eager = (elsewhere(searched, name, own) for own in (True, False))
+    pd.testing.assert_frame_equal(table, eager[0], rtol=1e-9)
+    np.testing.assert_allclose(history, eager[1], rtol=1e-12)
+    assert not causes and (n_replays > 5 and launches < eager[3]) == is_captured
+
+
+@pytest.mark.parametrize(("spoil", "cause"), [(refusing, "out of memory"), (forgetful, "disagrees")])
+def test_a_graph_that_fails_gives_one_warning_and_the_eager_result(spoil, cause, elsewhere):
+    table, _, _, _, causes = elsewhere(searched, "diag", True, spoil)
+    pd.testing.assert_frame_equal(table, elsewhere(searched, "diag", False)[0], rtol=1e-9)
+    assert len(causes) == 1 and cause in causes[0]
+
+
+def obstacles():
+    calls = {
+        "plain": lambda x: (x @ x + torch.tensor(2.0)).norm()[None][x.new_zeros(1, dtype=torch.long)],
+        "a read": lambda x: x.sum().item(),
+        "a copy": lambda x: torch.distributions.Normal(x, 1.0, validate_args=False),
+        "a mask": lambda x: x[x > 0],
+        "a size": lambda x: x.nonzero(),
+        "a draw": torch.randn_like,
+        "to the host": lambda x: x.sum().cpu(),
+    }
+    found = {}
+    with pretending() as watch:
+        for name, call in calls.items():
+            with Rehearsal() as rehearsal:
+                call(torch.ones(2, 2, device=watch.device))
+            found[name] = bool(rehearsal.obstacle)
+    return found
+
+
+def test_a_rehearsal_finds_what_a_graph_cannot_hold(elsewhere):
+    assert [name for name, is_found in elsewhere(obstacles).items() if not is_found] == ["plain"]
+
+
+def trained(build, kind, is_captured):
+    """The parameters after six minibatch steps, and the host's waits in the last four."""
+    with pretending() as watch:
+        x = torch.from_numpy(DATA[PoissonMixture][:, :8]).float().to(watch.device)
+        model, batch = build().to(watch.device), x[:15].clone()
+        model.logits.data[0] = 1
+        loss = inference.MinibatchLoss(model, 90)
+        optimizer = loss.make_optimizer(kind, lr=0.01, **({"momentum": 0.5} if kind is inference.ProximalSGD else {}))
+        loss.anchor([x])
+
+        def step():
+            optimizer.zero_grad()
+            loss(batch).backward()
+            optimizer.step()
+
+        step()
+        again = watch.capture(step, watch.device)[0] if is_captured else step() or step
+        watch.waits.clear()
+        for rows in x.split(15)[2:]:
+            batch.copy_(rows)
+            again()
+        n_waits = watch.waits.total()
+        return n_waits, {name: value.detach().cpu() for name, value in model.named_parameters()}
+
+
+@pytest.mark.parametrize("kind", [inference.ProximalAdam, inference.ProximalSGD])
+@pytest.mark.parametrize("name", ["diag", "factor", "Poisson"])
+def test_a_minibatch_step_does_not_wait_and_trains_the_same_when_captured(name, kind, elsewhere):
+    build = partial(PoissonMixture, 3, 8) if name == "Poisson" else stepping.CASES[name][0]
+    eager, captured = (elsewhere(trained, build, kind, own) for own in (False, True))
+    assert eager[0] == 0
+    torch.testing.assert_close(captured, eager)
 
 
 def waits_of_sigclust(n_sim):

@@ -43,8 +43,11 @@ class Chunk:
     @classmethod
     def of(cls, x: Tensor, weights: Tensor | None = None, labels: Tensor | None = None) -> Chunk:
         """Build a chunk from (n, p) values in which NaN marks a missing cell."""
-        if _is_complete(x):
-            return cls(x, weights, labels)
+        return cls(x, weights, labels) if _is_complete(x) else cls.masked(x, weights, labels)
+
+    @classmethod
+    def masked(cls, x: Tensor, weights: Tensor | None = None, labels: Tensor | None = None) -> Chunk:
+        """The same, without looking whether any cell is missing. That would make a GPU's host wait."""
         missing = x.isnan()
         return cls(x.masked_fill(missing, 0), weights, labels, (~missing).to(x.dtype))
 

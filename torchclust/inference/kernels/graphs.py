@@ -35,6 +35,8 @@ class Rehearsal(TorchDispatchMode):
 
     def __torch_dispatch__(self, operation: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result, name = operation(*args, **(kwargs or {})), operation.overloadpacket.__name__
+        if self.obstacle:
+            return result
         tensors = tensors_in((args, kwargs, result))
         devices = {each.device for each in tensors if each.ndim or not each.is_cpu or "copy" in name}
         if name in _INDEXING:  # Only a mask gives a result of unknown size.

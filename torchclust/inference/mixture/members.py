@@ -8,34 +8,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_map
 
 from ...models import BaseMixture
+from ...models.checks import CollectedChecks
 from ...models.statistics import Parameters
 from ...models.terms import with_strengths
 from ...penalties.batching import try_vmap
 from ..runtime import spans
 from .state import Penalties, batch_size
-
-
-class _Mappable(TorchFunctionMode):
-    """Stands in for two things that torch's distributions do. The checks by which they refuse their arguments are
-    collected, since each would read the whole batch on the host. `x[mask] = number` gets a form that can be mapped.
-    """
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.passed: list[Tensor] = []
-
-    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        is_masked = function is Tensor.__setitem__ and getattr(args[1], "dtype", None) is torch.bool
-        if is_masked and args[1].shape == args[0].shape and isinstance(args[2], int | float):
-            function = Tensor.masked_fill_
-        if function is not torch._is_all_true:
-            return function(*args, **(kwargs or {}))
-        self.passed.append(args[0].all())
-        return True
 
 
 def mapped(
@@ -50,12 +30,9 @@ def mapped(
         view = model.with_values(own)
         if strengths is not None:
             view = with_strengths(view, dict(zip(model.penalties(), strengths.to(model.logits.dtype).unbind())))
-        with _Mappable() as checks:
+        with CollectedChecks() as checks:
             result = function(view, *rest)
-        if not checks.passed:
-            return result
-        passed = torch.stack(checks.passed).all()
-        return tree_map(lambda each: torch.where(passed, each, torch.nan), result)
+        return checks.marked(result)
 
     return try_vmap(one, values, penalties.strengths, *more)  # type: ignore[arg-type]
 

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from ..._precision import full_precision, widened
 from ...models import BaseMixture
+from ...models.checks import CollectedChecks
 from ...models.contract import check_is_mixture, check_objective
 from ...models.statistics import Parameters
 from ...models.substitution import stored_parameters
@@ -52,8 +53,18 @@ class MinibatchLoss(nn.Module):
 
     @full_precision
     def forward(self, batch: Any) -> Tensor:
-        """Return the estimate from (m, p) rows, or from a loader's tuple that starts with them."""
+        """Return the estimate from (m, p) rows, or from a loader's tuple that starts with them.
+
+        On a GPU the host does not wait. So after the first batch, values that the density refuses give NaN.
+        """
         x = self._rows(batch)
+        if x.is_cpu or torch.compiler.is_compiling():
+            return self._estimate(x)
+        with CollectedChecks() as checks:
+            loss = self._estimate(x)
+        return checks.marked(loss)
+
+    def _estimate(self, x: Tensor) -> Tensor:
         loss = self._penalty() / self.n_samples - self.model.log_prob(x).mean()
         return loss + self._correction(x) if self._is_anchored and loss.requires_grad else loss
 

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 import weakref
 from collections.abc import Callable, Iterator
+from copy import deepcopy
 from itertools import chain
 from typing import Any, ClassVar
 
@@ -94,7 +96,8 @@ class ProximalOptimizer(torch.optim.Optimizer):
         # Torch would round the state to each parameter's dtype, but that of a half-precision one is float32.
         saved = state_dict["state"]
         halves = {key: value for key, value in zip(keys, values) if value.dtype in HALVES and key in saved}
-        super().load_state_dict(state_dict | {"state": {key: own for key, own in saved.items() if key not in halves}})
+        others = {key: own for key, own in saved.items() if key not in halves}
+        super().load_state_dict(state_dict | {"state": deepcopy(others)})  # Steps change it in place.
         for group, penalty in zip(self.param_groups, penalties):
             group["penalty"] = penalty
         for key, value in halves.items():
@@ -164,7 +167,7 @@ class _Stochastic(ProximalOptimizer):
         else:
             x = self._moved(place, x, state, gradient, step, group)
         if value.dtype in HALVES:  # Most steps are below their rounding, and must add up.
-            state["unrounded"] = x
+            _keep(state, "unrounded", x)
         value.copy_(x)
 
     def _moved_within_cone(
@@ -224,7 +227,7 @@ class ProximalSGD(_Stochastic):
     def _direction(self, value: Tensor, gradient: Tensor, group: Group) -> tuple[Tensor, Tensor]:
         if group["momentum"]:
             state = self.state[value]
-            gradient = state["average"] = state.get("average", gradient).lerp(gradient, 1 - group["momentum"])
+            gradient = _keep(state, "average", state.get("average", gradient).lerp(gradient, 1 - group["momentum"]))
         return gradient, torch.full_like(gradient, group["lr"])
 
 
@@ -258,11 +261,22 @@ class ProximalAdam(_Stochastic):
         state, (first, second) = self.state[value], group["betas"]
         if "count" not in state:
             state.update(count=0, average=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
-        state["count"] += 1
-        state["average"] = state["average"].lerp(gradient, 1 - first)
-        state["square"] = state["square"].lerp(gradient.square(), 1 - second)
-        spread = (state["square"] / (1 - second ** state["count"])).sqrt()
+        if not isinstance(state["count"], Tensor):  # A graph would hold a number fixed.
+            state["count"] = gradient.new_full((), state["count"])
+        count = state["count"].add_(1)
+        average = state["average"].lerp_(gradient, 1 - first) / _weight_so_far(first, count)
+        spread = (state["square"].lerp_(gradient.square(), 1 - second) / _weight_so_far(second, count)).sqrt()
         used = spread != 0
         if group["penalty"] is not None and needs_scalar_step(group["penalty"]):
             spread = (spread.square().sum() / used.sum().clamp_min(1)).sqrt()  # One step spares the map its iterations.
-        return state["average"] / (1 - first ** state["count"]), used * (group["lr"] / (spread + group["eps"]))
+        return average, used * (group["lr"] / (spread + group["eps"]))
+
+
+def _weight_so_far(decay: float, count: Tensor) -> Tensor:
+    """Return 1 - decay**count, to all digits."""
+    return -(count * (math.log(decay) if decay else -math.inf)).expm1()
+
+
+def _keep(state: dict[str, Any], name: str, value: Tensor) -> Tensor:
+    """Store a value in the memory of its last one, which is where a captured step reads it."""
+    return state[name].copy_(value) if name in state else state.setdefault(name, value)

@@ -84,7 +84,8 @@ class Mixture(BaseMixture):
         # The density expands its square, which cancels badly far from the origin. Move the origin.
         origin = parameters["means"].detach().reshape(-1, self.n_features).mean(0)
         density = Mixture.density(self, {**parameters, "means": parameters["means"] - origin})
-        joint = density(self.chunk(x.reshape(-1, self.n_features) - origin)).mT
+        is_blind = self.integrates_missing and not x.is_cpu and type(self).chunk is BaseMixture.chunk
+        joint = density((Chunk.masked if is_blind else self.chunk)(x.reshape(-1, self.n_features) - origin)).mT
         return joint.reshape(*joint.shape[:-2], *x.shape[:-1], self.n_components)
 
     def density(self, parameters: Parameters) -> Density:
