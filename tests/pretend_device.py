@@ -188,10 +188,9 @@ class Watch(dispatch.TorchDispatchMode):
         if not all(isinstance(each, DeviceTensor) and each.is_contiguous() for each in tensors):
             self.refuse(launch.name, "a kernel reads only contiguous tensors on its own device")
         self.launches[launch.name] += 1
-        run = (
-            partial(getattr(kernel_twins, launch.name), *_held(launch.arguments)) if "diagonal" in launch.name else None
-        )
-        run = run or partial(cpu.run, replace(launch, arguments=tuple(_held(launch.arguments))))
+        held = replace(launch, arguments=tuple(_held(launch.arguments)))
+        twin = getattr(kernel_twins, launch.name, None)
+        run = partial(cpu.run, held) if twin is None else partial(twin, *held.arguments)
         run()
         if self.recording is not None:
             self.recording.append(run)
@@ -275,7 +274,9 @@ def pretending():
     watch = DeviceTensor.active = Watch()
     # Its kernels take the shapes that CUDA's take, and have been proven as the CPU's.
     kernels = replace(choice.FAST_FORMS["cuda"], kernels=Compiled(watch.run_kernel), tensor_type=DeviceTensor)
-    kernels.is_trusted = lambda name, few, like: choice.FAST_FORMS["cpu"].is_trusted(name, few, like.held)
+    kernels.is_trusted = lambda name, few, like: (
+        hasattr(kernel_twins, name) or choice.FAST_FORMS["cpu"].is_trusted(name, few, like.held)
+    )
     diagonal = replace(
         choice.DIAGONAL_FORMS["cuda"], kernels=CompiledDiagonal(watch.run_kernel), tensor_type=DeviceTensor
     )

@@ -8,14 +8,16 @@ from concurrent.futures import ProcessPoolExecutor
 from types import SimpleNamespace
 from unittest import mock
 
+import numpy as np
 import pytest
 import torch
 
+from tests import kernel_twins
 from tests.kernel_cases import DIAGONAL_SHAPES, assert_diagonal_matches, assert_matches, kmeans_calls, weight_calls
-from torchclust.inference.kernels import compiled_diagonal, cuda
+from torchclust.inference.kernels import compiled, compiled_diagonal, cuda
 from torchclust.inference.kernels.compiled import Compiled
 from torchclust.inference.kernels.compiled_diagonal import CompiledDiagonal
-from torchclust.inference.kernels.proofs import prove_diagonal
+from torchclust.inference.kernels.proofs import prove, prove_diagonal
 from torchclust.models import Chunk
 
 pytestmark = pytest.mark.skipif(importlib.util.find_spec("triton") is None, reason="Triton is not installed")
@@ -62,6 +64,26 @@ def test_the_diagonal_steps_match_torchs_under_the_interpreter():
     in_a_new_process(interpret_diagonal, TRITON_INTERPRET="1")
 
 
+def small_problems(dtype, width=5, k=3):
+    x = torch.from_numpy(np.random.default_rng(0).normal(size=(2, k, 12, width))).to(dtype)
+    bounds = x.new_full((2, k * (k + 1) // 2, width, width), 0.04)
+    return x.mT @ x / 12, (x[..., 0, 0] / 2).softmax(1), bounds, 0 * bounds, x.new_full((2,), 1e-6)
+
+
+def interpret_ascent():
+    triton, twin = Compiled(cuda.run), Compiled(lambda launch: kernel_twins.ascend_small(*launch.arguments))
+    with mock.patch.object(cuda, "MOST_PROGRAMS", 1), mock.patch.object(compiled, "MOST_SMALL_STEPS", 14):
+        for k in (1, 3):
+            problems = small_problems(torch.float64, k=k)
+            torch.testing.assert_close(triton.ascend_small(*problems), twin.ascend_small(*problems))
+    prove(triton, "ascend_small", True, torch.device("cpu"), torch.float32)
+    prove(twin, "ascend_small", False, torch.device("cpu"), torch.float32)
+
+
+def test_the_small_ascent_reaches_the_duals_optimum_under_the_interpreter_by_its_twins_steps():
+    in_a_new_process(interpret_ascent, TRITON_INTERPRET="1")
+
+
 def compile_all(capability):
     """Go through Triton's own launcher as far as the card's binary. Return the PTX of each variant that it builds."""
     import triton
@@ -82,6 +104,8 @@ def compile_all(capability):
         calls = [each for shape in shapes for each in kmeans_calls(*shape, dtype)]
         for name, arguments in (*calls, *weight_calls(dtype), *weight_calls(dtype, p=16)):
             getattr(Compiled(build), name)(*arguments)
+        for width, k in ((5, 1), (16, 3), (64, 2)):
+            Compiled(build).ascend_small(*small_problems(dtype, width, k))
         for n, p, k, count in DIAGONAL_SHAPES:
             means, form = torch.zeros(count, k, p, dtype=dtype), CompiledDiagonal(build)
             found = form.diagonal_statistics(Chunk(means.new_zeros(n, p)), means[..., 0], means, means)

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from ..._memory import check_memory
-from ..kernels import column_sweeps, factorize, factorizing, invert
+from ..kernels import column_sweeps, factorize, factorizing, invert, small_ascent
 from ..runtime import CHECK_EVERY
 
 Solution = tuple[Tensor, Tensor, Tensor]
@@ -38,6 +38,9 @@ _ROUGH_GAP, _ROUGH_MARGIN = 1e-6, 0.95
 
 _SWEEP_SHARE = 0.5
 """Sweeps over the columns stop at a change of this share of the gap that is wanted."""
+
+_ASCENT_SHARE = 1e-3
+"""The kernel for small problems stops at a step that promises this share of the gap that is wanted."""
 
 _RETREATS = (0.5, 0.7, 1.0)
 """The successive shares of the way from a start that is not feasible to one that always is."""
@@ -67,8 +70,8 @@ class DualProblem:
     weights: Tensor
     bounds: Tensor
 
-    has_column_sweeps: ClassVar[bool] = False
-    """Whether the variables are laid out as `kernels.column_sweeps` writes them."""
+    has_intervals: ClassVar[bool] = False
+    """Whether the variables are those that the kernels know: an interval for each cluster, and then for each pair."""
 
     def covariances(self, shift: Tensor) -> Tensor:
         """Return the (B, K, p, p) covariances that dual variables imply."""
@@ -135,13 +138,17 @@ def solve_dual(problem: DualProblem, dual: Tensor | None, tolerances: Tensor, ma
     work = f"A graphical lasso of {n_matrices} x {width} x {width} entries"
     check_memory(n_bytes, problem.scatter.device, work, "Keep fewer features, or raise the penalty to split them up.")
     with factorizing(problem.scatter):
+        if max_iter > _ROUGH_STEPS // 10 and problem.has_intervals and (ascent := small_ascent(problem.scatter)):
+            arguments = problem.bounds, _feasible_start(problem, dual), _ASCENT_SHARE * tolerances
+            near = ascent(problem.scatter, problem.weights, *arguments).div_(problem.bounds).nan_to_num_(0.0, 0.0, 0.0)
+            return _ascend(problem, near, tolerances, max_iter)
         if width < _ROUGH_WIDTH or max_iter <= _ROUGH_STEPS // 10:
             return _ascend(problem, dual, tolerances, max_iter)
         # Single precision does most of the work at twice the speed; the problem's own precision certifies it.
         rough, is_near = tolerances.clamp_min(_ROUGH_GAP * width).float() * _ROUGH_MARGIN, False
         single = replace(problem.transformed(Tensor.float), weights=problem.weights)
         start = None if dual is None else dual.float()
-        if problem.has_column_sweeps and (sweep := column_sweeps(single.scatter)) is not None:
+        if problem.has_intervals and (sweep := column_sweeps(single.scatter)) is not None:
             start, is_near = _swept(single, sweep, start, rough)
         if problem.scatter.dtype == torch.float64 and not is_near:
             start = _ascend(single, start, rough, min(max_iter // 2, _ROUGH_STEPS))[1]

@@ -123,7 +123,7 @@ class FusedDual(JointDual):
     close in a sweep or two, is always feasible, and leaves the optimum where it is.
     """
 
-    has_column_sweeps = True
+    has_intervals = True
 
     @staticmethod
     def n_matrices(n_clusters: int) -> int:

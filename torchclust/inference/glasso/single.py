@@ -114,7 +114,7 @@ class _Box(DualProblem):
     """
 
     units: Tensor | None = None
-    has_column_sweeps = True
+    has_intervals = True
 
     def rescaled(self, inverse: Tensor) -> Self:
         if inverse.shape[-1] < _SCALED_WIDTH:

@@ -18,7 +18,7 @@ from ...models.gaussian.diagonal import log_variances_of
 from ...models.statistics import Parameters
 from ..threads import threads_to_blas, torch_threads_lent
 from . import array_steps, cpu, cuda, diagonal, lapack, reference
-from .compiled import FEW_CLUSTERS, MOST_FUSED, Compiled
+from .compiled import FEW_CLUSTERS, MOST_FUSED, SMALL_WIDTH, Compiled
 from .compiled_diagonal import LEAST_PART, N_TASKS, NARROW_CLUSTERS, CompiledDiagonal
 from .geometry import Geometry
 from .graphs import Capture, capture_on_cuda
@@ -293,6 +293,18 @@ def column_sweeps(scatter: Tensor) -> Callable[..., tuple[Tensor, Tensor]] | Non
     """
     fast = _fast(FAST_FORMS, "sweep_columns", scatter) if scatter.is_cpu and scatter.shape[1] <= MOST_FUSED else None
     return None if fast is None else fast.kernels.sweep_columns
+
+
+def small_ascent(scatter: Tensor) -> Callable[..., Tensor] | None:
+    """Return what takes small (B, K, p, p) single or fused graphical lassos near their solution in one launch, or None.
+
+    This too is only a warm start. It takes the scatter, the weights, the bounds, feasible dual variables, and the (B,)
+    gain of a step at which to stop. It returns better variables.
+    """
+    if scatter.is_cpu or (width := scatter.shape[-1]) > SMALL_WIDTH:
+        return None
+    fast = _fast(FAST_FORMS, "ascend_small", scatter, few=width <= SMALL_WIDTH // 2)
+    return None if fast is None else fast.kernels.ascend_small
 
 
 def factorizing(like: Tensor) -> AbstractContextManager[None]:

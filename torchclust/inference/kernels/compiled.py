@@ -18,6 +18,9 @@ FEW_CLUSTERS = 4
 MOST_FUSED, MOST_WORKING_ROWS, MOST_SWEEPS = 16, 600, 100
 """The limits of `sweep_columns`: on the clusters, on a column's entries that may be non-zero, and on its sweeps."""
 
+SMALL_WIDTH, MOST_SMALL_STEPS = 64, 500
+"""The limits of `ascend_small`: a matrix has to fit one program's registers."""
+
 
 @dataclass(frozen=True)
 class Launch:
@@ -112,6 +115,16 @@ class Compiled:
         n_reals = width + n_clusters * (width + most * (3 + most))
         self.run(Launch("sweep_columns", count, arguments, n_reals, most + 2 * width))
         return shift, solved != 0
+
+    def ascend_small(
+        self, scatter: Tensor, weights: Tensor, bounds: Tensor, shift: Tensor, tolerances: Tensor
+    ) -> Tensor:
+        (count, n_clusters, width), shift = scatter.shape[:3], shift.clone(memory_format=torch.contiguous_format)
+        given: Any = (each.to(scatter.dtype).contiguous() for each in (scatter, weights, bounds, shift, tolerances))
+        arguments = *given, width, n_clusters, MOST_SMALL_STEPS, 10 * torch.finfo(scatter.dtype).eps
+        n_reals = (shift.shape[1] + 2 * n_clusters) * width**2 + n_clusters * width
+        self.run(Launch("ascend_small", count, arguments, n_reals))
+        return shift
 
 
 def _new_labels(geometry: Geometry, n_starts: int) -> Tensor:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from ..runtime import memory_budget
-from .compiled import FEW_CLUSTERS, Launch
+from .compiled import FEW_CLUSTERS, SMALL_WIDTH, Launch
 from .compiled_diagonal import NARROW_CLUSTERS, UPDATED_COLUMNS
 
 MOST_PROGRAMS = 2**14
@@ -20,6 +20,8 @@ VARIANTS: dict[str, dict[str, int]] = {
     "hartigan of few": {"ROWS": 128, "LINES": 8, "CLUSTERS": 2, "NARROW": 16, "num_warps": 1},
     "hartigan": {"ROWS": 64, "LINES": 16, "CLUSTERS": 16, "NARROW": 32, "num_warps": 4},
     "sparse_weights": {"ROWS": 1024, "num_warps": 4},
+    "ascend_small of few": {"WIDTH": SMALL_WIDTH // 2, "num_warps": 4},
+    "ascend_small": {"WIDTH": SMALL_WIDTH, "num_warps": 8},
     "diagonal_coefficients": {"COLUMNS": 256, "num_warps": 2},
     "diagonal_sums of few": {"ROWS": 64, "COLUMNS": 64, "CLUSTERS": NARROW_CLUSTERS, "num_warps": 4},
     "diagonal_sums": {"ROWS": 64, "COLUMNS": 64, "CLUSTERS": 64, "num_warps": 8},
@@ -36,12 +38,14 @@ _FLOAT64_PRODUCTS = (3, 6)
 
 def kernel_for(launch: Launch) -> tuple[Any, dict[str, int]]:
     """Return a launch's Triton function, and the settings of its variant."""
-    from . import triton_diagonal, triton_hartigan, triton_starts, triton_weights
+    from . import triton_diagonal, triton_glasso, triton_hartigan, triton_starts, triton_weights
 
-    modules = triton_diagonal, triton_hartigan, triton_starts, triton_weights
+    modules = triton_diagonal, triton_glasso, triton_hartigan, triton_starts, triton_weights
     function = next(getattr(module, launch.name) for module in modules if hasattr(module, launch.name))
     if launch.name == "hartigan":
         is_few = launch.n_clusters <= FEW_CLUSTERS or not has_products(launch.data.dtype)
+    elif launch.name == "ascend_small":
+        is_few = launch.data.shape[-1] <= SMALL_WIDTH // 2
     else:
         is_few = launch.name == "diagonal_sums" and launch.n_clusters <= NARROW_CLUSTERS
     return function, VARIANTS[launch.name + " of few" * is_few]

@@ -12,7 +12,7 @@ from torch import Tensor
 from ...models import Chunk, DiagonalMixture, PrecisionMixture
 from ..nests import nested_map, tensors_in
 from . import array_steps, lapack, reference
-from .compiled import FEW_CLUSTERS
+from .compiled import FEW_CLUSTERS, SMALL_WIDTH
 from .diagonal import diagonal_update
 from .geometry import Geometry
 
@@ -26,6 +26,8 @@ def prove(form: Any, name: str, few: bool, device: torch.device, dtype: torch.dt
     """Raise unless a form's operation gives the reference's results, for few clusters or for many."""
     if name == "sweep_columns":
         return _prove_columns(form, dtype)
+    if name == "ascend_small":
+        return _prove_ascent(form, SMALL_WIDTH // 4 if few else _WIDTH, device, dtype)
     for arguments in _problems(name, FEW_CLUSTERS - 1 if few else _MANY_CLUSTERS, dtype):
         found = getattr(form, name)(*(_moved(each, device) for each in arguments))
         expected = getattr(reference, name)(*arguments)
@@ -87,6 +89,17 @@ def _prove_columns(form: Any, dtype: torch.dtype) -> None:
     _compare(
         "sweep_columns", covariances @ precisions, torch.diag_embed(torch.ones_like(x[..., 0, :])), 10 * _TOLERANCE
     )
+
+
+def _prove_ascent(form: Any, width: int, device: torch.device, dtype: torch.dtype) -> None:
+    """At the dual's optimum, a gradient step leaves each variable where it is."""
+    x = torch.from_numpy(np.random.RandomState(0).normal(size=(1, 2, _N_ROWS, width))).to(dtype)
+    scatter, weights, bounds = x.mT @ x / _N_ROWS, x.new_tensor([[0.3, 0.7]]), x.new_full((1, 3, width, width), 0.03)
+    arguments = scatter, weights, bounds, 0 * bounds, x.new_tensor([_TOLERANCE**2])
+    own, other, pair = (shift := form.ascend_small(*(each.to(device) for each in arguments)).cpu())[0]
+    first, second = torch.linalg.inv(scatter[0] + torch.stack([own + pair, other - pair]) / weights[0, :, None, None])
+    stepped = shift + torch.stack([first, second, first - second])
+    _compare("ascend_small", stepped.clamp(-bounds, bounds), shift, 10 * _TOLERANCE)
 
 
 def _compare(name: str, found: Tensor, expected: Tensor, margin: float) -> None:
