@@ -16,16 +16,19 @@ from torch import Tensor
 
 import torchclust as tc
 from tests.helpers import blobs, mixture
-from tests.kernel_cases import assert_matches, kmeans_calls, weight_calls
+from tests.kernel_cases import DIAGONAL_SHAPES, assert_diagonal_matches, assert_matches, kmeans_calls, weight_calls
 from tests.public_paths import PATHS, TOLERANCE, Outcome, X, of_analysis, of_mixture, of_partition, of_test
-from torchclust.inference.kernels.choice import FAST_FORMS
+from torchclust.inference.kernels.choice import DIAGONAL_FORMS, FAST_FORMS, GRAPHS
 
 from .common import RESULTS, timed
 from .gpu_jobs import time_jobs
+from .gpu_steps import time_search, time_steps
 from .jobs import JOBS
 from .releases import SECOND, release
 
 Path = Callable[[Tensor], Outcome]
+
+PARTS = ("kernels", "paths", "jobs", "steps", "search")
 
 LEAST_PVALUE = 1e-4
 """Two null distributions differ if the Kolmogorov-Smirnov test gives less than this."""
@@ -48,6 +51,9 @@ KERNEL_SHAPES = ((7, 3, 2), (100, 1000, 2), (45, 1, 3), (150, 20, 19), (300, 40,
 N_CROWDED = 3000
 """The problems in a batch that fills the card, where a race between a kernel's threads would show."""
 
+CROWDED_SHAPES = ((200_000, 100, 10, 1), (20_000, 768, 256, 1), (100, 300, 4, 1000))
+"""The rows, features, clusters and members of EM steps that fill it too."""
+
 
 def check_kernels(device: str, shapes: tuple[tuple[int, int, int], ...] = KERNEL_SHAPES, count: int = N_CROWDED) -> int:
     """Print a row per shape, and return the number that failed. A broken kernel would else only make the jobs slow."""
@@ -66,6 +72,21 @@ def check_kernels(device: str, shapes: tuple[tuple[int, int, int], ...] = KERNEL
         except Exception as error:
             n_failed, outcome = n_failed + 1, f"FAILED  {type(error).__name__}: {error}"
         print(f"kernels, {form}, {shape[0]} x {shape[1]}, K = {shape[2]}, {dtype}  {outcome}", flush=True)
+    return n_failed
+
+
+def check_diagonal(
+    device: str, shapes: tuple[tuple[int, int, int, int], ...] = (*DIAGONAL_SHAPES, *CROWDED_SHAPES)
+) -> int:
+    """The same for the steps of the diagonal mixtures."""
+    kernels, n_failed = DIAGONAL_FORMS[torch.device(device).type].kernels, 0
+    for shape, dtype in itertools.product(shapes, (torch.float32, torch.float64)):
+        try:
+            assert_diagonal_matches(kernels, *shape, dtype, device)
+            outcome = "ok"
+        except Exception as error:
+            n_failed, outcome = n_failed + 1, f"FAILED  {type(error).__name__}: {error}"
+        print(f"EM steps, {shape[0]} x {shape[1]}, K = {shape[2]}, {shape[3]} members, {dtype}  {outcome}", flush=True)
     return n_failed
 
 
@@ -100,11 +121,11 @@ def check(device: str, paths: Mapping[str, Path], large: Mapping[str, tuple[tupl
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cuda", help="the GPU, such as cuda:1")
-    parser.add_argument("parts", nargs="*", help="any of: kernels, paths, jobs")
+    parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(PARTS)}. The last runs only if it is named.")
     parser.add_argument("--earlier", type=pathlib.Path, help=f"a folder with {SECOND}, where there is no git history")
     options = parser.parse_args()
-    device, parts = options.device, options.parts or ["kernels", "paths", "jobs"]
-    if unknown := set(parts) - {"kernels", "paths", "jobs"}:
+    device, parts = options.device, options.parts or PARTS[:-1]
+    if unknown := set(parts) - set(PARTS):
         parser.error(f"unknown parts: {', '.join(unknown)}")
     if not torch.cuda.is_available():
         print(
@@ -115,7 +136,7 @@ def main() -> int:
     print(
         f"{torch.cuda.get_device_name(device)} against {torch.get_num_threads()} CPU threads, torch {torch.__version__}"
     )
-    n_failed = check_kernels(device) if "kernels" in parts else 0
+    n_failed = check_kernels(device) + check_diagonal(device) if "kernels" in parts else 0
     n_failed += check(device, PATHS, LARGE) if "paths" in parts else 0
     if "jobs" in parts:
         with contextlib.nullcontext(options.earlier) if options.earlier else release(SECOND) as earlier:
@@ -123,9 +144,17 @@ def main() -> int:
         print(table.to_string(index=False, float_format="{:.4g}".format, na_rep="-"))
         RESULTS.mkdir(exist_ok=True)
         table.to_csv(RESULTS / "gpu_jobs.csv", index=False)
-    if FAST_FORMS["cuda"].failed:
-        print("The Triton kernels failed their proof, so the reference ran in their place.")
-    return int(n_failed > 0 or FAST_FORMS["cuda"].failed)
+    rows = [*(time_steps(device) if "steps" in parts else ()), *([time_search(device)] if "search" in parts else ())]
+    if rows:
+        print(pd.DataFrame(rows).to_string(index=False, float_format="{:.4g}".format, na_rep="-"))
+    lost = {
+        "kernels": FAST_FORMS["cuda"].failed,
+        "EM steps": DIAGONAL_FORMS["cuda"].failed,
+        "graphs": not GRAPHS["cuda"],
+    }
+    for name in (name for name, is_lost in lost.items() if is_lost):
+        print(f"The {name} for CUDA failed their proof, so the reference ran in their place.")
+    return int(n_failed > 0 or any(lost.values()))
 
 
 if __name__ == "__main__":

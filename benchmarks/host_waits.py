@@ -3,14 +3,17 @@
 from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
+from unittest import mock
 
 import torch
 
 from benchmarks.common import Table, run
+from benchmarks.gpu_steps import FEW_STEPS, MORE_STEPS, TALL, tall_fits
 from benchmarks.jobs import JOBS
 from tests.helpers import module
-from tests.pretend_device import launches_and_waits, waits_per_em_step
+from tests.pretend_device import launches_and_waits, pretending, waits_per_em_step
 from torchclust import penalties as P
+from torchclust.inference import runtime
 from torchclust.models import BaseMixture, StudentMixture
 
 STRENGTH = 0.5
@@ -47,5 +50,23 @@ def launches(options: Namespace) -> Table:
         yield {"job": name, "launches": n_launches, "at_most": job.launches, "waits": n_waits}
 
 
+def tall_launches(options: Namespace) -> Table:
+    """The same for EM on many rows, with the chunks that a card of 80 GB would take."""
+    for shape in TALL:
+        with (
+            mock.patch.object(runtime, "CPU_TEMPORARY", 80 * 2**30 // runtime.GPU_BYTES_PER_ELEMENT),
+            pretending() as watch,
+        ):
+            counts = {}
+            for name, call in tall_fits(shape, watch.device).items():
+                watch.launches.clear(), call()
+                counts[name] = watch.launches.total()
+        yield {
+            "shape": shape,
+            "step": (counts["more"] - counts["few"]) / (MORE_STEPS - FEW_STEPS),
+            "fit": counts["whole"],
+        }
+
+
 if __name__ == "__main__":
-    run(__doc__, {"host_waits": host_waits, "launches": launches})
+    run(__doc__, {"host_waits": host_waits, "launches": launches, "tall_launches": tall_launches})

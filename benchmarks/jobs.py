@@ -6,8 +6,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 
 import torchclust as tc
+
+from . import own_models
 
 
 @dataclass(frozen=True)
@@ -16,7 +19,7 @@ class Job:
 
     Attributes:
         rows: Makes the rows.
-        call: The call, in terms of `tc`, `x` and `device`.
+        call: The call, in terms of `tc`, `torch`, `own`, `x` and `device`.
         seconds: The target on an H100.
         launches: The target for launches, if it has one.
     """
@@ -28,7 +31,9 @@ class Job:
 
     def on(self, device: Any) -> Callable[[], Any]:
         """Return the call, with its rows made."""
-        return partial(eval, self.call, {"tc": tc, "x": self.rows(), "device": device})
+        return partial(
+            eval, self.call, {"tc": tc, "torch": torch, "own": own_models, "x": self.rows(), "device": device}
+        )
 
 
 def groups(n_samples: int, n_features: int, n_groups: int = 3, dtype: type = np.float64) -> np.ndarray:
@@ -56,7 +61,18 @@ JOBS = {
         0.08,
         4000,
     ),
-    "analyze, Golub": Job(lambda: np.asarray(tc.datasets.load_golub().data), _ANALYZE, 1.0, 50_000),
-    "analyze, 200 x 20,000": Job(partial(groups, 200, 20_000, 4, np.float32), _ANALYZE, 1.8),
-    "analyze, 2000 x 2000": Job(partial(groups, 2000, 2000), _ANALYZE, 3.0),
+    "analyze, Golub": Job(lambda: np.asarray(tc.datasets.load_golub().data), _ANALYZE, 0.6, 32_000),
+    "analyze, 200 x 20,000": Job(partial(groups, 200, 20_000, 4, np.float32), _ANALYZE, 1.0),
+    "analyze, 2000 x 2000": Job(partial(groups, 2000, 2000), _ANALYZE, 2.0),
+    "MixtureSearch(), 100 x 300": Job(
+        lambda: np.asarray(tc.datasets.make_xie(2, random_state=0).data),
+        "tc.MixtureSearch(random_state=0, device=device).fit(x)",
+        0.12,
+    ),
+    "a Poisson model, 2000 x 1000, K = 4": Job(
+        partial(own_models.rows_for, "Poisson", 2000, 1000),
+        "tc.PenalizedMixture(own.Poisson, 4, random_state=0, device=device).fit(x)",
+        0.4,
+        12_000,
+    ),
 }

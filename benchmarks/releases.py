@@ -13,14 +13,18 @@ import numpy as np
 
 FIRST, SECOND, ROOT = "477a07f", "f6fe8af", Path(__file__).parents[1]
 
+OWN_MODELS = ROOT / "benchmarks/own_models.py"
+"""What a call knows as `own`."""
+
 SCRIPT = """
-import sys, time, warnings
+import runpy, sys, time, types, warnings
 import numpy as np
 import torch
 sys.path.insert(0, ".")
 import torchclust as tc
 warnings.simplefilter("ignore")
 x, device, _ = np.load(sys.argv[1]), sys.argv[2], tc.analyze  # The package loads on first use.
+own = types.SimpleNamespace(**runpy.run_path(sys.argv[4])) if "own." in {call!r} else None
 torch.zeros(1, device=device)
 print(flush=True)
 for _ in range(int(sys.argv[3])):
@@ -47,12 +51,15 @@ def release(commit: str) -> Iterator[Path | None]:
 def seconds(
     code: Path | None, x: np.ndarray, call: str, limit: float | None = None, *, device: str = "cpu", runs: int = 1
 ) -> list[float]:
-    """Time each of some runs of a call, with the package in the folder `code`. They all get `limit` if it is passed."""
+    """Time each of some runs of a call, with the package in the folder `code`. They all get `limit` if it is passed.
+
+    Any numbers that the call prints come before its time.
+    """
     if code is None:
         return [np.nan] * runs
     with tempfile.TemporaryDirectory() as folder:
         np.save(path := Path(folder, "x.npy"), x)
-        command = [sys.executable, "-c", SCRIPT.format(call=call), str(path), device, str(runs)]
+        command = [sys.executable, "-c", SCRIPT.format(call=call), str(path), device, str(runs), str(OWN_MODELS)]
         with subprocess.Popen(command, cwd=code, stdout=subprocess.PIPE, text=True) as process:
             assert process.stdout is not None
             process.stdout.readline()  # The imports are done.

@@ -10,12 +10,11 @@ from typing import Any
 import numpy as np
 import torch
 from sklearn.mixture import GaussianMixture
-from torch.distributions import Distribution, Independent, Normal
 
 import torchclust as tc
 from torchclust.inference import fit_mixture, graphical_lasso
 from torchclust.inference.data.rows import Rows
-from torchclust.models import BaseMixture, Chunk, DiagonalMixture, PrecisionMixture
+from torchclust.models import Chunk, DiagonalMixture, PrecisionMixture
 
 from .common import Table, in_r, row, run, timed
 
@@ -152,31 +151,6 @@ def proximal(options: Namespace) -> Table:
         yield row(f"proximal solver, {kind}", "our EM", ours, theirs, "0.1", objective_shortfall=gap)
 
 
-class PlainGaussian(BaseMixture):
-    """The `diag` model as a user would write it, with no closed form."""
-
-    def __init__(self, n_components: int, n_features: int, strengths: tuple[float, float]) -> None:
-        super().__init__(n_components, n_features)
-        for name, strength in zip(("means", "departures"), strengths):
-            setattr(self, name, torch.nn.Parameter(torch.zeros(n_components, n_features)))
-            self.register_penalty(name, strength)
-
-    def components(self) -> Distribution:
-        return Independent(Normal(self.means, (self.departures / 2).exp()), 1)
-
-
-def new_model(options: Namespace) -> Table:
-    x, strengths = np.asarray(tc.datasets.make_xie(4, random_state=0).data), (12.0, 8.0)
-    x = (x - x.mean(0)) / x.std(0)
-    closed = tc.PenalizedGaussianMixture(mean_penalty=strengths[0], covariance_penalty=strengths[1], random_state=0)
-    theirs = timed(partial(closed.fit, x), options.repeats)[0]
-    for solver in ("em", "proximal"):
-        general = tc.PenalizedMixture(partial(PlainGaussian, strengths=strengths), solver=solver, random_state=0)
-        ours = timed(partial(general.fit, x), options.repeats)[0]
-        gap = (closed.objective_ - general.objective_) / abs(closed.objective_)
-        yield row(f"a new model, {solver}, 100 x 300", "our closed forms", ours, theirs, "", objective_shortfall=gap)
-
-
 if __name__ == "__main__":
-    parts = (sigclust, search, sparse_kmeans, glasso, em_step, proximal, new_model)
+    parts = (sigclust, search, sparse_kmeans, glasso, em_step, proximal)
     run(__doc__, {f"speed_{part.__name__}": part for part in parts}, repeats=5, has_quick=True)

@@ -24,25 +24,20 @@ QUICK_STEP = 6
 """The quick mode takes one set of the corpus in so many."""
 
 
-def _beside_release(task: str, x: np.ndarray, call: str, target: int, quick: bool, **others: str) -> Table:
-    """Yield a row for `call`, and one for each of our `others`, which get as long as the release took."""
+def _beside_release(task: str, x: np.ndarray, call: str, target: int, quick: bool) -> dict[str, Any]:
     ours = seconds(ROOT, x, call)[0]
     with release(FIRST) as old:
         limit = PATIENCE * target * ours
         theirs = seconds(old, x, call, limit)[0]
-    more: dict[str, Any] = {"note": "the release was stopped, so the ratio is higher" if theirs == limit else ""}
-    yield row(task, FIRST, ours, theirs, "" if quick else str(target), **more)
-    for name, other in others.items():
-        taken = seconds(ROOT, x, other, allowed := float(np.fmin(theirs, limit)))[0]
-        note = "ours was stopped, so the ratio is lower" if taken == allowed else more["note"]
-        yield row(f"{task}, {name}", FIRST, taken, theirs, "", note=note)
+    note = "the release was stopped, so the ratio is higher" if theirs == limit else ""
+    return row(task, FIRST, ours, theirs, "" if quick else str(target), note=note)
 
 
 def jobs(options: Namespace) -> Table:
     """The jobs that `make gpu-check` times, on a CPU. Short ones are warm."""
     with release(SECOND) as old:
         for name, job in list(JOBS.items())[: 5 if options.quick else None]:
-            x, runs = job.rows(), 4 if job.seconds <= 1 else 1
+            x, runs = job.rows(), 4 if job.seconds <= 0.6 and "own." not in job.call else 1
             yield row(name, SECOND, *(min(seconds(code, x, job.call, runs=runs)) for code in (ROOT, old)), "0.9")
 
 
@@ -78,7 +73,7 @@ def tall_sigclust(options: Namespace) -> Table:
     x = groups(5000 if options.quick else 50_000, 50)
     for method in ("soft", "rotation"):
         call = f"tc.sigclust(x, method={method!r}, random_state=0)"
-        yield from _beside_release(f"sigclust, {method}, {len(x)} x 50", x, call, 5, options.quick)
+        yield _beside_release(f"sigclust, {method}, {len(x)} x 50", x, call, 5, options.quick)
 
 
 def full(options: Namespace) -> Table:
@@ -88,7 +83,8 @@ def full(options: Namespace) -> Table:
     # The release has only L1, and does not know it by that name.
     under_l1 = fit.format("**{'covariance_penalty': 'l1'} if hasattr(tc.penalties, 'JointGraphical') else {}")
     task = f"full, K = 3, {x.shape[1]} Golub genes"
-    yield from _beside_release(task, x, under_l1, 4, options.quick, fused=fit.format(""))
+    yield (plain := _beside_release(task, x, under_l1, 4, options.quick))
+    yield row(f"{task}, fused", "ours under L1", seconds(ROOT, x, fit.format(""))[0], plain["ours_s"], "0.5")
 
 
 if __name__ == "__main__":

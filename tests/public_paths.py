@@ -93,6 +93,17 @@ def of_default_search(x):
     return Outcome.of(found.labels, [search.best_estimator_.n_components], [found.values, found.draws])
 
 
+class Cauchy(FarNormal):
+    def cell(self, values, shape):
+        return torch.distributions.Cauchy(values, shape)
+
+
+def of_batch(x):
+    model = DiagonalMixture(2, x.shape[1], mean_penalty=2.0, dtype=x.dtype, device=x.device)
+    fits = inference.fit_batch(model, torch.stack([standard(x), standard(x).flip(1)]), generator=seeded(x))
+    return Outcome.of(fits.labels[1].cpu().numpy(), [fits.objective / len(x), fits.support, fits.converged])
+
+
 def of_partition(estimator, x):
     return Outcome.of(estimator.fit(x).predict(x), [estimator.support_[:3]], [estimator.feature_weights_])
 
@@ -243,6 +254,11 @@ PATHS |= {
     "own model": lambda x: of_mixture(
         tc.MixtureSearch(2, model=FarNormal, strengths={"values": [1]}, solver="proximal", n_init=1, random_state=0), x
     ),
+    "own model, EM": lambda x: of_mixture(
+        tc.PenalizedMixture(FarNormal, n_init=2, strengths={"values": 1}, random_state=0), x
+    ),
+    "own density": lambda x: of_mixture(tc.PenalizedMixture(Cauchy, n_init=2, random_state=0), x),
+    "fit_batch": of_batch,
     "save and load": saved_and_loaded,
     "fit_mixture": in_place,
     "ProximalAdam": partial(in_a_loop, kind=DiagonalMixture, optimizer=inference.ProximalAdam),

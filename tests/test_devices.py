@@ -4,6 +4,7 @@ import copy
 import io
 import pickle
 import warnings
+from contextlib import nullcontext
 from functools import cache, partial
 from unittest import mock
 
@@ -15,8 +16,9 @@ import torch
 import torchclust as tc
 from benchmarks import gpu_check
 from benchmarks.gpu_jobs import time_jobs
+from benchmarks.gpu_steps import time_steps
 from benchmarks.jobs import JOBS, Job
-from tests import pretend_device, stepping
+from tests import kernel_twins, pretend_device, stepping
 from tests.densities import DATA, PoissonMixture
 from tests.helpers import mixture, module, noisy, same, training_habits
 from tests.new_process import new_process
@@ -58,8 +60,10 @@ def on_the_cpu(name):
         return PATHS[name](ROWS)
 
 
-def on_the_pretend_device(name):
-    with pretending() as watch, training_habits():
+def on_the_pretend_device(name, with_small_ascent=False):
+    """The kernel for small graphical lassos stops nearer to their optimum than a CPU does."""
+    without = mock.patch("torchclust.inference.glasso.dual.small_ascent", lambda scatter: None)
+    with pretending() as watch, training_habits(), nullcontext() if with_small_ascent else without:
         outcome = PATHS[name](ROWS.to(watch.device))
     assert watch.launches.total() > 50
     return outcome
@@ -79,7 +83,14 @@ def test_every_path_gives_the_same_result_under_training_habits_and_a_meta_defau
 @pytest.mark.parametrize("name", PATHS)
 def test_every_path_on_the_pretend_device_gives_the_result_of_the_cpu(name, elsewhere):
     found = elsewhere(on_the_pretend_device, name)
-    assert found.distance(on_the_cpu(name), same_stream=True) < (TOLERANCE if name in LOOPS else 1e-5)
+    is_alike = name not in (*LOOPS, "own density")  # A CPU's M-step skips the rows that a cluster has no share of.
+    assert found.distance(on_the_cpu(name), same_stream=True) < (1e-5 if is_alike else TOLERANCE)
+
+
+@noisy
+@pytest.mark.parametrize("name", ["tied, EM", "fused graphical lasso", "full under L1", "tensor functions"])
+def test_small_graphical_lassos_by_their_kernel_agree_with_the_cpu(name, elsewhere):
+    assert 0 < elsewhere(on_the_pretend_device, name, True).distance(on_the_cpu(name), same_stream=True) < TOLERANCE
 
 
 @noisy
@@ -114,6 +125,20 @@ def test_the_gpu_check_gives_every_figure_of_a_job():
     (row,) = time_jobs({"small": job}, "cpu", None)
     assert row["launches"] > 100 and min(row["seconds"], row["cpu"], row["busy"]) > 0
     assert np.isfinite(row["first_call"]) and np.isnan(row["f6fe8af"])
+
+
+def check_diagonal_twins(is_broken):
+    with (
+        pretending() as watch,
+        mock.patch.object(kernel_twins, "diagonal_update", mock.Mock()) if is_broken else nullcontext(),
+    ):
+        return gpu_check.check_diagonal(watch.device, gpu_check.DIAGONAL_SHAPES[:2])
+
+
+@noisy
+def test_the_gpu_check_tries_and_times_the_em_steps(elsewhere):
+    assert [elsewhere(check_diagonal_twins, is_broken) for is_broken in (False, True)] == [0, 4]
+    assert [row["target"] for row in time_steps("cpu", {(300, 5, 2): 1.0})] == [1.0, 0.03]
 
 
 def test_the_gpu_check_says_when_there_is_no_gpu(capsys):

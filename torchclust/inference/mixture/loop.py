@@ -29,15 +29,9 @@ def runs_blind(steps: Steps, penalties: Penalties) -> bool:
 
 
 def solve(steps: Steps, rows: Rows, state: State, solver: Solver, strengths: Tensor | None = None) -> Fits:
-    """Fit from a batch of B models, at (B, penalties) strengths or the model's own."""
-    fits = _solve(steps, rows, state, solver, strengths)
-    with torch.no_grad():
-        exact = steps._exact_steps(fits)
-    return fits if exact is None else _solve(exact, rows, state, solver, strengths)
+    """Fit from a batch of B models, at (B, penalties) strengths or the model's own.
 
-
-def _solve(steps: Steps, rows: Rows, state: State, solver: Solver, strengths: Tensor | None) -> Fits:
-    """On a GPU, inner solvers look at their results only until the first check. From then on they take as many steps as
+    On a GPU, inner solvers look at their results only until the first check. From then on they take as many steps as
     they have last needed. If that cuts one short, the run is taken again with twice as many.
     """
     method, penalties = SOLVERS[solver.name](steps, rows, solver), Penalties.of(steps.model, strengths)
@@ -47,7 +41,7 @@ def _solve(steps: Steps, rows: Rows, state: State, solver: Solver, strengths: Te
         for checked in method.first(state, penalties):
             record.add([(checked.n_iter, checked.recent[:, -1])])
         while True:
-            now, entries = runs.take(checked)
+            now, entries = runs.next_for(checked)(checked, method.until_check(checked))
             n_active, needed = _look(now)
             if now.run.length is not None and needed > now.run.length:
                 checked = replace(checked, run=Run(2 * now.run.length, now.run.probes))
@@ -61,9 +55,11 @@ def _solve(steps: Steps, rows: Rows, state: State, solver: Solver, strengths: Te
                 leaving, staying = now.active.byte().argsort(stable=True).tensor_split([len(now.active) - n_active])
                 record.finish(now, leaving, staying, *method.finished(now, leaving))
                 if not n_active:
-                    return record.fits()
+                    break
                 now = now[staying]
             checked = now
+        exact = steps._exact_steps(fits := record.fits())
+    return fits if exact is None else solve(exact, rows, state, solver, strengths)
 
 
 def _look(now: Iterate) -> list[int]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -32,29 +33,33 @@ class Runs:
     _key: Any = None
     _size: int = 0
 
-    def take(self, now: Iterate) -> tuple[Iterate, list[Entry]]:
-        """Return the batch at its next check, and an entry for each step on the way."""
-        count, key = self.method.until_check(now), (len(now.active), now.run.length)
+    def next_for(self, now: Iterate) -> Callable[[Iterate, int], tuple[Iterate, list[Entry]]]:
+        """Return what takes the next run: a function of the batch and a number of steps, which also lists each step."""
+        count, key, known = (
+            self.method.until_check(now),
+            (len(now.active), now.run.length),
+            self.method.steps._capturable,
+        )
         # A batch of a new size first runs eagerly, which does whatever is done only once.
         is_warm, self._size = self._size == key[0], key[0]
-        if not (is_warm and self._may_capture(now, count)):
-            return self._eager(now, count)
-        known = self.method.steps._capturable
-        if self._key != key and now.run.length in known:
-            self._key, self._graph = key, self._captured(now, count) if known[now.run.length] else None
-        if self._key == key and self._graph is not None:
-            return self._replayed(self._graph, now, count)
-        if now.run.length in known:
-            return self._eager(now, count)
-        # The first such run of these steps is watched, and a replay then has to repeat its result.
+        if not (is_warm and self._may_capture(now, count) and known.get(now.run.length, True)):
+            return self._eager
+        if now.run.length not in known:
+            return self._rehearsed
+        if self._key != key:
+            self._key, self._graph = key, self._captured(now, count)
+        return self._eager if self._graph is None else self._replayed
+
+    def _rehearsed(self, now: Iterate, count: int) -> tuple[Iterate, list[Entry]]:
+        """The first such run of these steps is watched, and a replay then has to repeat its result."""
         with Rehearsal() as rehearsal:
             found = self._eager(now, count)
-        known[now.run.length] = not rehearsal.obstacle
-        if not rehearsal.obstacle and (graph := self._captured(now, count)) is not None:
-            if torch.allclose(self._replayed(graph, now, count)[0].recent, found[0].recent, 1e-5, equal_nan=True):
-                self._key, self._graph = key, graph
-            else:
-                give_up_graphs(now.active.device, "a replay disagrees with the eager steps")
+        self.method.steps._capturable[now.run.length] = not rehearsal.obstacle
+        self._key = len(now.active), now.run.length
+        self._graph = None if rehearsal.obstacle else self._captured(now, count)
+        again = found if self._graph is None else self._replayed(now, count)
+        if again is not found and not torch.allclose(again[0].recent, found[0].recent, 1e-5, equal_nan=True):
+            give_up_graphs(now.active.device, "a replay disagrees with the eager steps")
         return found
 
     def keeps_finished(self, now: Iterate) -> bool:
@@ -91,8 +96,8 @@ class Runs:
             give_up_graphs(now.active.device, str(error))
             return None
 
-    def _replayed(self, graph: Graph, now: Iterate, count: int) -> tuple[Iterate, list[Entry]]:
-        moving, entries, needed = graph(_moving(now))
+    def _replayed(self, now: Iterate, count: int) -> tuple[Iterate, list[Entry]]:
+        moving, entries, needed = self._graph(_moving(now))  # type: ignore[misc]
         return replace(now, **moving, run=replace(now.run, needed=needed), count=now.count + count), entries
 
 
