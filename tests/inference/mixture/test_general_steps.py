@@ -7,6 +7,7 @@ import numpy as np
 import pyro.distributions
 import pytest
 import torch
+from scipy.optimize import minimize_scalar
 from torch import distributions as D
 from torch import nn
 from torch.utils.data import DataLoader
@@ -213,3 +214,17 @@ def test_a_density_with_a_kink_takes_gradient_steps():
     make = cells(lambda a, b: D.Laplace(3 * a, b.exp()))
     fit = tc.PenalizedMixture(partial(Made, make), n_init=1, random_state=0, tol=1e-5).fit(drawn(make)[1])
     assert "M-step: proximal gradient steps" in fit.plan_
+
+
+def test_students_scales_find_their_common_level_on_wide_data():
+    rng = np.random.default_rng(0)
+    classes = np.arange(60) % 2
+    x = (rng.normal(size=(60, 800)) + 3 * classes[:, None] * (np.arange(800) < 40)) / rng.gamma(2, size=(60, 1))
+    fit = tc.PenalizedMixture(StudentMixture, 2, init=classes, random_state=0).fit(x)
+    model, rows = fit.module_, torch.from_numpy(x)
+
+    def loss(shift):
+        return model.with_values({"departures": model.departures.detach() + shift}).loss(rows).item()
+
+    assert fit.converged_
+    assert loss(0.0) - minimize_scalar(loss, bounds=(-1, 1)).fun < 1e-8 * x.size

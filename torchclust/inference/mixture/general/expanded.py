@@ -14,10 +14,11 @@ from ....models.exponential import FORMS, Form
 from ....models.medians import lower_median
 from ....models.statistics import Density, Parameters
 from ...data.rows import Rows
+from ...optim.curvature import gradients_of
 from ...processes import add_across
 from ..members import over_members
 from ..misfit import Misfit, OnSums
-from ..state import Fits, Penalties, Reason
+from ..state import Fits, Penalties, Reason, State, chosen
 from ..steps import Responsibilities, Steps
 from .newton import NewtonSteps
 
@@ -136,6 +137,11 @@ class HeavyTailedSteps(ExpandedSteps):
     def __init__(self, model: BaseMixture, df: float, x: Tensor) -> None:
         super().__init__(model, FORMS[torch.distributions.Normal], lower_median(x).nan_to_num(0.0))
         self.df = df
+        leaves = {name: value[0].requires_grad_() for name, value in State.of(model).parameters.items()}
+        with torch.enable_grad():
+            scales = self._arguments(model.with_values(leaves))["scale"]
+            slopes = dict(zip(leaves, gradients_of(scales.sum(), list(leaves.values()))))
+        self._scale_names = [name for name in self._signs if leaves[name].ndim and slopes[name].any()]
 
     def _arguments(self, model: Any) -> Parameters:
         components = model.components()
@@ -164,3 +170,27 @@ class HeavyTailedSteps(ExpandedSteps):
             return chunk.mask_other_clusters(joint.to(chunk.x.dtype))
 
         return density
+
+    def _step(
+        self, misfit: Misfit, values: Parameters, penalties: Penalties, tolerance: float
+    ) -> tuple[Parameters, Tensor, Tensor, Tensor]:
+        values, settled, helped, is_enough = super()._step(misfit, values, penalties, tolerance)
+        if self._scale_names:
+            values = self._levelled(misfit, values, penalties)
+        return values, settled, helped, is_enough
+
+    def _levelled(self, misfit: Misfit, values: Parameters, penalties: Penalties) -> Parameters:
+        """Take a Newton step that moves all the scales alike, and keep it where it helps and no penalty objects.
+
+        Each row has a scale of its own, so the level of all the scales is about p / df times less certain than one
+        scale is. Steps on single entries would need that many rounds to find it.
+        """
+        ones = {name: torch.ones_like(values[name][:1]) for name in self._scale_names}
+        loss, gradients, products = self._derivatives(misfit, values, ones)
+        trial = dict(values)
+        for name in ones:
+            slope, curve = (each[name].sum(-1, keepdim=True) for each in (gradients, products))
+            trial[name] = values[name] - torch.where(curve > 0, slope / curve, 0).clamp(-1, 1)
+            if (minimum := self._limits[name].get("minimum")) is not None:
+                trial[name] = trial[name].maximum(minimum)
+        return chosen((misfit.total(trial) < loss) & (penalties.total(trial) <= penalties.total(values)), trial, values)
