@@ -240,8 +240,9 @@ class BaseMixture(PenalizedModule):
                 value = value.detach().triu() if self.constraint(name).get("positive_definite") else value.detach()
                 tolerance = selection.zero_tolerance(self, name, value)
                 count = selection.penalty_counts(self.penalties().get(name), value, tolerance, value.ndim)
-                axis = 0 if name in by_cluster else None
-                total = total + (selection.free_entries(value, axis, tolerance).sum() if count is None else count)
+                if count is None:
+                    count = selection.free_entries(value, 0 if name in by_cluster else None, tolerance, tolerance).sum()
+                total = total + count
         return total
 
     def _frozen_parameters(self) -> list[str]:

@@ -52,13 +52,15 @@ def differs_by_feature(value: Tensor, axis: int, tolerance: Tensor | float) -> T
     return differs.movedim(axis - 1, 0).reshape(value.shape[axis], -1).any(1)
 
 
-def free_entries(value: Tensor, axis: int | None, tolerance: Tensor | float) -> Tensor:
-    """Mark the entries that are neither zero nor fused with an earlier cluster's along `axis`."""
-    free = value.abs() > tolerance
-    for cluster in range(1, 0 if axis is None else value.shape[axis]):
-        assert axis is not None
-        apart = (value - value.narrow(axis, cluster, 1)).abs() > tolerance
-        free.select(axis, cluster).logical_and_(apart.narrow(axis, 0, cluster).all(axis))
+def free_entries(value: Tensor, axis: int | None, zero: Tensor | float, tie: Tensor | float) -> Tensor:
+    """Mark the entries that are above `zero` in size, and further than `tie` from earlier clusters' along `axis`."""
+    free = value.abs() > zero
+    if axis is not None:
+        for gap in range(1, value.shape[axis]):
+            count = value.shape[axis] - gap
+            limit = tie.expand_as(value).narrow(axis, 0, count) if isinstance(tie, Tensor) else tie
+            apart = (value.narrow(axis, gap, count) - value.narrow(axis, 0, count)).abs() > limit
+            free.narrow(axis, gap, count).logical_and_(apart)
     return free
 
 

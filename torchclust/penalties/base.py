@@ -207,7 +207,8 @@ class BuiltIn(Penalty, keeps_shortcuts=False):
 
     def _batch_value(self, x: Tensor, strength: Tensor | None) -> Tensor:
         x = x if x.ndim > 1 else x[:, None]
-        return self._terms(x, self._strength_for(x, strength)).flatten(1).sum(1)
+        terms = self._terms(x, self._strength_for(x, strength)).flatten(1)
+        return terms.squeeze(1) if terms.shape[1] == 1 else terms.sum(1)
 
     def _batch_prox(self, x: Tensor, step: Tensor, strength: Tensor | None) -> Tensor:
         if x.ndim == 1:

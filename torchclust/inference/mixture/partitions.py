@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -23,12 +25,20 @@ OUTLYING = 2.0
 
 _TINY = 1e-300
 
+KEPT_SCORES = 32
+"""A sample keeps this many principal components of each view, so that a search finds them once for all its K."""
 
-def leading_scores(x: Tensor, count: int) -> Tensor:
+
+def _leading_scores(x: Tensor, count: int) -> Tensor:
     """Return the (..., n, count) leading principal-component scores, padded with zeros if there are fewer."""
     scores = principal_components(x - x.mean(-2, keepdim=True))[0][..., :count]
-    largest = scores.abs().amax((-2, -1), keepdim=True).clamp_min(torch.finfo(x.dtype).tiny)
-    return torch.nn.functional.pad(scores / largest, (0, count - scores.shape[-1]))
+    return torch.nn.functional.pad(scores, (0, count - scores.shape[-1]))
+
+
+def _view_scores(x: Tensor, count: int) -> Tensor:
+    """Return the (4, D, n, count) scores of (D, n, p) values, of their sizes and squares, and of the rows' lengths."""
+    views = x, x.abs(), x.square(), x.square().sum(2, keepdim=True)
+    return torch.stack([_leading_scores(view, count) for view in views])
 
 
 def starting_partitions(
@@ -39,7 +49,13 @@ def starting_partitions(
     `"auto"` runs k-means on several views. The leading components of x show shifts in the means, and
     those of |x| and x**2, and the rows' lengths, show clusters that differ only in their spread.
     """
-    found = _candidates(sample.x[None].double(), n_clusters, strategy, n_init, generator)[0]
+
+    def scores(x: Tensor, count: int) -> Tensor:
+        if count > KEPT_SCORES:
+            return _view_scores(x, count)
+        return sample.remembered(_view_scores, lambda _: _view_scores(x, KEPT_SCORES))[..., :count]
+
+    found = _candidates(sample.x[None].double(), n_clusters, strategy, n_init, generator, scores=scores)[0]
     if n_clusters == 1:
         return found
     known = _around_known(sample, n_clusters) if strategy == "auto" else []
@@ -73,7 +89,13 @@ def _is_new(partitions: Tensor) -> Tensor:
 
 
 def _candidates(
-    x: Tensor, n_clusters: int, strategy: str, n_init: int, generator: torch.Generator, per_view: int = VIEW_STARTS
+    x: Tensor,
+    n_clusters: int,
+    strategy: str,
+    n_init: int,
+    generator: torch.Generator,
+    per_view: int = VIEW_STARTS,
+    scores: Callable[[Tensor, int], Tensor] = _view_scores,
 ) -> Tensor:
     """Return (D, S, n) partitions of (D, n, p) data sets, the most promising first."""
     count, n_rows = x.shape[:2]
@@ -89,8 +111,9 @@ def _candidates(
     if strategy == "kmeans":
         return plain
     width = n_clusters + 1
-    shifts, sizes, squares = (leading_scores(view, width) for view in (x, x.abs(), x.square()))
-    lengths = leading_scores(x.square().sum(2, keepdim=True), width)
+    leading = scores(x, width)
+    largest = leading.abs().amax((2, 3), keepdim=True).clamp_min(torch.finfo(x.dtype).tiny)
+    shifts, sizes, squares, lengths = leading / largest
     fewest = torch.arange(width, device=x.device) < n_clusters - 1
     views = torch.stack([shifts * fewest, sizes * fewest, squares * fewest, lengths, shifts, sizes, squares], 1)
     geometry = Geometry.of(views.flatten(0, 1))

@@ -122,8 +122,8 @@ class Mixture(BaseMixture):
         if self._frozen_parameters():
             return super().degrees_of_freedom(parameters)
         scale = self.reference_variances.sqrt()
-        free = self._count_free(parameters["means"], self.mean_penalty, scale, 2)
-        return self.n_components - 1 + free + self._covariance_freedom(parameters, free)
+        free_means = self._count_free(parameters["means"], self.mean_penalty, scale, 2)
+        return self.n_components - 1 + free_means[0] + self._covariance_freedom(parameters, free_means)
 
     @float32_at_least
     def feature_importance(self) -> Tensor:
@@ -159,7 +159,7 @@ class Mixture(BaseMixture):
     def _draw_noise(self, parameters: Parameters, labels: Tensor, generator: torch.Generator | None) -> Tensor:
         raise NotImplementedError
 
-    def _covariance_freedom(self, parameters: Parameters, free_means: Tensor) -> Tensor | int:
+    def _covariance_freedom(self, parameters: Parameters, free_means: tuple[Tensor, Tensor]) -> Tensor | int:
         raise NotImplementedError
 
     def _standard_normal(self, n_rows: int, n_columns: int, generator: torch.Generator | None) -> Tensor:
@@ -176,17 +176,15 @@ class Mixture(BaseMixture):
     def _differs(self, values: Tensor, penalty: Penalty | None) -> Tensor:
         return (values.amax(-2) - values.amin(-2)).detach() > self._resolution(penalty)
 
-    def _free_entries(self, value: Tensor, penalty: Penalty | None, axis: int | None) -> Tensor:
-        """Mark the standardized values that are neither zero nor fused with an earlier cluster's along `axis`."""
-        exact = penalty is None or (penalty.has_prox and not isinstance(penalty, Sum))
-        ties = 0.0 if exact and has_separable_penalty(self) else self._resolution(penalty)
-        return free_entries(value, axis, ties) & (value.abs() > self._resolution(penalty))
-
     def _count_free(
         self, value: Tensor, penalty: Penalty | None, scale: Tensor | float, ndim: int, by_cluster: bool = True
-    ) -> Tensor:
-        """Return the (...,) free values of a parameter with `ndim` axes and the unit `scale`."""
-        counts = penalty_counts(penalty, value, self._resolution(penalty) * scale, ndim)
-        if counts is not None:
-            return counts
-        return self._free_entries(value / scale, penalty, -ndim if by_cluster else None).flatten(-ndim).sum(-1)
+    ) -> tuple[Tensor, Tensor]:
+        """Return the (...,) number of free values in a parameter with `ndim` axes and the unit `scale`, and a mask.
+
+        The mask marks what is neither zero nor fused with an earlier cluster's value. A penalty may count otherwise.
+        """
+        resolution, standardized = self._resolution(penalty), value / scale
+        exact = (penalty is None or (penalty.has_prox and not isinstance(penalty, Sum))) and has_separable_penalty(self)
+        free = free_entries(standardized, -ndim if by_cluster else None, resolution, 0.0 if exact else resolution)
+        counts = penalty_counts(penalty, value, resolution * scale, ndim)
+        return free.flatten(-ndim).sum(-1) if counts is None else counts, free

@@ -158,13 +158,10 @@ class DiagonalMixture(Mixture, keeps_shortcuts=True):
         scales = self.to_variances(parameters["departures"]).sqrt().expand(self.n_components, -1)
         return scales[labels] * self._standard_normal(len(labels), self.n_features, generator)
 
-    def _covariance_freedom(self, parameters: Parameters, free_means: Tensor) -> Tensor | int:
+    def _covariance_freedom(self, parameters: Parameters, free_means: tuple[Tensor, Tensor]) -> Tensor | int:
         if self.shared:
             return self.n_features
         # Xie, Pan and Shen count a cluster's mean and variance of one feature once, together.
-        departures, means = parameters["departures"], parameters["means"] / self.reference_variances.sqrt()
-        departed = self._count_free(departures, self.covariance_penalty, 1.0, 2)
-        both = self._free_entries(departures, self.covariance_penalty, -2) & self._free_entries(
-            means, self.mean_penalty, -2
-        )
-        return self.n_features + departed - both.sum((-2, -1)).minimum(departed).minimum(free_means)
+        n_means, means = free_means
+        n_departed, departed = self._count_free(parameters["departures"], self.covariance_penalty, 1.0, 2)
+        return self.n_features + n_departed - (means & departed).sum((-2, -1)).minimum(n_departed).minimum(n_means)

@@ -152,8 +152,10 @@ class FactorMixture(Mixture, keeps_shortcuts=True):
         own = self._standard_normal(len(labels), self.n_features, generator)
         return shared + own * (parameters["departures"] / 2).exp()
 
-    def _covariance_freedom(self, parameters: Parameters, free_means: Tensor) -> Tensor | int:
+    def _covariance_freedom(self, parameters: Parameters, free_means: tuple[Tensor, Tensor]) -> Tensor | int:
         penalty = self.covariance_penalty if self.n_factors else None
-        free = self._count_free(parameters["loadings"], penalty, self.reference_variances.sqrt(), 2, by_cluster=False)
+        free, _ = self._count_free(
+            parameters["loadings"], penalty, self.reference_variances.sqrt(), 2, by_cluster=False
+        )
         rotations = self.n_factors * (self.n_factors - 1) // 2
         return self.n_features + free.clamp_max(self.n_factors * self.n_features - rotations)

@@ -146,8 +146,8 @@ class PrecisionMixture(Mixture, keeps_shortcuts=True):
             noise[rows] = torch.linalg.solve_triangular(factor, noise[rows], upper=False, left=False)
         return noise
 
-    def _covariance_freedom(self, parameters: Parameters, free_means: Tensor) -> Tensor | int:
-        return self._count_free(parameters["precisions"].triu(), self.covariance_penalty, self._precision_units(), 3)
+    def _covariance_freedom(self, parameters: Parameters, free_means: tuple[Tensor, Tensor]) -> Tensor | int:
+        return self._count_free(parameters["precisions"].triu(), self.covariance_penalty, self._precision_units(), 3)[0]
 
     def _precision_units(self) -> Tensor:
         scale = self.reference_variances.rsqrt()
