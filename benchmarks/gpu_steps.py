@@ -57,7 +57,7 @@ def time_steps(device: str, shapes: dict[tuple[int, int, int], float] = TALL) ->
 
 
 def time_search(device: str, n_genes: int = 3051) -> dict[str, Any]:
-    """The search of Zhou, Pan and Shen (2009) on Golub's genes, for which they report K = 3."""
+    """The search of Zhou, Pan and Shen (2009) on Golub's genes, with free means. The paper reports K = 3."""
     golub = tc.datasets.load_golub()
     settings = {"covariance_type": "full", "covariance_penalty": "l1", "mean_penalty": 0, "rule": "first_optimum"}
     search = tc.MixtureSearch(range(1, 8), cv=3, random_state=0, device=device, **settings)
