@@ -1,4 +1,4 @@
-"""Building the C kernels with the machine's C compiler, and running it on torch's threads."""
+"""Building the C kernels with the machine's C compiler, and running them on torch's threads."""
 
 from __future__ import annotations
 

@@ -66,10 +66,8 @@ def prove_diagonal(form: Any, name: str, few: bool, device: torch.device, dtype:
     expected: Any = DiagonalMixture(count, 2 * _WIDTH, device="cpu", dtype=dtype).accumulator(batch)(chunk)
     if name == "diagonal_update":
         arguments = expected, spreads, values[0].abs() / 4, values[1].abs(), values.new_ones(1, 1, 1)
-        found, expected = (
-            form.diagonal_update(*nested_map(lambda x: x.to(device), arguments)),
-            diagonal_update(*arguments),
-        )
+        found = form.diagonal_update(*nested_map(lambda x: x.to(device), arguments))
+        expected = diagonal_update(*arguments)
     else:
         found = form.diagonal_statistics(*nested_map(lambda x: x.to(device), (chunk, *batch.values())))
     for own, other in zip(tensors_in(found), tensors_in(expected), strict=True):
@@ -80,11 +78,8 @@ def _prove_columns(form: Any, dtype: torch.dtype) -> None:
     """The covariances and the precisions that the sweeps leave must be each other's inverses."""
     x = torch.from_numpy(np.random.RandomState(0).normal(size=(1, 2, _N_ROWS, _WIDTH))).to(dtype)
     scatter, weights = x.mT @ x / _N_ROWS, x.new_tensor([[0.3, 0.7]])
-    covariances, precisions, bounds = (
-        scatter.clone(),
-        torch.zeros_like(scatter),
-        x.new_full((1, 3, _WIDTH, _WIDTH), 0.03),
-    )
+    covariances, precisions = scatter.clone(), torch.zeros_like(scatter)
+    bounds = x.new_full((1, 3, _WIDTH, _WIDTH), 0.03)
     form.sweep_columns(scatter, weights, bounds, covariances, precisions, x.new_tensor([_TOLERANCE**2]))
     _compare(
         "sweep_columns", covariances @ precisions, torch.diag_embed(torch.ones_like(x[..., 0, :])), 10 * _TOLERANCE

@@ -1,4 +1,4 @@
-"""EM for diagonal mixtures in Triton. `diagonal` defines what these compute, and `compiled` their arguments."""
+"""EM for diagonal mixtures in Triton. `diagonal` defines the results, and `compiled_diagonal` the arguments."""
 
 import triton
 import triton.language as tl

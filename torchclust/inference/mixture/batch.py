@@ -89,11 +89,8 @@ def fit_batch(
     data, whole = _checked_values(model, x), x.flatten(0, 1)
     # Rows from all data sets decide which shortcuts hold.
     sample = Chunk.of(whole[torch.linspace(0, len(whole) - 1, min(len(whole), 64), device=x.device).long()])
-    plan, settings, parts = (
-        checked_plan(model, Rows(sample), solver, "fit_batch", batched=True)[0],
-        Solver(solver, tol, max_iter),
-        [],
-    )
+    plan = checked_plan(model, Rows(sample), solver, "fit_batch", batched=True)[0]
+    settings, parts = Solver(solver, tol, max_iter), []
     for sets in spans(len(x), task_budget(x.device) // max(x[0].numel(), n_init * _elements(plan, x.shape[1]))):
         block = nested_map(lambda each, own=sets: each[own], data)  # type: ignore[misc]
         stack = Stack.of(block)

@@ -31,15 +31,11 @@ class Folds:
         each = list(zip(self.scorers, partitions, held_out or itertools.repeat(None)))
         if self._stack is None or len(points) * sum(map(len, partitions)) > batch_limit(first.plan, first.rows):
             return [scorer.score(own, grid, rows) for scorer, own, rows in each]
-        strengths, width = (
-            torch.tensor(points, dtype=torch.float64, device=first.rows.device),
-            self._stack.stand_in.n_rows,
-        )
+        strengths = torch.tensor(points, dtype=torch.float64, device=first.rows.device)
+        width = self._stack.stand_in.n_rows
         # A contest is one fold at one point of the grid. Its members are that fold's starts.
-        contests = [
-            index for index, own in enumerate(own for own in partitions for _ in points) for _ in range(len(own))
-        ]
-        members = partitions[0].new_tensor(contests)
+        sizes = [len(own) for own in partitions for _ in points]
+        members = partitions[0].new_tensor([contest for contest, size in enumerate(sizes) for _ in range(size)])
         starts = [torch.nn.functional.pad(own, (0, width - own.shape[1])).repeat(len(points), 1) for own in partitions]
         stack = replace(self._stack, owners=members // len(points))
         fits = fit_stacked(
@@ -64,9 +60,8 @@ class Folds:
         first, *others = self.scorers
         is_plain = not (first.distributed or first.solver.exchange or first.solver.batch_size or first.rows.is_streamed)
         # A user's `calibrate` may keep what it learns anywhere, so that no comparison would show it.
-        is_known = (
-            kind := type(first.plan.model)
-        ) is first.plan.steps._verified_class or kind.calibrate is BaseMixture.calibrate
+        kind = type(first.plan.model)
+        is_known = kind is first.plan.steps._verified_class or kind.calibrate is BaseMixture.calibrate
         if not (others and is_plain and is_known and first.plan.steps._can_stack and first.rows.is_small):
             return None
         for own in others:

@@ -41,14 +41,16 @@ def solve(steps: Steps, rows: Rows, state: State, solver: Solver, strengths: Ten
         for checked in method.first(state, penalties):
             record.add([(checked.n_iter, checked.recent[:, -1])])
         while True:
-            now, entries = runs.next_for(checked)(checked, method.until_check(checked))
+            count = method.until_check(checked)
+            now, entries = runs.next_for(checked, count)(checked, count)
             n_active, needed = _look(now)
             if now.run.length is not None and needed > now.run.length:
                 checked = replace(checked, run=Run(2 * now.run.length, now.run.probes))
                 continue
             record.add(entries)
-            for _ in entries if solver.on_step else ():
-                solver.on_step()  # type: ignore[misc]
+            if solver.on_step:
+                for _ in entries:
+                    solver.on_step()
             if is_blind:
                 now = replace(now, run=Run(max(needed, 1), now.run.probes))
             if n_active < len(now.active) and not (n_active and runs.keeps_finished(now)):

@@ -33,13 +33,12 @@ class Runs:
     _key: Any = None
     _size: int = 0
 
-    def next_for(self, now: Iterate) -> Callable[[Iterate, int], tuple[Iterate, list[Entry]]]:
-        """Return what takes the next run: a function of the batch and a number of steps, which also lists each step."""
-        count, key, known = (
-            self.method.until_check(now),
-            (len(now.active), now.run.length),
-            self.method.steps._capturable,
-        )
+    def next_for(self, now: Iterate, count: int) -> Callable[[Iterate, int], tuple[Iterate, list[Entry]]]:
+        """Return the function that takes the next `count` steps, and lists each one.
+
+        The loop calls it itself, which keeps the traceback of an error in a user's model one frame shorter.
+        """
+        key, known = (len(now.active), now.run.length), self.method.steps._capturable
         # A batch of a new size first runs eagerly, which does whatever is done only once.
         is_warm, self._size = self._size == key[0], key[0]
         if not (is_warm and self._may_capture(now, count) and known.get(now.run.length, True)):

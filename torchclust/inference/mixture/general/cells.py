@@ -104,10 +104,8 @@ class Knots(Chunk):
         knots = ordered.gather(-1, torch.searchsorted(reached, marks).clamp_max_(n_rows - 1))
         upper = torch.searchsorted(knots, columns).clamp_(1, count - 1)
         low, high = knots.gather(-1, upper - 1), knots.gather(-1, upper)
-        above, places = (
-            ((columns - low) / (high - low)).nan_to_num_(1.0).clamp_(0, 1),
-            upper * width + steps(width)[:, None],
-        )
+        above = ((columns - low) / (high - low)).nan_to_num_(1.0).clamp_(0, 1)
+        places = upper * width + steps(width)[:, None]
         places, shares = (torch.cat(pair, -2).mT.flatten(-2) for pair in ((places - width, places), (1 - above, above)))
         in_order, order = places.sort(stable=True)
         starts = torch.searchsorted(in_order, steps(count * width).repeat(*sets, 1))
