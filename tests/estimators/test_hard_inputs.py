@@ -128,7 +128,7 @@ def test_row_7_weights(kind):
 def test_row_8_missing_and_infinite(estimator):
     x = np.where(rng().uniform(size=X.shape) < 0.1, np.nan, X)
     x[0], x[:, 7] = np.nan, np.nan
-    if getattr(estimator, "covariance_type", None) in ("diag", "tied_diag"):
+    if getattr(estimator, "covariance_type", None) in ("diag", "tied_diag", "factor"):
         assert same(estimator.fit(x).labels_[1:], LABELS[1:])
         assert not estimator.support_[7]
         np.testing.assert_allclose(

@@ -24,7 +24,7 @@ from .containers import from_dlpack, is_anndata
 
 MAX_DENSIFIED = 2**27
 _PLAIN_FLOATS = ({np.dtype(np.float64)}, {np.dtype(np.float32)})
-_IMPUTE = "Impute them, or use a diagonal PenalizedGaussianMixture, which integrates missing cells out."
+_IMPUTE = "Impute them, or fit a PenalizedGaussianMixture of a diagonal or factor type, which integrates them out."
 _UNFIT_DEVICES = {"mps": "has no float64, in which sums are kept even for float32 data", "meta": "holds no values"}
 
 
@@ -54,11 +54,6 @@ def as_table(X: Any, device: Any = None, *, allow_nan: bool = False, min_rows: i
         if not allow_nan:
             _refuse(table, table.values.isnan(), "missing (NaN)", _IMPUTE, first_row)
     return table
-
-
-def refuse_missing(values: Tensor, columns: pd.Index | None, first_row: int) -> None:
-    """Raise if checked values hold NaN, for a caller that could not know beforehand whether it takes them."""
-    _refuse(Table(values, None, columns), values.isnan(), "missing (NaN)", _IMPUTE, first_row)
 
 
 def _as_array(X: Any, min_rows: int) -> np.ndarray:
@@ -160,6 +155,30 @@ def in_fitted_order(X: Any, columns: pd.Index | None) -> Any:
     return X.iloc[:, positions]
 
 
+def matched_by_name(values: Any, name: str, index: pd.Index | None, *, partial: bool = False) -> Any:
+    """Put a Series or a DataFrame in the order of the rows' names, if they have any. It may lack some if `partial`."""
+    if not isinstance(values, pd.Series | pd.DataFrame) or index is None or values.index.equals(index):
+        return values
+    if values.attrs.get("by_position"):  # A file that names no samples.
+        return values
+    if not values.index.is_unique or not index.is_unique:
+        raise ValueError(
+            f"Sample names repeat, so {name[0].lower()}{name[1:]} cannot be matched by name. Make them unique."
+        )
+    absent = index.difference(values.index, sort=False)
+    if len(absent) == len(index) or (len(absent) and not partial):
+        raise ValueError(
+            f"{name} lacks {len(absent)} of the {len(index)} samples, such as {absent.tolist()[0]!r}. Give it "
+            "the data's sample names; or pass an array, to match by position."
+        )
+    strangers = values.index.difference(index, sort=False)
+    if partial and len(strangers):
+        warnings.warn(
+            f"{name} has {len(strangers)} samples that the data lacks, such as {strangers[0]!r}.", stacklevel=4
+        )
+    return (values.astype(object) if len(absent) else values).reindex(index)
+
+
 def per_row(values: Any, name: str, index: pd.Index | None, n_rows: int, *, partial: bool = False) -> np.ndarray:
     """Return one value per row. A Series or a mapping is matched to a DataFrame's rows by name."""
     values = from_dlpack(values)
@@ -167,23 +186,7 @@ def per_row(values: Any, name: str, index: pd.Index | None, n_rows: int, *, part
         values, index = pd.Series(values), pd.RangeIndex(n_rows) if index is None else index
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
-    if isinstance(values, pd.Series) and values.attrs.get("by_position"):  # A file that names no samples.
-        values = values.to_numpy()
-    if isinstance(values, pd.Series) and index is not None and not values.index.equals(index):
-        if not values.index.is_unique or not index.is_unique:
-            raise ValueError(f"Sample names repeat, so {name} cannot be matched by name. Make them unique.")
-        absent = index.difference(values.index, sort=False)
-        if len(absent) == len(index) or (len(absent) and not partial):
-            raise ValueError(
-                f"{name} lacks {len(absent)} of the {len(index)} samples, such as {absent.tolist()[0]!r}. Give it "
-                "the data's sample names; or pass an array, to match by position."
-            )
-        strangers = values.index.difference(index, sort=False)
-        if partial and len(strangers):
-            warnings.warn(
-                f"{name} has {len(strangers)} samples that the data lacks, such as {strangers[0]!r}.", stacklevel=3
-            )
-        values = values.astype(object).reindex(index)
+    values = matched_by_name(values, name, index, partial=partial)
     if isinstance(values, (list, tuple)) and set(map(type, values)) != {int}:
         values = pd.Series(values, dtype=object)  # NumPy would turn a NaN among strings into the text "nan".
     array = to_numpy(values) if isinstance(values, Tensor) else np.asarray(values)

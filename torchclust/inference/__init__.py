@@ -15,11 +15,11 @@ from .optim.accelerated import AcceleratedProximalGradient
 from .optim.minibatch import MinibatchLoss
 from .optim.optimizers import ProximalAdam, ProximalOptimizer, ProximalSGD
 from .optim.stopping import SolverResult
-from .partition.feature_weights import between_cluster_squares, sparse_weights
+from .partition.feature_weights import sparse_weights
 from .partition.hartigan import KMeansResult, kmeans
 from .partition.sparse_paths import SparseKMeansResult, sparse_kmeans
 from .partition.sparse_tuning import adjusted_bic
-from .significance import cluster_index
+from .partition.squares import between_cluster_squares, cluster_index
 from .significance.spectrum import fit_factor_model
 
 __all__ = [

@@ -5,8 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 from .._moved import allow_old_names, old_module
 from .base import BaseMixture
+from .bernoulli import BernoulliMixture
+from .block_mixture import BlockMixture, blocks
 from .factor import FactorModel, theoretical_cluster_index
 from .gaussian import DiagonalMixture, FactorMixture, Mixture, PrecisionMixture
+from .negative_binomial import NegativeBinomialMixture
+from .regression import RegressionMixture
 from .statistics import Chunk, Statistics
 from .student import StudentMixture
 
@@ -18,6 +22,8 @@ if TYPE_CHECKING:
 
 __all__ = [
     "BaseMixture",
+    "BernoulliMixture",
+    "BlockMixture",
     "Chunk",
     "DiagonalMixture",
     "FactorMixture",
@@ -27,9 +33,12 @@ __all__ = [
     "Mixture",
     "MixtureProgram",
     "ModelDistribution",
+    "NegativeBinomialMixture",
     "PrecisionMixture",
+    "RegressionMixture",
     "Statistics",
     "StudentMixture",
+    "blocks",
     "theoretical_cluster_index",
 ]
 

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -14,8 +15,10 @@ from torch.distributions import Distribution
 
 from .._precision import float32_at_least
 from ..penalties.tensors import HELD_FIXED, is_learnable
-from . import selection, shortcuts
-from .contract import checked_components
+from . import freedom, inputs, selection, shortcuts
+from .contract import Part, checked_components, checked_log_weights
+from .exponential import cells_of
+from .missing import log_density
 from .penalized import PenalizedModule
 from .randomness import drawing_from, seeded_globally
 from .statistics import Chunk, Density, Parameters, Statistics, accumulating
@@ -38,6 +41,10 @@ class BaseMixture(PenalizedModule):
     the density gets the defaults back, unless it is declared with `keeps_shortcuts=True`. If that costs it a
     closed-form M-step, a fit warns, unless it is declared with `keeps_shortcuts=False`.
 
+    Each argument of `components` is an input of the rows, such as an offset, and is passed as `given={name: values}`.
+    A subclass may also write `log_weights(self, ...)`, which turns inputs into (n, K) unnormalized log weights. They
+    take the place of `logits`.
+
     Args:
         n_components: The number of clusters, K.
         n_features: The number of features, p.
@@ -49,12 +56,21 @@ class BaseMixture(PenalizedModule):
     """
 
     integrates_missing: ClassVar[bool] = False
-    """Whether the density takes NaN for a missing cell, and integrates it out."""
+    """Whether the density itself takes NaN for a missing cell, and integrates it out. One that factors over features
+    need not."""
+
+    predicts_missing: ClassVar[bool] = False
+    """Whether `joint_log_prob` integrates missing cells out, even if a fit cannot."""
 
     location_parameter: ClassVar[str | None] = None
     """The (K, p) parameter that moves with the data, if there is one."""
 
     _keeps_shortcuts: ClassVar[bool | None] = None
+    _is_by_components: ClassVar[bool] = False
+    _declared: ClassVar[dict[str, dict[str, bool]]] = {}  # The inputs of each method.
+    _is_complete = False  # On a shallow copy, whether the rows that it will be passed are known to have no NaN.
+    _remembered: inputs.Inputs | None = None  # The inputs of some rows of the fit.
+    _fitted_with: tuple[str, ...] = ()  # The inputs that were passed to the fit.
 
     def __init__(
         self, n_components: int, n_features: int, device: Any = None, dtype: torch.dtype | None = None
@@ -69,9 +85,13 @@ class BaseMixture(PenalizedModule):
         super().__init_subclass__(**kwargs)
         cls._keeps_shortcuts = keeps_shortcuts
         shortcuts.drop_stale(cls, BaseMixture)
+        cls._is_by_components, cls._declared = shortcuts.given_by_components(cls), inputs.declared_by(cls)
 
     def components(self) -> Distribution:
-        """Return the clusters' densities: one distribution with batch shape (K,) and event shape (p,)."""
+        """Return the clusters' densities: one distribution with batch shape (K,) and event shape (p,).
+
+        With arguments, which are (n, ...) inputs of the rows, its batch shape is (n, K).
+        """
         raise NotImplementedError(
             f"{type(self).__name__} must define components(), which returns a torch Distribution with batch shape "
             "(K,) and event shape (p,)."
@@ -80,10 +100,33 @@ class BaseMixture(PenalizedModule):
     def calibrate(self, x: Tensor, n_samples: float) -> None:
         """Set units, first values or default strengths from the data. Estimators call it once, before fitting.
 
+        Further arguments get the inputs of the same name, for the rows of `x`.
+
         Args:
             x: (m, p) rows that represent the data, at most 2048 of them.
             n_samples: The number of all rows, or their total weight.
         """
+
+    def input_names(self) -> dict[str, bool]:
+        first, second = self._declared.get("components", {}), self._declared.get("log_weights", {})
+        return {name: first.get(name, False) or second.get(name, False) for name in (*first, *second)}
+
+    def default_inputs(self, x: Tensor) -> dict[str, Tensor]:
+        """Return what optional inputs are when they are not given, as a function of each of the (n, p) rows."""
+        return {}
+
+    def for_chunk(self, chunk: Chunk) -> Self:
+        """Return `with_inputs` for the rows of a chunk, whose inputs have been checked."""
+        return inputs.bound(self, chunk.given if self.input_names() else None, chunk.observed is None)
+
+    def parts(self, x: Tensor) -> list[Part]:
+        """Return each density's share of (n, p) rows, for the checks of values. Only a model of blocks has several."""
+        return [Part(inputs.completed(self, x), x, slice(None))]
+
+    def bind_features(self, names: Sequence[Hashable]) -> None:
+        """Resolve any feature names in the penalties, as estimators do."""
+        for name, penalty in self._active().items():
+            self.register_penalty(name, penalty.bind(names).to(self._like().device))
 
     @staticmethod
     def lasso_strength(n_samples: float, n_features: int, n_components: int) -> float:
@@ -95,42 +138,75 @@ class BaseMixture(PenalizedModule):
         size = n_samples / n_components
         return math.sqrt(math.log(n_features)) * math.sqrt(size * max(n_components - 1, 1) / n_components)
 
+    @staticmethod
+    def fusion_strength(n_samples: float, n_features: int, n_components: int) -> float:
+        """Return the same for `PairwiseFusion`, under which a cluster must pull away from K - 1 others."""
+        return BaseMixture.lasso_strength(n_samples, n_features, n_components) / max(n_components - 1, 1)
+
     @property
     def weights(self) -> Tensor:
-        """(K,) mixing proportions."""
-        return self.logits.softmax(-1)
+        """(K,) mixing proportions. Under `log_weights` they are the average over the rows that the model remembers."""
+        if not freedom.has_own_weights(self):
+            return self.logits.softmax(-1)
+        return inputs.typical(self).mixing_log_probs().exp().reshape(-1, self.n_components).mean(0)
 
-    def forward(self, x: Tensor) -> Tensor:
+    def mixing_log_probs(self) -> Tensor:
+        """Return the normalized log weights: (K,), or (n, K) from `log_weights` at the inputs of `with_inputs`."""
+        return (checked_log_weights(self) if freedom.has_own_weights(self) else self.logits).log_softmax(-1)
+
+    def forward(self, x: Tensor, given: Any = None) -> Tensor:
         """Return the (...,) log density of (..., p) rows, as `log_prob` does."""
-        return self.log_prob(x)
+        return self.with_inputs(given).log_prob(x)
 
     @float32_at_least
-    def log_prob(self, x: Tensor) -> Tensor:
-        """Return the (...,) log density of (..., p) rows."""
-        return self.joint_log_prob(x).logsumexp(-1)
+    def log_prob(self, x: Tensor, given: Any = None) -> Tensor:
+        """Return the (...,) log density of (..., p) rows. `given` holds the inputs of the n rows on their last axis."""
+        return self.with_inputs(given).joint_log_prob(x).logsumexp(-1)
 
     @float32_at_least
-    def responsibilities(self, x: Tensor) -> Tensor:
+    def responsibilities(self, x: Tensor, given: Any = None) -> Tensor:
         """Return the (..., K) membership probabilities of (..., p) rows."""
-        return self.joint_log_prob(x).softmax(-1)
+        return self.with_inputs(given).joint_log_prob(x).softmax(-1)
 
     @float32_at_least
-    def joint_log_prob(self, x: Tensor, parameters: Parameters | None = None) -> Tensor:
+    def joint_log_prob(self, x: Tensor, parameters: Parameters | None = None, given: Any = None) -> Tensor:
         """Return the (..., K) log weight plus log density of each cluster, at `parameters` or the module's own."""
         self._check_rows(x)
         if not x.numel():  # Torch's distributions cannot reshape an empty batch.
             return x.new_zeros(*x.shape[:-1], self.n_components)
-        model = self.with_values(parameters)._drawn()
-        return checked_components(model).log_prob(x[..., None, :]) + model.logits.log_softmax(-1)
+        model, rows = self.with_inputs(given).with_values(parameters)._drawn(), x
+        if x.ndim != 2 and model.input_names():
+            model, rows = inputs.flattened(model, x)
+        model = inputs.completed(model, rows)
+        joint = model._component_log_probs(rows) + model.mixing_log_probs()
+        return joint if rows is x else joint.view(*x.shape[:-1], -1)
+
+    @float32_at_least
+    def impute(self, x: Tensor, given: Any = None) -> Tensor:
+        """Return (n, p) rows with each NaN replaced by its mean, given the rest of its row."""
+        model = inputs.completed(self.with_inputs(given), x)
+        shares = model.responsibilities(x)[..., None]
+        return torch.where(x.isnan(), (shares * model.conditional_means(x)).sum(1), x)
+
+    def conditional_means(self, x: Tensor) -> Tensor:
+        """Return each cluster's means of the missing cells of (n, p) rows, given the others. They broadcast to
+        (n, K, p). A density that takes NaN but does not factor over features overrides this, for `impute`."""
+        factors = self._is_by_components and cells_of(checked_components(self)) is not None
+        if not factors and (x.isnan().any(1) & ~x.isnan().all(1)).any():
+            raise NotImplementedError(
+                f"The density of {type(self).__name__} does not factor over features, so a missing cell's mean "
+                "depends on the others. Define conditional_means()."
+            )
+        return self.row_moments()[0]
 
     def chunk(self, x: Tensor) -> Chunk:
-        """Wrap (n, p) rows for `density` and `statistics`."""
-        return Chunk.of(x) if self.integrates_missing else Chunk(x)
+        """Wrap (n, p) rows, and the inputs of `with_inputs`, for `density` and `statistics`."""
+        chunk = Chunk.of(x) if self.integrates_missing or self._is_by_components else Chunk(x)
+        return replace(chunk, given=self._given) if self._given else chunk
 
     def density(self, parameters: Parameters) -> Density:
         """Return a function from a chunk to its (K, n) joint log density, -inf against a known label."""
-        model = self.with_values(parameters)
-        return shortcuts.density_of_rows(lambda x: BaseMixture.joint_log_prob(model, x))
+        return shortcuts.density_of_rows(self.with_values(parameters), BaseMixture.joint_log_prob)
 
     def accumulator(self, parameters: Parameters) -> Callable[[Chunk], Statistics]:
         """Return the E-step at `parameters`, as a function from a chunk to its statistics."""
@@ -177,27 +253,54 @@ class BaseMixture(PenalizedModule):
 
     @torch.no_grad()
     @float32_at_least
-    def sample(self, n_samples: int, generator: torch.Generator | None = None) -> tuple[Tensor, Tensor]:
-        """Return (n, p) draws and their (n,) clusters."""
-        return self.draw(self.current(), n_samples, generator)
+    def sample(
+        self, n_samples: int, generator: torch.Generator | None = None, given: Any = None
+    ) -> tuple[Tensor, Tensor]:
+        """Return (n, p) draws and their (n,) clusters. `given` holds the inputs of those n rows."""
+        return self.with_inputs(given).draw(self.current(), n_samples, generator)
 
     def draw(self, parameters: Parameters, n_samples: int, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
         """Return (n, p) draws and their (n,) clusters, from one unbatched set of parameters."""
         model = self.with_values(parameters)
-        labels = torch.multinomial(model.weights, n_samples, True, generator=generator)
+        inputs.check_present(model, n_samples)
+        if freedom.has_own_weights(model):
+            labels = torch.multinomial(model.mixing_log_probs().exp().expand(n_samples, -1), 1, generator=generator)[
+                :, 0
+            ]
+        else:
+            labels = torch.multinomial(model.weights, n_samples, True, generator=generator)
         return model.draw_given(labels, generator), labels
 
     def draw_given(self, clusters: Tensor, generator: torch.Generator | None) -> Tensor:
         """Return an (n, p) draw from each of (n,) clusters."""
-        components = self._current_components()
+        size, parts = max(_DRAWS_AT_ONCE // (self.n_components * self.n_features), 1), []
         with drawing_from(generator):
-            parts = clusters.split(max(_DRAWS_AT_ONCE // (self.n_components * self.n_features), 1))
-            return torch.cat([components.sample(own.shape).take_along_dim(own[:, None, None], 1) for own in parts])[
-                :, 0
-            ]
+            for start in range(0, len(clusters), size):
+                own = clusters[start : start + size]
+                components = inputs.part_of(self, slice(start, start + size))._current_components()
+                try:
+                    draws = components.sample(own.shape if len(components.batch_shape) == 1 else ())
+                except NotImplementedError:
+                    raise NotImplementedError(
+                        f"{type(self).__name__}.components() returns a {type(components).__name__}, which has no "
+                        "sample(). Give that distribution one, or override draw_given()."
+                    ) from None
+                parts.append(draws.take_along_dim(own[:, None, None], 1)[:, 0])
+        return torch.cat(parts)
 
     def moments(self) -> tuple[Tensor, Tensor]:
-        """Return each cluster's (K, p) means and variances. It raises `NotImplementedError` if they are unknown."""
+        """Return each cluster's (K, p) means and variances. It raises `NotImplementedError` if they are unknown.
+
+        Where they depend on inputs, they are the averages over the rows that the model remembers.
+        """
+        components = inputs.typical(self)._current_components()
+        means, variances = components.mean, components.variance
+        return (means.mean(0), variances.mean(0)) if len(components.batch_shape) == 2 else (means, variances)
+
+    def row_moments(self) -> tuple[Tensor, Tensor]:
+        """Return the same for each of the n rows of `with_inputs`. They broadcast to (n, K, p)."""
+        if not inputs.arguments_of(self, "components"):
+            return self.moments()
         components = self._current_components()
         return components.mean, components.variance
 
@@ -212,38 +315,17 @@ class BaseMixture(PenalizedModule):
 
     @float32_at_least
     def support(self, parameters: Parameters | None = None) -> Tensor:
-        """Return (p,) booleans: whether a feature's own parameters differ between clusters.
+        """Return (p,) booleans: whether a feature's distribution differs between clusters.
 
-        Those are the parameters with an entry for each cluster and feature. Where others could also set the
-        clusters apart in one feature, the tensors of `components()` are compared too.
+        The density is tried on a few rows, so the layout of the parameters does not matter. There is a warning if that
+        cannot tell.
         """
-        model, shape = self.with_values(parameters), (self.n_components, self.n_features)
-        values = {name: value.detach() for name, value in model.current().items() if name != "logits"}
-        own = {name: value for name, value in values.items() if selection.feature_axis(value, *shape)}
-        if not own or any(value.squeeze().ndim > 1 for name, value in values.items() if name not in own):
-            tensors = selection.tensors_of(checked_components(model))
-            own |= {f"{place}": value for place, value in enumerate(tensors) if selection.feature_axis(value, *shape)}
-        selected = self._like().new_full(shape[1:], not own and self.n_components > 1, dtype=torch.bool)
-        for name, value in own.items():
-            axis = selection.feature_axis(value, *shape) or 1
-            selected |= selection.differs_by_feature(value, axis, selection.zero_tolerance(self, name, value))
-        return selected
+        return selection.selected_features(self.with_values(parameters))
 
     @float32_at_least
     def degrees_of_freedom(self, parameters: Parameters) -> Tensor:
-        """Return the number of free parameters, as BIC counts them: frozen, zero and fused values add nothing."""
-        model, frozen = self.with_values(parameters), self._frozen_parameters()
-        by_cluster, values = model.cluster_parameters(), stored_parameters(model)
-        total = self._like().new_tensor((self.n_components - 1) * ("logits" not in frozen), dtype=torch.long)
-        for name, value in values.items():
-            if name not in frozen and "logits" not in name.split(".") and value.numel():
-                value = value.detach().triu() if self.constraint(name).get("positive_definite") else value.detach()
-                tolerance = selection.zero_tolerance(self, name, value)
-                count = selection.penalty_counts(self.penalties().get(name), value, tolerance, value.ndim)
-                if count is None:
-                    count = selection.free_entries(value, 0 if name in by_cluster else None, tolerance, tolerance).sum()
-                total = total + count
-        return total
+        """Return the number of free parameters, as BIC counts them: frozen, unused, zero and fused values add nothing."""
+        return freedom.count_free(self, parameters)
 
     def _frozen_parameters(self) -> list[str]:
         """Return the stored parameters that count as given, in BIC and in a program.
@@ -256,13 +338,9 @@ class BaseMixture(PenalizedModule):
 
     @float32_at_least
     def feature_importance(self) -> Tensor:
-        """Return (p,) weights: the spread of the clusters' means, in standard deviations of the whole mixture."""
-        try:
-            means, variances = self.moments()
-        except NotImplementedError:
-            return self.support().to(self._like().dtype)
-        between = self.weights @ (means - self.weights @ means).square()
-        return (between / (between + self.weights @ variances)).sqrt().nan_to_num(1.0)
+        """Return (p,) weights: the spread of the clusters' means, in standard deviations of the whole mixture; or that
+        of their standard deviations, if it is larger."""
+        return selection.importance(self)
 
     def _needs_prior(self, name: str) -> bool:
         """Return whether a flat prior on a parameter is improper, since an empty cluster's value is free."""
@@ -278,11 +356,14 @@ class BaseMixture(PenalizedModule):
         """Return the size of one model's largest temporaries: per row of data, and regardless of rows."""
         return self.n_components * self.n_features, max(value.numel() for value in self.parameters())
 
-    def distribution(self) -> ModelDistribution:
-        """Return a distribution of event shape (p,) that Pyro can observe. Gradients reach this module's parameters."""
+    def distribution(self, given: Any = None) -> ModelDistribution:
+        """Return a distribution of event shape (p,) that Pyro can observe. Gradients reach this module's parameters.
+
+        With the inputs of n rows, its batch shape is (n,).
+        """
         from .pyro.distribution import ModelDistribution
 
-        return ModelDistribution(self)
+        return ModelDistribution(self.with_inputs(given))
 
     def program(self, **options: Any) -> MixtureProgram:
         """Return this model as a Pyro program; `MixtureProgram` lists the options."""
@@ -297,12 +378,33 @@ class BaseMixture(PenalizedModule):
         if x.shape[-1:] != (self.n_features,):
             raise ValueError(f"Expected rows of {self.n_features} features, got shape {tuple(x.shape)}.")
 
+    def _component_log_probs(self, x: Tensor) -> Tensor:
+        return log_density(self, checked_components(self), x[..., None, :])
+
+    def _calibrate_on(self, x: Tensor, n_samples: float, given: inputs.Inputs | None) -> None:
+        vars(self).update(_remembered=None, _fitted_with=())
+        self.calibrate(x, n_samples, **inputs.arguments_of(inputs.completed(inputs.bound(self, given), x), "calibrate"))
+
+    def _readers(self, x: Tensor) -> list[tuple[Any, Tensor | bool]]:
+        """Return each model that reads the bound inputs, with the (n,) rows in which it does."""
+        return [(self, True)]
+
+    def _remember(self, x: Tensor, given: inputs.Inputs | None) -> None:
+        if self.input_names():
+            vars(self).update(_remembered=None, _fitted_with=())
+            places = inputs.evenly(len(x), inputs.REMEMBERED_ROWS, x.device)
+            whole = inputs.completed(inputs.part_of(inputs.bound(self, given), places), x[places])._given or {}
+            vars(self).update(
+                _remembered={key: own.detach() for key, own in whole.items()}, _fitted_with=(*(given or ()),)
+            )
+
     def _current_components(self) -> Distribution:
         """Return the components, unless a subclass has since given the density another way."""
         components = checked_components(self)
         if not shortcuts.components_hold(type(self)):
             with seeded_globally(0, self._like().device):
                 rows = components.sample()
+            rows = rows[:, 0] if len(components.batch_shape) == 2 else rows
             if not torch.allclose(BaseMixture.joint_log_prob(self, rows), self.joint_log_prob(rows), 1e-4, 1e-4):
                 raise NotImplementedError(
                     f"{type(self).__name__} changes the density but not components(), which draws and moments come "

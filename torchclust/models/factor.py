@@ -152,6 +152,17 @@ class FactorModel(PenalizedModule):
         """Return the (..., 1) log density, as a mixture of one cluster would."""
         return self.log_prob(x)[..., None]
 
+    def mixing_log_probs(self) -> Tensor:
+        """Return the (1,) log weight, as a mixture of one cluster would."""
+        return self.center.new_zeros(1)
+
+    def row_moments(self) -> tuple[Tensor, Tensor]:
+        """Return that cluster's (1, p) means and variances."""
+        excess, axes = self.eigenvalues - self.noise_variance, self.directions
+        return self.center[None], self.noise_variance + (
+            excess if axes is None else excess[: len(axes)] @ axes.square()
+        )[None]
+
     def penalty(self) -> Tensor:
         """Return the penalty on the scale of a summed log-likelihood."""
         return self.n_samples / 2 * super().penalty()

@@ -11,13 +11,13 @@ from torch import Tensor, nn
 
 from .._precision import HALVES, float32_at_least
 from ..penalties import L1, Penalty
-from . import substitution
+from . import inputs, substitution
 from .statistics import Parameters
 
 Target = str | tuple[str, ...]
 """The parameter that a penalty acts on, or the parameters that it couples."""
 
-SAVED_FIELDS = {"penalized": "_penalty_attributes"}
+SAVED_FIELDS = {"penalized": "_penalty_attributes", "typical_inputs": "_remembered", "fitted_with": "_fitted_with"}
 """The private attributes that a file must hold, by their keys there."""
 
 
@@ -44,6 +44,7 @@ class PenalizedModule(nn.Module):
 
     n_features: int
     _penalty_attributes: Mapping[Target, str] = {}  # Replaced on registering, never changed in place.
+    _given: inputs.Inputs | None = None  # On a shallow copy, the inputs of the rows that it will be passed.
 
     def register_penalty(self, name: Target, penalty: Penalty | float | None) -> None:
         """Put a penalty on a parameter, in place of any that it had. Add penalties with `+` to give it several.
@@ -63,9 +64,7 @@ class PenalizedModule(nn.Module):
             )
         if penalty is not None:
             self._arguments(name, penalty)
-        attribute = self._penalty_attributes.get(name, "_".join((*names_in(name), "penalty")).replace(".", "_"))
-        setattr(self, attribute, penalty)
-        self._penalty_attributes = {**self._penalty_attributes, name: attribute}
+        self._store_penalty(name, penalty)
 
     def penalties(self) -> dict[Target, Penalty | None]:
         """Return the registered penalties by the name of their parameter."""
@@ -81,12 +80,20 @@ class PenalizedModule(nn.Module):
         raise NotImplementedError
 
     @float32_at_least
-    def loss(self, x: Tensor) -> Tensor:
-        """Return the penalty minus the summed log-likelihood of (n, p) rows. This scalar is what every solver and
-        program minimizes.
+    def loss(self, x: Tensor, given: Any = None) -> Tensor:
+        """Return the penalty minus the summed log-likelihood of (n, p) rows, with the inputs that are `given`. This
+        scalar is what every solver and program minimizes.
         """
-        model = self._drawn()
+        model = self.with_inputs(given)._drawn()
         return model.penalty() - model.log_prob(x).sum()
+
+    def input_names(self) -> dict[str, bool]:
+        """Return the names that `given` may hold, and whether each is required."""
+        return {}
+
+    def with_inputs(self, given: Any) -> Self:
+        """Return a shallow copy for n rows with these (n, ...) inputs. Any of its methods can then go without `given`."""
+        return self if given is None else inputs.bound(self, inputs.checked_inputs(self, given))
 
     def current(self) -> Parameters:
         """Return the parameters by name, as the density reads them."""
@@ -103,6 +110,16 @@ class PenalizedModule(nn.Module):
     def constraint(self, name: str) -> dict[str, Any]:
         """Return a parameter's limits: a `minimum` (a tensor that broadcasts), or `positive_definite=True`."""
         return {}
+
+    def _store_penalty(self, name: Target, penalty: Penalty | None) -> None:
+        attribute = self._penalty_attributes.get(name, "_".join((*names_in(name), "penalty")).replace(".", "_"))
+        setattr(self, attribute, penalty)
+        self._penalty_attributes = {**self._penalty_attributes, name: attribute}
+
+    def _is_separable(self) -> bool:
+        """Return whether the penalty is just the registered terms, each on one stored parameter."""
+        computed = substitution.computed_names(self)
+        return not overrides_penalty(self) and all(isinstance(n, str) and n not in computed for n in self._active())
 
     def _active(self) -> dict[Target, Penalty]:
         return {name: penalty for name, penalty in self.penalties().items() if penalty is not None}
@@ -136,6 +153,11 @@ class PenalizedModule(nn.Module):
     def _like(self) -> Tensor:
         """Return a tensor of the module's dtype and device."""
         return next(self.parameters())
+
+
+def overrides_penalty(model: PenalizedModule) -> bool:
+    """Return whether a subclass has redefined `penalty` or `loss`."""
+    return type(model).penalty is not PenalizedModule.penalty or type(model).loss is not PenalizedModule.loss
 
 
 def _accepts(penalty: Penalty, n_arguments: int) -> bool:

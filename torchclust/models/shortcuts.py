@@ -1,7 +1,7 @@
 """Which inherited methods still hold once a subclass has changed the density.
 
-A density can be given by `components`, `joint_log_prob` or `density`. The class that gave it last owns it, and
-whatever an earlier density's class worked out in closed form goes back to the general rule.
+A density can be given by `components`, `joint_log_prob` or `density`, and changed by `log_weights`. The class that did
+so last owns it, and whatever an earlier density's class worked out in closed form goes back to the general rule.
 """
 
 from __future__ import annotations
@@ -16,6 +16,7 @@ from .statistics import Chunk, Density, Parameters
 DENSITY_METHODS = ("components", "joint_log_prob", "density")
 
 SHORTCUTS = (
+    "conditional_means",
     "curvature",
     "degrees_of_freedom",
     "draw_given",
@@ -24,6 +25,7 @@ SHORTCUTS = (
     "integrates_missing",
     "location_parameter",
     "moments",
+    "predicts_missing",
     "statistics",
     "support",
 )
@@ -31,11 +33,17 @@ SHORTCUTS = (
 
 
 def density_owner(kind: type) -> type:
-    """Return the class that last changed the density."""
+    """Return the class that last changed the density. One that is not given by `components` reads the weights itself."""
+    owner = _last_to_define(kind, DENSITY_METHODS)
+    return _last_to_define(kind, (*DENSITY_METHODS, "log_weights")) if given_by_components(kind) else owner
+
+
+def _last_to_define(kind: type, names: tuple[str, ...]) -> type:
     return next(
         each
         for each in kind.__mro__
-        if not vars(each).get("_keeps_shortcuts") and any(_defines(each, name) for name in DENSITY_METHODS)
+        if not vars(each).get("_keeps_shortcuts")
+        and any(_defines(each, name) and not isinstance(vars(each)[name], property) for name in names)
     )
 
 
@@ -46,13 +54,13 @@ def declines_shortcuts(kind: type) -> bool:
 
 def components_hold(kind: type) -> bool:
     """Return whether `components` is at least as recent as the density."""
-    return _position(kind, "components") <= kind.__mro__.index(density_owner(kind))
+    return _position(kind, "components") <= kind.__mro__.index(_last_to_define(kind, DENSITY_METHODS))
 
 
 def given_by_components(kind: type) -> bool:
     """Return whether `components` is the density itself, or has been declared the same."""
     own = vars(kind.__mro__[_position(kind, "components")])
-    is_alone = not any(_defines(density_owner(kind), name) for name in ("joint_log_prob", "density"))
+    is_alone = not any(_defines(_last_to_define(kind, DENSITY_METHODS), name) for name in ("joint_log_prob", "density"))
     return components_hold(kind) and (is_alone or bool(own.get("_keeps_shortcuts")))
 
 
@@ -85,22 +93,22 @@ def _position(kind: type, name: str) -> int:
     return next(position for position, each in enumerate(kind.__mro__) if _defines(each, name))
 
 
-def density_of_rows(joint_log_prob: Callable[[Tensor], Tensor]) -> Density:
-    """Turn a function from (n, p) rows to (n, K) values into one from a chunk to (K, n) values."""
-    return lambda chunk: chunk.mask_other_clusters(joint_log_prob(chunk.with_nan()).mT)
+def density_of_rows(model: Any, joint_log_prob: Callable[[Any, Tensor], Tensor] | None = None) -> Density:
+    """Turn a model's `joint_log_prob` of (n, p) rows, or this one, into a function from a chunk to (K, n) values."""
+    joint = joint_log_prob or type(model).joint_log_prob
+    return lambda chunk: chunk.mask_other_clusters(joint(model.for_chunk(chunk), chunk.with_nan()).mT)
 
 
 def _density_from(joint_log_prob: Callable[..., Tensor]) -> Callable[..., Density]:
     def density(self: Any, parameters: Parameters) -> Density:
-        model = self.with_values(parameters)
-        return density_of_rows(lambda x: joint_log_prob(model, x))
+        return density_of_rows(self.with_values(parameters), joint_log_prob)
 
     return density
 
 
 def _joint_from(density: Callable[..., Density]) -> Callable[..., Tensor]:
-    def joint_log_prob(self: Any, x: Tensor, parameters: Parameters | None = None) -> Tensor:
-        rows: Chunk = self.chunk(x.reshape(-1, x.shape[-1]))
+    def joint_log_prob(self: Any, x: Tensor, parameters: Parameters | None = None, given: Any = None) -> Tensor:
+        rows: Chunk = self.with_inputs(given).chunk(x.reshape(-1, x.shape[-1]))
         joint = density(self, self.current() if parameters is None else parameters)(rows)
         return joint.mT.reshape(*x.shape[:-1], self.n_components)
 

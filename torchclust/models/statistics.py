@@ -43,7 +43,7 @@ class Chunk:
     @classmethod
     def of(cls, x: Tensor, weights: Tensor | None = None, labels: Tensor | None = None) -> Chunk:
         """Build a chunk from (n, p) values in which NaN marks a missing cell."""
-        return cls(x, weights, labels) if _is_complete(x) else cls.masked(x, weights, labels)
+        return cls(x, weights, labels) if is_complete(x) else cls.masked(x, weights, labels)
 
     @classmethod
     def masked(cls, x: Tensor, weights: Tensor | None = None, labels: Tensor | None = None) -> Chunk:
@@ -116,14 +116,14 @@ def rows_of(values: Any, rows: Tensor | slice) -> Any:
     return None if values is None else values[rows]
 
 
-def _is_complete(x: Tensor) -> bool:
-    """Return whether no cell is missing. Compiled or vectorized code cannot look, so there the answer is no."""
+def is_complete(x: Tensor, unseen: bool = False) -> bool:
+    """Return whether no cell is missing. Compiled or vectorized code cannot look, so there the answer is `unseen`."""
     if torch.compiler.is_compiling():
-        return False
+        return unseen
     try:
         return not x.detach().sum().isnan()
     except RuntimeError:
-        return False
+        return unseen
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,8 @@ from torch.distributions import Chi2, Distribution, constraints
 from ..penalties import Penalty
 from .base import BaseMixture
 from .medians import lower_median
+from .selection import differs_by_feature
+from .statistics import Parameters
 
 MAD_TO_DEVIATION = 1.4826
 """The standard deviation of a Gaussian, in median absolute deviations."""
@@ -142,6 +144,12 @@ class StudentMixture(BaseMixture):
         for name, default in (("means", strength), ("departures", 0.0 if self.shared else strength / math.sqrt(2))):
             if name in self.automatic and self.penalties()[name] is None:
                 self.register_penalty(name, default)
+
+    def support(self, parameters: Parameters | None = None) -> Tensor:
+        return differs_by_feature(self.with_values(parameters), ["means", "departures"])
+
+    def conditional_means(self, x: Tensor) -> Tensor:
+        return self.center + self.unit * self.means
 
     def curvature(self, counts: Tensor) -> dict[str, Tensor]:
         sizes, precisions = counts[:, None], (-self.departures.detach()).exp()

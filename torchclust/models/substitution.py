@@ -16,10 +16,10 @@ Module = TypeVar("Module", bound=nn.Module)
 
 def stored_parameters(module: nn.Module) -> Parameters:
     """Return the tensors that an optimizer would move, by dotted name. Those of penalties are left out."""
-    penalties = tuple(f"{name}." for name, own in module._modules.items() if own is None or isinstance(own, Penalty))
     own: Parameters = {name: value for name, value in module._parameters.items() if value is not None}
-    if len(penalties) == len(module._modules) and not _has_ties(own):  # The usual case, and several times faster.
-        return own
+    if all(child is None or isinstance(child, Penalty) for child in module._modules.values()) and not _has_ties(own):
+        return own  # The usual case, and several times faster.
+    penalties = tuple(f"{name}." for name, child in module.named_modules() if isinstance(child, Penalty))
     return {name: value for name, value in module.named_parameters() if not name.startswith(penalties)}
 
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..penalties import Penalty, Sum
 from ..penalties.tensors import HELD_FIXED, checked, is_learnable
 from .penalized import PenalizedModule, Target
-from .substitution import computed_names, stored_parameters
+from .substitution import stored_parameters
 
 Module = TypeVar("Module", bound=PenalizedModule)
 
@@ -58,15 +58,9 @@ def loss_without_data(model: PenalizedModule) -> Tensor:
     return model.loss(model._like().new_zeros(0, model.n_features))
 
 
-def overrides_penalty(model: PenalizedModule) -> bool:
-    """Return whether a subclass has redefined `penalty` or `loss`."""
-    return type(model).penalty is not PenalizedModule.penalty or type(model).loss is not PenalizedModule.loss
-
-
 def has_separable_penalty(model: PenalizedModule) -> bool:
     """Return whether the penalty is just the registered terms, each on one stored parameter."""
-    computed = computed_names(model)
-    return not overrides_penalty(model) and all(isinstance(n, str) and n not in computed for n in model._active())
+    return model._is_separable()
 
 
 def split_penalty(model: PenalizedModule) -> PenaltySplit:
@@ -103,26 +97,38 @@ def with_strengths(model: Module, strengths: Mapping[Target, Any]) -> Module:
     for name, strength in strengths.items():
         if (penalty := penalties[name]) is not None:
             changed = penalty._at(strength) if isinstance(strength, Tensor) else penalty.with_strength(strength)
-            view._modules[model._penalty_attributes[name]] = changed
+            view._store_penalty(name, changed)
     return view
 
 
 def with_fixed_penalties(model: Module, solver: str | None = None) -> Module:
     """Return the module, or a shallow copy, whose penalties pass no gradients. A named `solver` warns of any."""
-    learnable = {name: own for name, own in model._modules.items() if isinstance(own, Penalty) and is_learnable(own)}
-    if not learnable:
+    if not _learnable(model):
         return model
     if solver is not None:
         warnings.warn(HELD_FIXED.format(solver=solver), stacklevel=3)
     view = model.with_values({})
-    view._modules.update({name: checked(own).detached() for name, own in learnable.items()})
+    for holder, name, penalty in _learnable(view):
+        holder._modules[name] = checked(penalty).detached()
     return view
+
+
+def _learnable(model: torch.nn.Module) -> list[tuple[torch.nn.Module, str, Penalty]]:
+    """Return each penalty that takes gradients, with the module that holds it and its name there."""
+    found = []
+    for name, own in model._modules.items():
+        if isinstance(own, PenalizedModule):
+            found += _learnable(own)
+        elif isinstance(own, Penalty) and is_learnable(own):
+            found.append((model, name, own))
+    return found
 
 
 def penalized_name(model: Any, name: Target) -> Target:
     """Return the key in `penalties()` that a parameter's name, or that of a penalty's attribute, stands for."""
     active = model._active()
-    known: dict[Target, Target] = {model._penalty_attributes[key]: key for key in active} | {key: key for key in active}
+    known: dict[Target, Target] = {model._penalty_attributes.get(key, key): key for key in active}
+    known |= {key: key for key in active}
     if model.location_parameter in active or len(active) == 1:
         known.setdefault("mean_penalty", known.get(model.location_parameter or "", next(iter(active))))
     if (name := name if isinstance(name, str) else tuple(name)) not in known:

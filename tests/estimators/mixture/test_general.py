@@ -120,11 +120,14 @@ def test_gaussian_models_take_raw_values_too(kind, factory, dtype, shift):
 
 def test_data_that_the_density_cannot_give_is_refused_with_its_place():
     fit = fitted()
-    for value, message in ((0.5, "components.*row 7, column 'g3' holds 0.5"), (np.nan, "missing.*row 7, column 'g3'")):
-        bad = FRAME.copy()
+    for kind, value, message in (
+        (PoissonMixture, 0.5, "components.*row 7, column 'g3' holds 0.5"),
+        (Multinomial, np.nan, "missing.*Multinomial cannot.*row 7, column 'g3'"),
+    ):
+        bad = pd.DataFrame(DATA[kind].copy(), columns=FRAME.columns)
         bad.iloc[7, 3] = value
         with pytest.raises(ValueError, match=message):
-            fitted(x=bad)
+            fitted(kind, bad)
     with pytest.raises(ValueError, match="row 0, column 0 holds -"):
         fit.predict(-COUNTS)
 

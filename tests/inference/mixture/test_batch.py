@@ -131,7 +131,7 @@ def spoiled(value):
         (spoiled(1)[0], {}, r"pass x\[None\]"),
         (spoiled(1).numpy(), {}, "torch.as_tensor"),
         (spoiled(1)[:, :2], {}, "too few for 3 clusters"),
-        (spoiled(torch.nan), {}, r"x\[2, 5, 1\] is nan"),
+        (spoiled(torch.inf), {}, r"x\[2, 5, 1\] is inf"),
         (spoiled(-1), {}, "data set 2, row 5, column 1 holds -1"),
         (spoiled(1), {"n_init": 0}, "at least 1"),
         (spoiled(1), {"solver": "newton"}, "solver must be"),

@@ -182,7 +182,7 @@ class WithEntropy(DiagonalMixture):
         (lambda loss: loss.anchor(X), r"an \(m, p\) tensor"),
         (lambda loss: torch.inference_mode()(loss.anchor)([X]), "inference mode"),
         (lambda loss: loss(X[:0]), "a row at least"),
-        (lambda loss: loss({"x": X}), "got a dict"),
+        (lambda loss: loss({"x": X}), "dictionary of 'x'.*Yield"),
         (lambda loss: loss.make_optimizer(torch.optim.Adam), r"parameters\(\)"),
         (lambda loss: loss.make_optimizer(AcceleratedProximalGradient), "line search"),
         (lambda loss: MinibatchLoss(loss.model, 0), "n_samples"),

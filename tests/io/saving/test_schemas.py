@@ -72,7 +72,8 @@ def test_output_and_routing_settings_and_a_users_attribute_are_saved(tmp_path):
     assert again(sparse, tmp_path).note == "pilot study"
     with sklearn.config_context(enable_metadata_routing=True):
         fit = mixture().set_fit_request(sample_weight=True, known_labels="truth").fit(FRAME)
-    assert again(fit, tmp_path).get_metadata_routing().fit.requests == {"sample_weight": True, "known_labels": "truth"}
+    requests = again(fit, tmp_path).get_metadata_routing().fit.requests
+    assert requests == {"sample_weight": True, "known_labels": "truth", "given": None}
 
 
 def test_a_users_model_needs_its_class_and_is_never_imported(tmp_path):

@@ -19,11 +19,12 @@ from ...inference.mixture.plan import Plan, plan_for
 from ...inference.mixture.state import Fits, Solver, select
 from ...inference.runtime import progress_bar
 from ...models import BaseMixture
+from ...models.degeneracy import identical_clusters
 from ..validation import as_generator, check_choice, check_integer, check_number, to_numpy
 from .fitted import FittedMixture
 from .posterior import Posterior, fit_posterior
 from .streams import annotated
-from .training import cluster_names, starting_clusters
+from .training import cluster_names, mean_weights, starting_clusters
 
 _WARNINGS = {
     "max_iter": "The fit did not converge in {max_iter} steps. Raise max_iter or tol.",
@@ -57,17 +58,21 @@ class MixtureEstimator(ClusterMixin, FittedMixture):
 
     @torch.inference_mode(False)  # A model without closed forms is fitted by autograd, whatever the caller's mode.
     @full_precision
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, known_labels: Any = None) -> Self:
+    def fit(
+        self, X: Any, y: Any = None, sample_weight: Any = None, known_labels: Any = None, *, given: Any = None
+    ) -> Self:
         """Fit the mixture.
 
         Args:
             X: (n, p) rows. A `DataLoader` or a memory-mapped array is streamed. NaN marks a missing cell, for the
-                models that integrate it out: the diagonal types and `StudentMixture`.
+                diagonal and factor types, `StudentMixture`, and any density that factors over features.
             y: Ignored.
             sample_weight: A weight per row, which counts as that many copies of it.
             known_labels: A class per row, with None or NaN where unknown (or -1, if there is no NaN).
+            given: The inputs that the model's `components` and `log_weights` take: a dict of arrays with a row per
+                sample. Pandas objects are matched to a DataFrame by name. A loader may yield `(x, given)` instead.
         """
-        rows = self._read(X, sample_weight, known_labels)
+        rows = self._read(X, sample_weight, known_labels, given)
         generator = as_generator(self.random_state, rows.device, self.distributed)
         with progress_bar(None, "Mixture", self.progress) as bar:
             (plan := self._plan(self._model(rows, generator), rows)).warn()
@@ -78,7 +83,7 @@ class MixtureEstimator(ClusterMixin, FittedMixture):
         """Return the posterior given the (n, p) rows `X`, started at this fit. `fit_posterior` lists the options."""
         return fit_posterior(self, X, method, **options)
 
-    def _open_for_fit(self, X: Any, min_rows: int) -> Rows:
+    def _open_for_fit(self, X: Any, given: Any, min_rows: int) -> Rows:
         """Check the subclass's own settings, and then `X`."""
         raise NotImplementedError
 
@@ -109,7 +114,7 @@ class MixtureEstimator(ClusterMixin, FittedMixture):
     def _plan(self, model: BaseMixture, rows: Rows) -> Plan:
         return plan_for(model, rows.sample if self._takes_raw_values else None, self.solver)
 
-    def _read(self, X: Any, sample_weight: Any, known_labels: Any) -> Rows:
+    def _read(self, X: Any, sample_weight: Any, known_labels: Any, given: Any = None) -> Rows:
         check_integer("n_components", self.n_components, 1)
         check_choice("solver", self.solver, ("em", "proximal"))
         check_integer("n_init", self.n_init, 1)
@@ -120,7 +125,8 @@ class MixtureEstimator(ClusterMixin, FittedMixture):
             check_choice("init", self.init, STRATEGIES)
         if self.batch_size is not None and check_integer("batch_size", self.batch_size, 1) and self.solver == "em":
             raise ValueError("batch_size is for solver='proximal'. EM sizes its own chunks.")
-        return self._scaled(annotated(self._open_for_fit(X, 1 if self.distributed else 2), sample_weight, known_labels))
+        raw = self._open_for_fit(X, given, 1 if self.distributed else 2)
+        return self._scaled(annotated(raw, sample_weight, known_labels))
 
     def _solver(
         self, plan: Plan, generator: torch.Generator, on_step: Callable[[], Any] | None = None, candidate: bool = False
@@ -146,9 +152,12 @@ class MixtureEstimator(ClusterMixin, FittedMixture):
         model.assign(select(fits.parameters, 0))
         self._remember_features(rows.columns, rows.unscaled.n_features)
         self.module_, self._scaling = model, rows.scaling
+        self._keep(
+            _input_columns=rows.input_columns, _unobserved=to_numpy(rows.unscaled.summary.cells == 0).nonzero()[0]
+        )
         self.plan_ = plan.describe(self.solver, rows, isinstance(self.init, str) and self.init != "random")
         self.classes_ = cluster_names(rows.classes, model.n_components)
-        self.weights_ = to_numpy(model.logits.double().softmax(0))
+        self.weights_ = to_numpy(mean_weights(model, rows))
         self.support_ = to_numpy(self._scaling.widen(model.support(), False) & rows.unscaled.summary.varying)
         self.history_, self.objective_ = to_numpy(result.history), float(result.history[-1])
         self.n_iter_, self.converged_ = result.n_iter, result.converged
@@ -156,11 +165,29 @@ class MixtureEstimator(ClusterMixin, FittedMixture):
         if not result.converged:
             message = _WARNINGS[result.reason].format(max_iter=self.max_iter, cause=fits.unsolved or _STALLED_ON_A_KINK)
             warnings.warn(message, ConvergenceWarning, stacklevel=5)
-        elif model.n_components > 1 and not self.support_.any():
-            message = "The penalties removed every feature, so the clusters are identical. Lower them, or n_components."
+        if result.reason != "collapsed" and (message := self._sameness(rows)):
             warnings.warn(message, stacklevel=5)
         self._describe(rows, result.reason)
         return self
+
+    def _keep(self, **values: Any) -> None:
+        """Set fitted values that most fits go without."""
+        for name, value in values.items():
+            vars(self).pop(name, None)
+            if value is not None and len(value):
+                setattr(self, name, value)
+
+    def _sameness(self, rows: Rows) -> str:
+        """Return a warning if some clusters have ended identical, or else nothing."""
+        model, size = self.module_, self.module_.n_components
+        if size > 1 and not self.support_.any():
+            cause = "The penalties removed every feature" if any(model.penalties().values()) else "No feature differs"
+            return f"{cause}, so the clusters are identical. Lower the penalties or n_components, or try another init."
+        if not (pairs := identical_clusters(model.for_chunk(rows.sample), rows.sample.with_nan())):
+            return ""
+        first, second = self.classes_[pairs[0]].tolist()
+        which = "All clusters" if len(pairs) == size * (size - 1) // 2 else f"The clusters {first!r} and {second!r}"
+        return f"{which} are identical, as far as the rows can tell. Lower the penalties or n_components, or try another init."
 
     def _describe(self, rows: Rows, reason: str) -> None:
         """Add the subclass's own results and warnings."""

@@ -26,6 +26,7 @@ from ...penalties.tensors import HELD_FIXED, as_number, checked, is_learnable
 from ..validation import check_choice, to_numpy
 from .base import MixtureEstimator
 from .covariance_types import covariance_type, integrates_missing
+from .given import Given
 from .streams import open_rows
 from .training import check_size, feature_names, scaled_for_fit, variances_of
 
@@ -190,12 +191,12 @@ class PenalizedGaussianMixture(MixtureEstimator):
         values = self._scaling.unscaled_variances(own, 1.0, square=own.ndim == 3, power=-1 if inverse else 1)
         return to_numpy(values[0] if self.module_.shared else values)
 
-    def _open_for_fit(self, X: Any, min_rows: int) -> Rows:
+    def _open_for_fit(self, X: Any, given: Any, min_rows: int) -> Rows:
         kind = covariance_type(self.covariance_type)
         check_choice("variance_scheme", self.variance_scheme, ("log", "linear"))
         if self.n_factors is not None:
             kind.check_factors(self.n_factors)
-        raw = open_rows(X, self.device, kind.model_class.integrates_missing, min_rows, self.distributed)
+        raw = open_rows(X, Given(given), self.device, kind.model_class.integrates_missing, min_rows, self.distributed)
         kind.check_width(
             raw.head.x, self.n_components, kind.covariance_penalty(self.covariance_penalty, 1.0, self.adaptive)
         )

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import copy
+import inspect
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -17,13 +18,15 @@ from torch import Tensor
 from ...inference.data.rows import Rows
 from ...inference.mixture.partitions import partitions_of_raw_values
 from ...models import BaseMixture, Chunk
-from ...models.contract import check_in_support, check_is_mixture, check_objective
+from ...models.contract import check_finite, check_gaps, check_is_mixture, check_objective, check_values
 from ...models.degeneracy import has_spike
+from ...models.inputs import bound, calibrate, checked_inputs
 from ...models.penalized import Target
 from ...models.randomness import seeded_globally
 from ...models.terms import with_fixed_penalties, with_strengths
-from ..validation import check_number, refuse_missing, to_numpy
+from ..validation import check_number, to_numpy
 from .base import MixtureEstimator
+from .given import Given
 from .streams import open_rows
 from .training import check_size, feature_names, scaled_for_fit
 
@@ -49,8 +52,8 @@ class PenalizedMixture(MixtureEstimator):
     Attributes:
         labels_: (n,) clusters, under the names in `classes_`.
         classes_: (K,) the clusters' names: 0 to K - 1, or those of `known_labels`.
-        weights_: (K,) mixing proportions.
-        support_: (p,) whether a feature's own parameters differ between clusters.
+        weights_: (K,) mixing proportions. Under `log_weights`, their means over the rows.
+        support_: (p,) whether a feature's distribution differs between clusters.
         objective_: `-module_.loss(X)`.
         history_: The winning start's objective at each step.
         n_iter_: Its steps.
@@ -101,48 +104,58 @@ class PenalizedMixture(MixtureEstimator):
 
     @property
     def means_(self) -> np.ndarray:
-        """(K, p) the means of the components, if their distribution states them."""
+        """(K, p) the means of the components, if their distribution states them, at the inputs of typical rows."""
         check_is_fitted(self, "module_")
         try:
             return to_numpy(self.module_.moments()[0].double())
         except NotImplementedError as error:
             raise AttributeError(f"The components of {type(self.module_).__name__} have no known mean.") from error
 
-    def _open_for_fit(self, X: Any, min_rows: int) -> Rows:
+    def _open_for_fit(self, X: Any, given: Any, min_rows: int) -> Rows:
         if isinstance(self.factory, torch.nn.Module) or not callable(self.factory):
             raise TypeError(
                 "The model must be a BaseMixture class, or a function of (n_components, n_features) that builds one; "
                 f"got a {type(self.factory).__name__}. To fit a module in place, use inference.fit_mixture."
             )
-        # Only the model can say whether it takes NaN.
-        return open_rows(X, self.device, True, min_rows, self.distributed)
+        names = X.columns.tolist() if isinstance(X, pd.DataFrame) else None
+
+        def model_for(
+            width: int,
+        ) -> BaseMixture:  # Only a model can say which inputs it takes, and whether it takes NaN.
+            return self._built(names or range(width), 0, torch.device("cpu"))
+
+        return open_rows(X, Given(given, model_for), self.device, True, min_rows, self.distributed)
 
     def _scaled(self, raw: Rows) -> Rows:
         return scaled_for_fit(raw, None)
 
+    def _built(self, names: Sequence[Hashable], seed: int, device: torch.device) -> BaseMixture:
+        shape = self.n_components, len(names)
+        with seeded_globally(seed, device), device:
+            model = self.factory(*shape, **({"data_columns": names} if _takes_columns(self.factory) else {}))
+        check_is_mixture(model, "The factory must return")
+        if (model.n_components, model.n_features) != shape:
+            raise ValueError(
+                f"The factory was asked for (n_components, n_features) = {shape}, but built "
+                f"{(model.n_components, model.n_features)}. Pass both on to BaseMixture.__init__."
+            )
+        return model
+
     def _model(self, rows: Rows, generator: torch.Generator) -> BaseMixture:
         check_size(rows, self.n_components)
-        shape = self.n_components, rows.n_features
-        with seeded_globally(generator.initial_seed(), rows.device), rows.device:
-            model = self.factory(*shape)
-            check_is_mixture(model, "The factory must return")
-            if (model.n_components, model.n_features) != shape:
-                raise ValueError(
-                    f"The factory was asked for (n_components, n_features) = {shape}, but built "
-                    f"{(model.n_components, model.n_features)}. Pass both on to BaseMixture.__init__."
-                )
-            # A copy, since the factory may hand out the same penalty, or the same module, every time.
-            model = _copied(model).to(rows.device, rows.head.x.dtype)
-            with torch.no_grad():
-                model.calibrate(rows.sample.with_nan(), rows.weight)
+        seed, sample = generator.initial_seed(), rows.sample
+        # A copy, since the factory may hand out the same penalty, or the same module, every time.
+        model = _copied(self._built(feature_names(rows), seed, rows.device)).to(rows.device, rows.head.x.dtype)
+        for place, chunk in rows.placed_chunks() if sample.given else ():
+            check_finite(model.for_chunk(chunk), chunk.with_nan(), place.start)
+        with seeded_globally(seed, rows.device), rows.device:
+            calibrate(model, sample.with_nan(), rows.weight, sample.given)
         model = with_fixed_penalties(model, "an estimator")
-        for name, penalty in model.penalties().items():
-            if penalty is not None:
-                model.register_penalty(name, penalty.bind(feature_names(rows)).to(rows.device))
+        model.bind_features(feature_names(rows))
         model = with_strengths(model, self._checked_strengths(model)) if self.strengths else model
         for place, chunk in rows.placed_chunks():
-            self._check_values(model, chunk, place.start, rows.columns)
-        check_objective(model, rows.sample.with_nan())
+            self._check_values(model, chunk, place.start, rows.columns, fitting=True)
+        check_objective(model.for_chunk(sample), sample.with_nan())
         return model
 
     def _at(self, strengths: dict[Any, float]) -> Self:
@@ -155,16 +168,19 @@ class PenalizedMixture(MixtureEstimator):
             for name, value in (self.strengths or {}).items()
         }
 
-    def _check_values(self, model: BaseMixture, chunk: Chunk, first_row: int, columns: pd.Index | None) -> None:
-        if chunk.observed is not None and not model.integrates_missing:
-            refuse_missing(chunk.with_nan(), columns, first_row)
-        check_in_support(model, chunk.with_nan(), first_row, columns)
+    def _check_values(
+        self, model: BaseMixture, chunk: Chunk, first_row: int, columns: pd.Index | None, fitting: bool
+    ) -> None:
+        model = bound(model, checked_inputs(model, chunk.given or {}), chunk.observed is None)
+        check_values(model, x := chunk.with_nan(), first_row, columns)
+        if chunk.observed is not None:
+            check_gaps(model, x, first_row, columns, fitting=fitting)
 
     def _kmeans_partitions(self, rows: Rows, generator: torch.Generator) -> Tensor:
         return partitions_of_raw_values(rows.sample, self.n_components, self.init, self.n_init, generator)
 
     def _describe(self, rows: Rows, reason: str) -> None:
-        if reason != "collapsed" and has_spike(self.module_, rows.sample.with_nan()):
+        if reason != "collapsed" and has_spike(self.module_.for_chunk(rows.sample), rows.sample.with_nan()):
             self.converged_, n_constant = False, int((~rows.unscaled.summary.varying).sum())
             message = (
                 "A cluster's density has shrunk onto repeated values, where the likelihood has no maximum, so the fit "
@@ -186,6 +202,13 @@ def check_penalized(model: BaseMixture, strengths: Any) -> None:
         raise ValueError(
             f"strengths must be a dictionary whose keys are among the penalized parameters, {names}; got {strengths!r}."
         )
+
+
+def _takes_columns(factory: Any) -> bool:
+    try:
+        return "data_columns" in inspect.signature(factory).parameters
+    except (TypeError, ValueError):
+        return False
 
 
 def _copied(model: BaseMixture) -> BaseMixture:

@@ -33,7 +33,7 @@ from ...penalties.tensors import as_number
 from ..containers import from_dlpack
 from ..validation import as_generator, check_integer, check_number, to_numpy
 from .base import MixtureEstimator
-from .training import cluster_names, feature_names, log_likelihood_shift, starting_clusters
+from .training import cluster_names, feature_names, log_likelihood_shift, mean_weights, starting_clusters
 
 N_STRENGTHS = 50
 """The length of a path whose strengths are derived from the data."""
@@ -79,6 +79,7 @@ def regularization_path(
     *,
     sample_weight: Any = None,
     known_labels: Any = None,
+    given: Any = None,
 ) -> RegularizationPath:
     """Fit a mixture at many strengths of one penalty, from warm starts and in batches.
 
@@ -92,16 +93,17 @@ def regularization_path(
             one that erases the parameter.
         sample_weight: As for `fit`.
         known_labels: As for `fit`.
+        given: As for `fit`.
     """
-    given = getattr(estimator, "best_estimator_", estimator)
-    if not isinstance(given, MixtureEstimator):
+    chosen = getattr(estimator, "best_estimator_", estimator)
+    if not isinstance(chosen, MixtureEstimator):
         raise TypeError(
             "regularization_path needs a PenalizedGaussianMixture, a PenalizedMixture or a fitted MixtureSearch, got a "
             f"{type(estimator).__name__}."
         )
-    settings, strengths = copy.copy(given), from_dlpack(strengths)
+    settings, strengths = copy.copy(chosen), from_dlpack(strengths)
     settings._vary(parameter)
-    rows = settings._read(X, sample_weight, known_labels)
+    rows = settings._read(X, sample_weight, known_labels, given)
     generator = as_generator(settings.random_state, rows.device, settings.distributed)
     plan = settings._plan(settings._model(rows, generator), rows)
     name = penalized_name(plan.model, parameter)
@@ -201,7 +203,7 @@ def _described(
         name,
         strengths,
         to_numpy(means),
-        to_numpy(matched(torch.stack([view.weights for view in views])).double()),
+        to_numpy(matched(torch.stack([mean_weights(view, rows) for view in views]))),
         classes[to_numpy(orders.argsort(1).gather(1, torch.cat(labels)))],
         to_numpy(support),
         to_numpy(values.double()),

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,13 +13,15 @@ import pandas as pd
 import torch
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
+from torch import Tensor
 
 from ..._precision import full_precision
 from ...inference.bayes import summaries
 from ...inference.mixture.state import members_of
+from ...inference.nests import nested_map
 from ...models import Chunk
 from ..draws import draw_from
-from ..validation import as_generator, check_choice, check_integer, check_number, from_numpy, to_numpy
+from ..validation import as_generator, check_choice, check_number, from_numpy, to_numpy
 from .export import as_inference_data
 from .streams import annotated
 
@@ -45,6 +48,7 @@ class Posterior:
     # A pickle of the first release has no value for these.
     _n_chains = 1
     _divergent: tuple[int, ...] | None = None
+    _is_doubtful = False
 
     def __init__(self, estimator: Any, found: Draws, chunk: Chunk, n_chains: int | None) -> None:
         from ...inference.bayes.sampling import chain_diagnostics
@@ -58,6 +62,7 @@ class Posterior:
         if estimator._takes_raw_values:
             self.draws |= {name: to_numpy(value.double()) for name, value in own.items() if name not in self.draws}
         self.membership, self.losses = self._average(chunk), np.array(found.losses)
+        self._is_doubtful = summaries.could_be_noise(self.draws, chunk)
         self.r_hat: float | None = None
         self.effective_sample_size: float | None = None
         self.n_divergences = None if n_chains is None else len(found.divergent)
@@ -103,24 +108,32 @@ class Posterior:
         """
         if not self.draws.keys() >= set(summaries.MOMENTS):
             raise ValueError("relevance needs components with a finite mean and variance. Use intervals or draws.")
+        if self._is_doubtful:
+            message = (
+                "The clusters came from the same data, and differ no more than clusters cut from noise do. The "
+                "probabilities take them as real, so they overstate the evidence. Test them with sigclust first."
+            )
+            warnings.warn(message, stacklevel=2)
         effects = summaries.effect_sizes(*(self.draws[name] for name in ("weights", *summaries.MOMENTS)))
         columns = {"probability": (effects > check_number("margin", margin, 0)).mean(0), "effect": effects.mean(0)}
         return pd.DataFrame(columns, self._estimator._feature_names().rename("feature"))
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: Any, *, given: Any = None) -> np.ndarray:
         """Return the (n, K) membership probabilities of new rows, averaged over the draws."""
-        chunks = self._estimator._scaled_chunks(self._estimator._open(X))
+        chunks = self._estimator._scaled_chunks(self._estimator._open(X, given))
         return np.concatenate([self._average(chunk) for chunk in chunks])
 
     @full_precision
-    def sample(self, n_samples: int = 1, random_state: Any = None) -> tuple[np.ndarray, np.ndarray]:
+    def sample(
+        self, n_samples: int = 1, random_state: Any = None, *, given: Any = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return (n, p) posterior predictive rows and their clusters. Each row has a draw of its own."""
-        estimator, count = self._estimator, check_integer("n_samples", n_samples, 1)
+        estimator, (model, count) = self._estimator, self._estimator._for_draws(n_samples, given)
         generator = as_generator(random_state, estimator.module_.logits.device)
-        rows, clusters = summaries.predictive_rows(estimator.module_, self._parameters, count, generator)
+        rows, clusters = summaries.predictive_rows(model, self._parameters, count, generator)
         return to_numpy(estimator._scaling.unscaled(rows)), estimator.classes_[to_numpy(clusters)]
 
-    def to_arviz(self, X: Any = None) -> Any:
+    def to_arviz(self, X: Any = None, *, given: Any = None) -> Any:
         """Return the draws for ArviZ's diagnostics and plots. It needs `pip install arviz`.
 
         The group `posterior` holds `draws`, by chain, draw, cluster and feature; SVI's are one chain. For NUTS,
@@ -128,6 +141,7 @@ class Posterior:
 
         Args:
             X: The rows, if you want the group `log_likelihood`, which `arviz.loo` needs. Each row counts once.
+            given: Their inputs.
         """
         estimator, count, groups = self._estimator, len(self.draws["weights"]), {"posterior": self.draws}
         if self._divergent is not None:
@@ -138,7 +152,7 @@ class Posterior:
             scores = []
             for values in members_of(self._parameters):
                 each.module_ = estimator.module_.with_values(values)
-                scores.append(each.score_samples(X))
+                scores.append(each.score_samples(X, given=given))
             groups["log_likelihood"] = {"obs": np.stack(scores)}
             labels["row"] = X.index if isinstance(X, pd.DataFrame) else np.arange(len(scores[0]))
         by_cluster = {"weights", *summaries.MOMENTS, *estimator.module_.cluster_parameters()}
@@ -149,6 +163,7 @@ class Posterior:
         return to_numpy(summaries.mean_memberships(self._estimator.module_, self._parameters, chunk))
 
 
+@torch.inference_mode(False)
 @full_precision
 def fit_posterior(
     estimator: Any,
@@ -167,6 +182,7 @@ def fit_posterior(
     random_state: Any = None,
     device: Any = None,
     progress: bool | None = None,
+    given: Any = None,
 ) -> Posterior:
     """Return the posterior of a fitted mixture's parameters, started at the fit. Its penalties are the priors.
 
@@ -186,6 +202,7 @@ def fit_posterior(
         random_state: A seed or a generator; by default, the estimator's.
         device: Where to compute; by default, where the estimator is.
         progress: Whether to show a bar.
+        given: As for `fit`.
     """
     fitted = copy.deepcopy(getattr(estimator, "best_estimator_", estimator))
     if not hasattr(type(fitted), "to_module_scale"):
@@ -193,20 +210,21 @@ def fit_posterior(
     check_is_fitted(fitted, "module_")
     if device is not None:
         fitted._move(device)
-    module, data = fitted.module_, annotated(fitted._open(X), sample_weight, known_labels)
+    module, data = fitted.module_, annotated(fitted._open(X, given), sample_weight, known_labels)
     if data.is_streamed:
         raise ValueError("A posterior needs the rows in memory. Pass an array, and subsample_size for speed.")
-    chunk = next(fitted._scaled_chunks(data))
+    chunk = nested_map(Tensor.clone, next(fitted._scaled_chunks(data)))  # Autograd refuses inference mode's tensors.
     if data.classes is not None and chunk.labels is not None:
         places = pd.Index(fitted.classes_).get_indexer(data.classes)
         if (places < 0).any():
             raise ValueError(f"known_labels has classes that the fit lacks. Use those of {fitted.classes_.tolist()}.")
         codes = from_numpy(np.append(places, -1)).to(chunk.labels)[chunk.labels]
-        chunk = Chunk(chunk.x, chunk.weights, codes, chunk.observed)
+        chunk = replace(chunk, labels=codes)
     used = chunk if chunk.weights is None else chunk[chunk.weights > 0]
     x, raw = used.with_nan(), fitted._takes_raw_values
     # Centering estimates a mean, which `free_center` allows for. Raw values have no unit that samplers could assume.
-    scale = {"units": summaries.sampling_units(module, used)} if raw else {"free_center": True}
+    scale: dict[str, Any] = {"units": summaries.sampling_units(module, used)} if raw else {"free_center": True}
+    scale |= {"given": used.given} if used.given else {}
     program = module.program(priors=priors, subsample_size=subsample_size, improper=improper, **scale)
     module.requires_grad_(False)
     generator = as_generator(fitted.random_state if random_state is None else random_state, x.device)

@@ -61,7 +61,7 @@ class MixtureSearch(ClusterMixin, Estimator):
         progress: Whether to show a bar.
         model: In place of a covariance type, a factory as for `PenalizedMixture`. The data reach it unscaled.
         strengths: For `model`, by penalized parameter: the strengths to try, or how many to derive. By default they
-            are derived for each parameter with a value per cluster and feature, and other penalties keep their own.
+            are derived for each parameter with several values per cluster, and other penalties keep their own.
         rule: Which K wins: the `"best"`; the `"first_optimum"`, which the next K does not beat; or the smallest within
             `"one_standard_error"` of the best held-out score. The last is the default under `JointGraphical`, where
             a needless cluster costs almost nothing, and `"best"` is otherwise.
@@ -162,6 +162,7 @@ class MixtureSearch(ClusterMixin, Estimator):
         tuning_set: Any = None,
         strata: Any = None,
         groups: Any = None,
+        given: Any = None,
     ) -> Self:
         """Run the search.
 
@@ -170,9 +171,10 @@ class MixtureSearch(ClusterMixin, Estimator):
             y: Ignored.
             sample_weight: As for the mixture.
             known_labels: As for the mixture. Values of K below its number of classes are skipped.
-            tuning_set: Further rows to score the candidates on, in place of folds.
+            tuning_set: Further rows to score the candidates on, in place of folds; with inputs, a pair `(X, given)`.
             strata: A class per row that the folds should balance.
             groups: A group per row, for a splitter that takes them.
+            given: As for the mixture.
         """
         check_choice("criterion", self.criterion, (None, "bic", "cv"))
         for_cv = any(value is not None for value in (tuning_set, strata, groups))
@@ -192,7 +194,7 @@ class MixtureSearch(ClusterMixin, Estimator):
         if not sizes:
             raise ValueError("n_components is empty. Give the numbers of clusters to try, such as range(1, 6).")
         settings = space.settings.set_params(n_components=sizes[-1])
-        rows = settings._read(X, sample_weight, known_labels)
+        rows = settings._read(X, sample_weight, known_labels, given)
         check_same_rows(rows.sample.x, self.distributed)
         generator = as_generator(self.random_state, rows.device, self.distributed)
         search, held_out = GridSearch(rows, space, sizes, generator, self.distributed), None
@@ -235,21 +237,25 @@ class MixtureSearch(ClusterMixin, Estimator):
                 )
         return Space(PenalizedMixture(self.model, **shared), self.strengths)
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Any, *, given: Any = None) -> np.ndarray:
         """Return the best mixture's (n,) clusters."""
-        return self._best().predict(X)
+        return self._best().predict(X, given=given)
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: Any, *, given: Any = None) -> np.ndarray:
         """Return the best mixture's (n, K) membership probabilities."""
-        return self._best().predict_proba(X)
+        return self._best().predict_proba(X, given=given)
 
-    def score_samples(self, X: Any) -> np.ndarray:
+    def score_samples(self, X: Any, *, given: Any = None) -> np.ndarray:
         """Return the best mixture's (n,) log densities."""
-        return self._best().score_samples(X)
+        return self._best().score_samples(X, given=given)
 
-    def score(self, X: Any, y: Any = None) -> float:
+    def score(self, X: Any, y: Any = None, *, given: Any = None) -> float:
         """Return the best mixture's mean log density of (n, p) rows."""
-        return self._best().score(X)
+        return self._best().score(X, given=given)
+
+    def impute(self, X: Any, *, given: Any = None) -> Any:
+        """Return `X` with its missing cells filled in by the best mixture."""
+        return self._best().impute(X, given=given)
 
     def posterior(self, X: Any, method: str = "svi", **options: Any) -> Any:
         """Return the best mixture's `Posterior`, given the (n, p) rows that it was fitted on."""

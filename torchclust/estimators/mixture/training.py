@@ -6,11 +6,15 @@ import warnings
 from collections.abc import Hashable, Sequence
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ...inference.data.rows import Rows
 from ...inference.data.scaling import Scaling
-from ...inference.processes import gather
+from ...inference.processes import add_across, gather
+from ...models import BaseMixture, Chunk
+from ...models.freedom import has_own_weights
+from ...models.inputs import completed
 from ..validation import check_distinct, count_distinct, encode_labels, from_numpy, per_row
 
 
@@ -50,11 +54,28 @@ def log_likelihood_shift(rows: Rows) -> float:
     return sum(gather(own, rows.distributed))
 
 
+@torch.no_grad()
+def mean_weights(model: BaseMixture, rows: Rows) -> Tensor:
+    """Return the clusters' (K,) weights in float64. Where they depend on inputs, that is their mean over all rows."""
+    if not has_own_weights(model):
+        return model.logits.double().softmax(0)
+    total = model.logits.new_zeros(model.n_components, dtype=torch.float64)
+    for chunk in rows.chunks():
+        shares = completed(model.for_chunk(chunk), chunk.with_nan()).mixing_log_probs().double().exp()
+        total += chunk.total(shares.expand(len(chunk), -1).T)
+    return (total := add_across([total], rows.distributed)[0]) / total.sum()
+
+
+def _with_inputs(chunk: Chunk) -> Tensor:
+    parts = (own.reshape(len(chunk), -1).to(chunk.x.dtype).nan_to_num(0.0) for own in (chunk.given or {}).values())
+    return torch.cat([chunk.x, *parts], 1) if chunk.given else chunk.x
+
+
 def n_distinct(rows: Rows, enough: int) -> int:
-    """Count distinct rows, stopping at `enough`."""
-    count = count_distinct([rows.sample.x], enough)
+    """Count rows that differ in a cell or an input, stopping at `enough`."""
+    count = count_distinct([_with_inputs(rows.sample)], enough)
     if count < enough and not rows.distributed:
-        blocks = (chunk.x if chunk.weights is None else chunk.x[chunk.weights > 0] for chunk in rows.chunks())
+        blocks = (_with_inputs(own if own.weights is None else own[own.weights > 0]) for own in rows.chunks())
         count = count_distinct(blocks, enough)
     return count
 

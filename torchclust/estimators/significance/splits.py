@@ -171,7 +171,9 @@ def sigclust(
         if not callable(statistic):
             raise TypeError(f"statistic must be a function of a (B, n, p) tensor, got {statistic!r}.")
         if method not in core.ROTATING or labels is not None or n_init is not None:
-            raise ValueError("statistic is tested against rotations. Pass method='scan', and no labels or n_init.")
+            raise ValueError(
+                "statistic is tested against rotations. Pass method='rotation' or 'scan', and no labels or n_init."
+            )
     table = open_for_test(X, device)
     check_same_rows(table.values, distributed)
     generator = as_generator(random_state, table.values.device, distributed)

@@ -5,9 +5,11 @@ from __future__ import annotations
 import numpy as np
 import torch
 from scipy.optimize import linear_sum_assignment
+from scipy.stats import entropy
 from torch import Tensor
 
 from ...models import BaseMixture, Chunk
+from ...models.inputs import check_present, part_of
 from ...models.shortcuts import density_of_rows
 from ...models.statistics import Parameters
 from ..data.rows import Rows
@@ -32,7 +34,7 @@ def sampling_units(model: BaseMixture, chunk: Chunk) -> Parameters:
 
 
 def _memberships(model: BaseMixture, draw: Parameters | None, chunk: Chunk) -> Tensor:
-    return density_of_rows(model.with_values(draw).joint_log_prob)(chunk).softmax(0)
+    return density_of_rows(model.with_values(draw))(chunk).softmax(0)
 
 
 @torch.no_grad()
@@ -90,10 +92,33 @@ def effect_sizes(weights: np.ndarray, means: np.ndarray, variances: np.ndarray) 
     return np.maximum(np.ptp(means, axis=1) / pooled, np.ptp(np.log(variances), axis=1) / 2)
 
 
+def could_be_noise(draws: dict[str, np.ndarray], chunk: Chunk) -> bool:
+    """Return whether the clusters' differences fail to pay for having divided the rows, as in the extended ICL.
+
+    Each feature brings the deviance of its clusters' means and variances, less BIC's charge and one for picking it.
+    Dividing the unlabelled rows costs their entropy. Clusters that were cut from noise gain much less than that.
+    """
+    if not draws.keys() >= set(MOMENTS) or (size := draws["weights"].shape[1]) == 1:
+        return False
+    weights, means, variances = (draws[name].mean(0) for name in ("weights", *MOMENTS))
+    ones, variances = chunk.x.new_ones(len(chunk)), np.maximum(variances, np.finfo(float).tiny)
+    n_rows = float(chunk.total(ones))
+    n_free = n_rows if chunk.labels is None else float(chunk.total(ones * (chunk.labels < 0)))
+    whole = weights @ (variances + (means - weights @ means) ** 2)
+    gains = n_rows * (np.log(whole) - weights @ np.log(variances)) - (size - 1) * np.log(n_rows) - np.log(len(whole))
+    return bool(gains.clip(0).sum() < 2 * n_free * entropy(weights))
+
+
 @torch.no_grad()
 def predictive_rows(model: BaseMixture, draws: Parameters, count: int, generator: torch.Generator) -> list[Tensor]:
     """Return (count, p) rows and their clusters, each from a draw of its own."""
+    check_present(model, count)
     members = members_of(draws)
     picks = torch.randint(len(members), (count,), generator=generator, device=generator.device)
-    parts = [model.draw(members[pick], size, generator) for pick, size in enumerate(picks.bincount().tolist()) if size]
-    return [torch.cat(part)[picks.argsort().argsort()] for part in zip(*parts)]
+    order, sizes = picks.argsort(stable=True), picks.bincount().tolist()
+    parts = [
+        part_of(model, rows).draw(member, len(rows), generator)
+        for member, rows in zip(members, order.split(sizes))
+        if len(rows)
+    ]
+    return [torch.cat(part)[order.argsort()] for part in zip(*parts)]

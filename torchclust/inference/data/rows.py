@@ -38,6 +38,7 @@ class Rows:
         classes: The names of the clusters that the chunks' labels stand for, or None.
         unscaled: For `scaled` rows, those that they were made from.
         scaling: The `Scaling` between the two.
+        input_columns: The column names of each input that is a DataFrame, or None.
     """
 
     data: Chunk | Source
@@ -48,6 +49,7 @@ class Rows:
     classes: Any = None
     unscaled: Any = None
     scaling: Any = None
+    input_columns: Any = None
 
     @classmethod
     def as_own_sample(cls, chunk: Chunk) -> Rows:
@@ -72,7 +74,10 @@ class Rows:
 
         def joined() -> Iterator[Chunk]:
             for place, chunk in self.placed_chunks():
-                yield replace(chunk, **{name: rows_of(part, place) for name, part in parts.items()})
+                own = {name: rows_of(part, place) for name, part in parts.items()}
+                if chunk.given and "given" in own:
+                    own["given"] = chunk.given | own["given"]
+                yield replace(chunk, **own)
 
         return replace(self, data=joined if self.is_streamed else next(joined()), shuffled=None)
 
@@ -161,7 +166,8 @@ class Rows:
         """A bounded, unweighted stand-in for all rows, the same on every process. Starts are found on it.
 
         It takes rows at even steps of cumulative weight, so it does not depend on chunks or shards, and
-        whole weights give the rows repeated. Sorting by length removes the order of the rows.
+        whole weights give the rows repeated. Sorting by length removes the order of the rows. It has
+        `observed` if any of the rows has a missing cell.
         """
         limit = min(SAMPLE_ROWS, max(LEAST_SAMPLE_ROWS, SAMPLE_CELLS // self.n_features))
         size = min(limit, round(self.weight) if self.whole else COPIES_PER_ROW * self.n_rows)
@@ -172,15 +178,18 @@ class Rows:
             passed = sum(gather(own, True)[: process_position(True)[0]])
         # Filling buffers in place matters: small survivors between large chunks would fragment the heap.
         buffers = [part.new_zeros(size, *part.shape[1:]) for part in _sampled_parts(self.head[:1])]
+        has_gaps = buffers[0].new_zeros(())
         for chunk in self.chunks():
+            has_gaps += chunk.observed is not None
             ends = passed + _weights(chunk).cumsum(0)
             inside = ((marks > passed) & (marks <= ends[-1])).nonzero()[:, 0]
             for buffer, part in zip(buffers, _sampled_parts(chunk[torch.searchsorted(ends, marks[inside])])):
                 buffer[inside] = part
             passed = float(ends[-1])
-        x, *rest = add_across(buffers, self.distributed)
+        has_gaps, x, *rest = add_across([has_gaps, *buffers], self.distributed)
         labels = None if self.head.labels is None else rest.pop()
-        whole = replace(Chunk.of(x, None, labels), given=dict(zip(self.head.given or (), rest)) or None)
+        whole = Chunk.masked(x, None, labels) if has_gaps else Chunk(x, None, labels)
+        whole = replace(whole, given=dict(zip(self.head.given or (), rest)) or None)
         return whole[whole.squares.sum(1).argsort(stable=True)]
 
     @cached_property

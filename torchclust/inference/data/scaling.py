@@ -177,6 +177,10 @@ class Scaling:
             x = (x - coarse).sub_((center - coarse).to(x.dtype)).mul_(inverse.to(x.dtype)).to(dtype)
             weights = None if chunk.weights is None else chunk.weights.to(dtype)
             observed = None if chunk.observed is None else chunk.observed[:, columns].to(dtype)
-            return replace(chunk, x=x if observed is None else x.mul_(observed), weights=weights, observed=observed)
+            given = chunk.given and {
+                name: own.to(dtype) if own.is_floating_point() else own for name, own in chunk.given.items()
+            }
+            x = x if observed is None else x.mul_(observed)
+            return replace(chunk, x=x, weights=weights, observed=observed, given=given)
 
         return transform

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..._precision import HALVES, full_precision
 from ...models import BaseMixture, Chunk
-from ...models.contract import check_in_support, check_is_mixture
+from ...models.contract import check_gaps, check_is_mixture, check_values
 from ...models.degeneracy import has_spike
+from ...models.inputs import bound, checked_inputs, evenly
 from ...models.statistics import Parameters
 from ...models.substitution import copy_in
 from ..data.rows import Rows
@@ -60,6 +62,7 @@ def fit_batch(
     solver: str = "em",
     tol: float = 1e-7,
     max_iter: int = 1000,
+    given: Any = None,
 ) -> BatchResult:
     """Minimize `model.loss(x[d])` for every data set d, each from starts of its own. The model stays as it is.
 
@@ -71,6 +74,7 @@ def fit_batch(
         solver: `"em"` or `"proximal"`.
         tol: The gain in the objective, per cell of a data set, that is not worth further steps.
         max_iter: The most steps.
+        given: The rows' inputs by name, each of shape (D, n, ...).
 
     Examples:
         >>> import torchclust as tc
@@ -86,9 +90,10 @@ def fit_batch(
     dtype = torch.promote_types(model.logits.dtype, x.dtype)
     dtype = torch.float32 if dtype in HALVES else dtype
     model, x = copy_in(dtype, model), x.detach().to(dtype, copy=x.is_inference())
-    data, whole = _checked_values(model, x), x.flatten(0, 1)
+    data = _checked_values(model, x, given)
     # Rows from all data sets decide which shortcuts hold.
-    sample = Chunk.of(whole[torch.linspace(0, len(whole) - 1, min(len(whole), 64), device=x.device).long()])
+    whole = nested_map(lambda each: each.flatten(0, 1), data)
+    sample = whole[evenly(len(whole), 64, x.device)]
     plan = checked_plan(model, Rows(sample), solver, "fit_batch", batched=True)[0]
     settings, parts = Solver(solver, tol, max_iter), []
     for sets in spans(len(x), task_budget(x.device) // max(x[0].numel(), n_init * _elements(plan, x.shape[1]))):
@@ -110,8 +115,13 @@ def _has_spike(plan: Plan, fits: Fits, block: Chunk) -> Tensor:
     """Return which fits have shrunk onto repeated values. The Gaussian types' variances have a floor against that."""
     if plan.steps._verified_class is not None:
         return torch.zeros_like(fits.reasons, dtype=torch.bool)
-    arguments = plan.model, fits.parameters, Penalties(), block.with_nan()
-    return over_members(lambda own, x: has_spike(own, x).to(x.dtype), *arguments, maps=plan.steps._is_mappable) != 0
+    given = block.given or {}
+
+    def on_one(own: BaseMixture, x: Tensor, *values: Tensor) -> Tensor:
+        return has_spike(bound(own, dict(zip(given, values)), block.observed is None), x).to(x.dtype)
+
+    arguments = plan.model, fits.parameters, Penalties(), block.with_nan(), *given.values()
+    return over_members(on_one, *arguments, maps=plan.steps._is_mappable) != 0
 
 
 def _elements(plan: Plan, n_rows: int) -> int:
@@ -131,10 +141,10 @@ def _fit_block(plan: Plan, stack: Stack, solver: Solver, n_init: int, generator:
     owners, partitions = map(torch.cat, zip(*parts))
     if plan.steps._can_stack and not starts._has_own_partitions:
         return fit_stacked(plan, replace(stack, owners=owners), partitions, solver, owners)
-    sets = [Rows.as_own_sample(Chunk.of(own)) for own in x]
+    sets = [Rows.as_own_sample(stack.data[place]) for place in range(len(x))]
     found = [partitions[owners == place] for place in range(len(sets))]
     if plan.model.n_components > 1:
-        found = [starts.starting_partitions(rows, own, generator)[:n_init] for rows, own in zip(sets, found)]
+        found = [starts._anew().starting_partitions(rows, own, generator)[:n_init] for rows, own in zip(sets, found)]
     if not plan.steps._can_stack:
         return Fits.join([fit_starts(plan.anew(), rows, own, solver) for rows, own in zip(sets, found)])
     owners = stack.owners.repeat_interleave(owners.new_tensor([len(own) for own in found]))
@@ -165,16 +175,29 @@ def _check_arguments(model: BaseMixture, x: Tensor, generator: torch.Generator, 
         raise ValueError(f"n_init and max_iter must be at least 1, got {n_init} and {max_iter}.")
 
 
-def _checked_values(model: BaseMixture, x: Tensor) -> Chunk:
+def _checked_values(model: BaseMixture, x: Tensor, given: Any) -> Chunk:
     """Return the data sets as one chunk, if the model can take every value."""
-    refused = x.isinf() if model.integrates_missing else ~x.isfinite()
-    if refused.any():
-        place = refused.nonzero()[0].tolist()
+    given = {} if given is None else nested_map(lambda each: each.detach().clone(), checked_inputs(model, given))
+    for name, value in given.items():
+        if value.shape[:2] != x.shape[:2]:
+            raise ValueError(
+                f"The input {name!r} must have a shape that starts with (D, n) = {tuple(x.shape[:2])}, got "
+                f"{tuple(value.shape)}. Expand it, if all data sets share it."
+            )
+    if x.isinf().any():
+        place = x.isinf().nonzero()[0].tolist()
         raise ValueError(f"x{place} is {float(x[tuple(place)])}, which {type(model).__name__} cannot take. Replace it.")
+    data = replace(Chunk.of(x), given=given or None)
+
+    def check(sets: slice, prefix: str = "") -> None:
+        rows = nested_map(lambda each: each[sets].flatten(0, 1), data)
+        check_gaps(model.for_chunk(rows), rows.with_nan(), prefix=prefix)
+        check_values(model.for_chunk(rows), rows.with_nan(), prefix=prefix)
+
     for sets in spans(len(x), task_budget(x.device) // (model.n_components * x[0].numel())):
         try:
-            check_in_support(model, x[sets].flatten(0, 1))
+            check(sets)
         except ValueError:
             for owner in range(sets.start, sets.stop):
-                check_in_support(model, x[owner], prefix=f"data set {owner}, ")
-    return Chunk.of(x)
+                check(slice(owner, owner + 1), f"data set {owner}, ")
+    return data

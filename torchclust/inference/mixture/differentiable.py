@@ -20,6 +20,7 @@ from ...models.terms import has_separable_penalty, loss_without_data, penalizes_
 from ...penalties.batch import PenaltyBatch
 from ...penalties.maps.unsolved import collecting_unsolved
 from ...penalties.tensors import checked
+from ..nests import nested_map
 from ..optim.coupled import JointMap, has_kinks
 from ..optim.implicit import REACHED, Linearization, probe_map
 from .in_place import checked_plan
@@ -45,11 +46,11 @@ AGREEMENT = 1e-3
 
 @full_precision
 def differentiable_fit(
-    model: BaseMixture, x: Tensor, *, solver: str = "em", tol: float = 1e-9, max_iter: int = 5000
+    model: BaseMixture, x: Tensor, *, solver: str = "em", tol: float = 1e-9, max_iter: int = 5000, given: Any = None
 ) -> Parameters:
     """Minimize `model.loss(x)` from the model's values, and return the optimum as a differentiable function.
 
-    Gradients reach `x`, and every tensor in the penalties that requires them. They come from the conditions that hold
+    Gradients reach `x`, its inputs, and every tensor in the penalties that requires them. They come from the conditions that hold
     at the optimum, on its support, so their memory and time do not grow with the number of steps. The work is done in
     float64. There is a warning if the optimum was not reached, or has no derivative.
 
@@ -59,6 +60,7 @@ def differentiable_fit(
         solver: `"em"` or `"proximal"`.
         tol: The gain per cell at which the solver hands over to Newton's method, which finishes the fit.
         max_iter: The solver's most steps.
+        given: The rows' inputs by name.
 
     Returns:
         The parameters by name, in the model's dtype. Use them as `model.with_values(parameters).log_prob(rows)`.
@@ -68,9 +70,10 @@ def differentiable_fit(
         raise TypeError("differentiable_fit needs the rows as an (n, p) tensor. Convert them with torch.as_tensor.")
     if torch.is_inference_mode_enabled():
         with torch.inference_mode(False), torch.no_grad():
-            return differentiable_fit(model, x.clone(), solver=solver, tol=tol, max_iter=max_iter)
+            given = given and nested_map(Tensor.clone, dict(given))
+            return differentiable_fit(model, x.clone(), solver=solver, tol=tol, max_iter=max_iter, given=given)
     exact, rows, left = copy_in(torch.float64, model), x.double(), max_iter
-    plan, data = checked_plan(exact, rows, solver, None)
+    plan, data = checked_plan(exact, rows, solver, None, given=given)
     while True:
         fits = solve(plan.steps, data, State.of(exact), Solver(solver, tol, min(left, STEPS_PER_ATTEMPT)))
         values, result, left = select(fits.parameters, 0), fits.result(0), left - STEPS_PER_ATTEMPT
@@ -81,7 +84,7 @@ def differentiable_fit(
         if not objective.limits:
             return _in_dtypes_of(model, values)
         with collecting_unsolved() as unsolved:
-            found, cause = _Problem(exact, rows, objective).solve(polish=result.converged or goes_on)
+            found, cause = _Problem(exact.with_inputs(given), rows, objective).solve(polish=result.converged or goes_on)
         if not (goes_on and cause):
             break
         exact.assign(found)

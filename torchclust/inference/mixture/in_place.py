@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from ..._precision import HALVES, full_precision
 from ...models import BaseMixture
-from ...models.contract import CHECKED_ROWS, OBJECTIVE_METHODS, check_is_mixture, check_objective
+from ...models.contract import CHECKED_ROWS, OBJECTIVE_METHODS, check_gaps, check_is_mixture, check_objective
+from ...models.inputs import bound, remember
 from ...models.substitution import copy_in
 from ...models.terms import with_fixed_penalties
 from ...penalties.maps.unsolved import report_unsolved
 from ..data.rows import Rows
+from ..nests import nested_map
 from ..optim.stopping import SolverResult
 from .loop import SOLVERS, solve
 from .plan import Plan, plan_for
@@ -20,7 +24,13 @@ from .state import Solver, State, select
 
 @full_precision
 def fit_mixture(
-    model: BaseMixture, x: Tensor | Rows, *, solver: str = "em", tol: float = 1e-7, max_iter: int = 1000
+    model: BaseMixture,
+    x: Tensor | Rows,
+    *,
+    solver: str = "em",
+    tol: float = 1e-7,
+    max_iter: int = 1000,
+    given: Any = None,
 ) -> SolverResult:
     """Minimize `model.loss(x)` in place, from the model's current parameters. Frozen ones stay as they are.
 
@@ -30,12 +40,14 @@ def fit_mixture(
         solver: `"em"` or `"proximal"`.
         tol: The gain in the objective, per cell of `x`, that is not worth further steps.
         max_iter: The most steps.
+        given: The rows' inputs by name.
     """
     check_is_mixture(model, "fit_mixture expected")
     halved = model.logits.dtype in HALVES  # Such a model is fitted in float32, and rounded at the end.
     working = copy_in(torch.float32, model) if halved else model
     x = x.to(working.logits.dtype) if isinstance(x, Tensor) and x.dtype in HALVES else x
-    plan, rows = checked_plan(working, x, solver, "fit_mixture")
+    plan, rows = checked_plan(working, x, solver, "fit_mixture", given=given)
+    remember(model, rows.head.with_nan(), rows.head.given)
     fits = solve(plan.steps, rows, State.of(working), Solver(solver, tol, max_iter))
     values = select(fits.parameters, 0)
     floors = {name: model.constraint(name).get("minimum") for name in values if halved}
@@ -47,14 +59,22 @@ def fit_mixture(
 
 
 def checked_plan(
-    model: BaseMixture, x: Tensor | Rows, solver: str, caller: str | None, batched: bool = False
+    model: BaseMixture, x: Tensor | Rows, solver: str, caller: str | None, batched: bool = False, given: Any = None
 ) -> tuple[Plan, Rows]:
     """Check a model, and plan its fit. A named `caller` warns that it holds learnable penalties fixed."""
     if solver not in SOLVERS:
         raise ValueError(f"solver must be 'em' or 'proximal', got {solver!r}.")
-    rows = x if isinstance(x, Rows) else Rows(model.chunk(x.detach()))
-    plan = plan_for(with_fixed_penalties(model, caller), rows.head[:CHECKED_ROWS], solver, batched)
-    if type(model) is not plan.steps._verified_class or vars(model).keys() & set(OBJECTIVE_METHODS):
-        check_objective(plan.model, rows.head.with_nan())
+    rows = x if isinstance(x, Rows) else Rows(nested_map(Tensor.detach, model.with_inputs(given).chunk(x)))
+    model, head = with_fixed_penalties(model, caller), rows.head
+    if model.input_names():
+        remember(model := bound(model.with_values({}), None), head.with_nan(), head.given)
+    if head.observed is not None:
+        check_gaps(model.for_chunk(head), head.with_nan())
+    if model.input_names():
+        check_objective(model.for_chunk(head), head.with_nan())
+    plan = plan_for(model, head[:CHECKED_ROWS], solver, batched)
+    is_known = type(model) is plan.steps._verified_class and not vars(model).keys() & set(OBJECTIVE_METHODS)
+    if not (is_known or model.input_names()):
+        check_objective(model, head.with_nan())
     plan.warn()
     return plan, rows

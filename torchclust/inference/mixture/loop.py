@@ -24,7 +24,7 @@ SOLVERS: dict[str, Any] = {"em": EM, "proximal": Proximal}
 
 def runs_blind(steps: Steps, penalties: Penalties) -> bool:
     """Return whether a look inside a step would make the host wait for a device, and nothing else needs one."""
-    is_plain = steps._is_mappable and not (steps._is_hooked or steps._needs_host) and has_separable_penalty(steps.model)
+    is_plain = steps._can_stack and not steps._needs_host and has_separable_penalty(steps.model)
     return is_plain and not steps.model.logits.is_cpu and all(term.mapless is None for term in penalties.terms.values())
 
 

@@ -155,8 +155,13 @@ def partitions_of_raw_values(
         starting_partitions(Chunk(view, labels=sample.labels), n_clusters, strategy, n_init, generator)
         for view in _views_of_raw_values(sample.with_nan().double())
     ]
+    return by_turns(found, sample, n_clusters)[:n_init]
+
+
+def by_turns(found: list[Tensor], sample: Chunk, n_clusters: int) -> Tensor:
+    """Return the distinct partitions of several (S, n) lists: the first of each, then the second of each, and so on."""
     turns = torch.cat([torch.arange(len(each), device=each.device) for each in found]).argsort(stable=True)
-    return distinct(torch.cat(found)[turns], sample, n_clusters)[:n_init]
+    return distinct(torch.cat(found)[turns], sample, n_clusters)
 
 
 def _views_of_raw_values(x: Tensor) -> list[Tensor]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import sys
 import traceback
 import warnings
@@ -19,8 +18,9 @@ from ...models.terms import split_penalty
 from ...penalties.base import lost_maps
 from ..data.rows import Rows
 from ..kernels import forms_for
-from .family import FAMILIES, Family, family_of
-from .general import steps_for
+from .blocks import BlockPolicy, BlockStarts, BlockSteps, is_plain_product, split
+from .family import FAMILIES, Family, family_of, has_unexpected_gaps
+from .general import starts_for, steps_for
 from .members import mapped
 from .policy import Policy
 from .starts import Starts
@@ -47,9 +47,8 @@ class Plan:
         return self.steps.model
 
     def anew(self) -> Plan:
-        """Return the plan for other rows. Starts remember their fit of one cluster."""
-        starts = copy.copy(self.starts)
-        starts._pooled = None
+        """Return the plan for other rows."""
+        starts = self.starts._anew()
         return replace(self, starts=starts, steps=starts if self.steps is self.starts else self.steps)  # type: ignore[arg-type]
 
     def warn(self, but: tuple[str, ...] = ()) -> None:
@@ -82,10 +81,12 @@ class Plan:
 
 def plan_for(model: BaseMixture, sample: Chunk | None = None, solver: str = "em", batched: bool = True) -> Plan:
     """Resolve how `model` is fitted to data like `sample`. If fits are `batched`, its density is tried in a batch."""
+    if sample is not None and is_plain_product(model):
+        return _plan_by_block(model, sample, solver, batched)
     family = family_of(model, sample)
     steps, starts, policy = family._three_parts()
     if type(family) is Family and sample is not None:
-        starts = Starts(steps := steps_for(model, sample))
+        starts = starts_for(steps := steps_for(model, sample), sample)
         policy = Policy(steps, starts)
     losses = _lost_closed_forms(model, sample, solver, type(family))
     for kind in dict.fromkeys(kind for own in model.penalties().values() if own is not None for kind in lost_maps(own)):
@@ -109,6 +110,25 @@ def plan_for(model: BaseMixture, sample: Chunk | None = None, solver: str = "em"
     return Plan(steps, starts, policy, tuple(losses))
 
 
+def _plan_by_block(model: Any, sample: Chunk, solver: str, batched: bool) -> Plan:
+    plans = {}
+    for name, own in split(model, sample).items():
+        own = own if own.weights is None or not own.weights.any() else own[own.weights > 0]
+        plan = plan_for(block := model.block(name), own, solver, batched)
+        hooks = type(plan.steps).e_step, type(plan.steps).from_partitions
+        if any(not hook.__module__.startswith("torchclust.") for hook in hooks):
+            # A user's E-step cannot be handed another block's evidence.
+            starts = starts_for(general := steps_for(block, own), own)
+            plan = replace(plan, steps=general, starts=starts, policy=Policy(general, starts))
+        if sample.observed is not None:  # Rows outside the sample may have gaps in any block.
+            plan.steps._expect_gaps()
+        plans[name] = plan
+    steps = BlockSteps(model, plans)
+    steps._is_mappable = all(plan.steps._is_mappable for plan in plans.values())
+    losses = dict.fromkeys(loss for plan in plans.values() for loss in plan.losses)
+    return Plan(steps, starts := BlockStarts(steps), BlockPolicy(steps, starts), tuple(losses))
+
+
 def _lost_closed_forms(model: BaseMixture, sample: Chunk | None, solver: str, taken: type) -> list[str]:
     own = type(model)
     nearest = next((kind for kind in own.__mro__ if kind in FAMILIES), None)
@@ -117,7 +137,12 @@ def _lost_closed_forms(model: BaseMixture, sample: Chunk | None, solver: str, ta
     if (owner := density_owner(own)) is density_owner(nearest):
         if solver != "em":  # Only the M-step is lost.
             return []
-        cause = FAMILIES[nearest](model)._obstacle(sample) or f"{FAMILIES[nearest].__name__}.suits says no. Meet that"
+        cause = "the data has missing cells. Impute them" * has_unexpected_gaps(model, sample)
+        cause = (
+            cause
+            or FAMILIES[nearest](model)._obstacle(sample)
+            or f"{FAMILIES[nearest].__name__}.suits says no. Meet that"
+        )
     else:
         cause = (
             f"{owner.__name__} redefines the density. If that is the same as its parent's, declare it as "
@@ -132,5 +157,6 @@ def _lost_closed_forms(model: BaseMixture, sample: Chunk | None, solver: str, ta
 @torch.no_grad()
 def _can_be_mapped(model: BaseMixture, sample: Chunk) -> bool:
     x = sample.with_nan()
+    model = model.for_chunk(sample)
     found = mapped(lambda own: own.joint_log_prob(x), model, State.of(model).parameters, Penalties())
     return found is not None and torch.allclose(found[0], model.joint_log_prob(x), rtol=1e-3, atol=1e-3, equal_nan=True)

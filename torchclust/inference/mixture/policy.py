@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from ...models.selection import zero_tolerance
+from ...models.freedom import zero_tolerance
 from ...models.statistics import Parameters
 from ...models.terms import has_separable_penalty, split_penalty
 from ...penalties.batch import PenaltyBatch
@@ -16,7 +17,7 @@ from ...penalties.freedom import count_by_penalty
 from ...penalties.pattern import FixedPattern
 from ..data.rows import Rows
 from .starts import START_BLUR, START_TOLERANCE, Starts
-from .state import State, batch_size, select
+from .state import Penalties, State, batch_size, select
 from .steps import M_STEP_ITERATIONS, M_STEP_SHARE, START_ITERATIONS, Steps, chunk_size
 
 Grid = list[list[float]]
@@ -79,13 +80,27 @@ class Policy:
             kept = FixedPattern(parameters[name], name in model.cluster_parameters(), margins)
             return PenaltyBatch(kept, torch.arange(len(margins), device=margins.device))
 
-        size = chunk_size(self.steps, batch_size(parameters))
-        shares = self.steps.e_step(rows, parameters, size).values
-        objective = self.steps.objective(
-            model, rows, shares, State(parameters), {name: pattern(name) for name in terms}
-        )
-        relaxed = objective.lowered(tolerance, M_STEP_ITERATIONS, M_STEP_SHARE).parameters
-        return self.steps.e_step(rows, relaxed, size).log_likelihood
+        relaxed = self.refitted(rows, parameters, {name: pattern(name) for name in terms}, tolerance)
+        return self._e_step(rows, relaxed).log_likelihood
+
+    def refitted(
+        self, rows: Rows, parameters: Parameters, patterns: dict[Any, PenaltyBatch], tolerance: float
+    ) -> Parameters:
+        """Return the (B, ...) parameters after an M-step in which the `patterns` take the place of the penalties."""
+        shares = self._e_step(rows, parameters).values
+        objective = self.steps.objective(self.model, rows, shares, State(parameters), patterns)
+        return objective.lowered(tolerance, M_STEP_ITERATIONS, M_STEP_SHARE).parameters
+
+    def _by_m_step(
+        self, rows: Rows, parameters: Parameters, patterns: dict[Any, PenaltyBatch], tolerance: float
+    ) -> Parameters:
+        """The same, for steps whose own M-step takes any penalty."""
+        return self.steps.m_step(
+            self._e_step(rows, parameters), State(parameters), Penalties(patterns), tolerance
+        ).parameters
+
+    def _e_step(self, rows: Rows, parameters: Parameters) -> Any:
+        return self.steps.e_step(rows, parameters, chunk_size(self.steps, batch_size(parameters)))
 
     def selection_charge(self) -> float:
         """Return what the relaxed BIC adds per selected feature: for picking it, and which clusters it sets apart.
@@ -94,6 +109,27 @@ class Policy:
         """
         return math.log(self.model.n_features) / 2 + (self.model.n_components - 1) * math.log(2)
 
+    def charge_for_picking(self, parameters: Parameters, n_selected: Tensor) -> Tensor:
+        """Return the (B,) sums of those charges, for fits with so many selected features.
+
+        A value that each cluster has for all features sets them all apart, and picks none. So no more is charged than
+        the penalties have left differences between the clusters. In a model with inputs, such as a regression, those
+        differences are what is picked.
+        """
+        model, charge = self.model, self.selection_charge()
+        names = [name for name in split_penalty(model).terms if name in model.cluster_parameters()]
+        if not names or self.steps._verified_class is not None:
+            return charge * n_selected
+        counts = [torch.vmap(partial(_n_differing, model, name))(parameters[name]) for name in names]
+        n_choices, n_picked = sum(parameters[name][0, 0].numel() for name in names), torch.stack(counts).sum(0)
+        if model.input_names() and n_choices > len(names) * model.n_features:
+            return (charge + math.log(n_choices / model.n_features) / 2) * n_picked
+        return charge * n_picked.minimum(n_selected)
+
     def default_tolerance(self, candidate: bool) -> float:
         """Return the gain per cell at which a final fit stops, or a candidate of a search."""
         return CANDIDATE_TOLERANCE if candidate else FINAL_TOLERANCE
+
+
+def _n_differing(model: Any, name: str, value: Tensor) -> Tensor:
+    return (value.amax(0) - value.amin(0) > zero_tolerance(model, name, value)).sum()

@@ -23,6 +23,7 @@ from .partitions import distinct
 from .plan import Plan
 from .policy import Grid
 from .state import Fits, Reason, Solver
+from .walk import line
 
 N_REFINING_STARTS = 2
 """The best partitions of a grid from which the finer grid starts."""
@@ -112,14 +113,26 @@ class Scorer:
             return None
         return self.plan.policy.trial_strengths(grid, self.rows)
 
-    def refined(self, found: Candidates, partitions: Tensor, grid: Grid, axes: Sequence[bool]) -> Candidates:
-        """Add a finer grid around the best of a grid's candidates, along the `axes` that are marked."""
-        if not any(axes) or self.plan.model.n_components == 1:
+    def refined(self, found: Candidates, partitions: Tensor, grid: Grid, derived: Sequence[bool]) -> Candidates:
+        """Add a finer grid around the best of a grid's candidates, along the axes that were `derived`."""
+        if not any(derived) or self.plan.model.n_components == 1:
             return found
         best = found.strengths[found.ranking()[0]].tolist()
-        nearby = [around(center, axis) if free else [center] for center, axis, free in zip(best, grid, axes)]
+        nearby = [around(center, axis) if free else [center] for center, axis, free in zip(best, grid, derived)]
         finer = self.score(self.leaders(found, partitions, N_REFINING_STARTS), nearby)
         return Candidates.join([found, finer], self.rows.device)
+
+    def axis_by_axis(self, starts: Tensor, partitions: Tensor, grid: Grid, derived: Sequence[bool]) -> Candidates:
+        """Score a line through the best point so far along each axis in turn, and then a finer line along each."""
+        best, parts = [own[len(own) // 2] for own in grid], list[Candidates]()
+        axes = [place for place, is_derived in enumerate(derived) if is_derived]
+        for is_fine, axis in itertools.product((False, True), axes):
+            strengths = around(best[axis], grid[axis]) if is_fine else grid[axis]
+            if not parts or len(strengths) > 1:
+                parts.append(self.score(starts, line(grid, derived, best, axis, strengths)))
+                found = Candidates.join(parts, self.rows.device)
+                best, starts = found.strengths[found.ranking()[0]].tolist(), self.leaders(found, partitions, 1)
+        return found
 
     @torch.no_grad()
     def described(self, fits: Fits, points: Tensor, held_out: Chunk | None, n_starts: int) -> Candidates:
@@ -133,7 +146,9 @@ class Scorer:
         freedom, n_selected = steps.degrees_of_freedom(fits.parameters), steps.support(fits.parameters).sum(-1)
         plain = relaxed = bic(fits.log_likelihood, freedom.double(), rows.weight)
         if (unshrunk := policy.relaxed_log_likelihood(rows, fits.parameters, self.solver.tolerance(rows))) is not None:
-            relaxed = bic(unshrunk, freedom.double(), rows.weight) + policy.selection_charge() * n_selected
+            relaxed = bic(unshrunk, freedom.double(), rows.weight) + policy.charge_for_picking(
+                fits.parameters, n_selected
+            )
         columns = {
             "objective": fits.objective,
             "log_likelihood": fits.log_likelihood,

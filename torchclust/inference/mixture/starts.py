@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import copy
+from itertools import chain
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from ...models import Statistics
+from ...models import Chunk, Statistics
+from ...models.inputs import evenly
+from ...models.probes import noise_like, saddled
 from ...models.statistics import Parameters
 from ..data.rows import Rows
 from ..data.stacks import Stack
@@ -20,6 +24,9 @@ START_TOLERANCE = 1e-4
 
 START_BLUR = 0.01
 """The share of each row that a start gives to the other clusters, so that a cluster of zeros has a finite estimate."""
+
+SADDLE_NUDGE, SADDLE_ROWS = 0.1, 16
+"""A parameter that starts on a saddle, as loadings of zero do, is moved this far. It is tried on so many rows."""
 
 
 class Starts:
@@ -40,6 +47,16 @@ class Starts:
     def _has_own_partitions(self) -> bool:
         return type(self).starting_partitions is not Starts.starting_partitions
 
+    def _anew(self) -> Starts:
+        """Return starts for other rows. These remember their fit of one cluster."""
+        starts = copy.copy(self)
+        starts._pooled = None
+        return starts
+
+    def _evidence(self, rows: Rows) -> Tensor:
+        """Return the (m, w) values by which k-means should divide `rows.sample`."""
+        return rows.sample.with_nan()
+
     def starting_partitions(self, rows: Rows, found: Tensor, generator: torch.Generator) -> Tensor:
         """Return the partitions of `rows.sample` to start from, given the (S, m) ones that k-means found."""
         return found
@@ -47,17 +64,24 @@ class Starts:
     def neutral_parameters(self, rows: Rows, partitions: Tensor) -> Parameters:
         """Return (S, ...) parameters in which all clusters describe the whole of `rows.sample`."""
         if self._pooled is None:
-            self._pooled = select(self._pooled_fits(rows.stand_in, rows.sample.x[None]), 0)
+            self._pooled = select(self._pooled_fits(rows.stand_in, rows.sample.x[None], rows.sample), 0)
         return {name: value.expand(len(partitions), *value.shape).clone() for name, value in self._pooled.items()}
 
     def _neutral_by_set(self, stack: Stack, partitions: Tensor) -> Parameters:
         """Return `neutral_parameters` for each member of a stack."""
-        return select(self._pooled_fits(stack.one_each(), stack.data.x), stack.owners)
+        return select(self._pooled_fits(stack.one_each(), stack.data.x, stack.data[0]), stack.owners)
 
-    def _pooled_fits(self, rows: Rows, x: Tensor) -> Parameters:
-        """Return a fit with identical clusters to each of the (D, m, p) data sets that the rows hold."""
+    def _pooled_fits(self, rows: Rows, x: Tensor, sample: Chunk) -> Parameters:
+        """Return a fit with identical clusters to each of the (D, m, p) data sets that the rows hold.
+
+        `sample` is one of them.
+        """
         zeros = x.new_zeros(x.shape[:2], dtype=torch.long)
         first = select(State.of(self.model).parameters, zeros[:, 0])
+        some = sample[evenly(len(sample), SADDLE_ROWS, x.device)]
+        for place, name in enumerate(dict.fromkeys(chain(*saddled(self.model.for_chunk(some), some.with_nan())))):
+            like = first[name][0, :1] if name in self.model.cluster_parameters() else first[name][0]
+            first[name] += SADDLE_NUDGE * noise_like(like, place)
         # From far away, a rich covariance would stretch to the data, and the means would stay behind.
         if self.model.location_parameter in free_parameters(self.model):
             first[self.model.location_parameter].copy_(x.mean(1, keepdim=True))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
@@ -57,16 +57,23 @@ class Responsibilities:
     rows: Rows
 
     @classmethod
-    def of(cls, rows: Rows, shares: list[Tensor], log_likelihood: Tensor) -> Responsibilities:
+    def of(cls, rows: Rows, shares: Sequence[Tensor], log_likelihoods: Sequence[Tensor]) -> Responsibilities:
         """Join the (B, K, m) weighted responsibilities of this process's chunks, and add up what all have found."""
-        values = torch.cat(shares, -1)
-        log_likelihood, counts = add_across([log_likelihood, values.sum(-1)], rows.distributed)
+        values, own = torch.cat(list(shares), -1), sum(log_likelihoods[1:], log_likelihoods[0])
+        log_likelihood, counts = add_across([own, values.sum(-1)], rows.distributed)
         return cls(log_likelihood, counts, values, rows)
 
     def __getitem__(self, members: Tensor) -> Responsibilities:
         return Responsibilities(
             self.log_likelihood[members], self.counts[members], self.values[members], self.rows.of_members(members)
         )
+
+
+def normalized(chunk: Chunk, joint: Tensor) -> tuple[Tensor, Tensor]:
+    """Turn a chunk's (B, K, m) joint log density into weighted responsibilities, in place, and the log-likelihood."""
+    impossible = joint.isneginf()  # The least share of such a row would make the M-step's bound infinite.
+    responsibilities, log_likelihood = chunk.normalize(joint)
+    return chunk.weighted(responsibilities.masked_fill_(impossible, 0)), log_likelihood
 
 
 class Steps:
@@ -129,11 +136,18 @@ class Steps:
         """Return why these steps do not hold for the model or for data like `sample`, and the remedy; or nothing."""
         return ""
 
+    def _expect_gaps(self) -> None:
+        """Get ready for missing cells that the sample did not show."""
+
     def _joint_at(self, parameters: Parameters) -> Density:
         def density(chunk: Chunk) -> Tensor:
             x = chunk.with_nan()
             joint = over_members(
-                lambda own: own.joint_log_prob(x), self.model, parameters, Penalties(), maps=self._is_mappable
+                lambda own: own.for_chunk(chunk).joint_log_prob(x),
+                self.model,
+                parameters,
+                Penalties(),
+                maps=self._is_mappable,
             )
             return chunk.mask_other_clusters(joint.mT)
 
@@ -178,22 +192,17 @@ class Steps:
         """Return what `m_step` needs of the rows. It has a (B,) `log_likelihood` and (B, K) `counts`, and is indexed by
         member.
         """
-        density = self.density(parameters)
-        shares, log_likelihood = [], torch.zeros((), dtype=torch.float64, device=self.model.logits.device)
+        density, parts = self.density(parameters), []
         for chunk in rows.chunks(chunk_size):
-            joint = density(chunk)
-            impossible = joint.isneginf()  # The least share of such a row would make the M-step's bound infinite.
-            responsibilities, own = chunk.normalize(joint)
-            shares.append(chunk.weighted(responsibilities.masked_fill_(impossible, 0)))
-            log_likelihood = log_likelihood + own
-        return Responsibilities.of(rows, shares, log_likelihood)
+            parts.append(normalized(chunk, density(chunk)))
+        return Responsibilities.of(rows, *zip(*parts))
 
     def from_partitions(self, rows: Rows, partitions: Tensor, parameters: Parameters) -> Any:
         """Return the same as if the (B, n) `partitions` of this process's rows were the responsibilities."""
         shares = [
             chunk.weighted(self._hard_shares(chunk, partitions[:, place])) for place, chunk in rows.placed_chunks()
         ]
-        return Responsibilities.of(rows, shares, shares[0].new_zeros(len(partitions), dtype=torch.float64))
+        return Responsibilities.of(rows, shares, [shares[0].new_zeros(len(partitions), dtype=torch.float64)])
 
     def m_step(self, expectation: Any, state: State, penalties: Penalties, tolerance: float) -> State:
         """Return B models whose penalized expected log joint is no lower. Inner solvers stop at `tolerance`."""
@@ -230,7 +239,12 @@ class Steps:
         return SMALLEST_CLUSTER
 
     def _hard_shares(self, chunk: Chunk, partitions: Tensor) -> Tensor:
-        """Return (B, K, n) ones and zeros for (B, n) partitions. A row with a known label keeps it."""
+        """Return (B, K, n) ones and zeros for (B, n) partitions. A row with a known label keeps it.
+
+        A model of blocks passes (B, n, K) responsibilities in place of partitions.
+        """
+        if partitions.ndim == 3:
+            return partitions.mT
         if chunk.labels is not None:
             partitions = torch.where(chunk.labels >= 0, chunk.labels, partitions)
         return memberships(partitions, self.model.n_components, chunk.x.dtype)

@@ -1,4 +1,4 @@
-"""The order in which held-out rows score a grid, where weak penalties are too slow to try them all."""
+"""The order in which a grid is scored, where it has too many axes, or weak penalties are too slow, to try it all."""
 
 from __future__ import annotations
 
@@ -13,6 +13,15 @@ MOST_REFINEMENTS = 3
 
 HOPELESS = 0.5
 """The held-out log-likelihood per cell that shrinking the other parameters never makes up."""
+
+MOST_AXES = 2
+"""With more derived axes than this, they are searched one at a time. Given the clusters, they hardly interact."""
+
+
+def line(grid: Grid, derived: Sequence[bool], center: Sequence[float], axis: int, strengths: list[float]) -> Grid:
+    """Return the grid with these strengths on one axis, and with the other derived axes held at the `center`."""
+    held = [[point] if is_derived else own for own, point, is_derived in zip(grid, center, derived)]
+    return [*held[:axis], strengths, *held[axis + 1 :]]
 
 
 def walk(policy: Policy, grid: Grid, derived: Sequence[bool], evaluate: Callable[[Grid], tuple[float, float]]) -> None:
@@ -29,6 +38,14 @@ def walk(policy: Policy, grid: Grid, derived: Sequence[bool], evaluate: Callable
         derived: Whether each was derived from the data. Every strength of one that was given is tried.
         evaluate: Scores part of the grid. It returns the best score per row among sound fits or NaN, and among all.
     """
+    if sum(derived) > MOST_AXES:
+        middle = [own[len(own) // 2] for own in grid]
+        for axis in (place for place, is_derived in enumerate(derived) if is_derived):
+            found = [evaluate(line(grid, derived, middle, axis, [each]))[0] for each in grid[axis]]
+            middle[axis] = max(zip(found, grid[axis]), key=lambda pair: -math.inf if math.isnan(pair[0]) else pair[0])[
+                1
+            ]
+        return
     if not (policy.weak_penalties_are_slow and len(grid) == 2 and derived[1]):
         evaluate(grid)
         return

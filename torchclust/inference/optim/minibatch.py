@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
@@ -27,6 +27,24 @@ _COUNTED_TWICE = (
     "A proximal optimizer holds this model's penalties, and this loss includes them too. If it steps on this loss, "
     "they count twice, and at the wrong scale. Take the optimizer from the loss's make_optimizer()."
 )
+
+UNREAD = "The loader yields {names}, but the model takes no inputs, so that is not used. Yield the rows alone."
+
+
+def split_batch(batch: Any) -> tuple[Any, dict[str, Any]]:
+    """Return the rows of a loader's batch, and the entries of its dictionaries. Other items, such as targets, are not
+    for a mixture."""
+    rows, *others = batch if isinstance(batch, tuple | list) else [batch]
+    if isinstance(rows, Mapping):
+        raise TypeError(
+            f"A batch is a dictionary of {', '.join(map(repr, rows))}, which does not say which entry holds the rows. "
+            "Yield (x, given): the rows first, and then a dictionary of their inputs."
+        )
+    entries = [pair for each in others if isinstance(each, Mapping) for pair in each.items()]
+    if len(given := dict(entries)) < len(entries):
+        twice = next(name for name, _ in entries if [key for key, _ in entries].count(name) > 1)
+        raise ValueError(f"A batch holds the input {twice!r} twice. Yield one dictionary of inputs.")
+    return rows, given
 
 
 class MinibatchLoss(nn.Module):
@@ -52,21 +70,21 @@ class MinibatchLoss(nn.Module):
                 self.register_buffer(f"{kind}_{place}", torch.zeros_like(widened(value)))
 
     @full_precision
-    def forward(self, batch: Any) -> Tensor:
-        """Return the estimate from (m, p) rows, or from a loader's tuple that starts with them.
+    def forward(self, batch: Any, given: Any = None) -> Tensor:
+        """Return the estimate from (m, p) rows and their inputs, or from a loader's tuple `(x, given)`.
 
         On a GPU the host does not wait. So after the first batch, values that the density refuses give NaN.
         """
-        x = self._rows(batch)
+        model, x = self._rows(batch if given is None else (split_batch(batch)[0], given))
         if x.is_cpu or torch.compiler.is_compiling():
-            return self._estimate(x)
+            return self._estimate(model, x)
         with CollectedChecks() as checks:
-            loss = self._estimate(x)
+            loss = self._estimate(model, x)
         return checks.marked(loss)
 
-    def _estimate(self, x: Tensor) -> Tensor:
-        loss = self._penalty() / self.n_samples - self.model.log_prob(x).mean()
-        return loss + self._correction(x) if self._is_anchored and loss.requires_grad else loss
+    def _estimate(self, model: BaseMixture, x: Tensor) -> Tensor:
+        loss = self._penalty() / self.n_samples - model.log_prob(x).mean()
+        return loss + self._correction(model, x) if self._is_anchored and loss.requires_grad else loss
 
     def make_optimizer(self, kind: Any = ProximalAdam, others: Iterable[Any] = (), **options: Any) -> Any:
         """Return a proximal optimizer that applies the model's penalties, per row, and keeps its constraints.
@@ -109,8 +127,8 @@ class MinibatchLoss(nn.Module):
         values = {name: widened(value.detach()).clone() for name, value in stored_parameters(self.model).items()}
         like = widened(self.model.logits)
         sums = [like.new_zeros(shape, dtype=torch.float64) for shape in ((), (), *(v.shape for v in values.values()))]
-        for x in map(self._rows, batches):
-            for total, part in zip(sums, (len(x), *self._summed_loss(values, x))):
+        for model, x in map(self._rows, batches):
+            for total, part in zip(sums, (len(x), *_summed_loss(model, values, x))):
                 total += part
         count, loss, *gradients = add_across(sums, distributed)
         if abs(float(count) - self.n_samples) > _MISCOUNT * self.n_samples:
@@ -133,18 +151,23 @@ class MinibatchLoss(nn.Module):
     def extra_repr(self) -> str:
         return f"n_samples={self.n_samples}"
 
-    def _rows(self, batch: Any) -> Tensor:
-        x = batch[0] if isinstance(batch, (tuple, list)) else batch
+    def _rows(self, batch: Any) -> tuple[BaseMixture, Tensor]:
+        """Return the model with the batch's inputs, and its rows."""
+        x, given = split_batch(batch)
         if not isinstance(x, Tensor) or x.ndim != 2 or not len(x):
             found = f"the shape {tuple(x.shape)}" if isinstance(x, Tensor) else f"a {type(x).__name__}"
             raise ValueError(f"A batch must be an (m, p) tensor with a row at least, got {found}. Use a DataLoader.")
-        x = x.to(widened(self.model.logits))
+        if given and not self.model.input_names():
+            if not self._is_checked:
+                warnings.warn(UNREAD.format(names=", ".join(map(repr, given))), stacklevel=2)
+            given = {}
+        model, x = self.model.with_inputs(given or None), x.to(widened(self.model.logits))
         if not self._is_checked and not torch.compiler.is_compiling() and not torch.is_inference_mode_enabled():
-            check_objective(self.model, x.detach())
+            check_objective(model, x.detach())
             self._is_checked = True
             if not self._thresholds and any(map(is_thresholded, self.model.parameters())):
                 warnings.warn(_COUNTED_TWICE, stacklevel=2)
-        return x
+        return model, x
 
     def _penalty(self) -> Tensor:
         """Return the whole penalty, with the gradient of the part that no optimizer applies."""
@@ -157,24 +180,25 @@ class MinibatchLoss(nn.Module):
         rest = remainder(widened(self.model))
         return whole + (rest - rest.detach())
 
-    def _correction(self, x: Tensor) -> Tensor:
+    def _correction(self, model: BaseMixture, x: Tensor) -> Tensor:
         """Return a zero whose gradient is that of all rows at the anchor, minus that of this batch there."""
         if x.requires_grad:
             raise ValueError("An anchor holds only for rows that stay fixed, but these are being trained. Use none.")
         current = stored_parameters(self.model)
-        _, *gradients = self._summed_loss(dict(zip(current, self._kept("anchor"))), x)
+        _, *gradients = _summed_loss(model, dict(zip(current, self._kept("anchor"))), x)
         terms = [
             ((value - value.detach()) * (whole - own / len(x))).sum()
             for value, whole, own in zip(current.values(), self._kept("gradient"), gradients)
         ]
         return torch.stack(terms).sum()
 
-    @torch.enable_grad()
-    def _summed_loss(self, values: Parameters, x: Tensor) -> list[Tensor]:
-        """Return minus the log-likelihood of the rows at `values`, and then its gradients."""
-        leaves = {name: widened(value.detach()).requires_grad_() for name, value in values.items()}
-        loss = -widened(self.model).with_values(leaves).log_prob(x.detach()).sum()
-        return [loss.detach(), *torch.autograd.grad(loss, list(leaves.values()), materialize_grads=True)]
-
     def _kept(self, kind: str) -> list[Tensor]:
         return [value for name, value in self.named_buffers(recurse=False) if name.startswith(kind)]
+
+
+@torch.enable_grad()
+def _summed_loss(model: BaseMixture, values: Parameters, x: Tensor) -> list[Tensor]:
+    """Return minus the log-likelihood of the rows at `values`, and then its gradients."""
+    leaves = {name: widened(value.detach()).requires_grad_() for name, value in values.items()}
+    loss = -widened(model).with_values(leaves).log_prob(x.detach()).sum()
+    return [loss.detach(), *torch.autograd.grad(loss, list(leaves.values()), materialize_grads=True)]

@@ -8,19 +8,14 @@ from torch import Tensor
 from ..._precision import float32_at_least
 from .. import kernels
 from ..kernels import memberships
+from .squares import between_cluster_squares as between_cluster_squares  # Its released path.
 
 _ROUNDINGS = 64
 """Values within this many rounding errors of each other tie."""
 
 
-@float32_at_least
-def between_cluster_squares(x: Tensor, labels: Tensor, n_clusters: int) -> Tensor:
-    """Return each feature's (..., p) between-cluster sum of squares, for (..., n, p) rows and (..., n) labels."""
-    return centered_between(x - x.mean(-2, keepdim=True), labels[..., None, :], n_clusters)[..., 0, :]
-
-
 def centered_between(centered: Tensor, labels: Tensor, n_clusters: int) -> Tensor:
-    """The same for centered (..., n, p) rows and several (..., S, n) partitions of each, giving (..., S, p)."""
+    """Return the (..., S, p) between-cluster sums of squares of centered (..., n, p) rows in (..., S, n) partitions."""
     members = memberships(labels, n_clusters, centered.dtype)
     members = members * members.sum(-1, keepdim=True).clamp_min(1).rsqrt()
     return (members.flatten(-3, -2) @ centered).unflatten(-2, (-1, n_clusters)).square().sum(-2)

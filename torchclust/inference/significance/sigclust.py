@@ -10,12 +10,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._precision import float32_at_least
 from ...models import FactorModel
 from ...models.medians import lower_median
 from ...penalties import Penalty, Trace
 from ..kernels import Geometry, hartigan
-from ..partition.hartigan import best_start, canonical, cluster_means, spectral_halves
+from ..partition.hartigan import best_start, canonical, spectral_halves
+from ..partition.squares import cluster_index as cluster_index
 from ..runtime import Randomness, draw_budget, seeded_draws
 from .decomposition import Decomposition
 from .null import Null, gaussian_null, rotation_null
@@ -136,14 +136,6 @@ def _thresholded(sample: Tensor, variance: float, method: str, penalty: Penalty 
     if not fit_factor_model(model).converged:
         warnings.warn("The fit of the spectrum did not converge. Give the penalty a prox method.", stacklevel=2)
     return model.eigenvalues.detach()
-
-
-@float32_at_least
-def cluster_index(x: Tensor, labels: Tensor) -> Tensor:
-    """Return the within-cluster over the total sum of squares of (n, p) rows with (n,) labels from 0."""
-    centered = x - x.mean(0)
-    centers = cluster_means(centered, labels, int(labels.max()) + 1)
-    return (centered - centers[labels.long()]).square().sum() / centered.square().sum()
 
 
 def two_means(geometry: Geometry, generator: Randomness, n_init: int | None) -> tuple[Tensor, Tensor]:

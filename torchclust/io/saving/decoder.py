@@ -62,6 +62,7 @@ class Decoder:
         build: dict[str, Any] = {
             "index": lambda values, name: pd.Index(values, name=name),
             "series": lambda values, index, name: pd.Series(values, index, name=name),
+            "slice": slice,
             "frame": pd.DataFrame,
             "dtype": lambda name: _DTYPES[name],
             "pipeline": lambda steps, settings=None: Pipeline(steps, **(settings or {})),

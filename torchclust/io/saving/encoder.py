@@ -49,6 +49,8 @@ class Encoder:
             return ["dict", self._each(value), self._each(value.values())]
         if isinstance(value, range):
             return ["range", value.start, value.stop, value.step]
+        if isinstance(value, slice):
+            return ["slice", *self._each([value.start, value.stop, value.step])]
         if isinstance(value, torch.device):
             return str(value)
         if value is pd.NA:

@@ -31,7 +31,7 @@ class Schema:
     fitted: dict[str, str]
 
 
-OPTIONAL = {"feature_names_in", "adjustment", "plan"}
+OPTIONAL = {"feature_names_in", "adjustment", "plan", "input_columns", "unobserved"}
 """The fitted values that a fitted estimator may lack."""
 
 
@@ -42,13 +42,14 @@ def _schema(kind: type, public: str, **private: str) -> Schema:
 
 
 _MIXTURE = "module classes weights support history objective n_iter converged labels plan"
+_PRIVATE = {"scaling": "_scaling", "input_columns": "_input_columns", "unobserved": "_unobserved"}
 _CENTERS = "labels cluster_centers feature_weights support"
 
 SCHEMAS = {
     "PenalizedGaussianMixture": _schema(
-        estimators.PenalizedGaussianMixture, f"{_MIXTURE} means mean_support", scaling="_scaling"
+        estimators.PenalizedGaussianMixture, f"{_MIXTURE} means mean_support", **_PRIVATE
     ),
-    "PenalizedMixture": _schema(estimators.PenalizedMixture, _MIXTURE, scaling="_scaling"),
+    "PenalizedMixture": _schema(estimators.PenalizedMixture, _MIXTURE, **_PRIVATE),
     "MixtureSearch": _schema(
         estimators.MixtureSearch, "best_estimator best_params results n_components labels support n_fits n_iter"
     ),
@@ -125,6 +126,10 @@ MODULES: dict[str, type] = {
         models.PrecisionMixture,
         models.FactorMixture,
         models.StudentMixture,
+        models.NegativeBinomialMixture,
+        models.BernoulliMixture,
+        models.RegressionMixture,
+        models.BlockMixture,
     )
 }
 """The modules that `load` builds without being given their class: this library's, and torch's own layers."""

@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from ..._precision import float32_at_least, widened, working_dtype
 from ...penalties import Penalty, Sum
 from ..base import BaseMixture
+from ..freedom import INEXACT_ZERO, free_entries, penalty_counts
 from ..penalized import Target, as_penalty
-from ..selection import INEXACT_ZERO, free_entries, penalty_counts
 from ..statistics import Chunk, Density, Parameters, Statistics
 from ..terms import has_separable_penalty
 
@@ -40,6 +40,7 @@ class Mixture(BaseMixture):
     covariance_parameter: ClassVar[str]
     """The name of the parameter that `covariance_penalty` acts on."""
     location_parameter = "means"
+    predicts_missing = True
     reference_variances: Tensor
     shared: bool
     """Whether all clusters have one covariance."""
@@ -77,15 +78,17 @@ class Mixture(BaseMixture):
         self.reference_variances.copy_(torch.where(variances > 0, variances, 1.0))
 
     @float32_at_least
-    def joint_log_prob(self, x: Tensor, parameters: Parameters | None = None) -> Tensor:
-        """Return log pi_k + log N(x; mu_k, Sigma_k), of shape (batch..., rows..., K)."""
-        self._check_rows(x)
+    def joint_log_prob(self, x: Tensor, parameters: Parameters | None = None, given: Any = None) -> Tensor:
+        """Return log pi_k + log N(x; mu_k, Sigma_k), of shape (batch..., rows..., K). NaN is integrated out."""
+        self.with_inputs(given)._check_rows(x)
         parameters = self.current() if parameters is None else parameters
         # The density expands its square, which cancels badly far from the origin. Move the origin.
         origin = parameters["means"].detach().reshape(-1, self.n_features).mean(0)
         density = Mixture.density(self, {**parameters, "means": parameters["means"] - origin})
-        is_blind = self.integrates_missing and not x.is_cpu and type(self).chunk is BaseMixture.chunk
-        joint = density((Chunk.masked if is_blind else self.chunk)(x.reshape(-1, self.n_features) - origin)).mT
+        wrap: Any = self.chunk
+        if type(self).chunk is BaseMixture.chunk and (self._is_complete or not x.is_cpu):  # A GPU's host need not wait.
+            wrap = Chunk if self._is_complete else Chunk.masked
+        joint = density(wrap(x.reshape(-1, self.n_features) - origin)).mT
         return joint.reshape(*joint.shape[:-2], *x.shape[:-1], self.n_components)
 
     def density(self, parameters: Parameters) -> Density:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,12 +12,15 @@ from torch.distributions import Distribution, Independent, LowRankMultivariateNo
 from ..._memory import check_squares
 from ..._precision import float32_at_least
 from ...penalties import Penalty
-from ..statistics import Chunk, Density, Parameters
+from ..statistics import Chunk, Density, Parameters, Statistics
 from .base import Mixture
 from .diagonal import diagonal_density
 
 _FIRST_LOADING = 0.1
 """The size of the first loadings: small, but clear of the stationary point at zero."""
+
+_CELLS_AT_ONCE = 2**21
+"""Rows with missing cells are filled in for a whole batch of models, this many cells at a time."""
 
 _USE_THE_FACTORS = "Work with the loadings and the noise variances instead."
 
@@ -30,8 +34,28 @@ def woodbury(parameters: Parameters) -> tuple[Tensor, Tensor]:
     return torch.linalg.solve_triangular(factor, identity, upper=False) @ scaled, factor
 
 
+def _given_observed(parameters: Parameters, chunk: Chunk) -> tuple[Tensor, Tensor, Tensor]:
+    """Return what each row's observed cells say about its factors: the (..., n, q, q) inverse R of the Cholesky factor
+    of their precision, the (..., n, q, K) values w for which R'w is their mean in each cluster, and (..., n) log |R|."""
+    loadings, observed = parameters["loadings"], torch.as_tensor(chunk.observed)
+    scaled = loadings * (-parameters["departures"]).exp()
+    identity = torch.eye(loadings.shape[-2], dtype=loadings.dtype, device=loadings.device)
+    factor = torch.linalg.cholesky_ex(_by_row(observed, scaled, loadings) + identity).L
+    root = torch.linalg.solve_triangular(factor, identity, upper=False)
+    pulls = (chunk.x @ scaled.mT)[..., None] - _by_row(observed, scaled, parameters["means"])
+    return root, root @ pulls, -factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+
+def _by_row(mask: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """Return the (..., n, a, b) products of (..., a, p) and (..., b, p) matrices over each row's (n, p) marked columns."""
+    pairs = left[..., :, None, :] * right[..., None, :, :]
+    return (mask @ pairs.flatten(-3, -2).mT).reshape(*pairs.shape[:-3], len(mask), *pairs.shape[-3:-1])
+
+
 class FactorMixture(Mixture, keeps_shortcuts=True):
     """A mixture with one covariance L'L + D for all clusters. Nothing of size p x p is formed.
+
+    NaN in the input marks a missing cell, which is integrated out.
 
     Args:
         n_components: The number of clusters, K.
@@ -48,6 +72,7 @@ class FactorMixture(Mixture, keeps_shortcuts=True):
     """
 
     covariance_parameter = "loadings"
+    integrates_missing = True
 
     def __init__(
         self,
@@ -98,6 +123,57 @@ class FactorMixture(Mixture, keeps_shortcuts=True):
     def covariance(self, inverse: bool = False) -> Tensor:
         return (self.precisions if inverse else self.covariances).double()
 
+    def conditional_means(self, x: Tensor) -> Tensor:
+        origin = self.means.detach().mean(0)
+        root, whitened, _ = _given_observed(self.current() | {"means": self.means - origin}, Chunk.masked(x - origin))
+        return self.means + whitened.mT @ root @ self.loadings
+
+    def statistics(
+        self,
+        chunk: Chunk,
+        responsibilities: Tensor,
+        parameters: Parameters | None = None,
+        log_likelihood: Tensor | None = None,
+    ) -> Statistics:
+        """Return the statistics of a chunk. With missing cells they are the expected ones, at `parameters`."""
+        if chunk.observed is None:
+            return super().statistics(chunk, responsibilities, parameters, log_likelihood)
+        weighted, size = (
+            chunk.weighted(responsibilities),
+            max(_CELLS_AT_ONCE // responsibilities[..., 0, 0].numel() // self.n_features, 1),
+        )
+        parts = (slice(start, start + size) for start in range(0, len(chunk), size))
+        first, *others = (self._expected(parameters or self.current(), chunk[own], weighted[..., own]) for own in parts)
+        total = sum(others, first)
+        return total if log_likelihood is None else replace(total, log_likelihood=log_likelihood)
+
+    def _expected(self, parameters: Parameters, chunk: Chunk, weighted: Tensor) -> Statistics:
+        """Fill the gaps with each cluster's conditional means, and add their conditional covariance."""
+        loadings, missing = parameters["loadings"], 1 - torch.as_tensor(chunk.observed)
+        (root, whitened, _), correction = _given_observed(parameters, chunk), woodbury(parameters)[0]
+        totals, factors = weighted.sum(-2, keepdim=True), root.mT @ whitened
+        spread = root.mT @ root * totals.mT[..., None]
+
+        def across_gaps(matrices: Tensor) -> Tensor:  # From (..., n, q, q) to each column's sum, times its loadings.
+            sums = (matrices.flatten(-2).mT @ missing).reshape(
+                *matrices.shape[:-3], *matrices.shape[-2:], self.n_features
+            )
+            return (sums * loadings[..., None, :, :]).sum(-2)
+
+        noise = totals @ missing * parameters["departures"].exp()
+        squares = (loadings * across_gaps(spread)).sum(-2, keepdim=True) + noise
+        projected, sums = across_gaps(_by_row(missing, correction, loadings) @ spread) + correction * noise, []
+        for cluster, shares in enumerate(weighted.split(1, -2)):
+            means = parameters["means"][..., cluster, None, :] + factors[..., cluster] @ loadings
+            filled = torch.addcmul(chunk.x, missing, means)
+            squares, projected = (
+                squares + shares @ filled.square(),
+                projected + correction @ filled.mT * shares @ filled,
+            )
+            sums.append(shares @ filled)
+        found = Statistics.of(chunk, weighted, None, {"squares": squares, "projected": projected})
+        return replace(found, sums=torch.cat(sums, -2))
+
     def _needs_prior(self, name: str) -> bool:
         return name == "loadings" or super()._needs_prior(name)  # p loadings can outgrow n rows.
 
@@ -136,6 +212,10 @@ class FactorMixture(Mixture, keeps_shortcuts=True):
         diagonal = diagonal_density(parameters["means"], parameters["departures"], offset)
 
         def density(chunk: Chunk) -> Tensor:
+            if chunk.observed is not None:
+                _, whitened, log_root = _given_observed(parameters, chunk)
+                own = diagonal_density(parameters["means"], parameters["departures"], log_weights)(chunk)
+                return own + (whitened.square().sum(-2) / 2 + log_root[..., None]).mT
             scores = correction @ chunk.x.T
             return diagonal(chunk) + 0.5 * scores.square().sum(-2, keepdim=True) - centers @ scores
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -10,7 +11,7 @@ from torch.distributions import Distribution, MultivariateNormal
 
 from ..._precision import float32_at_least
 from ...penalties import JointGraphical, Penalty
-from ..statistics import Chunk, Density, Parameters
+from ..statistics import Chunk, Density, Parameters, is_complete
 from .base import LOG_TWO_PI, Mixture
 
 _BAND_WIDTH, _MOST_BANDS = 25, 4
@@ -65,6 +66,18 @@ class PrecisionMixture(Mixture, keeps_shortcuts=True):
 
     def covariance(self, inverse: bool = False) -> Tensor:
         return (self.precisions if inverse else self.covariances).double()
+
+    def chunk(self, x: Tensor) -> Chunk:
+        """Wrap (n, p) rows. Compiled or vectorized code cannot look for missing cells, so there they give NaN."""
+        return Chunk(x) if self._is_complete or is_complete(x, unseen=True) else Chunk.masked(x)
+
+    def conditional_means(self, x: Tensor) -> Tensor:
+        chunk = Chunk.masked(x - (origin := self.means.detach().mean(0)))
+        means = chunk.x[:, None].repeat(1, self.n_components, 1)
+        for rows, columns, factor, whitened in _gaps(chunk, self.means - origin, self.precisions):
+            found = torch.linalg.solve_triangular(factor.mT, whitened, upper=True)
+            means[rows[:, None], :, columns] = -found.permute(2, 1, 0)
+        return means + origin
 
     def _vague_penalty(self, name: str, value: Tensor, width: float) -> Tensor:
         if name != "precisions":
@@ -123,11 +136,19 @@ class PrecisionMixture(Mixture, keeps_shortcuts=True):
             for start, stacked in bands:
                 whitened = (chunk.x[:, start:] @ stacked.T).unflatten(1, (*matrices, -1))
                 value = value - 0.5 * torch.linalg.vector_norm(whitened, dim=-1).square().movedim(0, -1)
+            # The marginal is the density with zeros in the gaps, over the conditional density of those zeros.
+            for rows, columns, factor, whitened in _gaps(chunk, parameters["means"], parameters["precisions"]):
+                log_root = factor.diagonal(dim1=-2, dim2=-1).log().sum(-1, keepdim=True)
+                value = value.index_add(
+                    -1, rows, (whitened.square().sum(-2) + len(columns) * LOG_TWO_PI) / 2 - log_root
+                )
             return value
 
         return density
 
     def _second_moments(self, parameters: Parameters, chunk: Chunk, weighted: Tensor) -> dict[str, Tensor]:
+        if chunk.observed is not None:
+            raise ValueError("Sparse precisions cannot be fitted to missing cells. Impute them, or use FactorMixture.")
         if self.shared:
             rows = chunk.x if chunk.weights is None else chunk.x * chunk.weights[:, None]
             return {"products": (rows.T @ chunk.x).expand(*weighted.shape[:-2], 1, -1, -1)}
@@ -167,6 +188,20 @@ def precision_coefficients(
     # The factor is triangular, so each band of its columns needs only the features from there on.
     bands = [(band.start, factor[..., band.start :, band].mT.flatten(0, -2)) for band in _bands(width)]
     return linear, bands, constant
+
+
+def _gaps(chunk: Chunk, means: Tensor, precisions: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
+    """Yield the r rows and m columns of each pattern of missing cells, the Cholesky factors L of the precisions W among
+    those columns, and the (..., K, m, r) values of L^-1 W (x - mean) there."""
+    if chunk.observed is None:
+        return
+    patterns, kinds, sizes = (chunk.observed == 0).unique(dim=0, return_inverse=True, return_counts=True)
+    precisions = (precisions + precisions.mT) / 2
+    for pattern, rows in zip(patterns, kinds.argsort(stable=True).split(sizes.tolist())):
+        if len(columns := pattern.nonzero()[:, 0]):
+            own = precisions[..., columns, :]
+            factor, pulls = torch.linalg.cholesky(own[..., columns]), own @ chunk.x[rows].T - own @ means[..., None]
+            yield rows, columns, factor, torch.linalg.solve_triangular(factor, pulls, upper=False)
 
 
 def _factor(precisions: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
 
 from ..._precision import full_precision
+from .. import inputs
 from ..statistics import Parameters
 from ..substitution import sampled_priors, value_of
 
@@ -21,7 +22,7 @@ class ModelDistribution(TorchDistribution):
 
     Args:
         model: A `BaseMixture` or a `FactorModel`. Gradients reach its parameters; it is not converted or
-            registered with Pyro.
+            registered with Pyro. If it comes from `with_inputs`, the batch shape ends in the number of those rows.
         parameters: Values that replace some of the model's own, such as draws from a prior. Any batch
             dimensions must end in a 1, the place of the plate of rows.
         clusters: Each row's cluster, to condition on; by default clusters are summed out.
@@ -40,6 +41,7 @@ class ModelDistribution(TorchDistribution):
             raise ValueError(f"Batched parameters need a last batch dimension of 1, got {tuple(self._draws)}.")
         self.parameters = {name: value.expand(self._draws + shapes[name]) for name, value in given.items()}
         batch = self._draws if clusters is None else torch.broadcast_shapes(self._draws, clusters.shape)
+        batch = torch.broadcast_shapes(batch, (inputs.n_bound(model),)) if inputs.n_bound(model) else batch
         super().__init__(batch, torch.Size([model.n_features]), validate_args=False)  # NaN marks a missing cell.
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> ModelDistribution:
@@ -47,6 +49,33 @@ class ModelDistribution(TorchDistribution):
         expanded = copy.copy(self)
         expanded._batch_shape = torch.Size(batch_shape)
         return expanded
+
+    @property
+    def mean(self) -> Tensor:
+        """(*batch_shape, p) the mean of a row."""
+        return self._moments()[0]
+
+    @property
+    def variance(self) -> Tensor:
+        """(*batch_shape, p) the variance of each cell, within and between the clusters."""
+        return self._moments()[1]
+
+    @full_precision
+    def _moments(self) -> tuple[Tensor, Tensor]:
+        def of(model: Any, rows: Tensor) -> Tensor:
+            means, variances = model.row_moments()
+            parts = torch.broadcast_tensors(model.mixing_log_probs().exp()[..., None], means, variances)
+            return torch.stack(parts, -3).flatten(-3).expand(*rows.shape[:-1], -1)
+
+        like = next(iter(self.parameters.values()))
+        rows = like.new_zeros(*self._draws[:-1], max(inputs.n_bound(self.model), 1), 1)
+        weights, means, variances = self._by_draw(of, rows).unflatten(-1, (3, -1, self.model.n_features)).unbind(-3)
+        if self.clusters is not None:
+            weights = (self.clusters[..., None] == torch.arange(means.shape[-2], device=like.device))[..., None]
+        mean = (weights * means).sum(-2)
+        variance = (weights * (variances + (means - mean[..., None, :]).square())).sum(-2)
+        shape = self.batch_shape + self.event_shape
+        return (mean.expand(shape), variance.expand(shape)) if self.batch_shape else (mean[0], variance[0])
 
     @full_precision
     def joint_log_prob(self, value: Tensor) -> Tensor:
@@ -59,7 +88,7 @@ class ModelDistribution(TorchDistribution):
         if self.clusters is None:
             density = self.joint_log_prob(value).logsumexp(-1)
         else:
-            each = self._by_draw(lambda model, rows: model.joint_log_prob(rows) - model.logits.log_softmax(-1), value)
+            each = self._by_draw(lambda model, rows: model.joint_log_prob(rows) - model.mixing_log_probs(), value)
             chosen = self.clusters[..., None] == torch.arange(each.shape[-1], device=each.device)
             density = torch.where(chosen, each, 0).sum(-1)
         return density.expand(torch.broadcast_shapes(density.shape, self.batch_shape))
@@ -72,11 +101,14 @@ class ModelDistribution(TorchDistribution):
         """
         shape = torch.Size(sample_shape) + self.batch_shape
         members = self._members(shape) if self._draws else [self.parameters]
+        count, model = math.prod(shape) // len(members), self.model
+        if n_rows := inputs.n_bound(model):
+            model = inputs.part_of(model, torch.arange(count, device=model._like().device) % n_rows)
         if self.clusters is not None:
             clusters = self.clusters.expand(shape).reshape(len(members), -1)
-            rows = [self.model.with_values(own).draw_given(z, None) for own, z in zip(members, clusters)]
+            rows = [model.with_values(own).draw_given(z, None) for own, z in zip(members, clusters)]
         else:
-            rows = [self.model.draw(own, math.prod(shape) // len(members), None)[0] for own in members]
+            rows = [model.draw(own, count, None)[0] for own in members]
         return torch.stack(rows).view(*shape, -1)
 
     def _by_draw(self, function: Callable[[Any, Tensor], Tensor], value: Tensor) -> Tensor:

@@ -10,8 +10,9 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from ..penalized import overrides_penalty
 from ..statistics import Parameters
-from ..terms import loss_without_data, overrides_penalty
+from ..terms import loss_without_data
 from .distribution import ModelDistribution
 from .sites import Program
 

@@ -13,6 +13,8 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from .. import inputs
+from ..freedom import reads_logits
 from ..statistics import Parameters
 from ..substitution import sampled_priors, stored_parameters, value_of
 from ..terms import has_separable_penalty, loss_without_data, penalizes_level, split_penalty
@@ -50,6 +52,7 @@ class MixtureProgram(Program):
             `"raise"`, `"widen"` (add a vague proper prior, and warn) or `"allow"` (for MAP estimates only).
         units: A scale for each coordinate, by parameter. A site with no constraint and no prior then holds the
             departure from the module's value in that scale, which helps samplers on unscaled data.
+        given: The rows' inputs, for every call that passes none. Pyro's `Jit` losses cannot pass a dictionary.
     """
 
     def __init__(
@@ -62,10 +65,11 @@ class MixtureProgram(Program):
         free_center: bool = False,
         improper: str = "raise",
         units: Mapping[str, Tensor] | None = None,
+        given: Any = None,
     ) -> None:
         if improper not in ("raise", "widen", "allow"):
             raise ValueError(f"improper must be 'raise', 'widen' or 'allow', got {improper!r}.")
-        self.model, self.enumerate = model, enumerate
+        self.model, self.enumerate = (model := model.with_inputs(given)), enumerate
         super().__init__(self._free_values(), _own_priors(model) | dict(priors or {}), subsample_size)
         if model.n_components == 1:
             self.values.pop("weights", None)
@@ -89,7 +93,9 @@ class MixtureProgram(Program):
         model, frozen = self.model, self.model._frozen_parameters()
         values = {name: value for name, value in stored_parameters(model).items() if name not in frozen}
         values |= {name: value_of(model, name).to(model._like()) for name in sampled_priors(model)}
-        values = {name: value for name, value in values.items() if value.numel()}
+        values = {
+            name: own for name, own in values.items() if own.numel() and (name != "logits" or reads_logits(model))
+        }
         if "logits" not in values or "logits" in sampled_priors(model) or penalizes_level(model):
             return values
         return {"weights": values.pop("logits").softmax(-1)} | values
@@ -140,11 +146,13 @@ class MixtureProgram(Program):
             return self._parameter("weights", None, None)
         return pyro.sample("weights", dist.Dirichlet(torch.ones_like(like)))
 
-    def _by_draw(self, function: Callable[[Any], Tensor], parameters: Parameters) -> Tensor:
+    def _by_draw(self, function: Callable[[Any], Tensor], parameters: Parameters, model: Any = None) -> Tensor:
         """Apply `function` to the model at each member of a batch of parameters, as vectorized particles give."""
         shapes = {name: value_of(self.model, name).shape for name in parameters}
         batch = batch_shape(parameters, shapes)
-        each = torch.stack([function(self.model.with_values(one)) for one in unbatched(parameters, shapes, batch)])
+        each = torch.stack(
+            [function((model or self.model).with_values(one)) for one in unbatched(parameters, shapes, batch)]
+        )
         return each.view(batch + each.shape[1:])
 
     def __call__(
@@ -153,17 +161,27 @@ class MixtureProgram(Program):
         labels: Tensor | None = None,
         weights: Tensor | None = None,
         n_rows: int | None = None,
+        given: Any = None,
     ) -> Tensor:
-        """Observe (n, p) rows, with (n,) known clusters (-1 if unknown) and positive weights; or draw `n_rows`."""
+        """Observe (n, p) rows, with (n,) known clusters (-1 if unknown) and positive weights; or draw `n_rows`.
+
+        `given` holds the inputs of those rows.
+        """
         if self.enumerate and weights is not None:
             raise ValueError("Enumeration cannot weight rows. Leave out enumerate or weights.")
-        parameters = self.sample_parameters()
+        parameters, model = self.sample_parameters(), self.model.with_inputs(given)
+        if x is not None:
+            model = inputs.completed(model, x)
+        elif n_rows := n_rows or inputs.n_bound(model) or None:
+            inputs.check_present(model, n_rows)
         with self._rows(x, n_rows) as rows:
+            model = inputs.part_of(model, rows)
             known, clusters = None if labels is None else labels[rows], None
             if self.enumerate:
-                prior = dist.Categorical(logits=self._by_draw(lambda model: model.logits, parameters))
+                logits = self._by_draw(lambda own: torch.atleast_2d(own.mixing_log_probs()), parameters, model)
+                prior = dist.Categorical(logits=logits.flatten(max(logits.ndim - 3, 0), -2))
                 clusters = pyro.sample("cluster", prior, infer={"enumerate": "parallel"})
-            row = ModelDistribution(self.model, parameters, clusters)
+            row = ModelDistribution(model, parameters, clusters)
             with contextlib.nullcontext() if weights is None else pyro.poutine.scale(scale=weights[rows]):
                 value = pyro.sample("obs", row, obs=None if x is None else x[rows])
                 if known is not None and clusters is not None:

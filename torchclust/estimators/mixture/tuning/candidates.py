@@ -17,6 +17,7 @@ from ....inference.mixture.grids import NoGridError, strength_grid
 from ....inference.mixture.loop import solve
 from ....inference.mixture.search import Scorer, bic
 from ....inference.mixture.state import State, select
+from ....inference.mixture.walk import MOST_AXES
 from ....models.penalized import names_in
 from ....models.substitution import value_of
 from ....models.terms import with_strengths
@@ -53,7 +54,10 @@ class GridSearch:
         own = self._prepared(copy.copy(self.space.settings).set_params(n_components=size))
         for goes_on in (adaptive and size > 1, False):
             starts, n_probes = own.scorer.probed(own.partitions, own.grid)
-            found = own.scorer.refined(own.scorer.score(starts, own.grid), own.partitions, own.grid, own.derived)
+            if sum(own.derived) > MOST_AXES:
+                found = own.scorer.axis_by_axis(starts, own.partitions, own.grid, own.derived)
+            else:
+                found = own.scorer.refined(own.scorer.score(starts, own.grid), own.partitions, own.grid, own.derived)
             own.table, own.parameters, model = own.tabulate(found), found.parameters, own.scorer.plan.model
             own.n_fits += n_probes
             if not (goes_on and model.support(select(found.parameters, 0)).any()):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import numbers
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -30,7 +31,10 @@ def folds_of(
     data = rows.unscaled
     if tuning_set is not None:
         on_device = copy.copy(settings).set_params(device=rows.device)
-        held_out = on_device._open_for_fit(in_fitted_order(tuning_set, data.columns), 1)
+        has_inputs = isinstance(tuning_set, tuple) and len(tuning_set) == 2 and isinstance(tuning_set[1], Mapping)
+        values, given = tuning_set if has_inputs else (tuning_set, {})
+        given = {name: in_fitted_order(own, (data.input_columns or {}).get(name)) for name, own in given.items()}
+        held_out = on_device._open_for_fit(in_fitted_order(values, data.columns), given, 1)
         if held_out.is_streamed or held_out.n_features != data.n_features:
             raise ValueError(f"tuning_set must be in memory and have the same {data.n_features} features as X.")
         return [(rows, held_out.head)]

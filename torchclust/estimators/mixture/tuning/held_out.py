@@ -94,7 +94,7 @@ class HeldOut:
         """Return a fold's scorer and starts, its scaled held-out rows, and what scaling takes from their likelihood."""
         settings, raw = size.settings, raw.unlabelled()
         plan = settings._plan(settings._model(rows, self.generator), rows)
-        settings._check_values(plan.model, raw, 0, rows.columns)
+        settings._check_values(plan.model, raw, 0, rows.columns, fitting=False)
         if (key := (settings.n_components, id(rows))) not in self._starts:  # The variants of one K share them.
             is_whole = rows is size.scorer.rows
             self._starts[key] = size.partitions if is_whole else settings._partitions(rows, plan, self.generator)

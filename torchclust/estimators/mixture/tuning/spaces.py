@@ -14,8 +14,7 @@ from ....inference.mixture.loss import free_parameters
 from ....inference.mixture.plan import Plan
 from ....inference.mixture.policy import Policy
 from ....models.penalized import names_in
-from ....models.selection import feature_axis
-from ....models.substitution import stored_parameters
+from ....models.selection import selects
 from ....models.terms import split_penalty
 from ....penalties import L1, JointGraphical, Penalty
 from ....penalties.tensors import HELD_FIXED, is_learnable
@@ -24,8 +23,9 @@ from ..covariance_types import covariance_type
 from ..gaussian import PenalizedGaussianMixture
 from ..general import check_penalized
 
-GRID_SIZES = (8, 5, 3)
-"""The strengths that are derived for each penalty, when a model has one, two, or more to search."""
+GRID_SIZES = (8, 5, 8)
+"""The strengths that are derived for each penalty, when a model has one, two, or more to search. More are
+searched one at a time."""
 
 STRONG_SIMILARITY = 4.0
 """The second ratio of fusion to sparsity that a default search tries. Clusters with one dense network need it, and
@@ -58,7 +58,7 @@ def _checked(argument: str, given: Any) -> list[float] | int:
 
 @dataclass(frozen=True)
 class Space:
-    """The candidates of a search. By default the penalties on a parameter by cluster and feature are searched.
+    """The candidates of a search. By default the penalties on parameters with several values per cluster are searched.
 
     Attributes:
         settings: The estimator that builds the models.
@@ -78,9 +78,9 @@ class Space:
         """Return an axis for each penalty of the model that `settings` has built."""
         model, given = plan.model, {} if self.strengths is None else self.strengths
         check_penalized(model, given)
-        stored, idle = stored_parameters(model), settings._idle_strengths(rows)
+        idle = settings._idle_strengths(rows)
         derivable = [name for name in split_penalty(model).terms if name in free_parameters(model)]
-        selecting = [name for name in derivable if feature_axis(stored[name], model.n_components, model.n_features)]
+        selecting = [name for name in derivable if selects(model, name)]
         size, axes = GRID_SIZES[min(len(selecting), len(GRID_SIZES)) - 1], []
         for name, penalty in model.penalties().items():
             column, argument = "_".join((*names_in(name), "strength")), f"strengths[{name!r}]"

@@ -5,5 +5,14 @@ from .diagonal import DiagonalFamily
 from .factor import FactorFamily
 from .gaussian import GaussianFamily
 from .precision import PrecisionFamily
+from .regression import RegressionFamily
 
-__all__ = ["DiagonalFamily", "FactorFamily", "GaussianFamily", "PrecisionFamily", "family_of", "register_family"]
+__all__ = [
+    "DiagonalFamily",
+    "FactorFamily",
+    "GaussianFamily",
+    "PrecisionFamily",
+    "RegressionFamily",
+    "family_of",
+    "register_family",
+]

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from ....models import BaseMixture, Chunk
+from ....models.missing import log_density
 from ....models.statistics import Parameters
 from ...data.rows import Rows
 from ...data.stacks import Stack
@@ -37,30 +38,36 @@ _LOWEST = -1e30
 
 
 class CellSteps(NewtonSteps):
-    """On a CPU, an M-step visits each cluster's own rows alone. Starts are screened by `KnotSteps`."""
+    """On a CPU, an M-step visits each cluster's own rows alone. Starts are screened by `KnotSteps`.
+
+    Neither holds for a density that `varies_by_row`, through inputs.
+    """
 
     @torch.enable_grad()
-    def __init__(self, model: BaseMixture, x: Tensor) -> None:
+    def __init__(self, model: BaseMixture, few: Chunk, varies_by_row: bool = False) -> None:
         super().__init__(model)
+        self._varies_by_row = varies_by_row
         leaves = {name: value[0].requires_grad_() for name, value in State.of(model).parameters.items()}
-        total = model.with_values(leaves).joint_log_prob(x[:PROBED_ROWS]).sum()
+        total = model.with_values(leaves).for_chunk(few).joint_log_prob(few.with_nan().detach()).sum()
         for name, slope in zip(leaves, gradients_of(total, list(leaves.values()), create_graph=True)):
             if name in self._signs and slope.any():
                 self._has_kinks |= not gradients_of(slope, [leaves[name]], weights=self._signs[name][0])[0].any()
 
     def _misfit(self, rows: Rows, shares: Tensor | None, n_members: int) -> Misfit:
         # Finding those rows would make a GPU's host wait, and a stream's rows cannot be picked.
-        if shares is None or rows.is_streamed or isinstance(rows, Stack) or not shares.is_cpu:
+        if shares is None or rows.is_streamed or isinstance(rows, Stack) or not shares.is_cpu or self._varies_by_row:
             return super()._misfit(rows, shares, n_members)
-        return OnOwnRows.of(rows, shares, NEGLIGIBLE, self._on_own_rows)
+        return OnOwnRows.of(rows, shares, NEGLIGIBLE, partial(self._on_own_rows, rows.head))
 
-    def _on_own_rows(self, parameters: Parameters, x: Tensor) -> Tensor:
+    def _on_own_rows(self, whole: Chunk, parameters: Parameters, x: Tensor) -> Tensor:
         def joint(own: BaseMixture, rows: Tensor) -> Tensor:
-            return (own.components().log_prob(rows) + own.logits.log_softmax(-1)).T
+            return (log_density(own.for_chunk(whole), own.components(), rows) + own.logits.log_softmax(-1)).T
 
         return over_members(joint, self.model, parameters, Penalties(), x, maps=self._is_mappable)
 
     def _blurred(self, values: Tensor, share: float) -> Tensor:
+        if self._varies_by_row:
+            return super()._blurred(values, share)
         stride, blur = -(-values.shape[-1] // (BLURRED_ROWS if share < 1 else POOLED_ROWS)), torch.zeros_like(values)
         blur[..., stride // 2 :: stride] = stride * values[..., stride // 2 :: stride].mean(1, keepdim=True)
         return torch.lerp(values, blur, share)
@@ -69,7 +76,7 @@ class CellSteps(NewtonSteps):
         is_stack = isinstance(rows, Stack)
         chunk: Any = rows.data if is_stack else rows.stand_in.sample
         n_knots = min(max(chunk.x.shape[-2] // ROWS_PER_KNOT, FEWEST_KNOTS), MOST_KNOTS)
-        if chunk.observed is not None or chunk.x.shape[-2] < 3 * n_knots:
+        if self._varies_by_row or chunk.observed is not None or chunk.x.shape[-2] < 3 * n_knots:
             return None
         steps, knots = KnotSteps(self.model), chunk.remembered(Knots, lambda own: Knots.between(own, n_knots))
         steps._is_mappable, steps._has_kinks = self._is_mappable, self._has_kinks

@@ -32,9 +32,9 @@ LARGEST_NORMALIZER = 1e7
 class ExpandedSteps(NewtonSteps):
     """The product is taken in float64, whatever the model's dtype, since its terms can far exceed their sum."""
 
-    def __init__(self, model: BaseMixture, form: Form, fixed: Any) -> None:
+    def __init__(self, model: BaseMixture, form: Form, fixed: Any, has_gaps: bool = False) -> None:
         super().__init__(model)
-        self.form, self.fixed = form, fixed
+        self.form, self.fixed, self.has_gaps = form, fixed, has_gaps
 
     def _elements(self) -> tuple[int, int]:
         return self.model.n_components, max(self.model.elements())
@@ -51,7 +51,7 @@ class ExpandedSteps(NewtonSteps):
         statistics, base = self.form.statistics(x, self.fixed)
         if not isinstance(base, Tensor):
             base = x.new_full((), base).expand_as(x if self.form.by_cell else x[..., :1])
-        if self.model.integrates_missing:  # Each cell then brings its own normalizer.
+        if self.has_gaps:  # Each cell then brings its own normalizer.
             missing = x.isnan()
             *statistics, base = (each.masked_fill(missing, 0) for each in (*statistics, torch.ones_like(x), base))
         return torch.cat([torch.ones_like(x[..., :1]), *statistics], -1), base.sum(-1)
@@ -84,10 +84,13 @@ class ExponentialSteps(ExpandedSteps):
 
     _wording = "sufficient statistics", "proximal Newton steps"
 
+    def _expect_gaps(self) -> None:
+        self.has_gaps = self.form.by_cell
+
     def _coefficients(self, parameters: Parameters) -> Tensor:
         """Return the (B, K, F) factors of the statistics in the joint log density."""
         log_weights, natural, normalizers = self._natural(parameters)
-        if self.model.integrates_missing:
+        if self.has_gaps:
             return torch.cat([log_weights[..., None], *natural, -normalizers], -1)
         return torch.cat([(log_weights - normalizers.sum(-1))[..., None], *natural], -1)
 
@@ -95,6 +98,8 @@ class ExponentialSteps(ExpandedSteps):
         coefficients = self._coefficients(parameters)
 
         def density(chunk: Chunk) -> Tensor:
+            if chunk.observed is not None and not self.has_gaps:  # Only held-out rows have missing cells.
+                return Steps._joint_at(self, parameters)(chunk)
             statistics, base = self._expanded(chunk)
             return chunk.mask_other_clusters((coefficients @ statistics.T + base).to(chunk.x.dtype))
 

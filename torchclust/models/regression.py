@@ -1,0 +1,158 @@
+"""A sparse mixture of linear regressions. It uses only what `BaseMixture` offers to any author."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution, Independent, Normal
+
+from .._precision import float32_at_least
+from ..penalties import Penalty
+from .base import BaseMixture
+from .statistics import Chunk, Parameters, Statistics
+
+LEAST_SCALE = 1e-3
+"""The floor of a cluster's noise, as a share of its response's deviation. Without one the likelihood is unbounded."""
+
+STRENGTH_SHARE = 0.5
+"""The default strength, in multiples of sqrt(n log q / K). The penalty also inflates the noise, and at a whole multiple
+that blurs clusters which are well apart."""
+
+
+class RegressionMixture(BaseMixture):
+    """A mixture of Gaussian linear regressions, which selects covariates (Städler, Bühlmann and van de Geer 2010).
+
+    The rows are the responses, usually a single column. The input `covariates` is (n, q), or (n,) for one. Each
+    cluster has its own intercept, coefficients and noise. As in the paper, the penalty acts on the coefficients over
+    the noise's deviation, so that it does not depend on the response's unit, and each M-step is convex.
+
+    Args:
+        n_components: The number of clusters, K.
+        n_features: The number of responses, p. They are independent, given the cluster and the covariates.
+        n_covariates: q. By default `calibrate` takes it from the data.
+        slope_penalty: A `Penalty` on the (K, p, q) slopes, a number for L1, or None. With `"auto"`, `calibrate`
+            registers L1 at sqrt(n log q / K) / 2.
+        device: The parameters' device.
+        dtype: The parameters' dtype.
+
+    Attributes:
+        slopes: (K, p, q) the coefficients of the standardized covariates, over the noise's deviation.
+        levels: (K, p) the mean at the covariates' center, as an offset from `center`, over the same.
+        log_scales: (K, p) the log of that deviation, in multiples of `unit`.
+        center: (p,) the responses' means; zero until `calibrate`.
+        unit: (p,) their deviations; one until then.
+        covariate_center: (q,) the same for the covariates.
+        covariate_unit: (q,) likewise.
+    """
+
+    center: Tensor
+    unit: Tensor
+    covariate_center: Tensor
+    covariate_unit: Tensor
+
+    def __init__(
+        self,
+        n_components: int,
+        n_features: int,
+        *,
+        n_covariates: int | None = None,
+        slope_penalty: Penalty | float | str | None = "auto",
+        device: Any = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(n_components, n_features, device, dtype)
+        self._size_for(n_covariates or 0)
+        self.levels = nn.Parameter(self.logits.new_zeros(n_components, n_features))
+        self.log_scales = nn.Parameter(self.logits.new_zeros(n_components, n_features))
+        self.register_buffer("center", self.logits.new_zeros(n_features))
+        self.register_buffer("unit", self.logits.new_ones(n_features))
+        self.is_automatic = slope_penalty == "auto"
+        given: Any = None if self.is_automatic else slope_penalty
+        self.register_penalty("slopes", given)
+
+    @property
+    def deviations(self) -> Tensor:
+        """(K, p) the standard deviations of the noise."""
+        return self.unit * self.log_scales.exp()
+
+    @property
+    def coefficients(self) -> Tensor:
+        """(K, p, q) the coefficients in the data's own units. Those that the penalty has dropped are exactly zero."""
+        return self.slopes * self.deviations[..., None] / self.covariate_unit
+
+    @property
+    def intercepts(self) -> Tensor:
+        """(K, p) the mean responses where all covariates are zero."""
+        return self.center + self.deviations * self.levels - self.coefficients @ self.covariate_center
+
+    def components(self, covariates: Tensor) -> Distribution:  # type: ignore[override]
+        fitted = (self.standardized(covariates) @ self.slopes.flatten(0, 1).T).unflatten(1, self.levels.shape)
+        return Independent(Normal(self.center + self.deviations * (fitted + self.levels), self.deviations), 1)
+
+    @float32_at_least
+    def predict(self, covariates: Any, **others: Any) -> Tensor:
+        """Return the (n, p) mean responses from (n, q) covariates alone: the clusters' means, under their weights.
+
+        Pass any inputs of a subclass's `log_weights` by name.
+        """
+        model = self.with_inputs({"covariates": covariates, **others})
+        return (model.mixing_log_probs().exp()[..., None] * model.row_moments()[0]).sum(-2)
+
+    def standardized(self, covariates: Tensor) -> Tensor:
+        """Return the (n, q) covariates as the slopes read them."""
+        values, width = covariates[:, None] if covariates.ndim == 1 else covariates, len(self.covariate_unit)
+        if values.shape[1:] != (width,):
+            remedy = (
+                f"must be (n, {width})" if width else "needs n_covariates, or a call of calibrate, and must be (n, q)"
+            )
+            raise ValueError(f"The input 'covariates' {remedy}; got {tuple(covariates.shape)}.")
+        return (values.to(self.covariate_unit.dtype) - self.covariate_center) / self.covariate_unit
+
+    def calibrate(self, x: Tensor, n_samples: float, covariates: Tensor) -> None:  # type: ignore[override]
+        """Take the centers and units from (m, p) responses and their covariates, and set the default penalty."""
+        values = covariates.reshape(len(x), -1).to(x.dtype)
+        if not len(self.covariate_unit):
+            self._size_for(values.shape[1])
+        self.standardized(covariates)  # It checks the shape.
+        for prefix, own in (("", x), ("covariate_", values)):
+            center = own.nanmean(0).nan_to_num(0.0)
+            unit = (own - center).square().nanmean(0).sqrt()
+            varies = unit > 10 * torch.finfo(own.dtype).eps * center.abs()
+            self.assign({f"{prefix}center": center, f"{prefix}unit": torch.where(varies, unit, 1.0)})
+        if self.is_automatic and self.penalties()["slopes"] is None:
+            spread = math.sqrt(n_samples / self.n_components * math.log(max(values.shape[1], 2)))
+            self.register_penalty("slopes", STRENGTH_SHARE * spread)
+
+    def statistics(
+        self,
+        chunk: Chunk,
+        responsibilities: Tensor,
+        parameters: Parameters | None = None,
+        log_likelihood: Tensor | None = None,
+    ) -> Statistics:
+        """Return the weighted products of the standardized responses and covariates, in float64, after a column of 1."""
+        if chunk.observed is not None:
+            raise ValueError("The products of a regression need every response. Leave out the rows that lack one.")
+        covariates, weighted = self.standardized((chunk.given or {})["covariates"]), chunk.weighted(responsibilities)
+        design, responses = (
+            nn.functional.pad(covariates.double(), (1, 0), value=1.0),
+            ((chunk.x - self.center) / self.unit).double(),
+        )
+        shared = weighted.double()[..., None] * design
+        moments = {
+            "gram": design.T @ shared,
+            "cross": responses.T @ shared,
+            "squares": weighted.double() @ responses.square(),
+        }
+        return Statistics.of(chunk, weighted, log_likelihood, moments)
+
+    def constraint(self, name: str) -> dict[str, Any]:
+        return {"minimum": self.logits.new_full((), math.log(LEAST_SCALE))} if name == "log_scales" else {}
+
+    def _size_for(self, n_covariates: int) -> None:
+        self.slopes = nn.Parameter(self.logits.new_zeros(self.n_components, self.n_features, n_covariates))
+        self.register_buffer("covariate_center", self.logits.new_zeros(n_covariates))
+        self.register_buffer("covariate_unit", self.logits.new_ones(n_covariates))
