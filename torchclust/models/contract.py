@@ -131,6 +131,8 @@ def check_values(model: Any, x: Tensor, first_row: int = 0, columns: Any = None,
     NaN in the rows is let through.
     """
     check_finite(model, x, first_row, prefix)
+    with _naming_inputs(model, "log_weights"):
+        inputs.completed(model, x).mixing_log_probs()
     for own, values, places, present in model.parts(x):
         names = _names(x, places, columns)
         size = max(_CHECKED_CELLS // (own.n_components * own.n_features), 1) if own._given else max(len(x), 1)
@@ -198,8 +200,6 @@ def check_objective(model: Any, x: Tensor) -> None:
     check_values(model, x)
     x = x[:CHECKED_ROWS]
     model = inputs.completed(inputs.part_of(model, slice(CHECKED_ROWS)), x)
-    with _naming_inputs(model, "log_weights"):
-        model.mixing_log_probs()
     values = {key: value.detach().clone().requires_grad_() for key, value in stored_parameters(model).items()}
     with torch.enable_grad():
         view = model.with_values(values)

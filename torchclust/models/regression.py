@@ -12,14 +12,13 @@ from torch.distributions import Distribution, Independent, Normal
 from .._precision import float32_at_least
 from ..penalties import Penalty
 from .base import BaseMixture
-from .statistics import Chunk, Parameters, Statistics
 
 LEAST_SCALE = 1e-3
 """The floor of a cluster's noise, as a share of its response's deviation. Without one the likelihood is unbounded."""
 
-STRENGTH_SHARE = 0.5
-"""The default strength, in multiples of sqrt(n log q / K). The penalty also inflates the noise, and at a whole multiple
-that blurs clusters which are well apart."""
+STRENGTH_SHARE = 0.2
+"""The default strength, in multiples of sqrt(n / K) log q. The penalty also inflates the noise, so the lasso's usual
+sqrt(n log q / K) blurs clusters that are well apart."""
 
 
 class RegressionMixture(BaseMixture):
@@ -34,7 +33,7 @@ class RegressionMixture(BaseMixture):
         n_features: The number of responses, p. They are independent, given the cluster and the covariates.
         n_covariates: q. By default `calibrate` takes it from the data.
         slope_penalty: A `Penalty` on the (K, p, q) slopes, a number for L1, or None. With `"auto"`, `calibrate`
-            registers L1 at sqrt(n log q / K) / 2.
+            registers L1 at sqrt(n / K) log(q) / 5.
         device: The parameters' device.
         dtype: The parameters' dtype.
 
@@ -123,31 +122,8 @@ class RegressionMixture(BaseMixture):
             varies = unit > 10 * torch.finfo(own.dtype).eps * center.abs()
             self.assign({f"{prefix}center": center, f"{prefix}unit": torch.where(varies, unit, 1.0)})
         if self.is_automatic and self.penalties()["slopes"] is None:
-            spread = math.sqrt(n_samples / self.n_components * math.log(max(values.shape[1], 2)))
+            spread = math.sqrt(n_samples / self.n_components) * math.log(max(values.shape[1], 2))
             self.register_penalty("slopes", STRENGTH_SHARE * spread)
-
-    def statistics(
-        self,
-        chunk: Chunk,
-        responsibilities: Tensor,
-        parameters: Parameters | None = None,
-        log_likelihood: Tensor | None = None,
-    ) -> Statistics:
-        """Return the weighted products of the standardized responses and covariates, in float64, after a column of 1."""
-        if chunk.observed is not None:
-            raise ValueError("The products of a regression need every response. Leave out the rows that lack one.")
-        covariates, weighted = self.standardized((chunk.given or {})["covariates"]), chunk.weighted(responsibilities)
-        design, responses = (
-            nn.functional.pad(covariates.double(), (1, 0), value=1.0),
-            ((chunk.x - self.center) / self.unit).double(),
-        )
-        shared = weighted.double()[..., None] * design
-        moments = {
-            "gram": design.T @ shared,
-            "cross": responses.T @ shared,
-            "squares": weighted.double() @ responses.square(),
-        }
-        return Statistics.of(chunk, weighted, log_likelihood, moments)
 
     def constraint(self, name: str) -> dict[str, Any]:
         return {"minimum": self.logits.new_full((), math.log(LEAST_SCALE))} if name == "log_scales" else {}

@@ -14,11 +14,10 @@ from ...models import BaseMixture, BlockMixture, Chunk
 from ...models.freedom import has_own_weights
 from ...models.statistics import Density, Parameters
 from ...models.substitution import stored_parameters
-from ...penalties.batch import PenaltyBatch
 from ..data.rows import Rows
 from ..kernels.diagonal import log_shares
 from .partitions import by_turns, partitions_of_raw_values
-from .policy import Policy
+from .policy import ByOwnSteps
 from .starts import Starts
 from .state import Fits, Penalties, State, batch_size
 from .steps import Responsibilities, Steps, chunk_size, normalized
@@ -224,7 +223,7 @@ class BlockStarts(Starts):
         return steps.joined(states, steps.from_partitions(rows, partitions, neutral).counts.repeat(copies, 1))
 
 
-class BlockPolicy(Policy):
+class BlockPolicy(ByOwnSteps):
     """Each block derives the grids of its own penalties."""
 
     steps: Any
@@ -236,8 +235,3 @@ class BlockPolicy(Policy):
     @property
     def needs_penalty(self) -> tuple[str, ...]:  # type: ignore[override]
         return tuple(f"{name}.{own}" for name, plan in self.steps.plans.items() for own in plan.policy.needs_penalty)
-
-    def refitted(
-        self, rows: Rows, parameters: Parameters, patterns: dict[Any, PenaltyBatch], tolerance: float
-    ) -> Parameters:
-        return self._by_m_step(rows, parameters, patterns, tolerance)

@@ -96,16 +96,20 @@ def register_family(model: type[BaseMixture]) -> Callable[[Kind], Kind]:
     return register
 
 
-def has_unexpected_gaps(model: BaseMixture, sample: Chunk | None) -> bool:
+def has_unexpected_gaps(family: Family, sample: Chunk | None) -> bool:
     """Return whether cells are missing under a model that does not say it takes them. Its family would read zeros."""
-    return sample is not None and sample.observed is not None and not model.integrates_missing
+    return (
+        sample is not None
+        and sample.observed is not None
+        and not (family.model.integrates_missing or family._reads_gaps)
+    )
 
 
 def family_of(model: BaseMixture, sample: Chunk | None = None) -> Family:
     """Return the registered family whose shortcuts hold for `model` and data like `sample`, or the general one."""
-    for kind in () if has_unexpected_gaps(model, sample) else type(model).__mro__:
+    for kind in type(model).__mro__:
         if kind in FAMILIES and density_owner(kind) is density_owner(type(model)):
             family = FAMILIES[kind](model)
-            if family.suits(sample):
+            if not has_unexpected_gaps(family, sample) and family.suits(sample):
                 return family
     return Family(model)

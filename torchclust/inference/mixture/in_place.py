@@ -9,7 +9,14 @@ from torch import Tensor
 
 from ..._precision import HALVES, full_precision
 from ...models import BaseMixture
-from ...models.contract import CHECKED_ROWS, OBJECTIVE_METHODS, check_gaps, check_is_mixture, check_objective
+from ...models.contract import (
+    CHECKED_ROWS,
+    OBJECTIVE_METHODS,
+    check_gaps,
+    check_is_mixture,
+    check_objective,
+    check_values,
+)
 from ...models.inputs import bound, remember
 from ...models.substitution import copy_in
 from ...models.terms import with_fixed_penalties
@@ -68,13 +75,12 @@ def checked_plan(
     model, head = with_fixed_penalties(model, caller), rows.head
     if model.input_names():
         remember(model := bound(model.with_values({}), None), head.with_nan(), head.given)
+    if head.observed is not None or model.input_names():  # Planning tries the density, so these errors come first.
+        check_values(model.for_chunk(head), head.with_nan())
     if head.observed is not None:
         check_gaps(model.for_chunk(head), head.with_nan())
-    if model.input_names():
-        check_objective(model.for_chunk(head), head.with_nan())
     plan = plan_for(model, head[:CHECKED_ROWS], solver, batched)
-    is_known = type(model) is plan.steps._verified_class and not vars(model).keys() & set(OBJECTIVE_METHODS)
-    if not (is_known or model.input_names()):
-        check_objective(model, head.with_nan())
+    if type(model) is not plan.steps._verified_class or vars(model).keys() & set(OBJECTIVE_METHODS):
+        check_objective(model.for_chunk(head), head.with_nan())
     plan.warn()
     return plan, rows

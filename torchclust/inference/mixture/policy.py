@@ -26,6 +26,9 @@ Grid = list[list[float]]
 FINAL_TOLERANCE, CANDIDATE_TOLERANCE = 1e-8, 1e-5
 """The gain per cell at which a fit stops by default. A search's candidates only have to be ranked."""
 
+REFIT_STEPS = 2
+"""The EM steps that undo a fit's shrinkage, where an M-step may be a single Newton step."""
+
 
 class Policy:
     """The search of any mixture, which takes these `steps` from these `starts`."""
@@ -91,14 +94,6 @@ class Policy:
         objective = self.steps.objective(self.model, rows, shares, State(parameters), patterns)
         return objective.lowered(tolerance, M_STEP_ITERATIONS, M_STEP_SHARE).parameters
 
-    def _by_m_step(
-        self, rows: Rows, parameters: Parameters, patterns: dict[Any, PenaltyBatch], tolerance: float
-    ) -> Parameters:
-        """The same, for steps whose own M-step takes any penalty."""
-        return self.steps.m_step(
-            self._e_step(rows, parameters), State(parameters), Penalties(patterns), tolerance
-        ).parameters
-
     def _e_step(self, rows: Rows, parameters: Parameters) -> Any:
         return self.steps.e_step(rows, parameters, chunk_size(self.steps, batch_size(parameters)))
 
@@ -118,7 +113,7 @@ class Policy:
         """
         model, charge = self.model, self.selection_charge()
         names = [name for name in split_penalty(model).terms if name in model.cluster_parameters()]
-        if not names or self.steps._verified_class is not None:
+        if not names:
             return charge * n_selected
         counts = [torch.vmap(partial(_n_differing, model, name))(parameters[name]) for name in names]
         n_choices, n_picked = sum(parameters[name][0, 0].numel() for name in names), torch.stack(counts).sum(0)
@@ -129,6 +124,18 @@ class Policy:
     def default_tolerance(self, candidate: bool) -> float:
         """Return the gain per cell at which a final fit stops, or a candidate of a search."""
         return CANDIDATE_TOLERANCE if candidate else FINAL_TOLERANCE
+
+
+class ByOwnSteps(Policy):
+    """For steps whose own M-step takes any penalty, and is much faster than gradient steps."""
+
+    def refitted(
+        self, rows: Rows, parameters: Parameters, patterns: dict[Any, PenaltyBatch], tolerance: float
+    ) -> Parameters:
+        state = State(parameters)
+        for _ in range(REFIT_STEPS):
+            state = self.steps.m_step(self._e_step(rows, state.parameters), state, Penalties(patterns), tolerance)
+        return state.parameters
 
 
 def _n_differing(model: Any, name: str, value: Tensor) -> Tensor:

@@ -96,6 +96,7 @@ class Steps:
     _verified_class: ClassVar[type | None] = None  # The class of model that is known to keep the contract.
     _is_hooked: ClassVar[bool] = False  # Whether a user may have redefined a method.
     _needs_host: ClassVar[bool] = False  # Whether the M-step has to look at its results.
+    _reads_gaps: ClassVar[bool] = False  # Whether a family takes missing cells, whatever its model says.
     _is_mappable = True  # Whether the model's methods can be vectorized.
     _effort: ClassVar[tuple[int, float]] = M_STEP_ITERATIONS, M_STEP_SHARE
     _is_inexact = False  # Whether a fit had to be repeated with `_exact_steps`.

@@ -4,6 +4,7 @@ from ..family import family_of, register_family
 from .diagonal import DiagonalFamily
 from .factor import FactorFamily
 from .gaussian import GaussianFamily
+from .negative_binomial import NegativeBinomialFamily
 from .precision import PrecisionFamily
 from .regression import RegressionFamily
 
@@ -11,6 +12,7 @@ __all__ = [
     "DiagonalFamily",
     "FactorFamily",
     "GaussianFamily",
+    "NegativeBinomialFamily",
     "PrecisionFamily",
     "RegressionFamily",
     "family_of",

@@ -100,6 +100,9 @@ class GaussianPolicy(Policy):
     def selection_charge(self) -> float:
         return math.log(self.model.n_features) / 2  # Under L1 each cluster's value is counted as its own.
 
+    def charge_for_picking(self, parameters: Parameters, n_selected: Tensor) -> Tensor:
+        return self.selection_charge() * n_selected
+
 
 class GaussianFamily(GaussianSteps, GaussianStarts, ClosedFormFamily):
     """The three parts as one family."""

@@ -1,0 +1,191 @@
+"""Models with inputs, blocks and missing cells: beside plain EMs timed in the same run, and on data with known groups."""
+
+import copy
+import math
+from argparse import Namespace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import torch
+from sklearn.metrics import adjusted_rand_score
+from threadpoolctl import ThreadpoolController
+
+import torchclust as tc
+from torchclust.models import BernoulliMixture, DiagonalMixture, NegativeBinomialMixture, RegressionMixture
+from torchclust.penalties import L1, PairwiseFusion
+
+from . import plain_ems
+from .common import Table, row, run, timed
+
+TOLERANCE = 1e-8
+"""The gain per cell at which both EMs stop."""
+
+MISLABELLED = 0.4
+"""The share of rows that the common start gives a random cluster."""
+
+N_VARIABLE = 2000
+
+
+def make_counts(seed: int, n: int = 120, p: int = 100, k: int = 2) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return counts of shape 5, their N(0, 0.8) log depths and their clusters. Each but the first has ten genes at a log
+    fold change of 1 either way."""
+    rng = np.random.default_rng(seed)
+    labels, offset = rng.integers(k, size=n), rng.normal(0, 0.8, n)
+    effects = rng.choice([-1, 1], p) * (np.arange(p) // 10 == np.arange(k)[:, None] - 1)
+    means = np.exp(rng.normal(2, 1, p) + effects[labels] + offset[:, None])
+    return rng.negative_binomial(5, 5 / (5 + means)).astype(float), offset, labels
+
+
+def make_regressions(seed: int, n: int = 200, q: int = 20) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return (n, 1) responses, covariates and two clusters, whose first five coefficients are 3 and -1."""
+    rng = np.random.default_rng(seed)
+    labels, covariates = rng.integers(2, size=n), rng.normal(size=(n, q))
+    return (np.where(labels, -1, 3) * covariates[:, :5].sum(1) + rng.normal(0, 0.5, n))[:, None], covariates, labels
+
+
+def make_blocks(seed: int, n: int = 150, p: int = 40) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return a Gaussian, a binary and a count block of p columns each, three clusters, and the features that differ.
+
+    Each cluster has three features of each block. A fifth of the rows lack a block.
+    """
+    rng, labels = np.random.default_rng(seed), np.arange(n) % 3
+    raised = np.arange(p) // 3 == labels[:, None]
+    means = np.exp(rng.normal(2, 0.7, p) + raised + rng.normal(0, 0.5, (n, 1)))
+    parts = rng.normal(size=(n, p)) + 1.2 * raised, rng.random((n, p)) < np.where(raised, 0.75, 0.25)
+    x = np.hstack([*parts, rng.negative_binomial(5, 5 / (5 + means))])
+    lacking = np.where(rng.permutation(n) < n // 5, rng.integers(3, size=n), -1)
+    return np.where(np.arange(3 * p) // p == lacking[:, None], np.nan, x), labels, np.tile(raised.any(0), 3)
+
+
+def three_blocks(p: int = 40):
+    gaussian = partial(DiagonalMixture, shared=True, mean_penalty=PairwiseFusion(5.0))
+    return tc.models.blocks(
+        real=(gaussian, range(p)),
+        binary=(BernoulliMixture, range(p, 2 * p)),
+        counts=(NegativeBinomialMixture, range(2 * p, 3 * p)),
+    )
+
+
+def _blurred(labels: np.ndarray) -> np.ndarray:
+    rng = np.random.default_rng(1)
+    return np.where(rng.random(len(labels)) < MISLABELLED, rng.integers(labels.max() + 1, size=len(labels)), labels)
+
+
+def negative_binomial_pair(n: int, p: int, k: int):
+    """Return two functions that fit the same model from the same parameters, and return its objective."""
+    x, offset, labels = (torch.from_numpy(each) for each in make_counts(0, n, p, k))
+    strength = NegativeBinomialMixture.lasso_strength(n, p, k)
+    model = NegativeBinomialMixture(k, p, effect_penalty=(PairwiseFusion if k == 2 else L1)(strength), dtype=x.dtype)
+    model.calibrate(x, n, offset)
+    members = torch.eye(k, dtype=x.dtype)[_blurred(labels.numpy())].T
+    log_means = ((members @ x + 0.5) / (members @ offset.exp())[:, None]).log()
+    model.assign({"effects": (log_means - model.center) / model.unit})
+
+    def ours() -> float:
+        return float(
+            tc.inference.fit_mixture(copy.deepcopy(model), x, tol=TOLERANCE, given={"offset": offset}).history[-1]
+        )
+
+    return ours, lambda: plain_ems.negative_binomial(x, offset, model.state_dict(), strength, k == 2, TOLERANCE)[0]
+
+
+def regression_pair(n: int, q: int):
+    """The same from the same partition. Our time includes the estimator's checks and results."""
+    y, z, labels = make_regressions(0, n, q)
+    y, z, start, strength = (
+        (y - y.mean()) / y.std(),
+        (z - z.mean(0)) / z.std(0),
+        _blurred(labels),
+        math.sqrt(n / 2) * math.log(q) / 5,
+    )
+    estimator = tc.PenalizedMixture(partial(RegressionMixture, slope_penalty=strength), init=start, tol=TOLERANCE)
+    libraries = ThreadpoolController()
+
+    def plain() -> float:
+        with libraries.limit(limits=1, user_api="blas"):  # NumPy's and SciPy's threads would spin against each other.
+            return plain_ems.regression(y[:, 0], z, np.eye(2)[start], strength, TOLERANCE)[0]
+
+    return (
+        lambda: estimator.fit(y, given={"covariates": z}).objective_,
+        plain,
+    )
+
+
+def beside_plain(options: Namespace) -> Table:
+    """`gain` is our objective less the plain EM's."""
+    pairs = {
+        f"counts, {n} x {p}, K = {k}": partial(negative_binomial_pair, n, p, k)
+        for n, p, k in ((120, 100, 2), (200, 2000, 3), (2000, 1000, 4))
+    }
+    pairs |= {f"regression, {n} x {q}": partial(regression_pair, n, q) for n, q in ((200, 20), (200, 200), (2000, 200))}
+    for task, pair in pairs.items():
+        (ours, found), (theirs, expected) = (timed(each, 5) for each in pair())
+        yield row(task, "a plain EM", ours, theirs, "0.5", gain=found - expected)
+
+
+def depths(options: Namespace) -> Table:
+    """Counts of unequal depth, from default starts."""
+    for name in ("given", "default"):
+        scores = []
+        for seed in range(20):
+            x, offset, labels = make_counts(seed)
+            fit = tc.PenalizedMixture(NegativeBinomialMixture, random_state=seed)
+            scores.append(
+                adjusted_rand_score(labels, fit.fit_predict(x, given={"offset": offset} if name == "given" else None))
+            )
+        yield {
+            "offset": name,
+            "above 0.9": int(np.sum(np.array(scores) > 0.9)),
+            "of": 20,
+            "least": min(scores),
+            "mean": np.mean(scores),
+        }
+
+
+def blocks(options: Namespace) -> Table:
+    """A default search over K from 1 to 5. Of the 120 features, 27 differ."""
+    for seed in range(options.repeats):
+        x, labels, differs = make_blocks(seed)
+        seconds, search = timed(partial(tc.MixtureSearch(model=three_blocks(), random_state=seed).fit, x))
+        found = {"true": int(search.support_[differs].sum()), "false": int(search.support_[~differs].sum())}
+        yield {
+            "seed": seed,
+            "K": search.n_components_,
+            "ARI": adjusted_rand_score(labels, search.labels_),
+            **found,
+            "seconds": seconds,
+        }
+
+
+def count_sets(options: Namespace) -> Table:
+    """The corpus's counts at the true K, on the features whose logged, scaled counts vary most. The offsets are the log
+    totals of all features. `analyze` has its defaults and the whole table, and then the true K."""
+    if options.data is None:
+        print("The count sets are skipped: give the corpus's folder with --data.")
+        return
+    index = pd.read_csv(options.data / "index.tsv", sep="\t")
+    for name in index["name"][index["scale"].str.startswith("counts")]:
+        with np.load(options.data / f"{name}.npz") as stored:
+            x, labels = stored["x"].astype(float), stored["y"]
+        totals, size = x.sum(1, keepdims=True), len(set(labels))
+        kept = np.argsort(-np.log1p(x / totals * np.median(totals)).var(0), kind="stable")[:N_VARIABLE]
+        estimator = tc.PenalizedMixture(NegativeBinomialMixture, size, random_state=0)
+        seconds, fit = timed(partial(estimator.fit, x[:, kept], given={"offset": np.log(totals[:, 0])}))
+        default, at_size = tc.analyze(x, random_state=0), tc.analyze(x, n_clusters=size, random_state=0)
+        yield {
+            "set": name,
+            "K": size,
+            "ARI": adjusted_rand_score(labels, fit.labels_),
+            "features": int(fit.support_.sum()),
+            "converged": fit.converged_,
+            "seconds": seconds,
+            "analyze K": default.n_clusters,
+            "analyze ARI": adjusted_rand_score(labels, default.labels),
+            "analyze features": int(default.features["selected"].sum()),
+            "at true K": adjusted_rand_score(labels, at_size.labels),
+        }
+
+
+if __name__ == "__main__":
+    run(__doc__, {f"inputs_{part.__name__}": part for part in (beside_plain, depths, blocks, count_sets)}, repeats=10)

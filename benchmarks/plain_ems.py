@@ -1,0 +1,79 @@
+"""EMs as a researcher would write them for one model, with derivatives by hand. They use nothing of torchclust."""
+
+import math
+import warnings
+
+import numpy as np
+import torch
+from sklearn.linear_model import lasso_path
+from torch import Tensor
+
+
+def negative_binomial(
+    x: Tensor, offset: Tensor, start: dict[str, Tensor], strength: float, fused: bool, tol: float
+) -> tuple[float, Tensor]:
+    """Return the objective and the (K, p) effects, where a log mean is offset + center + unit * effect.
+
+    The penalty is L1 on the effects, or on the difference between two clusters' if `fused`. Each M-step takes one
+    scoring step in the effects and one Newton step in the log dispersions.
+    """
+    effects, log_phi, log_weights = start["effects"], start["log_dispersions"], start["logits"].log_softmax(0)
+    base, unit, counts = (offset[:, None] + start["center"])[:, None], start["unit"], x[:, None]
+    constant, previous = (x + 1).lgamma().sum(), -math.inf
+    for _ in range(1000):
+        shape, log_odds = (-log_phi).exp(), base + (unit * effects + log_phi)
+        odds = log_odds.exp()
+        joint = (counts * log_odds - (counts + shape) * odds.log1p()).sum(2) + log_weights
+        level = (x + shape).lgamma().sum() - len(x) * shape.lgamma().sum() - constant
+        penalty = strength * (effects[0] - effects[1] if fused else effects).abs().sum()
+        if abs((objective := float(joint.logsumexp(1).sum() + level - penalty)) - previous) < tol * x.numel():
+            break
+        previous, shares = objective, joint.softmax(1)
+        log_weights, chance = shares.mean(0).log(), odds / (1 + odds)
+        score = unit * torch.einsum("nk,nkp->kp", shares, counts - (counts + shape) * chance)
+        information = unit**2 * shape * torch.einsum("nk,nkp->kp", shares, chance)
+        target = effects + score / information
+        if fused:
+            gap = target[0] - target[1]
+            pull = (gap / (1 / information).sum(0)).clamp(-strength, strength)
+            effects = target - torch.stack([pull, -pull]) / information
+        else:
+            effects = target.sign() * (target.abs() - strength / information).clamp_min(0)
+        means = (base + unit * effects).exp()
+        total, surplus = means + shape, means - counts
+        first = (x + shape).digamma().sum(0) - len(x) * shape.digamma()
+        first += torch.einsum("nk,nkp->p", shares, surplus / total - (means / shape).log1p())
+        second = (x + shape).polygamma(1).sum(0) - len(x) * shape.polygamma(1)
+        second += torch.einsum("nk,nkp->p", shares, (means / shape - surplus / total) / total)
+        step = -shape * first / (shape**2 * second + shape * first).abs()
+        log_phi = (log_phi + step.clamp(-1, 1)).clamp_min(math.log(1e-4))
+    return objective, effects
+
+
+def regression(
+    y: np.ndarray, z: np.ndarray, shares: np.ndarray, strength: float, tol: float
+) -> tuple[float, np.ndarray]:
+    """Return the objective and the (K, q) coefficients over the noise's deviation, from (n, K) first memberships.
+
+    This is the EM of Städler et al. (2010) on standardized (n,) responses and (n, q) covariates. Each M-step updates
+    the noise in closed form, and then the coefficients by scikit-learn's coordinate descent from a warm start.
+    """
+    slopes, previous = np.zeros((shares.shape[1], z.shape[1])), -math.inf
+    for _ in range(5000):
+        joint = np.empty_like(shares)
+        for cluster, own in enumerate(shares.T):
+            size = own.sum()
+            y_mean, z_mean, roots = own @ y / size, own @ z / size, np.sqrt(own)
+            response, design = roots * (y - y_mean), np.asfortranarray(roots[:, None] * (z - z_mean))
+            along, squares = response @ design @ slopes[cluster], response @ response
+            inverse = (along + math.sqrt(along**2 + 4 * size * squares)) / (2 * squares)
+            with warnings.catch_warnings(action="ignore"):
+                options = {"coef_init": slopes[cluster], "precompute": False, "check_input": False, "tol": 1e-6}
+                slopes[cluster] = lasso_path(design, inverse * response, alphas=[strength / len(y)], **options)[1][:, 0]
+            residuals = inverse * (y - y_mean) - (z - z_mean) @ slopes[cluster]
+            joint[:, cluster] = math.log(size / len(y) * inverse / math.sqrt(2 * math.pi)) - residuals**2 / 2
+        rows = np.logaddexp.reduce(joint, 1)
+        if abs((objective := rows.sum() - strength * np.abs(slopes).sum()) - previous) < tol * len(y):
+            break
+        previous, shares = objective, np.exp(joint - rows[:, None])
+    return objective, slopes
