@@ -3,6 +3,7 @@
 import copy
 import math
 from argparse import Namespace
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -25,6 +26,8 @@ MISLABELLED = 0.4
 """The share of rows that the common start gives a random cluster."""
 
 N_VARIABLE = 2000
+
+Pair = tuple[Callable[[], float], Callable[[], float]]
 
 
 def make_counts(seed: int, n: int = 120, p: int = 100, k: int = 2) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -58,7 +61,7 @@ def make_blocks(seed: int, n: int = 150, p: int = 40) -> tuple[np.ndarray, np.nd
     return np.where(np.arange(3 * p) // p == lacking[:, None], np.nan, x), labels, np.tile(raised.any(0), 3)
 
 
-def three_blocks(p: int = 40):
+def three_blocks(p: int = 40) -> Callable[..., tc.models.BlockMixture]:
     gaussian = partial(DiagonalMixture, shared=True, mean_penalty=PairwiseFusion(5.0))
     return tc.models.blocks(
         real=(gaussian, range(p)),
@@ -72,7 +75,7 @@ def _blurred(labels: np.ndarray) -> np.ndarray:
     return np.where(rng.random(len(labels)) < MISLABELLED, rng.integers(labels.max() + 1, size=len(labels)), labels)
 
 
-def negative_binomial_pair(n: int, p: int, k: int):
+def negative_binomial_pair(n: int, p: int, k: int) -> Pair:
     """Return two functions that fit the same model from the same parameters, and return its objective."""
     x, offset, labels = (torch.from_numpy(each) for each in make_counts(0, n, p, k))
     strength = NegativeBinomialMixture.lasso_strength(n, p, k)
@@ -90,7 +93,7 @@ def negative_binomial_pair(n: int, p: int, k: int):
     return ours, lambda: plain_ems.negative_binomial(x, offset, model.state_dict(), strength, k == 2, TOLERANCE)[0]
 
 
-def regression_pair(n: int, q: int):
+def regression_pair(n: int, q: int) -> Pair:
     """The same from the same partition. Our time includes the estimator's checks and results."""
     y, z, labels = make_regressions(0, n, q)
     y, z, start, strength = (

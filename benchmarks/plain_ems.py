@@ -55,23 +55,25 @@ def regression(
 ) -> tuple[float, np.ndarray]:
     """Return the objective and the (K, q) coefficients over the noise's deviation, from (n, K) first memberships.
 
-    This is the EM of Städler et al. (2010) on standardized (n,) responses and (n, q) covariates. Each M-step updates
-    the noise in closed form, and then the coefficients by scikit-learn's coordinate descent from a warm start.
+    This is the model of Städler et al. (2010) on standardized (n,) responses and (n, q) covariates. Each M-step updates
+    the coefficients by scikit-learn's coordinate descent from a warm start, and then the noise in closed form. The
+    paper's own order of updates takes many times more steps.
     """
-    slopes, previous = np.zeros((shares.shape[1], z.shape[1])), -math.inf
+    betas, scales, previous = np.zeros((shares.shape[1], z.shape[1])), np.ones(shares.shape[1]), -math.inf
     for _ in range(5000):
         joint = np.empty_like(shares)
         for cluster, own in enumerate(shares.T):
             size = own.sum()
             y_mean, z_mean, roots = own @ y / size, own @ z / size, np.sqrt(own)
             response, design = roots * (y - y_mean), np.asfortranarray(roots[:, None] * (z - z_mean))
-            along, squares = response @ design @ slopes[cluster], response @ response
-            inverse = (along + math.sqrt(along**2 + 4 * size * squares)) / (2 * squares)
+            options = {"coef_init": betas[cluster], "precompute": False, "check_input": False, "tol": 1e-6}
             with warnings.catch_warnings(action="ignore"):
-                options = {"coef_init": slopes[cluster], "precompute": False, "check_input": False, "tol": 1e-6}
-                slopes[cluster] = lasso_path(design, inverse * response, alphas=[strength / len(y)], **options)[1][:, 0]
-            residuals = inverse * (y - y_mean) - (z - z_mean) @ slopes[cluster]
-            joint[:, cluster] = math.log(size / len(y) * inverse / math.sqrt(2 * math.pi)) - residuals**2 / 2
+                found = lasso_path(design, response, alphas=[strength * scales[cluster] / len(y)], **options)
+            betas[cluster] = found[1][:, 0]
+            residuals, charge = y - y_mean - (z - z_mean) @ betas[cluster], strength * np.abs(betas[cluster]).sum()
+            scale = scales[cluster] = (charge + math.sqrt(charge**2 + 4 * size * (own @ residuals**2))) / (2 * size)
+            joint[:, cluster] = math.log(size / len(y) / scale / math.sqrt(2 * math.pi)) - (residuals / scale) ** 2 / 2
+        slopes = betas / scales[:, None]
         rows = np.logaddexp.reduce(joint, 1)
         if abs((objective := rows.sum() - strength * np.abs(slopes).sum()) - previous) < tol * len(y):
             break

@@ -16,7 +16,7 @@ from torch.distributions import Distribution
 from .._precision import float32_at_least
 from ..penalties.tensors import HELD_FIXED, is_learnable
 from . import freedom, inputs, selection, shortcuts
-from .contract import Part, checked_components, checked_log_weights
+from .components import Part, checked_components, checked_log_weights
 from .exponential import cells_of
 from .missing import log_density
 from .penalized import PenalizedModule
@@ -175,7 +175,7 @@ class BaseMixture(PenalizedModule):
         if not x.numel():  # Torch's distributions cannot reshape an empty batch.
             return x.new_zeros(*x.shape[:-1], self.n_components)
         model, rows = self.with_inputs(given).with_values(parameters)._drawn(), x
-        if x.ndim != 2 and model.input_names():
+        if x.ndim != 2 and (model.input_names() or not model._is_by_components):
             model, rows = inputs.flattened(model, x)
         model = inputs.completed(model, rows)
         joint = model._component_log_probs(rows) + model.mixing_log_probs()

@@ -14,7 +14,8 @@ from ..penalties import Penalty
 from . import inputs
 from .base import BaseMixture
 from .columns import divided
-from .contract import Part, check_is_mixture, component_log_probs, support_of
+from .components import Part, component_log_probs, support_of
+from .contract import check_is_mixture
 from .freedom import has_own_weights
 from .missing import possible_value
 from .penalized import PenalizedModule, Target, names_in, overrides_penalty

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .base import BaseMixture
 from .checks import CollectedChecks
-from .contract import component_log_probs, support_of
+from .components import component_log_probs, support_of
 
 NUDGE, NUDGE_ROUNDINGS = 1e-6, 4
 """Cells are moved by this share of their column's spread, or by this many units in the last place if that is more."""

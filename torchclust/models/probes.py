@@ -11,7 +11,7 @@ from torch import Tensor
 
 from . import inputs
 from .checks import CollectedChecks
-from .contract import component_log_probs, support_of
+from .components import component_log_probs, support_of
 from .missing import possible_value
 from .randomness import seeded_globally
 from .statistics import Parameters

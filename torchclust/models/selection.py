@@ -11,7 +11,7 @@ from torch import Tensor
 
 from . import inputs
 from .checks import CollectedChecks
-from .contract import checked_components, component_log_probs
+from .components import checked_components, component_log_probs
 from .exponential import cells_of
 from .freedom import INEXACT_ZERO, layout_of, zero_tolerance
 from .probes import FEWEST_ROWS, MOST_CELLS, REFUSALS, noise_like, probe

@@ -23,7 +23,8 @@ from ..estimators.validation import as_table
 from ..inference import fit_mixture
 from ..io import load, save
 from ..models import BaseMixture
-from ..models.contract import CHECKED_ROWS, checked_components
+from ..models.components import checked_components
+from ..models.contract import CHECKED_ROWS
 from ..models.exponential import cells_of
 from ..models.inputs import bound, completed, n_bound, part_of
 from ..models.missing import log_density
@@ -70,12 +71,14 @@ def check_mixture(
             fit = PenalizedMixture(factory, n_components, n_init=3, random_state=random_state).fit(data, given=given)
             scaled = fit._read(data, None, None, given)
             first, inputs = fit._model(scaled, torch.Generator().manual_seed(random_state)), scaled.head.given
+            # The fit has shown that only the inputs of absent blocks are not finite.
+            inputs = inputs and {name: value.nan_to_num(1.0, 1.0, 1.0) for name, value in inputs.items()}
             head, few = rows[:CHECKED_ROWS], rows_of(inputs, slice(CHECKED_ROWS))
             _check_start(first.with_inputs(few), head)
             _check_shapes(fit.module_.with_inputs(few), head)
             _check_gradients(fit.module_.with_inputs(few), head)
             _check_solvers(fit, rows, inputs)
-            _check_draws(fit.module_.with_inputs(few), head)
+            _check_draws(fit.module_.with_inputs(few))
             _check_program(fit.module_.with_inputs(few), head)
             _check_copies(fit, head, few)
         except (ValueError, TypeError, NotImplementedError) as error:
@@ -150,10 +153,7 @@ def _check_solvers(fit: PenalizedMixture, x: Tensor, given: Any) -> None:
     _require(gain <= AGREEMENT * x.numel(), message)
 
 
-def _check_draws(model: BaseMixture, x: Tensor) -> None:
-    model = part_of(
-        model, ~x.isnan().any(1) if len(model.parts(x)) > 1 else slice(None)
-    )  # A block's inputs may be NaN.
+def _check_draws(model: BaseMixture) -> None:
     count = n_bound(model) or 20
     (rows, clusters), (again, _) = (model.sample(count, torch.Generator("cpu").manual_seed(0)) for _ in range(2))
     is_shaped = rows.shape == (count, model.n_features) and clusters.shape == (count,)

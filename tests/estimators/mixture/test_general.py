@@ -12,7 +12,7 @@ from torch import distributions as D
 from torch import nn
 
 import torchclust as tc
-from tests.densities import COUNTS, DATA, LABELS, TRUE, FarNormal, Gamma, PoissonMixture, fitted
+from tests.densities import COUNTS, DATA, LABELS, TRUE, FarNormal, Gamma, Multinomial, PoissonMixture, fitted
 from tests.helpers import blobs, general_steps, mixture, noisy, same
 from torchclust import penalties as P
 from torchclust.models import DiagonalMixture, FactorMixture, PrecisionMixture

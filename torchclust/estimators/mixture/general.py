@@ -18,12 +18,13 @@ from torch import Tensor
 from ...inference.data.rows import Rows
 from ...inference.mixture.partitions import partitions_of_raw_values
 from ...models import BaseMixture, Chunk
-from ...models.contract import check_finite, check_gaps, check_is_mixture, check_objective, check_values
+from ...models.contract import check_is_mixture, check_objective
 from ...models.degeneracy import has_spike
 from ...models.inputs import bound, calibrate, checked_inputs
 from ...models.penalized import Target
 from ...models.randomness import seeded_globally
 from ...models.terms import with_fixed_penalties, with_strengths
+from ...models.values import check_finite, check_gaps, check_values
 from ..validation import check_number, to_numpy
 from .base import MixtureEstimator
 from .given import Given

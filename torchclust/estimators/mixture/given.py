@@ -118,4 +118,4 @@ def _as_tensor(name: str, value: Any, n_rows: int) -> Tensor:
         raise ValueError(
             f"The input {name!r} must have an entry for each of the {n_rows} rows, but its shape is {tuple(value.shape)}."
         )
-    return value.detach()
+    return value.clone() if value.is_inference() else value.detach()  # Autograd refuses those of inference mode.

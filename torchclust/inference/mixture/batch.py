@@ -10,11 +10,12 @@ from torch import Tensor
 
 from ..._precision import HALVES, full_precision
 from ...models import BaseMixture, Chunk
-from ...models.contract import check_gaps, check_is_mixture, check_values
+from ...models.contract import check_is_mixture
 from ...models.degeneracy import has_spike
 from ...models.inputs import bound, checked_inputs, evenly
 from ...models.statistics import Parameters
 from ...models.substitution import copy_in
+from ...models.values import check_gaps, check_values
 from ..data.rows import Rows
 from ..data.stacks import Stack
 from ..nests import nested_map

@@ -2,30 +2,28 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import torch
+from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 
 from ..._precision import HALVES, full_precision
-from ...models import BaseMixture
-from ...models.contract import (
-    CHECKED_ROWS,
-    OBJECTIVE_METHODS,
-    check_gaps,
-    check_is_mixture,
-    check_objective,
-    check_values,
-)
+from ...models import BaseMixture, Chunk
+from ...models.contract import CHECKED_ROWS, OBJECTIVE_METHODS, check_is_mixture, check_objective
 from ...models.inputs import bound, remember
+from ...models.probes import saddled
 from ...models.substitution import copy_in
 from ...models.terms import with_fixed_penalties
+from ...models.values import check_gaps, check_values
 from ...penalties.maps.unsolved import report_unsolved
 from ..data.rows import Rows
 from ..nests import nested_map
 from ..optim.stopping import SolverResult
 from .loop import SOLVERS, solve
 from .plan import Plan, plan_for
+from .starts import SADDLE_ROWS
 from .state import Solver, State, select
 
 
@@ -55,6 +53,8 @@ def fit_mixture(
     x = x.to(working.logits.dtype) if isinstance(x, Tensor) and x.dtype in HALVES else x
     plan, rows = checked_plan(working, x, solver, "fit_mixture", given=given)
     remember(model, rows.head.with_nan(), rows.head.given)
+    if plan.steps._verified_class is None:
+        _warn_of_saddles(plan.model, rows.head[:SADDLE_ROWS])
     fits = solve(plan.steps, rows, State.of(working), Solver(solver, tol, max_iter))
     values = select(fits.parameters, 0)
     floors = {name: model.constraint(name).get("minimum") for name in values if halved}
@@ -63,6 +63,14 @@ def fit_mixture(
     if fits.unsolved and not result.converged:
         report_unsolved(fits.unsolved)
     return result
+
+
+def _warn_of_saddles(model: BaseMixture, few: Chunk) -> None:
+    """Under a penalty, zeros can be the optimum."""
+    for name in saddled(model.for_chunk(few), few.with_nan())[0]:
+        if model.penalties().get(name) is None:
+            message = f"{name} starts on a saddle, where its gradient is zero, so it stays there. Give it small random values."
+            warnings.warn(message, ConvergenceWarning, stacklevel=4)
 
 
 def checked_plan(

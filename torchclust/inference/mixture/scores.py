@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ...models import Chunk
 from ...models.checks import CollectedChecks
-from ...models.contract import component_log_probs
+from ...models.components import component_log_probs
 from ...models.inputs import bound, evenly
 from ...models.probes import owners
 from ...models.statistics import Parameters, rows_of
@@ -75,5 +75,7 @@ class ScoreStarts(Starts):
         own = partitions_of_raw_values(scores, size, "auto", count, generator)
         if not self.model.input_names():
             return by_turns([found, own], rows.sample, size)
-        at_random = partitions_of_raw_values(scores, size, "random", count, generator)
-        return by_turns([own[::2], own[1::2], at_random, found], rows.sample, size)
+        lists = [own[::2], own[1::2], found]
+        if scores.x.shape[1] > 2 * self.model.n_features:  # As in a regression, a row then shows little of its cluster.
+            lists.append(partitions_of_raw_values(scores, size, "random", count, generator))
+        return by_turns(lists, rows.sample, size)

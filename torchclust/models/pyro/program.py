@@ -120,7 +120,7 @@ class MixtureProgram(Program):
 
     def sample_parameters(self) -> Parameters:
         """Sample the sites outside the plate, and return them as the module's parameters."""
-        model, split = self.model, split_penalty(self.model)
+        split = split_penalty(model := self._constant_model())
         parameters = {name: value.detach() for name, value in stored_parameters(model).items()}
         for name, like in self.values.items():
             if name == "weights" and name not in parameters:
@@ -141,6 +141,12 @@ class MixtureProgram(Program):
             parameters[model.location_parameter] = means + shift[..., None, :]
         return parameters
 
+    def _constant_model(self) -> Any:
+        """Return the model. A trace, which Pyro's `Jit` losses make, cannot hold its parameters but only their values."""
+        if not torch.jit.is_tracing():
+            return self.model
+        return self.model.with_values({name: value.data for name, value in stored_parameters(self.model).items()})
+
     def _weights(self, like: Tensor) -> Tensor:
         if "weights" in self.priors:
             return self._parameter("weights", None, None)
@@ -148,11 +154,10 @@ class MixtureProgram(Program):
 
     def _by_draw(self, function: Callable[[Any], Tensor], parameters: Parameters, model: Any = None) -> Tensor:
         """Apply `function` to the model at each member of a batch of parameters, as vectorized particles give."""
-        shapes = {name: value_of(self.model, name).shape for name in parameters}
+        model = model or self._constant_model()
+        shapes = {name: value_of(model, name).shape for name in parameters}
         batch = batch_shape(parameters, shapes)
-        each = torch.stack(
-            [function((model or self.model).with_values(one)) for one in unbatched(parameters, shapes, batch)]
-        )
+        each = torch.stack([function(model.with_values(one)) for one in unbatched(parameters, shapes, batch)])
         return each.view(batch + each.shape[1:])
 
     def __call__(
@@ -169,7 +174,7 @@ class MixtureProgram(Program):
         """
         if self.enumerate and weights is not None:
             raise ValueError("Enumeration cannot weight rows. Leave out enumerate or weights.")
-        parameters, model = self.sample_parameters(), self.model.with_inputs(given)
+        parameters, model = self.sample_parameters(), self._constant_model().with_inputs(given)
         if x is not None:
             model = inputs.completed(model, x)
         elif n_rows := n_rows or inputs.n_bound(model) or None:

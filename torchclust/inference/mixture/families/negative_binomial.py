@@ -69,6 +69,8 @@ class _Terms:
         bends = weights @ self.totals[:, 0].polygamma(1) - whole * shapes.polygamma(1)
         moments = {
             "information": first - second,
+            "couplings": (counts - plain) * shapes - (first - second),
+            "saturations": counts - plain,
             "slopes": (slopes + (counts - logs - first / shapes).sum(1, keepdim=True))[:, 0],
             "bends": (bends + (counts - 2 * plain + second / shapes).sum(1, keepdim=True) / shapes)[:, 0],
         }
@@ -81,6 +83,9 @@ class NegativeBinomialSteps(ClosedFormSteps):
     updated, penalized = ("effects", "log_dispersions"), ("effects",)
     _wording = "derivatives in closed form", "one proximal Newton step"
     _verified_class, _reads_gaps = NegativeBinomialMixture, True
+
+    def smallest_cluster(self) -> float:
+        return 0.5  # No cluster has a spread of its own, so even one row has a bounded likelihood.
 
     def _chunk_size(self, n_members: int) -> int:
         return max(MOST_CELLS // self.model.n_features, 1)
@@ -131,31 +136,34 @@ class NegativeBinomialSteps(ClosedFormSteps):
         )
 
     def m_step(self, statistics: Statistics, state: State, penalties: Penalties, tolerance: float) -> State:
+        """Move the effects, and then the dispersions from where the second derivatives say that this has left them."""
         effects, log_dispersions = (state.parameters[name] for name in self.updated)
-        unit, dtype = self.model.unit, effects.dtype
+        unit, dtype, moments = self.model.unit, effects.dtype, statistics.moments
         # Far from the optimum the curvature says little, so it is raised until no step is longer than 1.
-        information = statistics.moments["information"].maximum(statistics.sums.abs()).clamp_min_(EMPTY)
-        target, steps = (
-            effects + (statistics.sums / information / unit).to(dtype),
-            (1 / information / unit**2).to(dtype),
-        )
-        found = nearest(target, steps, effects, penalties.on("effects"), tolerance)
+        information = moments["information"].maximum(statistics.sums.abs()).clamp_min_(EMPTY) * unit**2
+        target = effects + (statistics.sums * unit / information).to(dtype)
+        found = nearest(target, information.reciprocal().to(dtype), effects, penalties.on("effects"), tolerance)
         share = (LONGEST_MOVE / unit / (found - effects).abs().amax(1, keepdim=True)).clamp_max_(1)
-        shapes = (-log_dispersions.double()).exp()
-        slopes = -shapes * statistics.moments["slopes"]
-        bends = (shapes**2 * statistics.moments["bends"] - slopes).abs_().maximum(slopes.abs()).clamp_min_(EMPTY)
-        moved = (log_dispersions + (slopes / bends).to(dtype)).maximum(
-            self.model.constraint("log_dispersions")["minimum"]
-        )
-        promised = ((found - effects).square() / steps).sum((1, 2)) + ((moved - log_dispersions).square() * bends).sum(
-            1
-        )
-        values = {"effects": torch.lerp(effects, found, share), "log_dispersions": moved}
-        rounding = torch.finfo(dtype).eps * statistics.counts.sum(1) * self.model.n_features
-        return State(
-            {"logits": self.logits(statistics).to(dtype)} | values,
-            unfinished=promised > UNFINISHED * tolerance + rounding,
-        )
+        shapes, total = (-log_dispersions.double()).exp(), statistics.counts.sum(1, keepdim=True)
+        slopes = -shapes * moments["slopes"]
+        bends = (shapes**2 * moments["bends"] - slopes).abs_()
+        slopes = slopes + (moments["couplings"] * (found - effects) * share).sum(1) * unit
+        # The bound is not concave in a log dispersion. A cubic term (Nesterov and Polyak 2006) shortens the step where
+        # the curvature vanishes. Its size is about the Fisher information.
+        cubic = moments["saturations"].sum(1).square() / total
+        bends = ((bends + torch.addcmul(bends.square(), cubic, slopes.abs(), value=2).sqrt()) / 2).maximum(slopes.abs())
+        moved = log_dispersions + (slopes / bends.clamp_min(EMPTY)).to(dtype)
+        moved = moved.maximum(self.model.constraint("log_dispersions")["minimum"])
+        promised = ((found - effects).square() * information).sum((1, 2)) + (
+            (moved - log_dispersions).square() * bends
+        ).sum(1)
+        rounding = torch.finfo(dtype).eps * total[:, 0] * self.model.n_features
+        values = {
+            "logits": self.logits(statistics).to(dtype),
+            "effects": torch.lerp(effects, found, share),
+            "log_dispersions": moved,
+        }
+        return State(values, unfinished=promised > UNFINISHED * tolerance + rounding)
 
 
 class NegativeBinomialStarts(ScoreStarts, ClosedFormStarts):

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ....models import Chunk, RegressionMixture, Statistics
-from ....models.statistics import Density, Parameters
 from ....models.gaussian.base import LOG_TWO_PI
+from ....models.statistics import Density, Parameters
 from ....penalties.batching import per_member
 from ...data.rows import Rows
 from ...optim.descent import descend

@@ -6,7 +6,8 @@ import torch
 from torch.distributions import Poisson
 
 from ....models import BaseMixture, Chunk
-from ....models.contract import CHECKED_ROWS, checked_components
+from ....models.components import checked_components
+from ....models.contract import CHECKED_ROWS
 from ....models.exponential import cells_of, form_of, is_kind_of
 from ....models.freedom import has_own_weights
 from ....models.inputs import Inputs, arguments_of, completed

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ....models import BaseMixture, Chunk
 from ....models.checks import CollectedChecks
-from ....models.contract import checked_components
+from ....models.components import checked_components
 from ....models.exponential import FORMS
 from ....models.inputs import bound, completed, part_of
 from ....models.probes import noise_like
