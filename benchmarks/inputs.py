@@ -5,10 +5,12 @@ import math
 from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
+from scipy.stats import nbinom
 from sklearn.metrics import adjusted_rand_score
 from threadpoolctl import ThreadpoolController
 
@@ -31,13 +33,17 @@ Pair = tuple[Callable[[], float], Callable[[], float]]
 
 
 def make_counts(seed: int, n: int = 120, p: int = 100, k: int = 2) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return counts of shape 5, their N(0, 0.8) log depths and their clusters. Each but the first has ten genes at a log
-    fold change of 1 either way."""
+    """Return counts of shape 5, their N(0, 0.8) log depths and their clusters. Each but the first has ten genes at a
+    log fold change of 1 either way."""
+    return _counts_and_means(seed, n, p, k)[:3]
+
+
+def _counts_and_means(seed: int, n: int, p: int, k: int) -> tuple[Any, Any, Any, Any]:
     rng = np.random.default_rng(seed)
     labels, offset = rng.integers(k, size=n), rng.normal(0, 0.8, n)
     effects = rng.choice([-1, 1], p) * (np.arange(p) // 10 == np.arange(k)[:, None] - 1)
-    means = np.exp(rng.normal(2, 1, p) + effects[labels] + offset[:, None])
-    return rng.negative_binomial(5, 5 / (5 + means)).astype(float), offset, labels
+    means = np.exp(rng.normal(2, 1, p) + effects + offset[:, None, None])
+    return rng.negative_binomial(5, 5 / (5 + means[np.arange(n), labels])).astype(float), offset, labels, means
 
 
 def make_regressions(seed: int, n: int = 200, q: int = 20) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -127,23 +133,57 @@ def beside_plain(options: Namespace) -> Table:
         yield row(task, "a plain EM", ours, theirs, "0.5", gain=found - expected)
 
 
+class OwnCounts(tc.models.BaseMixture):
+    """A negative binomial with an offset and one shape, as a user would write it."""
+
+    def __init__(self, n_components: int, n_features: int) -> None:
+        super().__init__(n_components, n_features)
+        self.log_odds = torch.nn.Parameter(torch.zeros(n_components, n_features))
+        self.log_shape = torch.nn.Parameter(torch.zeros(()))
+        self.register_penalty("log_odds", PairwiseFusion(15.0))
+
+    def components(self, offset: torch.Tensor) -> torch.distributions.Distribution:
+        cells = torch.distributions.NegativeBinomial(self.log_shape.exp(), logits=self.log_odds + offset[:, None, None])
+        return torch.distributions.Independent(cells, 1)
+
+
 def depths(options: Namespace) -> Table:
-    """Counts of unequal depth, from default starts."""
-    for name in ("given", "default"):
-        scores = []
-        for seed in range(20):
-            x, offset, labels = make_counts(seed)
-            fit = tc.PenalizedMixture(NegativeBinomialMixture, random_state=seed)
-            scores.append(
-                adjusted_rand_score(labels, fit.fit_predict(x, given={"offset": offset} if name == "given" else None))
-            )
-        yield {
-            "offset": name,
-            "above 0.9": int(np.sum(np.array(scores) > 0.9)),
-            "of": 20,
-            "least": min(scores),
-            "mean": np.mean(scores),
+    """Counts of unequal depth, from default starts. The true model's own rule shows what can be reached."""
+    scores = []
+    for seed in range(20):
+        x, offset, labels, means = _counts_and_means(seed, 120, 100, 2)
+        built_in, own = (tc.PenalizedMixture(each, random_state=seed) for each in (NegativeBinomialMixture, OwnCounts))
+        found = {
+            "built in, offset given": built_in.fit_predict(x, given={"offset": offset}),
+            "built in, default offset": built_in.fit_predict(x),
+            "a user's, offset given": own.fit_predict(x, given={"offset": offset}),
+            "a user's, k-means starts": own.set_params(init="kmeans").fit_predict(x, given={"offset": offset}),
+            "true model": nbinom.logpmf(x[:, None], 5, 5 / (5 + means)).sum(2).argmax(1),
         }
+        scores.append({name: adjusted_rand_score(labels, each) for name, each in found.items()})
+    for name, own in pd.DataFrame(scores).items():
+        yield {"fit": name, "above 0.9": int((own > 0.9).sum()), "least": own.min(), "mean": own.mean()}
+
+
+def regressions(options: Namespace) -> Table:
+    """A default search over K from 1 to 3. Each of the two clusters has five covariates that matter."""
+    for n, q in ((200, 20), (100, 50), (150, 200)):
+        found = []
+        for seed in range(options.repeats):
+            y, z, labels = make_regressions(seed, n, q)
+            search = tc.MixtureSearch((1, 2, 3), model=RegressionMixture, random_state=seed)
+            seconds = timed(partial(search.fit, y, given={"covariates": z}))[0]
+            kept = search.best_estimator_.module_.coefficients[:, 0].numpy(force=True) != 0
+            found.append(
+                [
+                    search.n_components_ == 2,
+                    adjusted_rand_score(labels, search.labels_),
+                    kept[:, :5].sum(),
+                    kept[:, 5:].sum(),
+                    seconds,
+                ]
+            )
+        yield {"n": n, "q": q, **dict(zip(("K = 2", "ARI", "true", "false", "seconds"), np.mean(found, 0)))}
 
 
 def blocks(options: Namespace) -> Table:
@@ -191,4 +231,8 @@ def count_sets(options: Namespace) -> Table:
 
 
 if __name__ == "__main__":
-    run(__doc__, {f"inputs_{part.__name__}": part for part in (beside_plain, depths, blocks, count_sets)}, repeats=10)
+    run(
+        __doc__,
+        {f"inputs_{part.__name__}": part for part in (beside_plain, depths, regressions, blocks, count_sets)},
+        repeats=10,
+    )

@@ -60,6 +60,27 @@ class Multinomial(Cells):
         return D.Multinomial(200, logits=self.values)
 
 
+class DepthMixture(tc.models.BaseMixture):
+    def __init__(self, n_components, n_features):
+        super().__init__(n_components, n_features)
+        self.log_rates = nn.Parameter(torch.zeros(n_components, n_features))
+        self.register_penalty("log_rates", tc.penalties.PairwiseFusion(5.0))
+
+    def components(self, offset):
+        return D.Independent(D.Poisson((self.log_rates + offset[:, None, None]).exp()), 1)
+
+
+class Gated(tc.models.DiagonalMixture, keeps_shortcuts=False):
+    """Gaussian clusters whose weights depend on age."""
+
+    def __init__(self, n_components, n_features):
+        super().__init__(n_components, n_features, shared=True, mean_penalty=P.PairwiseFusion(8.0))
+        self.gate = nn.Linear(1, n_components)
+
+    def log_weights(self, age):
+        return self.gate(age[:, None])
+
+
 def _rng():
     return np.random.default_rng(0)
 
@@ -74,6 +95,10 @@ DATA = {
 }
 DATA = {kind: values.astype(float) for kind, values in DATA.items()}
 COUNTS = DATA[PoissonMixture]
+
+OFFSET = _rng().normal(0, 0.8, 90)
+UNEVEN = np.random.default_rng(1).poisson(np.exp(OFFSET[:, None]) * np.where(TRUE, 2 * 6**EFFECT, 0.05)).astype(float)
+"""Counts of unequal depth. The features that do not differ are so rare that a fusion of 5 holds them together."""
 
 
 def fitted(factory=PoissonMixture, x=None, n_components=3, **settings):

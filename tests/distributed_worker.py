@@ -10,13 +10,20 @@ import torch
 import torch.distributed as dist
 
 import torchclust as tc
-from tests.densities import COUNTS, fitted
+from tests.densities import COUNTS, OFFSET, UNEVEN, DepthMixture, fitted
 from tests.helpers import KINDS, blobs, mixture, module, standardized
 from torchclust.inference import MinibatchLoss, runtime
+from torchclust.models import NegativeBinomialMixture
 
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
 PATIENCE = 90
 """The seconds after which a process is killed, so that a hang fails its test."""
+
+
+def with_inputs(factory, rows, shared):
+    x = UNEVEN.copy()
+    x[20:25, :6] = np.nan  # Only one process has missing cells.
+    return tc.PenalizedMixture(factory, 3, n_init=1, **shared).fit(x[rows], given={"offset": OFFSET[rows]}).means_
 
 
 def results(rows, distributed):
@@ -27,6 +34,10 @@ def results(rows, distributed):
     return found | {
         "proximal": mixture(solver="proximal", **shared).fit(x[rows]).means_,
         "general": fitted(x=COUNTS[rows], n_init=1, **shared).means_,
+        "inputs": with_inputs(DepthMixture, rows, shared),
+        "blocks": with_inputs(
+            tc.models.blocks(a=(DepthMixture, range(6)), b=(NegativeBinomialMixture, range(6, 12))), rows, shared
+        ),
         "labelled": mixture(**shared).fit(x[rows], sample_weight=weights, known_labels=known).means_,
         "stream": mixture(**shared).fit(torch.utils.data.DataLoader(torch.from_numpy(x[rows]), 16)).means_,
         "sigclust": tc.sigclust(wide, n_sim=1200, **shared).null_distribution,

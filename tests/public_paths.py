@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader
 
 import torchclust as tc
 from examples.new_penalty import LogSumWithoutProx
-from tests.densities import FarNormal
+from tests.densities import DepthMixture, FarNormal, Gated
 from tests.helpers import KINDS, blobs, mixture, same
 from tests.own_penalties import Jumps
 from torchclust import inference
@@ -96,6 +96,41 @@ def of_default_search(x):
 class Cauchy(FarNormal):
     def cell(self, values, shape):
         return torch.distributions.Cauchy(values, shape)
+
+
+def of_blocks(x):
+    """Four kinds of model at once, with an input, a row that lacks a block, and a missing cell."""
+    models = tc.models
+    factory = models.blocks(
+        counts=(models.NegativeBinomialMixture, range(3)),
+        depths=(DepthMixture, range(3, 6)),
+        binary=(models.BernoulliMixture, [6]),
+        response=(models.RegressionMixture, [7]),
+    )
+    counts = (standard(x[:, :3]).exp() * 10).round()
+    rows = torch.cat([counts, counts, (x[:, :1] > x[:, 0].mean()).to(x), x[:, 1:2]], 1)
+    rows[0, :3], rows[1, 3] = torch.nan, torch.nan
+    given = {"offset": x[:, 7] / 20, "covariates": x[:, 5:7]}
+    fit = tc.PenalizedMixture(factory, n_init=2, random_state=0).fit(rows, given=given)
+    values = [
+        fit.objective_ / len(x),
+        fit.bic(rows, given=given) / len(x),
+        fit.impute(rows, given=given)[:2],
+        fit.support_,
+    ]
+    return Outcome.of(fit.predict(rows, given=given), values)
+
+
+def of_gate(x):
+    fit = tc.PenalizedMixture(Gated, init=LABELS, max_iter=2, random_state=0).fit(x, given={"age": x[:, 7]})
+    return Outcome.of(fit.labels_, [np.sort(fit.weights_), fit.support_[:3]])
+
+
+def of_gaps(x, kind):
+    gappy = x.clone()
+    gappy[::7, 1], gappy[::5, 4] = torch.nan, torch.nan
+    fit = mixture(kind, init=LABELS, max_iter=2).fit(gappy if kind == "factor" else x)
+    return Outcome.of(fit.predict(gappy), [fit.score(gappy), fit.impute(gappy)])
 
 
 def of_batch(x):
@@ -273,6 +308,10 @@ PATHS |= {
         x,
     ),
     "exchange": lambda x: from_truth(x, exchange=True),
+    "blocks": of_blocks,
+    "weights from inputs": of_gate,
+    "factor, missing cells": partial(of_gaps, kind="factor"),
+    "tied, missing cells": partial(of_gaps, kind="tied"),
     "hierarchy": of_hierarchy,
     "hierarchy, wide": lambda x: of_hierarchy(torch.cat([x, *(x.roll(lag, 0) / 9 for lag in range(1, 9))], 1)),
     "hierarchy, absolute": partial(of_hierarchy, dissimilarity="absolute"),

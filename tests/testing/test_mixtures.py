@@ -1,11 +1,12 @@
 from functools import partial
 
+import numpy as np
 import pytest
 import torch
 from torch import distributions as D
 
 import torchclust as tc
-from tests.densities import COUNTS, DATA, PoissonMixture
+from tests.densities import COUNTS, DATA, LABELS, OFFSET, UNEVEN, Bernoulli, DepthMixture, PoissonMixture
 from tests.helpers import blobs, standardized
 from torchclust import models
 from torchclust.inference import ClosedFormFamily, State, register_family
@@ -28,9 +29,29 @@ def test_every_shipped_model_keeps_the_contract(name):
     assert tc.testing.check_mixture(SHIPPED[name], standardized(blobs()[0])) is None
 
 
-def test_that_list_is_complete():
+LACKING = np.where((np.arange(90)[:, None] < 9) & (np.arange(12) < 6), np.nan, UNEVEN)
+OTHERS = {
+    "counts": (models.NegativeBinomialMixture, UNEVEN, None),
+    "binary": (models.BernoulliMixture, DATA[Bernoulli], None),
+    "regression": (models.RegressionMixture, 5.0 * LABELS[:, None] + OFFSET[:, None], {"covariates": UNEVEN[:, 6:]}),
+    "blocks": (
+        models.blocks(first=(DepthMixture, range(6)), second=(models.NegativeBinomialMixture, range(6, 12))),
+        LACKING,
+        {"first.offset": np.where(np.arange(90) < 9, np.nan, OFFSET)},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", OTHERS)
+def test_so_do_those_for_other_kinds_of_data(name):
+    factory, x, given = OTHERS[name]
+    assert tc.testing.check_mixture(factory, x, n_components=3, given=given) is None
+
+
+def test_those_lists_are_complete():
     public = {getattr(models, name) for name in models.__all__ if name.endswith("Mixture")}
-    assert public - {getattr(each, "func", each) for each in SHIPPED.values()} == {models.BaseMixture, models.Mixture}
+    checked = {getattr(each, "func", each) for each in (*SHIPPED.values(), *(own[0] for own in OTHERS.values()))}
+    assert public - checked == {models.BaseMixture, models.Mixture}
 
 
 @pytest.mark.parametrize("kind", DATA, ids=lambda kind: kind.__name__)
@@ -75,7 +96,19 @@ class FixedDtype(PoissonMixture):
         return D.Independent(D.Poisson(self.log_rates.exp() + torch.zeros(12, dtype=torch.float64)), 1)
 
 
-@pytest.mark.parametrize(("kind", "message"), [(HalfDetached, "gradient of log_prob"), (FixedDtype, "dtype")])
+class Undrawable(D.Poisson):
+    sample = D.Distribution.sample
+
+
+class WithoutDraws(PoissonMixture):
+    def components(self):
+        return D.Independent(Undrawable(self.log_rates.exp()), 1)
+
+
+@pytest.mark.parametrize(
+    ("kind", "message"),
+    [(HalfDetached, "gradient of log_prob"), (FixedDtype, "dtype"), (WithoutDraws, r"has no sample\(\). Give")],
+)
 def test_faults_that_a_fit_would_not_show_are_caught(kind, message):
     with pytest.raises(AssertionError, match=message):
         tc.testing.check_mixture(kind, COUNTS, n_components=3)

@@ -119,6 +119,10 @@ class BaseMixture(PenalizedModule):
         """Return `with_inputs` for the rows of a chunk, whose inputs have been checked."""
         return inputs.bound(self, chunk.given if self.input_names() else None, chunk.observed is None)
 
+    def flaw(self) -> str:
+        """Return why the fitted values cannot be trusted, or nothing. An estimator warns of it, and has not converged."""
+        return ""
+
     def parts(self, x: Tensor) -> list[Part]:
         """Return each density's share of (n, p) rows, for the checks of values. Only a model of blocks has several."""
         return [Part(inputs.completed(self, x), x, slice(None))]
@@ -392,6 +396,7 @@ class BaseMixture(PenalizedModule):
     def _remember(self, x: Tensor, given: inputs.Inputs | None) -> None:
         if self.input_names():
             vars(self).update(_remembered=None, _fitted_with=())
+            inputs.check_present(inputs.bound(self, given), len(x))
             places = inputs.evenly(len(x), inputs.REMEMBERED_ROWS, x.device)
             whole = inputs.completed(inputs.part_of(inputs.bound(self, given), places), x[places])._given or {}
             vars(self).update(

@@ -138,6 +138,9 @@ class BlockMixture(BaseMixture):
         for name, block in self._each():
             block.bind_features([names[place] for place in self.columns(name).tolist()])
 
+    def flaw(self) -> str:
+        return " ".join(f"In the block {name!r}: {own}" for name, block in self._each() if (own := block.flaw()))
+
     def constraint(self, name: str) -> dict[str, Any]:
         block, own = self._holder(name)
         return {} if block is None else block.constraint(own)
@@ -215,6 +218,7 @@ class BlockMixture(BaseMixture):
 
     def _present_rows(self, x: Tensor, given: inputs.Inputs | None) -> Iterator[tuple[Any, Tensor, Any]]:
         """Yield each block's own module, with the rows that have it and their inputs."""
+        inputs.check_present(inputs.bound(self, given), len(x))
         for name, block in self._each():
             values = x[:, self.columns(name)]
             if not (present := ~values.isnan().all(1)).any():

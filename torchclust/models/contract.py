@@ -10,6 +10,7 @@ from torch import Tensor
 from ..penalties import Penalty
 from . import inputs
 from .checks import CollectedChecks
+from .randomness import noise_like
 from .shortcuts import DENSITY_METHODS
 from .substitution import sampled_priors, stored_parameters
 from .terms import has_separable_penalty, loss_without_data
@@ -19,6 +20,9 @@ OBJECTIVE_METHODS = (*DENSITY_METHODS, "log_prob", "penalty", "loss")
 
 CHECKED_ROWS = 64
 """The rows on which a model's methods are compared with each other."""
+
+_OFF_THE_START = 0.01
+"""A coefficient that starts at zero would hide its input, so the parameters are moved this far."""
 
 
 def check_is_mixture(model: Any, expectation: str) -> None:
@@ -82,11 +86,8 @@ def check_objective(model: Any, x: Tensor) -> None:
 @torch.no_grad()
 def _check_rows_apart(model: Any, x: Tensor) -> None:
     """Solvers pass rows in chunks and by cluster, so no row's density may depend on the inputs of others."""
-    moved = {
-        name: value + 0.01 * torch.arange(value.numel()).to(value).sin().view_as(value).abs()
-        for name, value in stored_parameters(model).items()
-        if not model.constraint(name)
-    }
+    free = {name: value for name, value in stored_parameters(model).items() if not model.constraint(name)}
+    moved = {name: value + _OFF_THE_START * noise_like(value).abs() for name, value in free.items()}
     model, last = model.with_values(moved), slice(-1, None)
     with CollectedChecks(), naming_inputs(model, "components"):
         together, alone = model.joint_log_prob(x)[last], inputs.part_of(model, last).joint_log_prob(x[last])

@@ -13,7 +13,7 @@ from . import inputs
 from .checks import CollectedChecks
 from .components import component_log_probs, support_of
 from .missing import possible_value
-from .randomness import seeded_globally
+from .randomness import noise_like, seeded_globally
 from .statistics import Parameters
 from .substitution import copy_in, stored_parameters
 
@@ -28,11 +28,6 @@ REFUSALS = (ValueError, RuntimeError, IndexError)
 
 SHARED = -1
 """The owner of an entry that no single cluster has to itself."""
-
-
-def noise_like(value: Tensor, seed: int = 0) -> Tensor:
-    """Return standard normal numbers that are the same on every call."""
-    return torch.empty_like(value).normal_(generator=torch.Generator(value.device).manual_seed(seed))
 
 
 @torch.no_grad()

@@ -21,6 +21,11 @@ def seeded_globally(seed: int, device: torch.device) -> Iterator[None]:
         yield
 
 
+def noise_like(value: torch.Tensor, seed: int = 0) -> torch.Tensor:
+    """Return standard normal numbers that are the same on every call."""
+    return torch.empty_like(value).normal_(generator=torch.Generator(value.device).manual_seed(seed))
+
+
 def drawing_from(generator: torch.Generator | None) -> contextlib.AbstractContextManager[None]:
     """Make the global draws inside depend on `generator` alone. With None they stay global."""
     if generator is None:

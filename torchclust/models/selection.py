@@ -14,8 +14,8 @@ from .checks import CollectedChecks
 from .components import checked_components, component_log_probs
 from .exponential import cells_of
 from .freedom import INEXACT_ZERO, layout_of, zero_tolerance
-from .probes import FEWEST_ROWS, MOST_CELLS, REFUSALS, noise_like, probe
-from .randomness import seeded_globally
+from .probes import FEWEST_ROWS, MOST_CELLS, REFUSALS, probe
+from .randomness import noise_like, seeded_globally
 from .substitution import stored_parameters
 from .terms import has_separable_penalty
 

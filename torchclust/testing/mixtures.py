@@ -68,13 +68,16 @@ def check_mixture(
     with warnings.catch_warnings(), torch.enable_grad(), seeded_globally(random_state, rows.device):
         warnings.simplefilter("ignore")
         try:
-            fit = PenalizedMixture(factory, n_components, n_init=3, random_state=random_state).fit(data, given=given)
+            fit = PenalizedMixture(factory, n_components, n_init=3, random_state=random_state)
             scaled = fit._read(data, None, None, given)
-            first, inputs = fit._model(scaled, torch.Generator().manual_seed(random_state)), scaled.head.given
-            # The fit has shown that only the inputs of absent blocks are not finite.
-            inputs = inputs and {name: value.nan_to_num(1.0, 1.0, 1.0) for name, value in inputs.items()}
+            first = fit._model(scaled, torch.Generator().manual_seed(random_state))
+            # Building the model has shown that only the inputs of absent blocks are not finite.
+            inputs = scaled.head.given and {
+                name: own.nan_to_num(1.0, 1.0, 1.0) for name, own in scaled.head.given.items()
+            }
             head, few = rows[:CHECKED_ROWS], rows_of(inputs, slice(CHECKED_ROWS))
             _check_start(first.with_inputs(few), head)
+            fit.fit(data, given=given)
             _check_shapes(fit.module_.with_inputs(few), head)
             _check_gradients(fit.module_.with_inputs(few), head)
             _check_solvers(fit, rows, inputs)

@@ -118,7 +118,7 @@ def test_a_statistic_that_points_the_other_way_gets_a_warning():
         ({"statistic": lambda batch: batch[:, 0, 0] / 0}, "NaN or an infinity"),
         ({"statistic": lambda batch: batch.var(1).sum(1)}, "tests nothing"),
         ({"statistic": "kurtosis"}, "must be a function"),
-        ({"statistic": kurtosis, "method": "soft"}, "Pass method='scan'"),
+        ({"statistic": kurtosis, "method": "soft"}, "Pass method='rotation' or 'scan'"),
         ({"adjust_for": np.arange(40) % 2, "method": "soft"}, "no null for adjusted rows"),
         ({"adjust_for": np.arange(40) % 2, "labels": np.arange(40) % 2}, "determine the groups"),
         ({"adjust_for": np.arange(40).astype(str)}, "nothing to test"),

@@ -11,11 +11,17 @@ from torch import Tensor
 
 from ...inference.data.rows import Rows
 from ...inference.data.scaling import Scaling
+from ...inference.mixture.steps import Steps, chunk_size
 from ...inference.processes import add_across, gather
 from ...models import BaseMixture, Chunk
 from ...models.freedom import has_own_weights
 from ...models.inputs import completed
+from ...models.shortcuts import given_by_components
+from ...models.terms import penalizes_level
 from ..validation import check_distinct, count_distinct, encode_labels, from_numpy, per_row
+
+SAME_WEIGHT = 0.01
+"""A converged fit's weights lie at least this near to its mean memberships."""
 
 
 def scaled_for_fit(raw: Rows, standardize: bool | None) -> Rows:
@@ -56,14 +62,21 @@ def log_likelihood_shift(rows: Rows) -> float:
 
 @torch.no_grad()
 def mean_weights(model: BaseMixture, rows: Rows) -> Tensor:
-    """Return the clusters' (K,) weights in float64. Where they depend on inputs, that is their mean over all rows."""
-    if not has_own_weights(model):
-        return model.logits.double().softmax(0)
-    total = model.logits.new_zeros(model.n_components, dtype=torch.float64)
-    for chunk in rows.chunks():
-        shares = completed(model.for_chunk(chunk), chunk.with_nan()).mixing_log_probs().double().exp()
-        total += chunk.total(shares.expand(len(chunk), -1).T)
-    return (total := add_across([total], rows.distributed)[0]) / total.sum()
+    """Return the clusters' (K,) weights in float64. Where they depend on the rows, that is their mean over all rows."""
+    plain, is_gated = model.logits.double().softmax(0), has_own_weights(model)
+    if not is_gated and given_by_components(type(model)):
+        return plain
+    total = torch.zeros_like(plain)
+    for chunk in rows.chunks(chunk_size(Steps(model))):
+        own = completed(model.for_chunk(chunk), chunk.with_nan())
+        shares = (
+            own.mixing_log_probs() if is_gated else chunk.mask_other_clusters(own.joint_log_prob(chunk.with_nan()).T).T
+        )
+        total += chunk.total(shares.double().softmax(-1).expand(len(chunk), -1).T)
+    total = add_across([total], rows.distributed)[0] / rows.weight
+    # A density of a model's own may add to the logits. If it does not, free ones end at the mean memberships.
+    is_free = model.logits.requires_grad and not penalizes_level(model)
+    return total if is_gated or (is_free and (total - plain).abs().amax() > SAME_WEIGHT) else plain
 
 
 def _with_inputs(chunk: Chunk) -> Tensor:

@@ -10,6 +10,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor, where
 
+from ...models.freedom import has_own_weights
+from ...models.shortcuts import given_by_components
 from ...models.statistics import Parameters
 from ...penalties.maps.unsolved import collecting_unsolved
 from ..data.rows import Rows
@@ -20,7 +22,7 @@ from ..runtime import CHECK_EVERY
 from .members import over_members
 from .objective import Objective
 from .state import Iterate, Penalties, Reason, Solver, State
-from .steps import Steps, collapse_size
+from .steps import Steps, chunk_size, collapse_size
 
 FIRST_RATE, LEAST_RATE = 0.5, 1e-3
 """Minibatch steps start at this share of the curvature's step. The epochs end when halving has brought it this low."""
@@ -113,8 +115,14 @@ class Proximal:
                 stalled = objective.has_stalled(suspects, self.solver.tolerance(self.rows))
             status = status.masked_fill(stalled, Reason.STALLED)
         parameters = {name: value.contiguous() for name, value in objective.parameters_at(descent.point).items()}
-        weights = over_members(lambda own: own.weights, steps.model, parameters, Penalties(), maps=steps._is_mappable)
-        is_sound = (weights.amin(1) * self.rows.weight >= collapse_size(steps, self.rows)) & descent.value.isfinite()
+        if has_own_weights(steps.model) or not given_by_components(type(steps.model)):  # The logits may say little.
+            counts = now.rows.for_members(steps.e_step)(now.rows, parameters, chunk_size(steps, len(status))).counts
+        else:
+            weights = over_members(
+                lambda own: own.weights, steps.model, parameters, Penalties(), maps=steps._is_mappable
+            )
+            counts = weights * self.rows.weight
+        is_sound = (counts.amin(1) >= collapse_size(steps, self.rows)) & descent.value.isfinite()
         log_likelihood = steps.penalty(parameters, now.penalties) - descent.value
         return parameters, log_likelihood, status.masked_fill(~is_sound, Reason.COLLAPSED)
 

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from ...models import Chunk, Statistics
 from ...models.inputs import evenly
-from ...models.probes import noise_like, saddled
+from ...models.probes import saddled
+from ...models.randomness import noise_like
 from ...models.statistics import Parameters
 from ..data.rows import Rows
 from ..data.stacks import Stack

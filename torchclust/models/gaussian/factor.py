@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -37,7 +37,7 @@ def woodbury(parameters: Parameters) -> tuple[Tensor, Tensor]:
 def _given_observed(parameters: Parameters, chunk: Chunk) -> tuple[Tensor, Tensor, Tensor]:
     """Return what each row's observed cells say about its factors: the (..., n, q, q) inverse R of the Cholesky factor
     of their precision, the (..., n, q, K) values w for which R'w is their mean in each cluster, and (..., n) log |R|."""
-    loadings, observed = parameters["loadings"], torch.as_tensor(chunk.observed)
+    loadings, observed = parameters["loadings"], cast(Tensor, chunk.observed)
     scaled = loadings * (-parameters["departures"]).exp()
     identity = torch.eye(loadings.shape[-2], dtype=loadings.dtype, device=loadings.device)
     factor = torch.linalg.cholesky_ex(_by_row(observed, scaled, loadings) + identity).L
@@ -149,7 +149,7 @@ class FactorMixture(Mixture, keeps_shortcuts=True):
 
     def _expected(self, parameters: Parameters, chunk: Chunk, weighted: Tensor) -> Statistics:
         """Fill the gaps with each cluster's conditional means, and add their conditional covariance."""
-        loadings, missing = parameters["loadings"], 1 - torch.as_tensor(chunk.observed)
+        loadings, missing = parameters["loadings"], 1 - cast(Tensor, chunk.observed)
         (root, whitened, _), correction = _given_observed(parameters, chunk), woodbury(parameters)[0]
         totals, factors = weighted.sum(-2, keepdim=True), root.mT @ whitened
         spread = root.mT @ root * totals.mT[..., None]

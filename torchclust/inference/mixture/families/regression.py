@@ -16,7 +16,7 @@ from ...data.rows import Rows
 from ...optim.descent import descend
 from ...optim.runs import Run
 from ..family import ClosedFormFamily, register_family
-from ..policy import ByOwnSteps
+from ..policy import ByOwnSteps, Grid
 from ..scores import ScoreStarts
 from ..starts import START_TOLERANCE, ClosedFormStarts
 from ..state import Penalties, State
@@ -27,6 +27,9 @@ MOST_COVARIATES = 2000
 
 MOST_SOLVED, ACTIVE_SET_STEPS = 300, 4
 """Under L1, up to this many covariates, so many guesses at the signs of the slopes are each solved exactly."""
+
+ROWS_PER_SLOPE = 2
+"""A search by BIC ranks a candidate last if one of its clusters has fewer rows than this for each slope."""
 
 RIDGE = 1e-10
 """The share of its diagonal that is added to a matrix of products, so that redundant covariates have a solution."""
@@ -198,7 +201,17 @@ class RegressionPolicy(ByOwnSteps):
     """The grid comes from each covariate's own regression, which exists however many covariates there are."""
 
     steps: Any
-    needs_penalty = ("slopes",)
+
+    def relaxed_log_likelihood(self, rows: Rows, parameters: Parameters, tolerance: float) -> Tensor | None:
+        """Without shrinkage, a cluster that has nearly as many slopes as rows would fit any response."""
+        if (found := super().relaxed_log_likelihood(rows, parameters, tolerance)) is None:
+            return None
+        n_slopes, sizes = (parameters["slopes"] != 0).sum(-1).amax(-1), parameters["logits"].softmax(-1) * rows.weight
+        return found.masked_fill((ROWS_PER_SLOPE * n_slopes > sizes).any(1), -torch.inf)
+
+    def trial_strengths(self, grid: Grid, rows: Rows) -> Grid:
+        """Under a weak penalty a cluster fits whichever rows it starts with, so the starts are tried at several."""
+        return [axis[: len(axis) // 2 + 1] for axis in grid]
 
     def estimates(self, name: str, rows: Rows, partitions: Tensor) -> tuple[Tensor, Tensor]:
         neutral = self.starts.neutral_parameters(rows, partitions)

@@ -12,7 +12,7 @@ from ....models.checks import CollectedChecks
 from ....models.components import checked_components
 from ....models.exponential import FORMS
 from ....models.inputs import bound, completed, part_of
-from ....models.probes import noise_like
+from ....models.randomness import noise_like
 from ....models.statistics import Density, Parameters
 from ....models.substitution import stored_parameters
 from ...runtime import cache_budget, spans
