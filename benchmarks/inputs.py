@@ -1,4 +1,4 @@
-"""Models with inputs, blocks and missing cells: beside plain EMs timed in the same run, and on data with known groups."""
+"""Models with inputs or blocks: beside plain EMs timed in the same run, and on data with known groups."""
 
 import copy
 import math
@@ -102,12 +102,8 @@ def negative_binomial_pair(n: int, p: int, k: int) -> Pair:
 def regression_pair(n: int, q: int) -> Pair:
     """The same from the same partition. Our time includes the estimator's checks and results."""
     y, z, labels = make_regressions(0, n, q)
-    y, z, start, strength = (
-        (y - y.mean()) / y.std(),
-        (z - z.mean(0)) / z.std(0),
-        _blurred(labels),
-        math.sqrt(n / 2) * math.log(q) / 5,
-    )
+    y, z = (y - y.mean()) / y.std(), (z - z.mean(0)) / z.std(0)
+    start, strength = _blurred(labels), math.sqrt(n / 2) * math.log(q) / 5
     estimator = tc.PenalizedMixture(partial(RegressionMixture, slope_penalty=strength), init=start, tol=TOLERANCE)
     libraries = ThreadpoolController()
 

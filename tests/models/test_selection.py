@@ -33,7 +33,7 @@ LAYOUTS = {
 class Row(D.Distribution):
     """It has nothing but a density. The last feature is read as a category, so that it has no derivative."""
 
-    arg_constraints, support = {}, D.constraints.real_vector  # noqa: RUF012
+    arg_constraints, support = {}, D.constraints.real_vector
 
     def __init__(self, values):
         self.first, self.second, self.last = values[:, :2], values[:, 2], values[:, 3]
@@ -67,6 +67,17 @@ def test_the_layout_changes_neither_the_support_nor_the_count(layout, wrap):
     model = Laid(layout, wrap)
     assert model.support().tolist() == [False, True, False, True]
     assert model.degrees_of_freedom(model.current()) == 3 + 5
+
+
+@pytest.mark.parametrize("shape", [(4,), (1, 4)])
+def test_a_baseline_adds_only_the_values_that_its_departures_do_not_repeat(shape):
+    class Shifted(Laid):
+        def components(self):
+            return D.Independent(D.Normal(self.baseline + 2 * self.stored[0], self.log_scales.exp()), 1)
+
+    model = Shifted("plain", None)
+    model.baseline, model.log_scales = (nn.Parameter(torch.ones(shape).double()) for _ in range(2))
+    assert model.degrees_of_freedom(model.current()) == 3 + (5 + 1) + 4  # Only the last feature has a departure of 0.
 
 
 def test_importance_is_the_spread_of_the_means_or_else_of_the_deviations():
@@ -106,7 +117,7 @@ def test_a_density_that_cannot_tell_says_so(layout, rule, n_selected):
 class Halves(D.Distribution):
     """Real values and then counts, or zeros and ones. It claims real vectors."""
 
-    arg_constraints, support = {}, D.constraints.real_vector  # noqa: RUF012
+    arg_constraints, support = {}, D.constraints.real_vector
 
     def __init__(self, means, second):
         self.parts = D.Normal(means, 1.0), second

@@ -17,10 +17,10 @@ from .._precision import float32_at_least
 from ..penalties.tensors import HELD_FIXED, is_learnable
 from . import freedom, inputs, selection, shortcuts
 from .components import Part, checked_components, checked_log_weights
+from .drawing import current_components, draw_rows
 from .exponential import cells_of
 from .missing import log_density
 from .penalized import PenalizedModule
-from .randomness import drawing_from, seeded_globally
 from .statistics import Chunk, Density, Parameters, Statistics, accumulating
 from .substitution import stored_parameters
 from .terms import split_penalty
@@ -28,9 +28,6 @@ from .terms import split_penalty
 if TYPE_CHECKING:
     from .pyro.distribution import ModelDistribution
     from .pyro.program import MixtureProgram
-
-_DRAWS_AT_ONCE = 2**22
-"""The most elements that one call of a distribution's `sample` returns."""
 
 
 class BaseMixture(PenalizedModule):
@@ -119,11 +116,11 @@ class BaseMixture(PenalizedModule):
         """Return `with_inputs` for the rows of a chunk, whose inputs have been checked."""
         return inputs.bound(self, chunk.given if self.input_names() else None, chunk.observed is None)
 
-    def flaw(self) -> str:
-        """Return why the fitted values cannot be trusted, or nothing. An estimator warns of it, and has not converged."""
+    def fit_warning(self) -> str:
+        """Return why the fitted values cannot be trusted, or nothing. An estimator warns of it."""
         return ""
 
-    def parts(self, x: Tensor) -> list[Part]:
+    def density_parts(self, x: Tensor) -> list[Part]:
         """Return each density's share of (n, p) rows, for the checks of values. Only a model of blocks has several."""
         return [Part(inputs.completed(self, x), x, slice(None))]
 
@@ -277,27 +274,14 @@ class BaseMixture(PenalizedModule):
 
     def draw_given(self, clusters: Tensor, generator: torch.Generator | None) -> Tensor:
         """Return an (n, p) draw from each of (n,) clusters."""
-        size, parts = max(_DRAWS_AT_ONCE // (self.n_components * self.n_features), 1), []
-        with drawing_from(generator):
-            for start in range(0, len(clusters), size):
-                own = clusters[start : start + size]
-                components = inputs.part_of(self, slice(start, start + size))._current_components()
-                try:
-                    draws = components.sample(own.shape if len(components.batch_shape) == 1 else ())
-                except NotImplementedError:
-                    raise NotImplementedError(
-                        f"{type(self).__name__}.components() returns a {type(components).__name__}, which has no "
-                        "sample(). Give that distribution one, or override draw_given()."
-                    ) from None
-                parts.append(draws.take_along_dim(own[:, None, None], 1)[:, 0])
-        return torch.cat(parts)
+        return draw_rows(self, clusters, generator)
 
     def moments(self) -> tuple[Tensor, Tensor]:
         """Return each cluster's (K, p) means and variances. It raises `NotImplementedError` if they are unknown.
 
         Where they depend on inputs, they are the averages over the rows that the model remembers.
         """
-        components = inputs.typical(self)._current_components()
+        components = current_components(inputs.typical(self))
         means, variances = components.mean, components.variance
         return (means.mean(0), variances.mean(0)) if len(components.batch_shape) == 2 else (means, variances)
 
@@ -305,7 +289,7 @@ class BaseMixture(PenalizedModule):
         """Return the same for each of the n rows of `with_inputs`. They broadcast to (n, K, p)."""
         if not inputs.arguments_of(self, "components"):
             return self.moments()
-        components = self._current_components()
+        components = current_components(self)
         return components.mean, components.variance
 
     def cluster_parameters(self) -> list[str]:
@@ -328,7 +312,7 @@ class BaseMixture(PenalizedModule):
 
     @float32_at_least
     def degrees_of_freedom(self, parameters: Parameters) -> Tensor:
-        """Return the number of free parameters, as BIC counts them: frozen, unused, zero and fused values add nothing."""
+        """Return the number of free parameters for BIC. Frozen, unused, zero and fused values add nothing."""
         return freedom.count_free(self, parameters)
 
     def _frozen_parameters(self) -> list[str]:
@@ -402,17 +386,3 @@ class BaseMixture(PenalizedModule):
             vars(self).update(
                 _remembered={key: own.detach() for key, own in whole.items()}, _fitted_with=(*(given or ()),)
             )
-
-    def _current_components(self) -> Distribution:
-        """Return the components, unless a subclass has since given the density another way."""
-        components = checked_components(self)
-        if not shortcuts.components_hold(type(self)):
-            with seeded_globally(0, self._like().device):
-                rows = components.sample()
-            rows = rows[:, 0] if len(components.batch_shape) == 2 else rows
-            if not torch.allclose(BaseMixture.joint_log_prob(self, rows), self.joint_log_prob(rows), 1e-4, 1e-4):
-                raise NotImplementedError(
-                    f"{type(self).__name__} changes the density but not components(), which draws and moments come "
-                    "from. Define components() to match."
-                )
-        return components

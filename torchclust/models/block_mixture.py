@@ -34,10 +34,8 @@ def blocks(**parts: tuple[Callable[[int, int], BaseMixture], Any]) -> Callable[.
             DataFrame's column names. Every column belongs to exactly one block.
 
     Examples:
-        >>> import torchclust as tc
-        >>> factory = tc.models.blocks(
-        ...     rna=(tc.models.NegativeBinomialMixture, range(40)), mutations=(tc.models.BernoulliMixture, range(40, 50))
-        ... )
+        >>> from torchclust.models import BernoulliMixture, NegativeBinomialMixture, blocks
+        >>> factory = blocks(rna=(NegativeBinomialMixture, range(40)), mutations=(BernoulliMixture, range(40, 50)))
         >>> factory(3, 50).mutations.effects.shape
         torch.Size([3, 10])
     """
@@ -85,8 +83,8 @@ class BlockMixture(BaseMixture):
             is_plain = block.logits.requires_grad and not any("logits" in names_in(each) for each in block._active())
             if has_own_weights(block) or not is_plain or isinstance(block, BlockMixture):
                 raise ValueError(
-                    f"Blocks share one set of weights, so {name!r} cannot have log_weights, frozen or penalized logits, "
-                    "or blocks of its own. Leave those out, or give them to a subclass of BlockMixture."
+                    f"Blocks share one set of weights, so {name!r} cannot have log_weights, frozen or penalized "
+                    "logits, or blocks of its own. Leave those out, or give them to a subclass of BlockMixture."
                 )
             self.add_module(name, block := copy.deepcopy(block))
             self.register_buffer(f"{name}_columns", torch.tensor(places, device=self.logits.device))
@@ -113,7 +111,7 @@ class BlockMixture(BaseMixture):
         """Return the (..., K) log weights plus the log densities of the blocks that each row has."""
         return super().joint_log_prob(x, parameters, given)
 
-    def parts(self, x: Tensor) -> list[Part]:
+    def density_parts(self, x: Tensor) -> list[Part]:
         found = []
         for name in self.block_names:
             model, values, present = self.block(name), x[:, self.columns(name)], None
@@ -138,8 +136,8 @@ class BlockMixture(BaseMixture):
         for name, block in self._each():
             block.bind_features([names[place] for place in self.columns(name).tolist()])
 
-    def flaw(self) -> str:
-        return " ".join(f"In the block {name!r}: {own}" for name, block in self._each() if (own := block.flaw()))
+    def fit_warning(self) -> str:
+        return " ".join(f"In the block {name!r}: {own}" for name, block in self._each() if (own := block.fit_warning()))
 
     def constraint(self, name: str) -> dict[str, Any]:
         block, own = self._holder(name)
@@ -182,8 +180,9 @@ class BlockMixture(BaseMixture):
         means = x.new_empty(len(x), self.n_components, self.n_features)
         for name in self.block_names:
             own = inputs.completed(self.block(name), values := x[:, self.columns(name)])
-            usable = [each.isfinite().reshape(len(x), -1).all(1) for each in (own._given or {}).values()]
-            usable = torch.stack([torch.ones_like(values[:, 0], dtype=torch.bool), *usable]).all(0)
+            usable = torch.ones_like(values[:, 0], dtype=torch.bool)
+            for each in (own._given or {}).values():
+                usable = usable & each.isfinite().reshape(len(x), -1).all(1)
             own = inputs.bound(own, {key: _masked(each, usable) for key, each in (own._given or {}).items()})
             means[..., self.columns(name)] = torch.where(
                 usable[:, None, None], own.conditional_means(values), torch.nan
@@ -197,7 +196,7 @@ class BlockMixture(BaseMixture):
 
     def _component_log_probs(self, x: Tensor) -> Tensor:
         total = x.new_zeros(())
-        for model, values, _, present in self.parts(x):
+        for model, values, _, present in self.density_parts(x):
             own = component_log_probs(model, values)
             total = total + (own if present is None else own.masked_fill(~present[:, None], 0))
         return total

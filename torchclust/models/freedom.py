@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import torch
@@ -11,7 +11,7 @@ from torch import Tensor
 from ..penalties import Penalty, Sum
 from ..penalties.freedom import count_by_penalty
 from ..penalties.tensors import needs_scalar_step
-from .probes import SHARED, owners
+from .probes import SHARED, baselines, owners
 from .statistics import Parameters
 from .substitution import stored_parameters
 from .terms import has_separable_penalty
@@ -66,13 +66,10 @@ def penalty_counts(penalty: Penalty | None, value: Tensor, tolerance: Tensor | f
 
 
 def count_free(model: Any, parameters: Parameters) -> Tensor:
-    """Return the number of values that the density reads, and that are not frozen, zero or fused."""
-    values, frozen, size = (
-        stored_parameters(model.with_values(parameters)),
-        model._frozen_parameters(),
-        model.n_components,
-    )
-    (in_density, in_weights), by_cluster = layout_of(model), model.cluster_parameters()
+    """Return the number of values that the density reads, and that are not frozen, zero, fused or redundant."""
+    values, frozen = stored_parameters(model.with_values(parameters)), model._frozen_parameters()
+    (in_density, in_weights, doubled), by_cluster = layout_of(model), model.cluster_parameters()
+    size = model.n_components
     has_plain_weights = not has_own_weights(model) and "logits" not in frozen
     total, scattered = model._like().new_tensor((size - 1) * has_plain_weights, dtype=torch.long), []
     for name, value in values.items():
@@ -92,7 +89,10 @@ def count_free(model: Any, parameters: Parameters) -> Tensor:
             count = ((value.abs() > tolerance) & (owner == SHARED)).sum()
             scattered.append(torch.stack([value, value * 0 + tolerance, owner.to(value.dtype)]).view(3, -1))
         total = total + count
-    return total + _count_scattered(*torch.cat(scattered, 1), size) if scattered else total
+    for pair in (pair for pair in doubled if not set(pair) & set(frozen)):
+        shared, own = (values[name].detach().abs() > zero_tolerance(model, name, values[name]) for name in pair)
+        total = total - (shared.flatten() & own.all(0).flatten()).sum()
+    return total + _count_scattered(torch.cat(scattered, 1), size) if scattered else total
 
 
 def has_own_weights(model: Any) -> bool:
@@ -102,11 +102,12 @@ def has_own_weights(model: Any) -> bool:
 
 def reads_logits(model: Any) -> bool:
     """Return whether the density depends on `logits`. One with `log_weights` need not."""
-    return not has_own_weights(model) or "logits" in layout_of(model)[1]
+    return not has_own_weights(model) or "logits" in layout_of(model).in_weights
 
 
-def _count_scattered(values: Tensor, tolerances: Tensor, owner: Tensor, n_components: int) -> Tensor:
+def _count_scattered(entries: Tensor, n_components: int) -> Tensor:
     """Count the entries that single clusters own, wherever they are stored. They correspond in the order of storage."""
+    values, tolerances, owner = entries
     order, sizes = owner.argsort(stable=True)[int((owner == SHARED).sum()) :], _sizes(owner, n_components)
     if (sizes != sizes[0]).any():
         return (values[order].abs() > tolerances[order]).sum()
@@ -127,16 +128,42 @@ def _along_first_axis(like: Tensor) -> Tensor:
     return torch.arange(len(like), device=like.device).view(-1, *[1] * (like.ndim - 1)).expand_as(like)
 
 
-_LAYOUTS: WeakKeyDictionary[Any, tuple[Any, tuple[Parameters, Parameters]]] = WeakKeyDictionary()
+class Layout(NamedTuple):
+    """What gradients show of a model's parameters.
+
+    Attributes:
+        in_density: The `owners` of those that the components read.
+        in_weights: The same for `log_weights`.
+        doubled: Each baseline that all clusters share, with the parameter whose common level it repeats.
+    """
+
+    in_density: Parameters
+    in_weights: Parameters
+    doubled: list[tuple[str, str]]
 
 
-def layout_of(model: Any) -> tuple[Parameters, Parameters]:
-    """Return the `owners` of the parameters of the components, and of those of `log_weights`."""
-    stored = stored_parameters(model)
-    shapes = {name: value.shape for name, value in stored.items()}
+_LAYOUTS: WeakKeyDictionary[Any, tuple[Any, Layout]] = WeakKeyDictionary()
+
+
+def layout_of(model: Any) -> Layout:
+    """Return a model's layout. It is found once."""
+    shapes = {name: value.shape for name, value in stored_parameters(model).items()}
     if model not in _LAYOUTS or _LAYOUTS[model][0] != shapes:
-        if (found := owners(model)) is None:
-            found = {name: torch.full_like(value, SHARED, dtype=torch.long) for name, value in stored.items()}
-        found = {name: own for name, own in found.items() if "logits" not in name.split(".")}
-        _LAYOUTS[model] = shapes, (found, (has_own_weights(model) and owners(model, of_weights=True)) or {})
+        _LAYOUTS[model] = shapes, _found_layout(model)
     return _LAYOUTS[model][1]
+
+
+def _found_layout(model: Any) -> Layout:
+    if (found := owners(model)) is None:
+        found = {name: torch.full_like(own, SHARED, dtype=torch.long) for name, own in stored_parameters(model).items()}
+    found = {name: own for name, own in found.items() if "logits" not in name.split(".")}
+    by_cluster = [name for name in model.cluster_parameters() if name in found]
+    # With one cluster no gradient tells a baseline from the cluster's own value, and each pair is taken only once.
+    pairs = [
+        (shared, own)
+        for own in by_cluster
+        for shared, owner in found.items()
+        if owner.numel() == found[own][0].numel() and (shared not in by_cluster or shared < own)
+    ]
+    in_weights = owners(model, of_weights=True) if has_own_weights(model) else None
+    return Layout(found, in_weights or {}, baselines(model, pairs) if pairs else [])

@@ -71,7 +71,7 @@ def bound(model: Any, given: Inputs | None, is_complete: bool = False) -> Any:
     return view
 
 
-def part_of(model: Any, rows: Tensor | slice) -> Any:
+def part_of(model: Any, rows: Tensor | slice | int) -> Any:
     """Return a bound model for some of its rows."""
     return bound(model, rows_of(model._given, rows), model._is_complete) if model._given else model
 

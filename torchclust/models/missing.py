@@ -53,6 +53,8 @@ def possible_value(support: Any, like: Tensor) -> Tensor:
         value = 0 if low is None else low
     elif low is None:
         value = 0.5 if high is None else high - 1
+    elif high is None:
+        value = low + 1
     else:
-        value = low + 1 if high is None else (low + high) / 2
+        value = low + (like.new_zeros(()) + (high - low) / 2).clamp_max(1)
     return value.detach().to(like.dtype) if isinstance(value, Tensor) else like.new_full((), value)

@@ -14,7 +14,7 @@ from ..penalties import PairwiseFusion, Penalty
 from .base import BaseMixture
 
 LEAST_DISPERSION = 1e-4
-"""A feature that is not overdispersed rests here. Its best dispersion would be zero, where the density has no digits."""
+"""A feature that is not overdispersed rests here. Its best value would be zero, where the density has no digits."""
 
 LEAST_INFORMATION = 0.05
 """A row is taken to say at least this much about a log mean, which keeps the unit of a rare feature finite."""
@@ -112,7 +112,7 @@ class NegativeBinomialMixture(BaseMixture):
         """(K, p) the log mean counts at an offset of zero."""
         return self.center + self.unit * self.effects
 
-    def components(self, offset: Tensor | None = None) -> Distribution:  # type: ignore[override]
+    def components(self, offset: Tensor | None = None) -> Distribution:
         shifts = self.level if offset is None else self.by_cell(offset)[:, None]
         return Independent(NegativeBinomialCell(self.log_means + shifts, self.log_dispersions), 1)
 
@@ -131,7 +131,7 @@ class NegativeBinomialMixture(BaseMixture):
             )
         }
 
-    def calibrate(self, x: Tensor, n_samples: float, offset: Tensor | None = None) -> None:  # type: ignore[override]
+    def calibrate(self, x: Tensor, n_samples: float, offset: Tensor | None = None) -> None:
         """Fit one cluster to (m, p) rows, for the centers, the units and the first dispersions, and set the penalty."""
         offset = self.by_cell(self.default_inputs(x)["offset"] if offset is None else offset).double()
         observed, counts = (~x.isnan()).double(), x.nan_to_num(0.0).double()

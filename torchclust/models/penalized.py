@@ -92,7 +92,7 @@ class PenalizedModule(nn.Module):
         return {}
 
     def with_inputs(self, given: Any) -> Self:
-        """Return a shallow copy for n rows with these (n, ...) inputs. Any of its methods can then go without `given`."""
+        """Return a shallow copy for n rows with these (n, ...) inputs. Its methods then need no `given`."""
         return self if given is None else inputs.bound(self, inputs.checked_inputs(self, given))
 
     def current(self) -> Parameters:

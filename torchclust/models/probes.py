@@ -26,6 +26,9 @@ NUDGE = 1e-3
 REFUSALS = (ValueError, RuntimeError, IndexError)
 """What a density may raise at values that it was not written for."""
 
+_PROPORTIONAL = 1e-6
+"""Products of float64 gradients that agree to this share are equal."""
+
 SHARED = -1
 """The owner of an entry that no single cluster has to itself."""
 
@@ -78,6 +81,25 @@ def owners(model: Any, of_weights: bool = False) -> Parameters | None:
     return None
 
 
+@torch.inference_mode(False)
+@torch.enable_grad()
+def baselines(model: Any, pairs: list[tuple[str, str]]) -> list[tuple[str, str]]:
+    """Return those pairs of a shared (...) parameter and a (K, ...) one in which moving an entry of the first does the
+    same as moving all clusters' entries of the second. Their gradients are then in proportion, on any rows."""
+    model, x = probe(model)
+    values, found = nudged(model), []
+    with suppress(*REFUSALS), CollectedChecks():
+        densities = component_log_probs(model.with_values(values), x)
+        first, second = (_weighted(densities, values, seed)(densities.new_ones(())) for seed in (0, 1))
+        for shared, own in pairs:
+            left, right = (
+                one[shared].flatten() * other[own].sum(0).flatten() for one, other in ((first, second), (second, first))
+            )
+            if left.any() and torch.allclose(left, right, _PROPORTIONAL, _PROPORTIONAL**2 * float(left.abs().amax())):
+                found.append((shared, own))
+    return found
+
+
 def _owners(by_cluster: Tensor, values: Parameters) -> Parameters | None:
     """Each bit of a cluster's number halves the clusters. An entry that one cluster owns acts on one half each time."""
     clusters, weighted = torch.arange(by_cluster.shape[-1], device=by_cluster.device), _weighted(by_cluster, values)
@@ -93,9 +115,9 @@ def _owners(by_cluster: Tensor, values: Parameters) -> Parameters | None:
     return found
 
 
-def _weighted(by_cluster: Tensor, values: Parameters) -> Callable[[Tensor], Parameters]:
+def _weighted(by_cluster: Tensor, values: Parameters, seed: int = 0) -> Callable[[Tensor], Parameters]:
     """Return a function from a (K,) mask to the gradients of a random sum of those clusters' (..., K) terms."""
-    weights = noise_like(by_cluster) * by_cluster.isfinite()
+    weights = noise_like(by_cluster, seed) * by_cluster.isfinite()
 
     def gradients(mask: Tensor) -> Parameters:
         found = torch.autograd.grad(by_cluster, list(values.values()), weights * mask, True, allow_unused=True)

@@ -125,10 +125,10 @@ class RegressionMixture(BaseMixture):
             spread = math.sqrt(n_samples / self.n_components) * math.log(max(values.shape[1], 2))
             self.register_penalty("slopes", STRENGTH_SHARE * spread)
 
-    def flaw(self) -> str:
+    def fit_warning(self) -> str:
         if (self.log_scales > math.log(LEAST_SCALE) + 1e-3).all():
             return ""
-        return "A regression fits its rows exactly, so its noise rests on the floor. Raise the penalty, or lower n_components."
+        return "A regression fits its rows exactly, and so has no noise. Raise the penalty, or lower n_components."
 
     def constraint(self, name: str) -> dict[str, Any]:
         return {"minimum": self.logits.new_full((), math.log(LEAST_SCALE))} if name == "log_scales" else {}

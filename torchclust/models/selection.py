@@ -41,9 +41,9 @@ def feature_axis(value: Tensor, n_components: int, n_features: int) -> int | Non
 def selects(model: Any, name: str) -> bool:
     """Return whether a penalty on this stored parameter chooses among features: whether each cluster has values of its
     own there, more than one or one for each feature."""
-    value, owner = stored_parameters(model)[name], layout_of(model)[0].get(name)
-    if feature_axis(value, model.n_components, model.n_features):
+    if feature_axis(value := stored_parameters(model)[name], model.n_components, model.n_features):
         return True
+    owner = layout_of(model).in_density.get(name)
     is_by_cluster = owner is not None and (name in model.cluster_parameters() or bool((owner > 0).any()))
     return is_by_cluster and value.numel() > model.n_components
 
@@ -119,7 +119,7 @@ def _slopes(model: Any, x: Tensor, *weights: Tensor) -> list[Tensor]:
 
 
 def _swaps_move_odds(model: Any, x: Tensor, features: Tensor, tolerance: float) -> Tensor:
-    """Change each of the features that have no derivative, such as categories, to another row's value, to 0 and to 1."""
+    """Try other values in each of the features that have no derivative, such as categories: other rows', 0 and 1."""
     model, x = inputs.part_of(model, slice(FEWEST_ROWS)), x[:FEWEST_ROWS]
     others, found = x.roll(1, 0), []
     others[0], others[1] = x[0] == 0, x[1] != 1
@@ -155,7 +155,7 @@ def _moments_differ(model: Any, components: Any, tolerance: float) -> Tensor:
 
 
 def importance(model: Any) -> Tensor:
-    """Return (p,) weights: how far the clusters' means, or else their deviations, lie apart. It is 0 off the support."""
+    """Return (p,) weights: how far the clusters' means, or else their deviations, lie apart; 0 off the support."""
     support = model.support()
     try:
         means, variances = inputs.typical(model).row_moments()

@@ -33,7 +33,7 @@ SHORTCUTS = (
 
 
 def density_owner(kind: type) -> type:
-    """Return the class that last changed the density. One that is not given by `components` reads the weights itself."""
+    """Return the class that last changed the density. One not given by `components` reads the weights itself."""
     owner = _last_to_define(kind, DENSITY_METHODS)
     return _last_to_define(kind, (*DENSITY_METHODS, "log_weights")) if given_by_components(kind) else owner
 

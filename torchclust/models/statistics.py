@@ -63,7 +63,7 @@ class Chunk:
     def __len__(self) -> int:
         return len(self.x)
 
-    def __getitem__(self, rows: Tensor | slice) -> Chunk:
+    def __getitem__(self, rows: Tensor | slice | int) -> Chunk:
         weights, labels, observed = (rows_of(part, rows) for part in (self.weights, self.labels, self.observed))
         return Chunk(self.x[rows], weights, labels, observed, rows_of(self.given, rows))
 
@@ -109,7 +109,7 @@ Density = Callable[[Chunk], Tensor]
 """A function from a chunk to the (..., K, n) log of each cluster's weight times its density."""
 
 
-def rows_of(values: Any, rows: Tensor | slice) -> Any:
+def rows_of(values: Any, rows: Tensor | slice | int | None) -> Any:
     """Index the first axis of a tensor, or of each tensor in a dictionary. None stays None."""
     if isinstance(values, dict):
         return {name: value[rows] for name, value in values.items()}

@@ -22,15 +22,16 @@ def check_gaps(
     model: Any, x: Tensor, first_row: int = 0, columns: Any = None, prefix: str = "", fitting: bool = True
 ) -> None:
     """Raise if the (n, p) rows have a missing cell that the model cannot integrate out, in a fit or a prediction."""
-    for own, values, places, present in model.parts(x):
+    for own, values, places, present in model.density_parts(x):
         if own.integrates_missing or (own.predicts_missing and not fitting) or not values.isnan().any():
             continue
         if not own._is_by_components or cells_of(checked_components(inputs.part_of(own, slice(1)))) is None:
             row, column = values.isnan().nonzero()[0].tolist()
+            name = _names(x, places, columns)[column]
             remedy = "Impute them, or use a density that factors over features"
             raise ValueError(
                 f"The data has {int(values.isnan().sum())} missing (NaN) values, which {type(own).__name__} cannot "
-                f"integrate out; the first is at {prefix}row {first_row + row}, column {_names(x, places, columns)[column]!r}. "
+                f"integrate out; the first is at {prefix}row {first_row + row}, column {name!r}. "
                 f"{remedy}{'' if present is None else ', or leave the whole block of such a row missing'}."
             )
 
@@ -49,7 +50,7 @@ def check_values(model: Any, x: Tensor, first_row: int = 0, columns: Any = None,
     check_finite(model, x, first_row, prefix)
     with naming_inputs(model, "log_weights"):
         inputs.completed(model, x).mixing_log_probs()
-    for own, values, places, present in model.parts(x):
+    for own, values, places, present in model.density_parts(x):
         names = _names(x, places, columns)
         size = max(_CHECKED_CELLS // (own.n_components * own.n_features), 1) if own._given else max(len(x), 1)
         for rows in (slice(start, start + size) for start in range(0, len(x), size)):
@@ -63,9 +64,9 @@ def check_finite(model: Any, x: Tensor, first_row: int = 0, prefix: str = "") ->
         for name, value in (own._given or {}).items():
             is_odd = ~value.isfinite().reshape(len(value), -1).all(1) & present
             if is_odd.any():
+                row = first_row + int(is_odd.byte().argmax())
                 raise ValueError(
-                    f"The input {name!r} is missing or infinite in {prefix}row {first_row + int(is_odd.byte().argmax())}. "
-                    "Fill it in, or leave that row out."
+                    f"The input {name!r} is missing or infinite in {prefix}row {row}. Fill it in, or drop that row."
                 )
 
 

@@ -51,9 +51,9 @@ def check_mixture(
 ) -> None:
     """Raise `AssertionError`, with the name of the method at fault, if a mixture breaks the contract.
 
-    It fits the model in float64, and checks shapes, gradients against finite differences, that no parameter starts on a
-    saddle, float32, sampling, that EM never lowers `-loss`, that the two solvers agree on the optimum, that the Pyro program's
-    log joint is `-loss` plus a constant, and that copies and saved files give the same values.
+    It fits the model in float64, and checks that no parameter starts on a saddle, shapes, gradients against finite
+    differences, float32, sampling, that EM never lowers `-loss`, that the two solvers agree on the optimum, that the
+    Pyro program's log joint is `-loss` plus a constant, and that copies and saved files give the same values.
 
     Args:
         factory: A `BaseMixture` class, or a function from `(n_components, n_features)` to a model.
@@ -106,7 +106,7 @@ def _check_shapes(model: BaseMixture, x: Tensor) -> None:
     before, given = copy.deepcopy(model.state_dict()), x.clone()
     values = model.log_prob(x)
     _require(torch.equal(values, model.log_prob(x)), "components() must give the same density on every call")
-    alone = part_of(model, 0).log_prob(x[0])  # type: ignore[arg-type]
+    alone = part_of(model, 0).log_prob(x[0])
     _require(torch.allclose(values[0], alone), "log_prob of a row must not depend on the other rows")
     _require(model.log_prob(x[None]).shape == (1, len(x)), "log_prob must turn (..., p) rows into (...,) values")
     _require(torch.allclose(x, given, 0, 0, equal_nan=True), "log_prob must not change its input")

@@ -173,21 +173,22 @@ class MixtureEstimator(ClusterMixin, FittedMixture):
     def _keep(self, **values: Any) -> None:
         """Set fitted values that most fits go without."""
         for name, value in values.items():
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
             if value is not None and len(value):
                 setattr(self, name, value)
 
     def _sameness(self, rows: Rows) -> str:
         """Return a warning if some clusters have ended identical, or else nothing."""
         model, size = self.module_, self.module_.n_components
+        remedy = "Lower the penalties or n_components, or try another init."
         if size > 1 and not self.support_.any():
             cause = "The penalties removed every feature" if any(model.penalties().values()) else "No feature differs"
-            return f"{cause}, so the clusters are identical. Lower the penalties or n_components, or try another init."
+            return f"{cause}, so the clusters are identical. {remedy}"
         if not (pairs := identical_clusters(model.for_chunk(rows.sample), rows.sample.with_nan())):
             return ""
         first, second = self.classes_[pairs[0]].tolist()
         which = "All clusters" if len(pairs) == size * (size - 1) // 2 else f"The clusters {first!r} and {second!r}"
-        return f"{which} are identical, as far as the rows can tell. Lower the penalties or n_components, or try another init."
+        return f"{which} are identical, as far as the rows can tell. {remedy}"
 
     def _describe(self, rows: Rows, reason: str) -> None:
         """Add the subclass's own results and warnings."""

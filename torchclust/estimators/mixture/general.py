@@ -181,7 +181,7 @@ class PenalizedMixture(MixtureEstimator):
         return partitions_of_raw_values(rows.sample, self.n_components, self.init, self.n_init, generator)
 
     def _describe(self, rows: Rows, reason: str) -> None:
-        if reason != "collapsed" and (flaw := self.module_.flaw()):
+        if reason != "collapsed" and (flaw := self.module_.fit_warning()):
             self.converged_ = False
             warnings.warn(flaw, ConvergenceWarning, stacklevel=6)
         if reason != "collapsed" and has_spike(self.module_.for_chunk(rows.sample), rows.sample.with_nan()):

@@ -107,7 +107,7 @@ def _as_tensor(name: str, value: Any, n_rows: int) -> Tensor:
                 raise TypeError
         except (TypeError, ValueError):
             raise TypeError(
-                f"The input {name!r} is no array of numbers. Encode categories as integer codes or as columns of 0 and 1."
+                f"The input {name!r} is no array of numbers. Encode categories as integers, or as columns of 0 and 1."
             ) from None
         value = (
             from_numpy(array.astype(np.int64) if array.dtype.kind in "iu" else array)
@@ -116,6 +116,7 @@ def _as_tensor(name: str, value: Any, n_rows: int) -> Tensor:
         )
     if value.shape[:1] != (n_rows,):
         raise ValueError(
-            f"The input {name!r} must have an entry for each of the {n_rows} rows, but its shape is {tuple(value.shape)}."
+            f"The input {name!r} must have an entry for each of the {n_rows} rows, but its shape is "
+            f"{tuple(value.shape)}."
         )
     return value.clone() if value.is_inference() else value.detach()  # Autograd refuses those of inference mode.

@@ -121,7 +121,7 @@ def _has_spike(plan: Plan, fits: Fits, block: Chunk) -> Tensor:
     def on_one(own: BaseMixture, x: Tensor, *values: Tensor) -> Tensor:
         return has_spike(bound(own, dict(zip(given, values)), block.observed is None), x).to(x.dtype)
 
-    arguments = plan.model, fits.parameters, Penalties(), block.with_nan(), *given.values()
+    arguments: Any = plan.model, fits.parameters, Penalties(), block.with_nan(), *given.values()
     return over_members(on_one, *arguments, maps=plan.steps._is_mappable) != 0
 
 

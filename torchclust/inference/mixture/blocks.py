@@ -37,7 +37,7 @@ def split(model: Any, chunk: Chunk) -> dict[str, Chunk]:
 
     def compute(whole: Chunk) -> dict[str, Chunk]:
         found = {}
-        for name, part in zip(model.block_names, model.for_chunk(whole).parts(whole.with_nan())):
+        for name, part in zip(model.block_names, model.for_chunk(whole).density_parts(whole.with_nan())):
             weights = whole.weights if part.present is None else whole.weighted(part.present.to(whole.x.dtype))
             found[name] = replace(part.model.chunk(part.x), weights=weights, labels=whole.labels)
         return found

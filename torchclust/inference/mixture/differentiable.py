@@ -50,9 +50,9 @@ def differentiable_fit(
 ) -> Parameters:
     """Minimize `model.loss(x)` from the model's values, and return the optimum as a differentiable function.
 
-    Gradients reach `x`, its inputs, and every tensor in the penalties that requires them. They come from the conditions that hold
-    at the optimum, on its support, so their memory and time do not grow with the number of steps. The work is done in
-    float64. There is a warning if the optimum was not reached, or has no derivative.
+    Gradients reach `x`, its inputs, and every tensor in the penalties that requires them. They come from the conditions
+    that hold at the optimum, on its support, so their memory and time do not grow with the number of steps. The work is
+    done in float64. There is a warning if the optimum was not reached, or has no derivative.
 
     Args:
         model: Any mixture, with its penalties and its starting values. It is not changed.

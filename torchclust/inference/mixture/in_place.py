@@ -69,7 +69,7 @@ def _warn_of_saddles(model: BaseMixture, few: Chunk) -> None:
     """Under a penalty, zeros can be the optimum."""
     for name in saddled(model.for_chunk(few), few.with_nan())[0]:
         if model.penalties().get(name) is None:
-            message = f"{name} starts on a saddle, where its gradient is zero, so it stays there. Give it small random values."
+            message = f"{name} starts on a saddle, where its gradient is zero. Give it small random values."
             warnings.warn(message, ConvergenceWarning, stacklevel=4)
 
 

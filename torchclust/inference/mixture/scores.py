@@ -42,7 +42,7 @@ def score_vectors(model: Any, parameters: Parameters, sample: Chunk) -> Tensor |
     view = model.for_chunk(sample)
 
     def density(values: Parameters, row: Tensor, given: Parameters) -> Tensor:
-        own = bound(view.with_values(parameters | values), rows_of(given, None), sample.observed is None)  # type: ignore[arg-type]
+        own = bound(view.with_values(parameters | values), rows_of(given, None), sample.observed is None)
         with CollectedChecks():
             return component_log_probs(own, row[None])[0, 0]
 

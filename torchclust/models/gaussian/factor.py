@@ -35,8 +35,11 @@ def woodbury(parameters: Parameters) -> tuple[Tensor, Tensor]:
 
 
 def _given_observed(parameters: Parameters, chunk: Chunk) -> tuple[Tensor, Tensor, Tensor]:
-    """Return what each row's observed cells say about its factors: the (..., n, q, q) inverse R of the Cholesky factor
-    of their precision, the (..., n, q, K) values w for which R'w is their mean in each cluster, and (..., n) log |R|."""
+    """Return what each row's observed cells say about its factors.
+
+    That is the (..., n, q, q) inverse R of the Cholesky factor of their precision, the (..., n, q, K) values w for
+    which R'w is their mean in each cluster, and the (..., n) log determinants of R.
+    """
     loadings, observed = parameters["loadings"], cast(Tensor, chunk.observed)
     scaled = loadings * (-parameters["departures"]).exp()
     identity = torch.eye(loadings.shape[-2], dtype=loadings.dtype, device=loadings.device)
@@ -47,7 +50,7 @@ def _given_observed(parameters: Parameters, chunk: Chunk) -> tuple[Tensor, Tenso
 
 
 def _by_row(mask: Tensor, left: Tensor, right: Tensor) -> Tensor:
-    """Return the (..., n, a, b) products of (..., a, p) and (..., b, p) matrices over each row's (n, p) marked columns."""
+    """Return the (..., n, a, b) products of (..., a, p) and (..., b, p) matrices over each row's marked columns."""
     pairs = left[..., :, None, :] * right[..., None, :, :]
     return (mask @ pairs.flatten(-3, -2).mT).reshape(*pairs.shape[:-3], len(mask), *pairs.shape[-3:-1])
 
@@ -138,10 +141,8 @@ class FactorMixture(Mixture, keeps_shortcuts=True):
         """Return the statistics of a chunk. With missing cells they are the expected ones, at `parameters`."""
         if chunk.observed is None:
             return super().statistics(chunk, responsibilities, parameters, log_likelihood)
-        weighted, size = (
-            chunk.weighted(responsibilities),
-            max(_CELLS_AT_ONCE // responsibilities[..., 0, 0].numel() // self.n_features, 1),
-        )
+        weighted = chunk.weighted(responsibilities)
+        size = max(_CELLS_AT_ONCE // weighted[..., 0, 0].numel() // self.n_features, 1)
         parts = (slice(start, start + size) for start in range(0, len(chunk), size))
         first, *others = (self._expected(parameters or self.current(), chunk[own], weighted[..., own]) for own in parts)
         total = sum(others, first)
@@ -166,10 +167,8 @@ class FactorMixture(Mixture, keeps_shortcuts=True):
         for cluster, shares in enumerate(weighted.split(1, -2)):
             means = parameters["means"][..., cluster, None, :] + factors[..., cluster] @ loadings
             filled = torch.addcmul(chunk.x, missing, means)
-            squares, projected = (
-                squares + shares @ filled.square(),
-                projected + correction @ filled.mT * shares @ filled,
-            )
+            squares = squares + shares @ filled.square()
+            projected = projected + correction @ filled.mT * shares @ filled
             sums.append(shares @ filled)
         found = Statistics.of(chunk, weighted, None, {"squares": squares, "projected": projected})
         return replace(found, sums=torch.cat(sums, -2))

@@ -142,7 +142,7 @@ class MixtureProgram(Program):
         return parameters
 
     def _constant_model(self) -> Any:
-        """Return the model. A trace, which Pyro's `Jit` losses make, cannot hold its parameters but only their values."""
+        """Return the model. A trace, which Pyro's `Jit` losses make, can hold only its parameters' values."""
         if not torch.jit.is_tracing():
             return self.model
         return self.model.with_values({name: value.data for name, value in stored_parameters(self.model).items()})

@@ -80,7 +80,7 @@ class Space:
         check_penalized(model, given)
         idle = settings._idle_strengths(rows)
         derivable = [name for name in split_penalty(model).terms if name in free_parameters(model)]
-        selecting = [name for name in derivable if selects(model, name)]
+        selecting = [name for name in derivable if name in self.named or selects(model, name)]
         size, axes = GRID_SIZES[min(len(selecting), len(GRID_SIZES)) - 1], []
         for name, penalty in model.penalties().items():
             column, argument = "_".join((*names_in(name), "strength")), f"strengths[{name!r}]"

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -47,8 +46,9 @@ class _Terms:
 
     def __init__(self, log_odds: Tensor, shapes: Tensor, rows: Chunk) -> None:
         self.log_odds, self.shapes, self.rows = log_odds, shapes, rows
-        self.own: Any = rows.given
-        self.totals, self.odds = rows.x + shapes, log_odds.exp()[:, :, None] * self.own["exposures"]
+        self.own = rows.given or {}
+        self.totals = rows.x + shapes
+        self.odds = log_odds.exp()[:, :, None] * self.own["exposures"]
         self.logs = self.odds.log1p()
 
     def densities(self) -> Tensor:
@@ -170,7 +170,7 @@ class NegativeBinomialStarts(ScoreStarts, ClosedFormStarts):
     """A start takes a few Newton steps from the Poisson estimate, which is near however far the model's values lie."""
 
     def _poisson_shifts(self, rows: Rows, partitions: Tensor, effects: Tensor) -> Tensor:
-        """Return the (S, K, p) logs of each cluster's counts over those that the model expects, with half a count more."""
+        """Return the (S, K, p) logs of each cluster's counts and a half, over those that the model expects."""
         steps = self._own_steps
 
         def of(place: slice, chunk: Chunk) -> Statistics:
@@ -179,10 +179,8 @@ class NegativeBinomialStarts(ScoreStarts, ClosedFormStarts):
             return Statistics.of(own, shares, None, {"exposures": shares @ own.given["exposures"]})
 
         found = rows.total(of(*each) for each in rows.placed_chunks(steps._chunk_size(1)))
-        exposures, log_means = (
-            found.moments["exposures"],
-            self.model.center + self.model.level + self.model.unit * effects,
-        )
+        log_means = self.model.center + self.model.level + self.model.unit * effects
+        exposures = found.moments["exposures"]
         return torch.where(exposures > 0, (found.sums + 0.5).log() - exposures.log() - log_means, 0)
 
     def _pooled_parameters(self, rows: Rows) -> Parameters:

@@ -72,7 +72,7 @@ class _Problem:
         return torch.addcmul(slopes @ self.gram, self.best_inverse(slopes)[..., None], self.cross, value=-1)
 
     def by_signs(self, slopes: Tensor, weights: Tensor, run: Run) -> tuple[Tensor, Tensor]:
-        """Minimize under L1 `weights` by the primal-dual active set method. Return also the (B,) members that it solved."""
+        """Minimize under L1 `weights` by the primal-dual active set method. Also mark the (B,) members solved."""
 
         def signs_at(point: Tensor) -> Tensor:
             pull = point * self.diagonal - self.gradient(point)
@@ -86,10 +86,8 @@ class _Problem:
             gram = self.gram[:, :, None].take_along_dim(places[..., None], -2).take_along_dim(places[..., None, :], -1)
             ridge = RIDGE * self.diagonal.take_along_dim(places, -1)
             gram = gram * (kept[..., None] * kept[..., None, :]) + torch.diag_embed(1 - kept + ridge)
-            sides, places = (
-                torch.stack([self.cross * signs.abs(), weights * signs], -1),
-                places[..., None].expand(*places.shape, 2),
-            )
+            sides = torch.stack([self.cross * signs.abs(), weights * signs], -1)
+            places = places[..., None].expand(*places.shape, 2)
             found = torch.cholesky_solve(sides.gather(-2, places), torch.linalg.cholesky_ex(gram).L)
             fitted, shrunk = torch.zeros_like(sides).scatter_(-2, places, found).unbind(-1)
             left = (self.squares - torch.linalg.vecdot(fitted, self.cross)).clamp_min(0)
