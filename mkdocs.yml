@@ -28,12 +28,14 @@ nav:
       - Diagonal mixtures: diagonal.md
       - Sparse precision mixtures: precision.md
       - Mixtures with shared factors: factor.md
+      - Counts, binary values, regressions and blocks: other-data.md
       - Sparse k-means: sparse-kmeans.md
       - Sparse hierarchies: hierarchical.md
       - Significance: significance.md
   - Research:
       - Writing a penalty: penalties.md
       - Writing a model: models.md
+      - Inputs and missing cells: inputs.md
       - Training loops: training.md
       - Paths, and gradients through a fit: paths.md
       - Pyro: pyro.md

@@ -60,6 +60,11 @@ def test_a_fit_to_size_factors_does_not_fall_back_on_depths():
         fit(NegativeBinomialMixture, COUNTS, {"offset": OFFSET}).predict(COUNTS)
 
 
+def test_depths_that_were_not_logged_are_refused():
+    with pytest.raises(ValueError, match="'offset' reaches .* Pass the logs"):
+        fit(NegativeBinomialMixture, COUNTS, {"offset": COUNTS.sum(1)})
+
+
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_odd_counts_are_fitted_as_by_autograd(dtype):
     x, rng = COUNTS.copy(), np.random.default_rng(0)

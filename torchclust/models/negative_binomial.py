@@ -19,6 +19,9 @@ LEAST_DISPERSION = 1e-4
 LEAST_INFORMATION = 0.05
 """A row is taken to say at least this much about a log mean, which keeps the unit of a rare feature finite."""
 
+WIDEST_OFFSETS = 50.0
+"""Offsets that span more than this are no logarithms."""
+
 CALIBRATION_STEPS = 4
 """The rounds in which one cluster's means and dispersions are estimated from each other."""
 
@@ -134,6 +137,8 @@ class NegativeBinomialMixture(BaseMixture):
     def calibrate(self, x: Tensor, n_samples: float, offset: Tensor | None = None) -> None:
         """Fit one cluster to (m, p) rows, for the centers, the units and the first dispersions, and set the penalty."""
         offset = self.by_cell(self.default_inputs(x)["offset"] if offset is None else offset).double()
+        if offset.amax() - offset.amin() > WIDEST_OFFSETS:
+            raise ValueError(f"The input 'offset' reaches {float(offset.abs().amax()):g}. Pass the logs of the depths.")
         observed, counts = (~x.isnan()).double(), x.nan_to_num(0.0).double()
         exposures, dispersions = (offset - offset.mean()).exp() * observed, counts.new_zeros(self.n_features)
         rates, n_cells = torch.ones_like(dispersions), observed.sum(0).clamp_min(1)

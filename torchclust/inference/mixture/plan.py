@@ -137,7 +137,9 @@ def _lost_closed_forms(model: BaseMixture, sample: Chunk | None, solver: str, ta
     if (owner := density_owner(own)) is density_owner(nearest):
         if solver != "em":  # Only the M-step is lost.
             return []
-        cause = "the data has missing cells. Impute them" * has_unexpected_gaps(FAMILIES[nearest](model), sample)
+        cause = "the data has missing cells. Impute them, or leave those rows out" * has_unexpected_gaps(
+            FAMILIES[nearest](model), sample
+        )
         cause = (
             cause
             or FAMILIES[nearest](model)._obstacle(sample)

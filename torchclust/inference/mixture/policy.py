@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ...models.freedom import zero_tolerance
 from ...models.statistics import Parameters
+from ...models.substitution import stored_parameters
 from ...models.terms import has_separable_penalty, split_penalty
 from ...penalties.batch import PenaltyBatch
 from ...penalties.freedom import count_by_penalty
@@ -25,6 +26,9 @@ Grid = list[list[float]]
 
 FINAL_TOLERANCE, CANDIDATE_TOLERANCE = 1e-8, 1e-5
 """The gain per cell at which a fit stops by default. A search's candidates only have to be ranked."""
+
+ROWS_PER_COEFFICIENT = 2
+"""A search by BIC ranks a regression last if one of its clusters has fewer rows than this for each coefficient."""
 
 REFIT_STEPS = 2
 """The EM steps that undo a fit's shrinkage, where an M-step may be a single Newton step."""
@@ -84,7 +88,27 @@ class Policy:
             return PenaltyBatch(kept, torch.arange(len(margins), device=margins.device))
 
         relaxed = self.refitted(rows, parameters, {name: pattern(name) for name in terms}, tolerance)
-        return self._e_step(rows, relaxed).log_likelihood
+        found = self._e_step(rows, relaxed)
+        if not self._picks_coefficients:
+            return found.log_likelihood
+        # Without shrinkage, a cluster that has nearly as many coefficients as rows would fit any response.
+        n_own = sum((parameters[name] != 0).flatten(2).sum(2) for name in self._picking) / model.n_features
+        return found.log_likelihood.masked_fill((ROWS_PER_COEFFICIENT * n_own > found.counts).any(1), -math.inf)
+
+    @property
+    def _picking(self) -> list[str]:
+        """The penalized parameters in which each cluster has several values."""
+        stored, by_cluster = stored_parameters(self.model), self.model.cluster_parameters()
+        return [name for name in split_penalty(self.model).terms if name in by_cluster and stored[name].ndim > 1]
+
+    @property
+    def _n_choices(self) -> int:
+        return sum(stored_parameters(self.model)[name][0].numel() for name in self._picking)
+
+    @property
+    def _picks_coefficients(self) -> bool:
+        """Whether the model is a regression: it has inputs, and each cluster has several values for each feature."""
+        return bool(self.model.input_names()) and self._n_choices > len(self._picking) * self.model.n_features
 
     def refitted(
         self, rows: Rows, parameters: Parameters, patterns: dict[Any, PenaltyBatch], tolerance: float
@@ -112,13 +136,12 @@ class Policy:
         differences are what is picked.
         """
         model, charge = self.model, self.selection_charge()
-        names = [name for name in split_penalty(model).terms if name in model.cluster_parameters()]
-        if not names:
+        if not self._picking:
             return charge * n_selected
-        counts = [torch.vmap(partial(_n_differing, model, name))(parameters[name]) for name in names]
-        n_choices, n_picked = sum(parameters[name][0, 0].numel() for name in names), torch.stack(counts).sum(0)
-        if model.input_names() and n_choices > len(names) * model.n_features:
-            return (charge + math.log(n_choices / model.n_features) / 2) * n_picked
+        counts = [torch.vmap(partial(_n_differing, model, name))(parameters[name]) for name in self._picking]
+        n_picked = torch.stack(counts).sum(0)
+        if self._picks_coefficients:
+            return (charge + math.log(self._n_choices / model.n_features) / 2) * n_picked
         return charge * n_picked.minimum(n_selected)
 
     def default_tolerance(self, candidate: bool) -> float:

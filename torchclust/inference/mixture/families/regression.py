@@ -28,9 +28,6 @@ MOST_COVARIATES = 2000
 MOST_SOLVED, ACTIVE_SET_STEPS = 300, 4
 """Under L1, up to this many covariates, so many guesses at the signs of the slopes are each solved exactly."""
 
-ROWS_PER_SLOPE = 2
-"""A search by BIC ranks a candidate last if one of its clusters has fewer rows than this for each slope."""
-
 RIDGE = 1e-10
 """The share of its diagonal that is added to a matrix of products, so that redundant covariates have a solution."""
 
@@ -199,13 +196,6 @@ class RegressionPolicy(ByOwnSteps):
     """The grid comes from each covariate's own regression, which exists however many covariates there are."""
 
     steps: Any
-
-    def relaxed_log_likelihood(self, rows: Rows, parameters: Parameters, tolerance: float) -> Tensor | None:
-        """Without shrinkage, a cluster that has nearly as many slopes as rows would fit any response."""
-        if (found := super().relaxed_log_likelihood(rows, parameters, tolerance)) is None:
-            return None
-        n_slopes, sizes = (parameters["slopes"] != 0).sum(-1).amax(-1), parameters["logits"].softmax(-1) * rows.weight
-        return found.masked_fill((ROWS_PER_SLOPE * n_slopes > sizes).any(1), -torch.inf)
 
     def trial_strengths(self, grid: Grid, rows: Rows) -> Grid:
         """Under a weak penalty a cluster fits whichever rows it starts with, so the starts are tried at several."""
