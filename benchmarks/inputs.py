@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
@@ -91,30 +92,34 @@ def negative_binomial_pair(n: int, p: int, k: int) -> Pair:
     log_means = ((members @ x + 0.5) / (members @ offset.exp())[:, None]).log()
     model.assign({"effects": (log_means - model.center) / model.unit})
 
-    def ours() -> float:
-        return float(
-            tc.inference.fit_mixture(copy.deepcopy(model), x, tol=TOLERANCE, given={"offset": offset}).history[-1]
-        )
-
-    return ours, lambda: plain_ems.negative_binomial(x, offset, model.state_dict(), strength, k == 2, TOLERANCE)[0]
+    start = copy.deepcopy(model.state_dict())
+    ours = partial(_refitted, model, start, x, {"offset": offset})
+    return ours, lambda: plain_ems.negative_binomial(x, offset, start, strength, k == 2, TOLERANCE)[0]
 
 
 def regression_pair(n: int, q: int) -> Pair:
-    """The same from the same partition. Our time includes the estimator's checks and results."""
+    """The same for regressions. The common start is one step from a partition."""
     y, z, labels = make_regressions(0, n, q)
     y, z = (y - y.mean()) / y.std(), (z - z.mean(0)) / z.std(0)
-    start, strength = _blurred(labels), math.sqrt(n / 2) * math.log(q) / 5
-    estimator = tc.PenalizedMixture(partial(RegressionMixture, slope_penalty=strength), init=start, tol=TOLERANCE)
-    libraries = ThreadpoolController()
+    strength, given, libraries = math.sqrt(n / 2) * math.log(q) / 5, {"covariates": z}, ThreadpoolController()
+    first = tc.PenalizedMixture(partial(RegressionMixture, slope_penalty=strength), init=_blurred(labels), max_iter=1)
+    with warnings.catch_warnings(action="ignore"):
+        model = first.fit(y, given=given).module_
+    start = (
+        first.predict_proba(y, given=given),
+        *(own[:, 0].numpy(force=True) for own in (model.coefficients, model.deviations)),
+    )
 
     def plain() -> float:
         with libraries.limit(limits=1, user_api="blas"):  # NumPy's and SciPy's threads would spin against each other.
-            return plain_ems.regression(y[:, 0], z, np.eye(2)[start], strength, TOLERANCE)[0]
+            return plain_ems.regression(y[:, 0], z, start, strength, TOLERANCE)[0]
 
-    return (
-        lambda: estimator.fit(y, given={"covariates": z}).objective_,
-        plain,
-    )
+    return partial(_refitted, model, copy.deepcopy(model.state_dict()), torch.from_numpy(y), given), plain
+
+
+def _refitted(model: tc.models.BaseMixture, start: dict[str, Any], x: torch.Tensor, given: dict[str, Any]) -> float:
+    model.assign(start)
+    return float(tc.inference.fit_mixture(model, x, tol=TOLERANCE, given=given).history[-1])
 
 
 def beside_plain(options: Namespace) -> Table:
@@ -125,7 +130,7 @@ def beside_plain(options: Namespace) -> Table:
     }
     pairs |= {f"regression, {n} x {q}": partial(regression_pair, n, q) for n, q in ((200, 20), (200, 200), (2000, 200))}
     for task, pair in pairs.items():
-        (ours, found), (theirs, expected) = (timed(each, 5) for each in pair())
+        (ours, found), (theirs, expected) = (timed(each, 10) for each in pair())
         yield row(task, "a plain EM", ours, theirs, "0.5", gain=found - expected)
 
 

@@ -51,15 +51,17 @@ def negative_binomial(
 
 
 def regression(
-    y: np.ndarray, z: np.ndarray, shares: np.ndarray, strength: float, tol: float
+    y: np.ndarray, z: np.ndarray, start: tuple[np.ndarray, ...], strength: float, tol: float
 ) -> tuple[float, np.ndarray]:
-    """Return the objective and the (K, q) coefficients over the noise's deviation, from (n, K) first memberships.
+    """Return the objective and the (K, q) coefficients over the noise's deviation.
+
+    The `start` is (n, K) memberships, (K, q) coefficients and (K,) deviations.
 
     This is the model of Städler et al. (2010) on standardized (n,) responses and (n, q) covariates. Each M-step updates
     the coefficients by scikit-learn's coordinate descent from a warm start, and then the noise in closed form. The
     paper's own order of updates takes many times more steps.
     """
-    betas, scales, previous = np.zeros((shares.shape[1], z.shape[1])), np.ones(shares.shape[1]), -math.inf
+    (shares, betas, scales), previous = map(np.copy, start), -math.inf
     for _ in range(5000):
         joint = np.empty_like(shares)
         for cluster, own in enumerate(shares.T):

@@ -109,6 +109,17 @@ def test_unpenalized_regressions_are_weighted_least_squares_and_predict_from_cov
     np.testing.assert_allclose(found.impute(np.full((200, 2), np.nan), given={"covariates": z}), expected, atol=1e-2)
 
 
+def test_regressions_with_missing_responses_in_a_stream_or_a_batch_agree_with_autograd():
+    y = np.c_[Y, np.where(np.arange(200) % 4, Y[:, 0] + Z[:, 7] + np.sin(np.arange(200)), np.nan)]
+    expected = fit(RegressionMixture, y, {"covariates": Z}, init=SLOPES, solver="proximal")
+    rows, given = torch.from_numpy(y), {"covariates": torch.from_numpy(Z)}
+    streamed = fit(RegressionMixture, torch.utils.data.DataLoader(rows, 120), given, init=SLOPES)
+    options = {"generator": torch.Generator().manual_seed(0), "n_init": 2}
+    twice = {"covariates": given["covariates"].expand(2, -1, -1)}
+    batch = tc.inference.fit_batch(expected.module_, rows.expand(2, -1, -1), given=twice, **options)
+    assert [streamed.objective_, *batch.objective.tolist()] == pytest.approx([expected.objective_] * 3, abs=0.01)
+
+
 def test_a_regression_that_fits_exactly_is_flagged_and_never_wins_a_search():
     y, z, labels = make_regressions(0, 60, 50)
     with pytest.warns(ConvergenceWarning, match="fits its rows exactly"):
