@@ -24,6 +24,7 @@ tutorials: $(READY)
 bench: $(READY)
 	$(BIN)/python -m benchmarks.speed $(QUICK:%=--quick)
 	$(BIN)/python -m benchmarks.models $(QUICK:%=--quick)
+	$(BIN)/python -m benchmarks.inputs inputs_beside_plain
 	$(BIN)/python -m benchmarks.waits $(QUICK:%=--quick) $(CORPUS:%=--data %)
 
 gpu-check: $(READY)
