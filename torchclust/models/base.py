@@ -64,6 +64,7 @@ class BaseMixture(PenalizedModule):
 
     _keeps_shortcuts: ClassVar[bool | None] = None
     _is_by_components: ClassVar[bool] = False
+    _adds_log_weights: ClassVar[bool] = False  # Whether a density that is not by components still reads them.
     _declared: ClassVar[dict[str, dict[str, bool]]] = {}  # The inputs of each method.
     _is_complete = False  # On a shallow copy, whether the rows that it will be passed are known to have no NaN.
     _remembered: inputs.Inputs | None = None  # The inputs of some rows of the fit.
@@ -82,7 +83,16 @@ class BaseMixture(PenalizedModule):
         super().__init_subclass__(**kwargs)
         cls._keeps_shortcuts = keeps_shortcuts
         shortcuts.drop_stale(cls, BaseMixture)
+        inherited = [name for names in cls._declared.values() for name in names]
         cls._is_by_components, cls._declared = shortcuts.given_by_components(cls), inputs.declared_by(cls)
+        if not (cls._is_by_components or cls._adds_log_weights):  # A density of its own may have a helper of this name.
+            cls._declared.pop("log_weights", None)
+        needed = [name for names in cls._declared.values() for name in names if names[name] and name not in inherited]
+        if keeps_shortcuts and needed and cls._is_by_components:
+            raise TypeError(
+                f"{cls.__name__} takes the input {needed[0]!r}, which its parent's shortcuts would ignore. Declare it "
+                "with keeps_shortcuts=False."
+            )
 
     def components(self) -> Distribution:
         """Return the clusters' densities: one distribution with batch shape (K,) and event shape (p,).

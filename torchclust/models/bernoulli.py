@@ -50,7 +50,7 @@ class BernoulliMixture(BaseMixture):
         self.register_buffer("unit", self.logits.new_ones(n_features))
         self.is_automatic = effect_penalty == "auto"
         given: Any = None if self.is_automatic else effect_penalty
-        self.register_penalty("effects", PairwiseFusion(given) if isinstance(given, int | float) and given else given)
+        self.register_penalty("effects", given if isinstance(given, Penalty | None) else PairwiseFusion(given))
 
     @property
     def log_odds(self) -> Tensor:

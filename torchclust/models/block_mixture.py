@@ -66,7 +66,7 @@ class BlockMixture(BaseMixture):
         block_names: The blocks, in order.
     """
 
-    integrates_missing = True
+    integrates_missing = _adds_log_weights = True
 
     def __init__(
         self, n_components: int, n_features: int, parts: Blocks, data_columns: Sequence[Hashable] | None = None

@@ -108,7 +108,7 @@ class NegativeBinomialMixture(BaseMixture):
         self.register_buffer("level", self.logits.new_zeros(()))
         self.is_automatic = effect_penalty == "auto"
         given: Any = None if self.is_automatic else effect_penalty
-        self.register_penalty("effects", PairwiseFusion(given) if isinstance(given, int | float) and given else given)
+        self.register_penalty("effects", given if isinstance(given, Penalty | None) else PairwiseFusion(given))
 
     @property
     def log_means(self) -> Tensor:

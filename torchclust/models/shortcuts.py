@@ -101,6 +101,7 @@ def density_of_rows(model: Any, joint_log_prob: Callable[[Any, Tensor], Tensor] 
 
 def _density_from(joint_log_prob: Callable[..., Tensor]) -> Callable[..., Density]:
     def density(self: Any, parameters: Parameters) -> Density:
+        """Return a function from a chunk to its (K, n) joint log density, -inf against a known label."""
         return density_of_rows(self.with_values(parameters), joint_log_prob)
 
     return density

@@ -198,6 +198,14 @@ def test_models_without_inputs_refuse_them():
             call(torch.from_numpy(x), given={"age": x[:, 0]})
 
 
+def test_a_subclass_with_new_inputs_cannot_keep_shortcuts_that_would_ignore_them():
+    with pytest.raises(TypeError, match="takes the input 'age', which its parent's shortcuts would ignore"):
+        type("Kept", (tc.models.DiagonalMixture,), {"log_weights": Gated.log_weights}, keeps_shortcuts=True)
+    plain = type("Plain", (tc.models.DiagonalMixture,), {"log_weights": lambda self, age: self.logits * age[:, None]})
+    with pytest.warns(tc.inference.SlowPathWarning, match="Plain takes further inputs"):
+        estimator(plain, 2, init=blobs()[1]).fit(blobs()[0], given={"age": np.ones(60)})
+
+
 def test_a_density_that_depends_on_the_other_rows_is_refused():
     class Centering(DepthMixture):
         def components(self, offset):
@@ -299,8 +307,11 @@ def test_weights_that_a_model_reads_from_its_rows_are_their_mean_and_no_collapse
                 nn.Parameter(torch.zeros(n_components)),
             )
 
+        def log_weights(self, last):
+            return (self.logits + self.slopes * last).log_softmax(-1)
+
         def joint_log_prob(self, x, parameters=None):
-            gate = (self.logits + self.slopes * x[..., -1:]).log_softmax(-1)
+            gate = self.log_weights(x[..., -1:])
             return D.Normal(self.means, 1.0).log_prob(x[..., None, :-1]).sum(-1) + gate
 
     x, age, labels = aged()

@@ -187,7 +187,8 @@ class FittedMixture(Estimator):
         return self.classes_[self._by_row(rows, lambda joint, _: joint.argmax(1).to(small))]
 
     def _log_likelihood(self, X: Any, sample_weight: Any, given: Any) -> tuple[float, float]:
-        densities = self.score_samples(X, given=given)
+        # A subclass may have a `score_samples` that takes no inputs.
+        densities = self.score_samples(X) if given is None else self.score_samples(X, given=given)
         if sample_weight is None:
             return float(densities.sum()), len(densities)
         weights = as_weights(sample_weight, X.index if isinstance(X, pd.DataFrame) else None, len(densities))

@@ -152,7 +152,7 @@ class Posterior:
             scores = []
             for values in members_of(self._parameters):
                 each.module_ = estimator.module_.with_values(values)
-                scores.append(each.score_samples(X, given=given))
+                scores.append(each.score_samples(X) if given is None else each.score_samples(X, given=given))
             groups["log_likelihood"] = {"obs": np.stack(scores)}
             labels["row"] = X.index if isinstance(X, pd.DataFrame) else np.arange(len(scores[0]))
         by_cluster = {"weights", *summaries.MOMENTS, *estimator.module_.cluster_parameters()}

@@ -13,6 +13,7 @@ import torch
 
 from ...models import BaseMixture, Chunk
 from ...models.contract import CHECKED_ROWS
+from ...models.inputs import declared_by
 from ...models.shortcuts import declines_shortcuts, density_owner
 from ...models.terms import split_penalty
 from ...penalties.base import lost_maps
@@ -145,6 +146,8 @@ def _lost_closed_forms(model: BaseMixture, sample: Chunk | None, solver: str, ta
             or FAMILIES[nearest](model)._obstacle(sample)
             or f"{FAMILIES[nearest].__name__}.suits says no. Meet that"
         )
+    elif model.input_names().keys() - {name for names in declared_by(nearest).values() for name in names}:
+        cause = f"{owner.__name__} takes further inputs"
     else:
         cause = (
             f"{owner.__name__} redefines the density. If that is the same as its parent's, declare it as "
