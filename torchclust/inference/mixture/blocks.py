@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import torch
@@ -79,6 +79,11 @@ def _together(by_block: dict[str, Parameters]) -> Parameters:
     return {f"{name}.{key}": value for name, own in by_block.items() for key, value in own.items() if key != "logits"}
 
 
+def _in_any_block(flags: list[Tensor | None]) -> Tensor | None:
+    raised = [flag for flag in flags if flag is not None]
+    return reduce(torch.logical_or, raised) if raised else None
+
+
 class BlockSteps(Steps):
     """`plans` has each block's own plan."""
 
@@ -103,14 +108,10 @@ class BlockSteps(Steps):
 
     def joined(self, states: dict[str, State], counts: Tensor) -> State:
         """Return the blocks' states as one, with the weights that (B, K) counts give."""
-        values = _together({name: own.parameters for name, own in states.items()}) | {
-            "logits": log_shares(counts).to(self.model.logits.dtype)
-        }
-        flags = (
-            [flag for own in states.values() if (flag := getattr(own, key)) is not None]
-            for key in ("unfinished", "stalled")
-        )
-        unfinished, stalled = (reduce(torch.logical_or, own) if own else None for own in flags)
+        values = _together({name: own.parameters for name, own in states.items()})
+        values["logits"] = log_shares(counts).to(self.model.logits.dtype)
+        unfinished = _in_any_block([own.unfinished for own in states.values()])
+        stalled = _in_any_block([own.stalled for own in states.values()])
         warm_start = _together({name: own.warm_start for name, own in states.items()})
         return State({name: values[name] for name in stored_parameters(self.model)}, warm_start, unfinished, stalled)
 
@@ -129,13 +130,12 @@ class BlockSteps(Steps):
         even = {"logits": torch.zeros_like(parameters["logits"])}
         level = even["logits"].log_softmax(-1)[..., None]
 
-        def of(name: str) -> Density:
-            joint = self.plans[name].steps.density(even | _of(name, parameters))
-            return lambda own: (
-                joint(own) - level if own.weights is None else (joint(own) - level).masked_fill(own.weights == 0, 0)
-            )
+        def without_weights(joint: Density, chunk: Chunk) -> Tensor:
+            values = joint(chunk) - level
+            return values if chunk.weights is None else values.masked_fill(chunk.weights == 0, 0)
 
-        return {name: of(name) for name in self.plans}
+        joints = {name: plan.steps.density(even | _of(name, parameters)) for name, plan in self.plans.items()}
+        return {name: partial(without_weights, joint) for name, joint in joints.items()}
 
     def e_step(self, rows: Rows, parameters: Parameters, size: int) -> Responsibilities:
         joint = parameters["logits"].log_softmax(-1)[..., None]
@@ -195,11 +195,8 @@ class BlockStarts(Starts):
         size, views = self.model.n_components, []
         for name, starts in self._starts.items():
             own = self._own_steps.rows_for(name, rows)
-            views.append(
-                starts._evidence(own).masked_fill(
-                    own.sample.weighted(torch.ones_like(found[0]))[:, None] == 0, torch.nan
-                )
-            )
+            is_absent = own.sample.weighted(torch.ones_like(found[0])) == 0
+            views.append(starts._evidence(own).masked_fill(is_absent[:, None], torch.nan))
         chunks = [Chunk.of(view, labels=rows.sample.labels) for view in (torch.cat(views, 1), *views)]
         together, *alone = (
             partitions_of_raw_values(own, size, "auto", max(len(found), 10), generator) for own in chunks
