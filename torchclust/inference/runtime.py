@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from ..models.statistics import spans as spans
 from .processes import gather, has_process_group, process_position
 
 Task = TypeVar("Task")
@@ -65,12 +66,6 @@ def task_budget(device: torch.device, cached: bool = False) -> int:
 def draw_budget(device: torch.device) -> int:
     """Return the `task_budget` of a test's draws. It fills a large card, and fits a small one."""
     return CPU_DRAWS if device.type == "cpu" else GPU_DRAWS
-
-
-def spans(total: int, size: int) -> list[slice]:
-    """Cut `range(total)` into nearly equal slices of at most `size`, and at least one, each."""
-    count = -(-total // max(size, 1))
-    return [slice(total * index // count, total * (index + 1) // count) for index in range(count)]
 
 
 def padded_batches(costs: Sequence[int], budget: int) -> list[slice]:

@@ -275,9 +275,8 @@ class BaseMixture(PenalizedModule):
         model = self.with_values(parameters)
         inputs.check_present(model, n_samples)
         if freedom.has_own_weights(model):
-            labels = torch.multinomial(model.mixing_log_probs().exp().expand(n_samples, -1), 1, generator=generator)[
-                :, 0
-            ]
+            by_row = model.mixing_log_probs().exp().expand(n_samples, -1)
+            labels = torch.multinomial(by_row, 1, generator=generator)[:, 0]
         else:
             labels = torch.multinomial(model.weights, n_samples, True, generator=generator)
         return model.draw_given(labels, generator), labels

@@ -109,6 +109,7 @@ class BlockMixture(BaseMixture):
 
     def joint_log_prob(self, x: Tensor, parameters: Parameters | None = None, given: Any = None) -> Tensor:
         """Return the (..., K) log weights plus the log densities of the blocks that each row has."""
+        # Defining this marks the density as one that `components` does not give.
         return super().joint_log_prob(x, parameters, given)
 
     def density_parts(self, x: Tensor) -> list[Part]:
@@ -156,11 +157,11 @@ class BlockMixture(BaseMixture):
         return sum(per_row), sum(fixed)
 
     def support(self, parameters: Parameters | None = None) -> Tensor:
-        return self.with_values(parameters)._joined(lambda block: block.support())
+        return self._joined([block.support() for block in self.with_values(parameters)._bound_blocks()])
 
     def feature_importance(self) -> Tensor:
         weights = self.weights.log()
-        return self._joined(lambda block: block.with_values({"logits": weights}).feature_importance())
+        return self._joined([own.with_values({"logits": weights}).feature_importance() for own in self._bound_blocks()])
 
     def degrees_of_freedom(self, parameters: Parameters) -> Tensor:
         model, shares = self.with_values(parameters), self.n_components - 1
@@ -171,10 +172,12 @@ class BlockMixture(BaseMixture):
         return torch.stack(list(own.values())).sum() + shares * self.logits.requires_grad
 
     def moments(self) -> tuple[Tensor, Tensor]:
-        return self._joined(lambda block: block.moments()[0]), self._joined(lambda block: block.moments()[1])
+        means, variances = zip(*(block.moments() for block in self._bound_blocks()))
+        return self._joined(means), self._joined(variances)
 
     def row_moments(self) -> tuple[Tensor, Tensor]:
-        return self._joined(lambda block: block.row_moments()[0]), self._joined(lambda block: block.row_moments()[1])
+        means, variances = zip(*(block.row_moments() for block in self._bound_blocks()))
+        return self._joined(means), self._joined(variances)
 
     def conditional_means(self, x: Tensor) -> Tensor:
         means = x.new_empty(len(x), self.n_components, self.n_features)
@@ -190,9 +193,10 @@ class BlockMixture(BaseMixture):
         return means
 
     def draw_given(self, clusters: Tensor, generator: torch.Generator | None) -> Tensor:
-        for name in self.block_names:
-            inputs.check_present(self.block(name), len(clusters))
-        return self._joined(lambda block: block.draw_given(clusters, generator).to(self.logits.dtype))
+        models = self._bound_blocks()
+        for block in models:
+            inputs.check_present(block, len(clusters))
+        return self._joined([block.draw_given(clusters, generator).to(self.logits.dtype) for block in models])
 
     def _component_log_probs(self, x: Tensor) -> Tensor:
         total = x.new_zeros(())
@@ -247,9 +251,11 @@ class BlockMixture(BaseMixture):
         first, _, rest = name.partition(".")
         return (self._modules[first], rest) if first in self.block_names else (None, name)
 
-    def _joined(self, function: Callable[[Any], Tensor]) -> Tensor:
+    def _bound_blocks(self) -> list[Any]:
+        return [self.block(name) for name in self.block_names]
+
+    def _joined(self, found: Sequence[Tensor]) -> Tensor:
         """Put each block's (..., q) values in its columns."""
-        found = [function(self.block(name)) for name in self.block_names]
         shape = torch.broadcast_shapes(*(own.shape[:-1] for own in found))
         order = torch.cat([self.columns(name) for name in self.block_names]).argsort()
         return torch.cat([own.expand(*shape, -1) for own in found], -1)[..., order]

@@ -48,10 +48,29 @@ def check_names(model: Any, names: Any) -> None:
         raise ValueError(f"{type(model).__name__} takes no input {unknown[0]!r}. {remedy}")
 
 
-def checked_inputs(model: Any, given: Any) -> Inputs:
-    """Return a caller's inputs as tensors on the model's device. Floats get its dtype, and integers stay integers."""
+def check_is_mapping(given: Any) -> None:
+    """Raise unless a caller's inputs have names."""
     if not isinstance(given, Mapping):
         raise TypeError(f"given must be a dict of arrays with a row per sample, got a {type(given).__name__}.")
+
+
+def check_length(name: str, value: Tensor, n_rows: int) -> None:
+    """Raise unless an input has an entry for each row."""
+    if value.shape[:1] != (n_rows,):
+        raise ValueError(
+            f"The input {name!r} must have an entry for each of the {n_rows} rows, but its shape is "
+            f"{tuple(value.shape)}."
+        )
+
+
+def converted(given: Inputs, dtype: torch.dtype, device: torch.device | None = None) -> Inputs:
+    """Return inputs whose floats have this dtype. Integers and booleans keep theirs."""
+    return {name: own.to(device, dtype if own.is_floating_point() else None) for name, own in given.items()}
+
+
+def checked_inputs(model: Any, given: Any) -> Inputs:
+    """Return a caller's inputs as tensors on the model's device. Floats get its dtype, and integers stay integers."""
+    check_is_mapping(given)
     check_names(model, given)
     like, found = model._like(), {}
     for name, value in given.items():
@@ -60,8 +79,8 @@ def checked_inputs(model: Any, given: Any) -> Inputs:
                 value = torch.tensor(np.ascontiguousarray(value), device=like.device)
             except (TypeError, ValueError):
                 raise TypeError(f"The input {name!r} is no array of numbers. Encode it as one.") from None
-        found[name] = value.to(like.device, working_dtype(like.dtype) if value.is_floating_point() else None)
-    return found
+        found[name] = value
+    return converted(found, working_dtype(like.dtype), like.device)
 
 
 def bound(model: Any, given: Inputs | None, is_complete: bool = False) -> Any:
@@ -94,11 +113,7 @@ def check_present(model: Any, n_rows: int) -> None:
         if name not in given:
             raise ValueError(_missing(model, name))
     for name, value in given.items():
-        if value.shape[:1] != (n_rows,):
-            raise ValueError(
-                f"The input {name!r} must have an entry for each of the {n_rows} rows, but its shape is "
-                f"{tuple(value.shape)}."
-            )
+        check_length(name, value, n_rows)
         if name in earlier and value.shape[1:] != earlier[name].shape[1:]:
             raise ValueError(
                 f"Each row of the input {name!r} has the shape {tuple(value.shape[1:])}, but had "
@@ -157,8 +172,7 @@ def typical(model: Any) -> Any:
     if model._given or not model._remembered:
         return model
     like = model._like()
-    floats = {name: like.dtype for name, value in model._remembered.items() if value.is_floating_point()}
-    return bound(model, {name: value.to(like.device, floats.get(name)) for name, value in model._remembered.items()})
+    return bound(model, converted(model._remembered, like.dtype, like.device))
 
 
 def described(model: Any) -> str:

@@ -14,7 +14,7 @@ from .checks import CollectedChecks
 from .components import component_log_probs, support_of
 from .missing import possible_value
 from .randomness import noise_like, seeded_globally
-from .statistics import Parameters
+from .statistics import Parameters, rows_of
 from .substitution import copy_in, stored_parameters
 
 FEWEST_ROWS, MOST_CELLS = 8, 2**18
@@ -42,10 +42,7 @@ def probe(model: Any) -> tuple[Any, Tensor]:
         most = max(MOST_CELLS // (model.n_components * model.n_features), FEWEST_ROWS)
         count = min(max(inputs.n_bound(model), count), most)
         places = (torch.arange(count, device=like.device) * inputs.n_bound(model)) // count
-        given = {name: value[places] for name, value in model._given.items()}
-        model = inputs.bound(
-            model, {name: own.double() if own.is_floating_point() else own for name, own in given.items()}
-        )
+        model = inputs.bound(model, inputs.converted(rows_of(model._given, places), torch.float64))
     with suppress(*REFUSALS), seeded_globally(0, like.device):
         return model, model.draw_given(torch.arange(count, device=like.device) % model.n_components, None).double()
     noise, support = noise_like(like.new_empty(count, 1, model.n_features, dtype=torch.float64)), support_of(model)

@@ -116,6 +116,12 @@ def rows_of(values: Any, rows: Tensor | slice | int | None) -> Any:
     return None if values is None else values[rows]
 
 
+def spans(total: int, size: int) -> list[slice]:
+    """Cut `range(total)` into nearly equal slices of at most `size`, and at least one, each."""
+    count = -(-total // max(size, 1))
+    return [slice(total * index // count, total * (index + 1) // count) for index in range(count)]
+
+
 def is_complete(x: Tensor, unseen: bool = False) -> bool:
     """Return whether no cell is missing. Compiled or vectorized code cannot look, so there the answer is `unseen`."""
     if torch.compiler.is_compiling():

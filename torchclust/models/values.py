@@ -12,6 +12,7 @@ from torch import Tensor
 from . import inputs
 from .components import checked_components, support_of
 from .exponential import cells_of
+from .statistics import spans
 
 _CHECKED_CELLS = 2**22
 """With inputs the components have a value per row, cluster and feature, so the rows are checked a part at a time."""
@@ -52,8 +53,7 @@ def check_values(model: Any, x: Tensor, first_row: int = 0, columns: Any = None,
         inputs.completed(model, x).mixing_log_probs()
     for own, values, places, present in model.density_parts(x):
         names = _names(x, places, columns)
-        size = max(_CHECKED_CELLS // (own.n_components * own.n_features), 1) if own._given else max(len(x), 1)
-        for rows in (slice(start, start + size) for start in range(0, len(x), size)):
+        for rows in spans(len(x), _CHECKED_CELLS // (own.n_components * own.n_features) if own._given else len(x)):
             some = values[rows] if present is None else values[rows].masked_fill(~present[rows, None], torch.nan)
             _check_in_support(inputs.part_of(own, rows), some, first_row + rows.start, names, prefix)
 

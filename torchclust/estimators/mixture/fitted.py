@@ -78,9 +78,8 @@ class FittedMixture(Estimator):
         for chunk in self._checked_chunks(self._open(X, given)):
             filled = chunk.with_nan().clone()
             places = filled.isnan().any(1).nonzero()[:, 0]
-            for some in (
-                places[own] for own in spans(len(places), _IMPUTED_CELLS // (module.n_components * module.n_features))
-            ):
+            for span in spans(len(places), _IMPUTED_CELLS // (module.n_components * module.n_features)):
+                some = places[span]
                 own = transform(chunk[some])
                 means = self._scaling.unscaled(module.for_chunk(own).impute(own.with_nan()))
                 filled[some] = torch.where(filled[some].isnan(), means.to(filled.dtype), filled[some])
@@ -126,12 +125,9 @@ class FittedMixture(Estimator):
 
         A Gaussian type's module sees centered, perhaps standardized, columns, without those that were constant.
         """
-        chunks = (
-            self._open(X, None).chunks() if self.module_.input_names() else self._checked_chunks(self._open(X, None))
-        )
-        return torch.cat(
-            [chunk.with_nan() for chunk in map(self._scaling.transformer(self.module_.logits.dtype), chunks)]
-        )
+        rows, transform = self._open(X, None), self._scaling.transformer(self.module_.logits.dtype)
+        chunks = rows.chunks() if self.module_.input_names() else self._checked_chunks(rows)
+        return torch.cat([transform(chunk).with_nan() for chunk in chunks])
 
     def _scaled_chunks(self, rows: Rows) -> Iterator[Chunk]:
         return map(self._scaling.transformer(self.module_.logits.dtype), self._checked_chunks(rows))

@@ -120,9 +120,8 @@ class PenalizedMixture(MixtureEstimator):
             )
         names = X.columns.tolist() if isinstance(X, pd.DataFrame) else None
 
-        def model_for(
-            width: int,
-        ) -> BaseMixture:  # Only a model can say which inputs it takes, and whether it takes NaN.
+        def model_for(width: int) -> BaseMixture:
+            """Only a model can say which inputs it takes, and whether it takes NaN."""
             return self._built(names or range(width), 0, torch.device("cpu"))
 
         return open_rows(X, Given(given, model_for), self.device, True, min_rows, self.distributed)

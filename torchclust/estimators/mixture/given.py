@@ -17,7 +17,7 @@ from ...inference.data.rows import Rows
 from ...inference.optim.minibatch import UNREAD, split_batch
 from ...inference.processes import gather
 from ...models import BaseMixture
-from ...models.inputs import Inputs, check_names
+from ...models.inputs import Inputs, check_is_mapping, check_length, check_names
 from ..containers import from_dlpack
 from ..validation import from_numpy, in_fitted_order, matched_by_name
 
@@ -41,10 +41,8 @@ class Given:
         self.model_for = cache(self.model_for)
         if isinstance(self.values, pd.DataFrame):
             self.values = dict(self.values.items())
-        if not (self.values is None or isinstance(self.values, Mapping)):
-            raise TypeError(
-                f"given must be a dict of arrays with a row per sample, got a {type(self.values).__name__}."
-            )
+        if self.values is not None:
+            check_is_mapping(self.values)
 
     def attached_to(self, rows: Rows) -> Rows:
         """Return the rows with the caller's inputs, beside any that their loader yields."""
@@ -109,14 +107,7 @@ def _as_tensor(name: str, value: Any, n_rows: int) -> Tensor:
             raise TypeError(
                 f"The input {name!r} is no array of numbers. Encode categories as integers, or as columns of 0 and 1."
             ) from None
-        value = (
-            from_numpy(array.astype(np.int64) if array.dtype.kind in "iu" else array)
-            if array.ndim
-            else torch.zeros((), device="cpu")
-        )
-    if value.shape[:1] != (n_rows,):
-        raise ValueError(
-            f"The input {name!r} must have an entry for each of the {n_rows} rows, but its shape is "
-            f"{tuple(value.shape)}."
-        )
+        array = array.astype(np.int64) if array.dtype.kind in "iu" else array
+        value = from_numpy(array) if array.ndim else torch.zeros((), device="cpu")
+    check_length(name, value, n_rows)
     return value.clone() if value.is_inference() else value.detach()  # Autograd refuses those of inference mode.

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ...models import Chunk
+from ...models.inputs import converted
 from ..processes import gather
 from ..runtime import memory_budget, spans
 
@@ -177,9 +178,7 @@ class Scaling:
             x = (x - coarse).sub_((center - coarse).to(x.dtype)).mul_(inverse.to(x.dtype)).to(dtype)
             weights = None if chunk.weights is None else chunk.weights.to(dtype)
             observed = None if chunk.observed is None else chunk.observed[:, columns].to(dtype)
-            given = chunk.given and {
-                name: own.to(dtype) if own.is_floating_point() else own for name, own in chunk.given.items()
-            }
+            given = chunk.given and converted(chunk.given, dtype)
             x = x if observed is None else x.mul_(observed)
             return replace(chunk, x=x, weights=weights, observed=observed, given=given)
 

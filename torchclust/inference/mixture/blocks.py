@@ -47,7 +47,7 @@ def split(model: Any, chunk: Chunk) -> dict[str, Chunk]:
 
 @dataclass(frozen=True, eq=False)
 class _BlockRows(Rows):
-    """One block of the rows `whole`. Its sample has the same rows as theirs."""
+    """One block of `whole_rows`. Its sample has the same rows as theirs."""
 
     whole_rows: Any = None
     part: Any = None
@@ -73,6 +73,11 @@ def _of(name: str, values: dict[Any, Any]) -> dict[Any, Any]:
         return key.removeprefix(f"{name}.") if isinstance(key, str) else tuple(map(short, key))
 
     return {short(key): value for key, value in values.items() if short(key) != key}
+
+
+def _with_logits(name: str, parameters: Parameters) -> Parameters:
+    """Return all that one block's model takes: its own parameters, and the logits that the blocks share."""
+    return {"logits": parameters["logits"]} | _of(name, parameters)
 
 
 def _together(by_block: dict[str, Parameters]) -> Parameters:
@@ -148,7 +153,7 @@ class BlockSteps(Steps):
     def m_step(self, expectation: Any, state: State, penalties: Penalties, tolerance: float) -> State:
         shares, states = torch.nn.functional.normalize(expectation.values, 1, 1).mT, {}
         for name, plan in self.plans.items():
-            values = {"logits": state.parameters["logits"]} | _of(name, state.parameters)
+            values = _with_logits(name, state.parameters)
             own = plan.steps.from_partitions(self.rows_for(name, expectation.rows), shares, values)
             # At its own best weights, a block cannot pass off a gain in them as one in its other parameters.
             values["logits"] = log_shares(own.counts).to(values["logits"].dtype)
@@ -168,7 +173,7 @@ class BlockSteps(Steps):
 
     def _exact_steps(self, fits: Fits) -> Steps | None:
         for name, plan in self.plans.items():
-            values = {"logits": fits.parameters["logits"]} | _of(name, fits.parameters)
+            values = _with_logits(name, fits.parameters)
             if plan.steps._exact_steps(replace(fits, parameters=values)) is not None:
                 self._is_inexact = True
                 return Steps(self.model)
@@ -215,7 +220,7 @@ class BlockStarts(Starts):
     ) -> State:
         steps, states = self._own_steps, {}
         for name, starts in self._starts.items():
-            values, own = {"logits": neutral["logits"]} | _of(name, neutral), steps.penalties_for(name, penalties)
+            values, own = _with_logits(name, neutral), steps.penalties_for(name, penalties)
             states[name] = starts.start(steps.rows_for(name, rows), partitions, values, own, tolerance, copies)
         return steps.joined(states, steps.from_partitions(rows, partitions, neutral).counts.repeat(copies, 1))
 

@@ -87,8 +87,7 @@ def plan_for(model: BaseMixture, sample: Chunk | None = None, solver: str = "em"
     family = family_of(model, sample)
     steps, starts, policy = family._three_parts()
     if type(family) is Family and sample is not None:
-        starts = starts_for(steps := steps_for(model, sample), sample)
-        policy = Policy(steps, starts)
+        steps, starts, policy = _general_parts(model, sample)
     losses = _lost_closed_forms(model, sample, solver, type(family))
     for kind in dict.fromkeys(kind for own in model.penalties().values() if own is not None for kind in lost_maps(own)):
         losses.append(
@@ -111,6 +110,12 @@ def plan_for(model: BaseMixture, sample: Chunk | None = None, solver: str = "em"
     return Plan(steps, starts, policy, tuple(losses))
 
 
+def _general_parts(model: BaseMixture, sample: Chunk) -> tuple[Steps, Starts, Policy]:
+    steps = steps_for(model, sample)
+    starts = starts_for(steps, sample)
+    return steps, starts, Policy(steps, starts)
+
+
 def _plan_by_block(model: Any, sample: Chunk, solver: str, batched: bool) -> Plan:
     plans = {}
     for name, own in split(model, sample).items():
@@ -119,8 +124,7 @@ def _plan_by_block(model: Any, sample: Chunk, solver: str, batched: bool) -> Pla
         hooks = type(plan.steps).e_step, type(plan.steps).from_partitions
         if any(not hook.__module__.startswith("torchclust.") for hook in hooks):
             # A user's E-step cannot be handed another block's evidence.
-            starts = starts_for(general := steps_for(block, own), own)
-            plan = replace(plan, steps=general, starts=starts, policy=Policy(general, starts))
+            plan = Plan(*_general_parts(block, own), plan.losses)
         if sample.observed is not None:  # Rows outside the sample may have gaps in any block.
             plan.steps._expect_gaps()
         plans[name] = plan
@@ -138,14 +142,10 @@ def _lost_closed_forms(model: BaseMixture, sample: Chunk | None, solver: str, ta
     if (owner := density_owner(own)) is density_owner(nearest):
         if solver != "em":  # Only the M-step is lost.
             return []
-        cause = "the data has missing cells. Impute them, or leave those rows out" * has_unexpected_gaps(
-            FAMILIES[nearest](model), sample
-        )
-        cause = (
-            cause
-            or FAMILIES[nearest](model)._obstacle(sample)
-            or f"{FAMILIES[nearest].__name__}.suits says no. Meet that"
-        )
+        if has_unexpected_gaps(family := FAMILIES[nearest](model), sample):
+            cause = "the data has missing cells. Impute them, or leave those rows out"
+        else:
+            cause = family._obstacle(sample) or f"{type(family).__name__}.suits says no. Meet that"
     elif model.input_names().keys() - {name for names in declared_by(nearest).values() for name in names}:
         cause = f"{owner.__name__} takes further inputs"
     else:

@@ -58,6 +58,11 @@ def score_vectors(model: Any, parameters: Parameters, sample: Chunk) -> Tensor |
     return torch.cat(parts).nan_to_num(0.0, 0.0, 0.0)
 
 
+def one_cluster(rows: Rows) -> Tensor:
+    """Return the (1, m) partition that puts all of `rows.sample` in the first cluster."""
+    return rows.sample.x.new_zeros(1, len(rows.sample), dtype=torch.long)
+
+
 class ScoreStarts(Starts):
     """For a density that takes inputs or couples its features, so that distances between raw rows may mislead."""
 
@@ -67,7 +72,7 @@ class ScoreStarts(Starts):
         return super()._evidence(rows) if scores is None else scores
 
     def _pooled_parameters(self, rows: Rows) -> Parameters:
-        return select(self.neutral_parameters(rows, rows.sample.x.new_zeros(1, len(rows.sample), dtype=torch.long)), 0)
+        return select(self.neutral_parameters(rows, one_cluster(rows)), 0)
 
     def starting_partitions(self, rows: Rows, found: Tensor, generator: torch.Generator) -> Tensor:
         size, count = self.model.n_components, max(len(found), 10)

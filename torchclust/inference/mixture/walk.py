@@ -42,9 +42,8 @@ def walk(policy: Policy, grid: Grid, derived: Sequence[bool], evaluate: Callable
         middle = [own[len(own) // 2] for own in grid]
         for axis in (place for place, is_derived in enumerate(derived) if is_derived):
             found = [evaluate(line(grid, derived, middle, axis, [each]))[0] for each in grid[axis]]
-            middle[axis] = max(zip(found, grid[axis]), key=lambda pair: -math.inf if math.isnan(pair[0]) else pair[0])[
-                1
-            ]
+            ranked = [-math.inf if math.isnan(each) else each for each in found]
+            middle[axis] = grid[axis][ranked.index(max(ranked))]
         return
     if not (policy.weak_penalties_are_slow and len(grid) == 2 and derived[1]):
         evaluate(grid)

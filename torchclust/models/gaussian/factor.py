@@ -12,7 +12,7 @@ from torch.distributions import Distribution, Independent, LowRankMultivariateNo
 from ..._memory import check_squares
 from ..._precision import float32_at_least
 from ...penalties import Penalty
-from ..statistics import Chunk, Density, Parameters, Statistics
+from ..statistics import Chunk, Density, Parameters, Statistics, spans
 from .base import Mixture
 from .diagonal import diagonal_density
 
@@ -142,8 +142,7 @@ class FactorMixture(Mixture, keeps_shortcuts=True):
         if chunk.observed is None:
             return super().statistics(chunk, responsibilities, parameters, log_likelihood)
         weighted = chunk.weighted(responsibilities)
-        size = max(_CELLS_AT_ONCE // weighted[..., 0, 0].numel() // self.n_features, 1)
-        parts = (slice(start, start + size) for start in range(0, len(chunk), size))
+        parts = spans(len(chunk), _CELLS_AT_ONCE // weighted[..., 0, 0].numel() // self.n_features)
         first, *others = (self._expected(parameters or self.current(), chunk[own], weighted[..., own]) for own in parts)
         total = sum(others, first)
         return total if log_likelihood is None else replace(total, log_likelihood=log_likelihood)

@@ -16,7 +16,7 @@ from ...runtime import cache_budget, spans
 from ..family import ClosedFormFamily, register_family
 from ..general.expanded import MOST_CELLS
 from ..policy import ByOwnSteps
-from ..scores import ScoreStarts
+from ..scores import ScoreStarts, one_cluster
 from ..starts import ClosedFormStarts
 from ..state import Penalties, State
 from ..steps import EMPTY, ClosedFormSteps
@@ -184,7 +184,7 @@ class NegativeBinomialStarts(ScoreStarts, ClosedFormStarts):
         return torch.where(exposures > 0, (found.sums + 0.5).log() - exposures.log() - log_means, 0)
 
     def _pooled_parameters(self, rows: Rows) -> Parameters:
-        zeros = rows.sample.x.new_zeros(1, len(rows.sample), dtype=torch.long)
+        zeros = one_cluster(rows)
         found = self._unpenalized_start(rows.stand_in, zeros, self.neutral_parameters(rows, zeros), 0.0)[0].parameters
         return {name: value[0] for name, value in found.items()} | {
             "effects": found["effects"][0, :1].expand_as(self.model.effects)

@@ -21,7 +21,7 @@ from ...runtime import memory_budget, spans
 from ..family import ClosedFormFamily, register_family
 from ..general.expanded import MOST_CELLS
 from ..policy import ByOwnSteps, Grid
-from ..scores import ScoreStarts
+from ..scores import ScoreStarts, one_cluster
 from ..starts import START_TOLERANCE, ClosedFormStarts
 from ..state import Penalties, State
 from ..steps import ClosedFormSteps, Responsibilities, Steps
@@ -105,7 +105,7 @@ class RegressionStarts(ScoreStarts, ClosedFormStarts):
     """A start is penalized from its first step, since a cluster may have fewer rows than covariates."""
 
     def _pooled_parameters(self, rows: Rows) -> Parameters:
-        zeros = rows.sample.x.new_zeros(1, len(rows.sample), dtype=torch.long)
+        zeros = one_cluster(rows)
         neutral, tolerance = self.neutral_parameters(rows, zeros), START_TOLERANCE * rows.weight
         first = self.start(rows.stand_in, zeros, neutral, Penalties.of(self.model), tolerance, 1).parameters
         return {name: value[0, :1].expand_as(value[0]) for name, value in first.items()}

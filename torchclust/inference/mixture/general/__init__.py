@@ -38,8 +38,8 @@ def steps_for(model: BaseMixture, sample: Chunk) -> Steps:
     with torch.enable_grad():  # A form may ask what depends on the parameters.
         components = checked_components(completed(model.for_chunk(few), few.with_nan()))
     form, cells, x = form_of(components), cells_of(components), sample.with_nan().detach().double()
-    if has_own_weights(model) or _inputs_of(model, sample):
-        if not has_own_weights(model) and is_kind_of(cells, Poisson) and len(components.batch_shape) == 2:
+    if (is_gated := has_own_weights(model)) or _inputs_of(model, sample):
+        if not is_gated and is_kind_of(cells, Poisson) and len(components.batch_shape) == 2:
             steps = OffsetSteps(model, sample[:CHECKED_ROWS])
             if not steps.exposures(sample[:CHECKED_ROWS]).isnan().any():
                 return steps
