@@ -35,6 +35,7 @@ Decimal = Annotated[str | None, _option("The decimal mark, where the numbers lea
 Encoding = Annotated[str | None, _option("The text encoding, if it is not UTF-8 or marked.", "NAME")]
 Sheet = Annotated[str | None, _option("The workbook's sheet; by default the first with a table.", "NAME")]
 Layer = Annotated[str | None, _option("Which layer, variable or block of columns, if there are several.", "NAME")]
+UseRep = Annotated[str | None, _option("An embedding in an .h5ad's obsm, to take in place of its values.", "NAME")]
 Missing = Annotated[list[str] | None, _option("A word or number that marks a missing value; may repeat.", "TEXT")]
 SetAside = Annotated[list[str] | None, _option("A row or column that is not data; may repeat.", "NAME")]
 Megabytes = Annotated[int, _option("Refuse input larger than this once unpacked.", "N", min=1)]
@@ -106,6 +107,9 @@ def analyze(
     file: Source,
     out: Annotated[Path, _option("The folder for the report, the tables and the model.", "DIR")] = Path("results"),
     clusters: Annotated[int | None, _option("The number of clusters. By default the data decides.", "K", min=1)] = None,
+    max_clusters: Annotated[
+        int | None, _option("The largest number to try. By default the range grows by itself.", "K", min=2)
+    ] = None,
     prepare: Annotated[
         str | None, _option("Prepare the values as their kind needs, or take them as they are.", "auto|none")
     ] = None,
@@ -137,6 +141,7 @@ def analyze(
     missing: Missing = None,
     set_aside: SetAside = None,
     max_megabytes: Megabytes = _MEGABYTES,
+    use_rep: UseRep = None,
     seed: Seed = 0,
     device: Device = "cpu",
     overwrite: Overwrite = False,
@@ -207,6 +212,7 @@ def predict(
     missing: Missing = None,
     set_aside: SetAside = None,
     max_megabytes: Megabytes = _MEGABYTES,
+    use_rep: UseRep = None,
     device: Device = "cpu",
     overwrite: Overwrite = False,
 ) -> None:

@@ -28,8 +28,14 @@ def read_table(options: SimpleNamespace, samples_in: Any = None) -> Table:
         missing=tuple(options.missing or ()),
         set_aside=tuple(options.set_aside or ()),
         max_bytes=options.max_megabytes * 2**20,
+        use_rep=getattr(options, "use_rep", None),
     )
-    return read_arranged(options.file, options.samples_in or samples_in, reading)
+    if reading.use_rep is not None and reading.layer is not None:
+        raise ValueError("--layer and --use-rep each name the matrix to read. Give one of them.")
+    table = read_arranged(options.file, options.samples_in or samples_in, reading)
+    if reading.use_rep is not None and table.format != "AnnData":
+        raise ValueError(f"--use-rep names an embedding of an .h5ad file, and this is {table.format}. Leave it out.")
+    return table
 
 
 def read_data(options: SimpleNamespace, most_cells: int | None = None) -> tuple[pd.DataFrame, str]:
@@ -66,7 +72,7 @@ def read_for_model(options: SimpleNamespace, names: pd.Index | None) -> pd.DataF
 
 
 def _is_bundled(options: SimpleNamespace) -> bool:
-    return options.file == "golub" and not Path("golub").is_file()
+    return options.file == "golub" and not getattr(options, "use_rep", None) and not Path("golub").is_file()
 
 
 def own_preparation(options: SimpleNamespace) -> Preparation:

@@ -20,7 +20,7 @@ from ..estimators.analysis.plan import Default, Plan
 from ..estimators.containers import ANALYSED_CELLS
 from ..estimators.mixture.covariance_types import network_names
 from ..estimators.partition.prepared import as_clustered
-from ..estimators.validation import check_choice, check_number
+from ..estimators.validation import check_alpha, check_choice
 from ..inference.significance import draws_for
 from ..io import load, save
 from ..io.writing import check_folder, csv_text, staged, write_atomically
@@ -28,7 +28,7 @@ from .inputs import does_nothing, labels_of, own_preparation, prepared_data, rea
 from .inspection import describe_data, describe_preparation
 
 MODEL = "model.safetensors"
-_TABLES = ("clusters", "features", "markers", "signature", "by_k", "tests", "pairs", "associations", "edges")
+_TABLES = ("clusters", "features", "markers", "signature", "by_k", "levels", "tests", "pairs", "associations", "edges")
 _OUTPUTS = (*(f"{name}.csv" for name in _TABLES), MODEL, "report.html", "summary.json")
 
 
@@ -69,6 +69,8 @@ def _plan(options: SimpleNamespace) -> Plan:
         check_choice("--prepare", options.prepare, ("auto", "none"))
     prepare = {"auto": "auto", "none": None}.get(options.prepare, Default.LEFT_OUT)
     has_labels, has_steps = options.known_labels is not None, not does_nothing(own_preparation(options))
+    if options.use_rep is not None and options.prepare is None and not has_steps:
+        prepare = None
     return Plan.of(options.method, prepare, options.covariance, has_labels, has_steps)
 
 
@@ -90,6 +92,7 @@ def run_inspect(options: SimpleNamespace) -> None:
 def run_analyze(options: SimpleNamespace) -> None:
     """Run `torchclust analyze`."""
     check_folder(options.out, options.overwrite)
+    check_alpha("--alpha", options.alpha, options.n_sim)
     plan = _plan(options)
     with _noting() as notes:
         raw = read_data(options, ANALYSED_CELLS if plan.prepare else None)[0]
@@ -111,6 +114,7 @@ def run_analyze(options: SimpleNamespace) -> None:
             alpha=options.alpha,
             n_sim=options.n_sim,
             n_resamples=options.resamples,
+            max_clusters=options.max_clusters,
             **_shared(options),
         )
         if result.n_clusters == 1 and options.clusters is None:
@@ -121,7 +125,8 @@ def run_analyze(options: SimpleNamespace) -> None:
 
     settings = {name: str(value) if isinstance(value, Path) else value for name, value in vars(options).items()}
     record = describe(result, plan.method, data, settings, notes, reading)
-    tables = {name: getattr(result, name) for name in ("clusters", "features", "markers", "by_k")} | {"tests": tests}
+    tables = {name: getattr(result, name) for name in ("clusters", "features", "markers", "by_k")}
+    tables |= {"tests": tests, "levels": result.levels.add_prefix("k_")}
     means = data.iloc[:, result.signature_columns].groupby(result.labels).mean()
     tables["signature"] = means.T.add_prefix("mean_").rename_axis("feature")
     tables |= {name: getattr(result, name) for name in ("pairs", "associations") if len(getattr(result, name))}
@@ -148,7 +153,7 @@ def run_analyze(options: SimpleNamespace) -> None:
 def run_test(options: SimpleNamespace) -> None:
     """Run `torchclust test`."""
     _check_file(options)
-    alpha, method = check_number("--alpha", options.alpha, 0, 1), options.method
+    alpha, method = check_alpha("--alpha", options.alpha, options.n_sim), options.method
     with _noting():
         data = prepared_data(options, read_data(options)[0], False)[1]
         labels, covariates = labels_of(options, options.labels, data), sheets_of(options, data)[0]

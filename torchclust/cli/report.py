@@ -109,7 +109,9 @@ def render(result: Analysis, method: Method, data: pd.DataFrame, record: dict[st
         pairs=result.pairs.drop(columns="decisive").rename(columns={"n_a": "size_a", "n_b": "size_b"}),
         outliers=result.outlier_table.assign(cluster=result.labels[result.clusters["outlier"]]),
         associations=result.associations.rename(columns={"pvalue": "p"}),
-        by_k=best.drop(columns="selected").rename(columns={"k": "K"}),
+        by_k=best[["k", "score", "stability", "silhouette", "agreement", "separation", "smallest"]].rename(
+            columns={"k": "K"}
+        ),
         samples=result.clusters.sort_values("confidence", kind="stable").head(MOST_SAMPLES).reset_index(),
         markers=result.markers.groupby("cluster", sort=False).head(MARKERS_PER_CLUSTER),
         features=result.features[result.features["selected"]]
@@ -137,6 +139,8 @@ def _plots(result: Analysis, method: Method, data: pd.DataFrame) -> Iterator[tup
             yield "features", "The leading markers in each sample.", draw
         if len(result.by_k) > 1:
             yield "k", "The score of every K. The one in use is ringed.", partial(plot.tuning_curve, model)
+            caption = "How the clusters split as K grows. Colours are the clusters in use, whose bars are black."
+            yield "k", caption, partial(plot.levels, result)
         if "tuning" in method.pictures and (hasattr(model, "results_") or hasattr(model, "l1_bounds_")):
             yield "features", "How the amount of selection was chosen.", partial(plot.tuning_curve, model)
     for name in network_names(model)[:MOST_NETWORKS]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import json
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,15 @@ import pandas as pd
 import torch
 from scipy import sparse
 
+from ..models.statistics import spans
+
 ANALYSED_CELLS = 2**24
 """`analyze` makes a sparse matrix of up to this many cells dense as it is, and filters a larger one."""
 
 _FEWEST_FEATURES = 2000
 """The filter keeps at least this many features, as is usual for single cells, if there is room."""
+
+_ENTRIES_PER_BLOCK = 2**22
 _ANNOTATIONS = "torchclust_annotations"
 
 
@@ -56,6 +61,11 @@ def is_anndata(data: Any) -> bool:
     return all(hasattr(type(data), name) for name in ("obs", "var", "layers", "X"))
 
 
+def coordinate_names(embedding: str, count: int) -> pd.Index:
+    """Return the names of an embedding's columns, which count from 1."""
+    return pd.Index([f"{embedding}_{number}" for number in range(1, count + 1)])
+
+
 def from_dlpack(data: Any) -> Any:
     """Return another library's array, such as CuPy's or JAX's, as a tensor on its memory, and all else as it is."""
     if not hasattr(type(data), "__dlpack__") or isinstance(data, (torch.Tensor, np.ndarray, pd.DataFrame, pd.Series)):
@@ -88,7 +98,7 @@ def densified(matrix: Any, wanted_cells: int, most_cells: int) -> tuple[np.ndarr
     Returns the values, the positions of the features that were kept, and a sentence if any was not.
     """
     (n_samples, n_features), note = matrix.shape, None
-    matrix = sparse.csr_array(matrix, dtype=np.float32 if matrix.dtype == np.float32 else float)
+    matrix = sparse.csr_array(matrix)
     n_kept = min(max(wanted_cells // n_samples, _FEWEST_FEATURES), max(most_cells // n_samples, 1))
     kept = np.arange(n_features)
     if n_kept < n_features:
@@ -96,19 +106,33 @@ def densified(matrix: Any, wanted_cells: int, most_cells: int) -> tuple[np.ndarr
         kept = np.sort(np.argsort(-variances, kind="stable")[: min(n_kept, max(np.count_nonzero(variances), 1))])
         matrix = matrix[:, kept]
         note = f"We kept the {len(kept)} most variable of {n_features} features before making the sparse matrix dense."
-    return matrix.toarray(), kept, note
+    return dense_floats(matrix), kept, note
+
+
+def dense_floats(matrix: Any) -> np.ndarray:
+    """Return a sparse matrix as a dense one. A large one is float32 if that changes no value."""
+    values = sparse.csr_array(matrix).data
+    is_large = matrix.shape[0] * matrix.shape[1] > ANALYSED_CELLS
+    is_single = matrix.dtype == np.float32 or (is_large and np.array_equal(values.astype(np.float32), values))
+    return matrix.astype(np.float32 if is_single else float, copy=False).toarray(order="C")
 
 
 def _variances(matrix: Any) -> np.ndarray:
     """Return each feature's variance: for counts, of their logarithms at equal depth. No label plays a part."""
     n_samples, n_features = matrix.shape
-    if not matrix.has_canonical_format:
-        matrix = matrix.copy()
-        matrix.sum_duplicates()
-    values = np.nan_to_num(matrix.data.astype(float), posinf=0, neginf=0)
-    if len(values) and values.min() >= 0 and (values == values.round()).all():
-        rows = np.repeat(np.arange(n_samples), np.diff(matrix.indptr))
-        depths = np.maximum(np.bincount(rows, values, n_samples), 1)
-        values = np.log1p(values * (np.median(depths) / depths)[rows])
-    means, squares = (np.bincount(matrix.indices, each, n_features) / n_samples for each in (values, values**2))
-    return np.maximum(squares - means**2, 0)
+    parts = spans(n_samples, n_samples * _ENTRIES_PER_BLOCK // max(matrix.nnz, 1))
+
+    def blocks() -> Iterator[Any]:
+        for part in parts:
+            block = matrix[part].astype(float)
+            block.sum_duplicates()
+            np.nan_to_num(block.data, copy=False, posinf=0, neginf=0)
+            yield block
+
+    found = [(each.sum(1), ((each.data >= 0) & (each.data == each.data.round())).all()) for each in blocks()]
+    depths, sums = np.concatenate([own for own, _ in found]).clip(1), np.zeros((2, n_features))
+    factors, are_counts = np.median(depths) / depths, all(whole for _, whole in found)
+    for part, block in zip(parts, blocks()):
+        values = np.log1p(block.data * factors[part].repeat(np.diff(block.indptr))) if are_counts else block.data
+        sums += [np.bincount(block.indices, each, n_features) / n_samples for each in (values, values**2)]
+    return np.maximum(sums[1] - sums[0] ** 2, 0)

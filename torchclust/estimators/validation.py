@@ -20,9 +20,14 @@ from torch.utils.data import DataLoader
 
 from ..inference.processes import gather
 from ..inference.runtime import seeded
-from .containers import from_dlpack, is_anndata
+from ..inference.significance import draws_for
+from .containers import dense_floats, from_dlpack, is_anndata
+
+MOST_DRAWS = 10**7
+"""A level that needs more draws than this is refused, unless so many are asked for."""
 
 MAX_DENSIFIED = 2**27
+_FEWEST_DISTANCES = 5
 _PLAIN_FLOATS = ({np.dtype(np.float64)}, {np.dtype(np.float32)})
 _IMPUTE = "Impute them, or fit a PenalizedGaussianMixture of a diagonal or factor type, which integrates them out."
 _UNFIT_DEVICES = {"mps": "has no float64, in which sums are kept even for float32 data", "meta": "holds no values"}
@@ -53,7 +58,20 @@ def as_table(X: Any, device: Any = None, *, allow_nan: bool = False, min_rows: i
         _refuse(table, table.values.isinf(), "infinite", "Replace them, or clip before taking logs.", first_row)
         if not allow_nan:
             _refuse(table, table.values.isnan(), "missing (NaN)", _IMPUTE, first_row)
+    if min_rows > 1:  # It is about to be fitted or tested.
+        _refuse_distances(table.values)
     return table
+
+
+def _refuse_distances(x: Tensor) -> None:
+    if len(x) != x.shape[1] or len(x) < _FEWEST_DISTANCES or x.diagonal().any():
+        return
+    if (x >= 0).all() and (x > 0).sum() > x.numel() / 2 and torch.allclose(x, x.T, 1e-4):
+        raise ValueError(
+            "The table is square and symmetric with a zero diagonal, so it seems to hold distances between samples, "
+            "in which even one Gaussian shows clusters. Pass the measurements themselves, or coordinates that are "
+            "made from the distances, as by scikit-learn's MDS."
+        )
 
 
 def _as_array(X: Any, min_rows: int) -> np.ndarray:
@@ -62,7 +80,7 @@ def _as_array(X: Any, min_rows: int) -> np.ndarray:
     if isinstance(X, DataLoader):
         raise TypeError("Only mixtures stream a DataLoader. Here, pass all rows as one tensor or array.")
     if sparse.issparse(X):
-        X = _densified(X, X.toarray)
+        X = _densified(X, lambda: dense_floats(X) if X.ndim == 2 and X.dtype.kind != "c" else X.toarray())
     elif isinstance(X, np.ma.MaskedArray):
         X = np.ma.filled(X.astype(float), np.nan)
     elif isinstance(X, pd.DataFrame) and set(X.dtypes.unique()) in _PLAIN_FLOATS:
@@ -82,7 +100,7 @@ def _densified(X: Any, densify: Any) -> Any:
     if math.prod(X.shape) > MAX_DENSIFIED:
         raise ValueError(
             f"This sparse matrix would take {math.prod(X.shape) * 8 / 1e9:.1f} GB as a dense one. Select fewer "
-            "features first, or convert it yourself."
+            "features first, or convert it yourself. analyze does the former for a SciPy matrix."
         )
     return densify()
 
@@ -239,6 +257,17 @@ def check_number(name: str, value: Any, low: float, high: float = math.inf, *, c
         limits = f"between {low} and {high}" if high < math.inf else f"{'of at least' if closed else 'above'} {low}"
         raise ValueError(f"{name} must be a finite number {limits}, got {value!r}.")
     return float(value)
+
+
+def check_alpha(name: str, alpha: Any, n_sim: int) -> float:
+    """Return a test's level, if the draws that it needs are within reach."""
+    if (needed := draws_for(max(check_number(name, alpha, 0, 1), 1e-300), 0)) > max(MOST_DRAWS, n_sim):
+        raise ValueError(
+            f"{name}={alpha:g} would need {needed:,} draws, which take hours or more: a p-value cannot fall below one "
+            f"over their number. Choose a level of at least {draws_for(1, 0) / MOST_DRAWS:g}, or ask for so many draws "
+            "with n_sim (--n-sim)."
+        )
+    return float(alpha)
 
 
 def check_choice(name: str, value: Any, choices: Sequence[Any]) -> None:

@@ -6,6 +6,7 @@ of `analyze`, in place of its labels, model or test.
 
 from .clusters import components, confidence, feature_weights, heatmap, tuning_curve
 from .hierarchies import hierarchy
+from .levels import levels
 from .networks import network
 from .paths import path
 from .significance import dendrogram, eigenvalues, gap, noise, null_distribution
@@ -19,6 +20,7 @@ __all__ = [
     "gap",
     "heatmap",
     "hierarchy",
+    "levels",
     "network",
     "noise",
     "null_distribution",

@@ -68,7 +68,7 @@ def _scores_by_k(table: pd.DataFrame, ax: Axes) -> Axes:
     ax.plot(table["k"], table["score"], marker="o", color=BLUE)
     chosen = table[table["selected"]]
     ax.scatter(chosen["k"], chosen["score"], s=160, facecolors="none", edgecolors=RED, linewidths=2, zorder=3)
-    ax.set_xticks(table["k"][table["k"] > 1])
+    ax.set_xticks(table["k"][table["k"] > 1][:: len(table) // 17 + 1])
     return ax
 
 

@@ -1,4 +1,4 @@
-"""AnnData in and out: the matrix that `analyze` takes from one, and the results that it writes back."""
+"""The matrix that `analyze` takes from an AnnData or from large sparse input, and the results that it writes back."""
 
 from __future__ import annotations
 
@@ -9,31 +9,59 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..containers import ANALYSED_CELLS, densified
+from ..containers import ANALYSED_CELLS, coordinate_names, densified, is_anndata
+from ..partition.prepared import PreparedClustering
 from ..preparation.sheets import listed
 from ..validation import MAX_DENSIFIED
 from .result import Analysis
 
 _WRITER = "torchclust"
-_PER_SAMPLE = ("confidence", "outlier")
+_PER_SAMPLE, _PER_FEATURE = ("confidence", "outlier"), ("selected", "weight", "signature")
 
 
 @dataclass(frozen=True)
 class Extract:
-    """The values of an AnnData, as a dense frame.
+    """The values of an AnnData or of a sparse matrix, as a dense frame.
 
     Attributes:
         data: The frame.
         kept: The positions of its features in the layer.
         steps: What was done to get it, in sentences.
+        width: That of a bare sparse matrix, whose kept features are named by their positions.
     """
 
     data: pd.DataFrame
     kept: np.ndarray
     steps: list[str]
+    width: int | None = None
 
     @classmethod
-    def of(cls, adata: Any, layer: str | None) -> Extract:
+    def of(cls, X: Any, layer: str | None, use_rep: str | None) -> Extract | None:
+        """Return what is analyzed of `X`, or None if that is all of it as it is."""
+        if is_anndata(X):
+            if layer is not None and use_rep is not None:
+                raise ValueError("layer and use_rep each name the matrix to analyze. Give one of them.")
+            return cls._of_layer(X, layer) if use_rep is None else cls._of_embedding(X, use_rep)
+        if not sparse.issparse(X) or X.ndim != 2 or X.shape[0] * X.shape[1] <= MAX_DENSIFIED:
+            return None
+        values, kept, note = densified(X, ANALYSED_CELLS, MAX_DENSIFIED)
+        return cls(pd.DataFrame(values, columns=kept, copy=False), kept, [note] if note else [], X.shape[1])
+
+    @classmethod
+    def _of_embedding(cls, adata: Any, name: str) -> Extract:
+        if name not in adata.obsm:
+            has = f"It has {listed(list(adata.obsm))}" if len(adata.obsm) else "It has none, so leave use_rep out"
+            raise ValueError(f"use_rep names {name!r}, which is not in the AnnData's obsm. {has}.")
+        values = adata.obsm[name]
+        if np.ndim(values) != 2:
+            raise ValueError(f"obsm[{name!r}] has the shape {values.shape}. Give as use_rep a table of coordinates.")
+        if not isinstance(values, pd.DataFrame):
+            values = values.toarray() if sparse.issparse(values) else np.asarray(values)
+            values = pd.DataFrame(values, adata.obs_names, coordinate_names(name, values.shape[1]), copy=False)
+        return cls(values, np.arange(values.shape[1]), [f"We analyzed the embedding {name!r}."])
+
+    @classmethod
+    def _of_layer(cls, adata: Any, layer: str | None) -> Extract:
         """Take X, a layer or `raw`. A large sparse matrix keeps only its most variable features."""
         layers = {"X": adata} | ({} if adata.raw is None else {"raw": adata.raw})
         if layer in adata.layers:
@@ -42,7 +70,10 @@ class Extract:
             values, features = holder.X, holder.var_names
         else:
             choices = [*(name for name, each in layers.items() if each.X is not None), *adata.layers]
-            raise ValueError(f"The AnnData has no matrix {layer or 'X'!r}. Give as layer one of {listed(choices)}.")
+            embeddings = f", or as use_rep one of {listed(list(adata.obsm))} from its obsm" * bool(len(adata.obsm))
+            raise ValueError(
+                f"The AnnData has no matrix {layer or 'X'!r}. Give as layer one of {listed(choices)}{embeddings}."
+            )
         values = values.to_memory() if hasattr(values, "to_memory") else values  # It is backed by a file.
         kept, note = np.arange(len(features)), None
         if sparse.issparse(values) and min(values.shape):
@@ -51,8 +82,13 @@ class Extract:
         return cls(pd.DataFrame(values, adata.obs_names, features[kept], copy=False), kept, [note] if note else [])
 
     def restore(self, result: Analysis) -> Analysis:
-        """Tell of the filter in a result, and give its positions as the AnnData has them."""
-        columns = self.kept[result.signature_columns].tolist()
+        """Tell of the filter in a result, and give its positions as the input has them."""
+        columns, model = self.kept[result.signature_columns].tolist(), result.model
+        if self.width is not None:
+            if not isinstance(model, PreparedClustering):
+                model = PreparedClustering._of_fitted(self.data, None, model)
+            model._sparse_width = self.width
+        result = replace(result, model=model)
         return replace(result, preparation=[*self.steps, *result.preparation], signature_columns=columns)
 
 
@@ -63,17 +99,24 @@ def foreign_obs(adata: Any) -> pd.DataFrame:
     return adata.obs.drop(columns=ours, errors="ignore")
 
 
+def _write_features(adata: Any, key: str, result: Analysis) -> None:
+    # The table is sorted by importance, so features that share a name all get the row of the most important.
+    features = result.features[~result.features.index.duplicated()]
+    adata.var[f"{key}_selected"] = features["selected"].reindex(adata.var_names, fill_value=False).to_numpy()
+    adata.var[f"{key}_weight"] = features["weight"].reindex(adata.var_names, fill_value=0.0).to_numpy()
+    adata.var[f"{key}_signature"] = adata.var_names.isin(result.signature)
+
+
 def write_results(adata: Any, key: str, result: Analysis, params: dict[str, Any], seed: int | None) -> None:
     """Write the clusters to `obs`, the features' parts to `var`, and the verdict to `uns`."""
     levels = [str(label) for label in np.unique(result.labels)]
     adata.obs[key] = pd.Categorical(result.labels.astype(str), categories=levels)
     for name in _PER_SAMPLE:
         adata.obs[f"{key}_{name}"] = result.clusters[name].to_numpy()
-    # The table is sorted by importance, so features that share a name all get the row of the most important.
-    features = result.features[~result.features.index.duplicated()]
-    adata.var[f"{key}_selected"] = features["selected"].reindex(adata.var_names, fill_value=False).to_numpy()
-    adata.var[f"{key}_weight"] = features["weight"].reindex(adata.var_names, fill_value=0.0).to_numpy()
-    adata.var[f"{key}_signature"] = adata.var_names.isin(result.signature)
+    if params["use_rep"] is None:
+        _write_features(adata, key, result)
+    else:  # The features are no variables, and what an earlier analysis said of those is outdated.
+        adata.var.drop(columns=[f"{key}_{name}" for name in _PER_FEATURE], errors="ignore", inplace=True)
     adata.uns.pop(f"{key}_colors", None)  # Scanpy's colours for the clusters that these replace.
     params = params | {"seed": None if seed is None else str(seed)}  # HDF5 holds no integer of over 64 bits.
     adata.uns[key] = {

@@ -7,11 +7,15 @@ import warnings
 import numpy as np
 import pandas as pd
 from scipy.stats import f as f_distribution
+from scipy.stats import hypergeom
+from sklearn.utils.extmath import randomized_svd
 
-from ..preparation import AutoPreparation
+from ..partition.consensus import ROWS_PER_CLUSTER
 from ..preparation.auto import plain_number
+from ..preparation.codes import describe_code, find_codes
 from ..preparation.kinds import FEWEST_COUNTED, columns_of
 from ..preparation.sheets import listed
+from .samples import Samples
 
 EXPLAINED, CHANCE = 0.5, 0.01
 """Clusters follow a quantity if they explain this share of its variance, as random groups would only so often."""
@@ -22,10 +26,50 @@ TOTAL_RATIO, SHARED_SHIFT = 1.5, 0.75
 ZERO_GAP = 0.05
 """The least difference in the clusters' shares of zeros that matters."""
 
+FEWEST_COPIED, SHARE_COPIED = 8, 0.5
+"""Near copies are named if they are so many rows, and this share of all. Two tight groups of three are no such case."""
 
-def warn_of_artefacts(raw: pd.DataFrame, labels: np.ndarray, preparation: AutoPreparation | None) -> None:
-    """Warn if the clusters follow the totals, or the shares of zeros and missing cells, of the (n, p) raw rows."""
-    values = raw.to_numpy() if preparation is None else columns_of(raw.to_numpy(), preparation.support_)
+FEWEST_ABSENT, CONTRAST = 5, 0.8
+"""Missing cells divide the samples if, in so many features, the two sides' shares of them differ by this much."""
+
+
+def warn_of_input(samples: Samples) -> None:
+    """Warn of repeated samples, and of codes for missing cells that no preparation has dealt with."""
+    raw, copied = samples.raw, samples.copied
+    values, names = raw.to_numpy(), raw.index.to_flat_index()
+    # Rows with few values can repeat by chance.
+    repeats = np.flatnonzero(pd.Index([hash(row.tobytes()) for row in values]).duplicated())
+    if copies := [row for row in repeats if len(np.unique(values[row])) >= FEWEST_COUNTED]:
+        warnings.warn(
+            f"Some samples are exact copies of earlier ones: {listed(names[copies])}. The tests assume independent "
+            "samples, so copies can pass for clusters. Keep one of each.",
+            stacklevel=3,
+        )
+    elif copied.sum() >= max(FEWEST_COPIED, SHARE_COPIED * len(raw)) and raw.shape[1] >= FEWEST_COUNTED:
+        first, cap = names[copied].tolist()[0], len(raw) // ROWS_PER_CLUSTER
+        warnings.warn(
+            f"{copied.sum()} of the {len(raw)} samples come in small sets of near copies, such as {first!r}. If those "
+            "are technical replicates, average each set first: the tests assume independent samples, so copies pass "
+            f"for clusters. If each set is a group, note that K is capped at {cap}, a third of the samples, unless you "
+            "give n_clusters (--clusters).",
+            stacklevel=3,
+        )
+    for code in find_codes(values) if samples.preparation is None else ():
+        found = describe_code(code, values, raw.index, raw.columns)
+        warnings.warn(f"{found} If so, declare it with --missing, or replace it by NaN.", stacklevel=3)
+
+
+def warn_of_artefacts(samples: Samples, labels: np.ndarray) -> None:
+    """Warn if the (n,) clusters follow the totals, or the shares of zeros and missing cells, of the raw rows; or if
+    the missing cells show groups that the clusters do not.
+    """
+    values, preparation = samples.raw.to_numpy(), samples.preparation
+    if samples.outlying.any():
+        values, labels = values[~samples.outlying], labels[~samples.outlying]
+    if finding := _absences(np.isnan(values), labels, samples.raw.columns):
+        warnings.warn(finding, stacklevel=3)
+    if preparation is not None:
+        values = preparation._decoded(columns_of(values, preparation.support_))
     codes, names = pd.factorize(labels)
     one_unit = values.shape[1] >= FEWEST_COUNTED and (preparation is None or preparation.kind_ != "mixed units")
     if not one_unit or not 1 < len(names) < len(codes):
@@ -39,20 +83,32 @@ def warn_of_artefacts(raw: pd.DataFrame, labels: np.ndarray, preparation: AutoPr
             warnings.warn(f"The clusters follow {finding}. {remedy}", stacklevel=3)
 
 
-def warn_of_copies(raw: pd.DataFrame) -> None:
-    """Warn of (n, p) rows that repeat earlier ones, unless they have so few values that chance would do it."""
-    values = raw.to_numpy()
-    repeats = np.flatnonzero(pd.Index([hash(row.tobytes()) for row in values]).duplicated())
-    if copies := [row for row in repeats if len(np.unique(values[row])) >= FEWEST_COUNTED]:
-        warnings.warn(
-            f"Some samples are exact copies of earlier ones: {listed(raw.index.to_flat_index()[copies])}. The tests "
-            "assume independent samples, so copies can pass for clusters. Keep one of each.",
-            stacklevel=3,
-        )
+def _absences(missing: np.ndarray, labels: np.ndarray, names: pd.Index) -> str | None:
+    """Split the rows by the leading component of an (n, p) mask, and tell of the features that one side lacks."""
+    counts = missing.sum(0)
+    partial = np.flatnonzero((counts >= ROWS_PER_CLUSTER) & (counts <= len(missing) - ROWS_PER_CLUSTER))
+    if len(partial) < FEWEST_ABSENT:
+        return None
+    missing, counts = missing[:, partial], counts[partial]
+    side = randomized_svd(missing - (counts / len(missing)).astype(np.float32), 1, random_state=0)[0][:, 0] > 0
+    inside, sizes = missing[side].sum(0), (side.sum(), (~side).sum())
+    law = hypergeom(len(side), counts, sizes[0])
+    rare = np.minimum(law.cdf(inside), law.sf(inside - 1)) < CHANCE
+    absent = rare & (abs(inside / sizes[0] - (counts - inside) / sizes[1]) >= CONTRAST)
+    shown = pd.Series(side).groupby(labels).transform("mean").round() == side
+    if absent.sum() < max(FEWEST_ABSENT, CHANCE * len(partial)) or (~shown).sum() < min(sizes) / 2:
+        return None
+    first = names[partial[absent]].tolist()[0]
+    return (
+        f"The missing cells divide the samples, {sizes[0]} against {sizes[1]}, and the clusters do not show it: "
+        f"{absent.sum()} features, such as {first!r}, are missing on one side and measured on the "
+        'other. If missing means "not detected", put zeros in those cells; if it comes from a batch, drop the features.'
+    )
 
 
 def _totals(values: np.ndarray, codes: np.ndarray, names: np.ndarray) -> str | None:
-    totals = np.nansum(values, 1, dtype=np.float64) * values.shape[1] / np.maximum((~np.isnan(values)).sum(1), 1)
+    seen = ~np.isnan(values)
+    totals = values.sum(1, np.float64, where=seen) * values.shape[1] / np.maximum(seen.sum(1), 1)
     amounts = np.nanmin(values) >= 0 and totals.min() > 0
     if not _follows(np.log(totals) if amounts else totals, codes):
         return None

@@ -14,7 +14,10 @@ import torch
 from torch import Tensor
 
 from ...inference.data.design import Design
+from ...inference.data.reduction import leading_components
 from ...inference.data.subsets import Subset
+from ...inference.partition.centers import Centered
+from ...inference.partition.views import LEADING_COMPONENTS
 from ...inference.significance import Decomposition, draws_for, null_model
 from ...inference.significance.index import MOST_WHOLE_ROWS
 from ...inference.significance.scan import scan_pvalues
@@ -30,7 +33,7 @@ SMALLEST_NODE = 10
 """The fewest samples that are split further when the splits count the clusters."""
 
 MOST_ROWS = 2000
-"""The scan tests larger data on a random sample of this many rows, which keeps the level."""
+"""The scan tests more rows than this in blocks, and the tests beside it take a random sample of this many."""
 
 PAIR_ROWS, PAIR_DRAWS = 200, 99
 """The most rows, and the fewest draws, in the scan of a pair of clusters. Its p-value only describes the pair."""
@@ -100,9 +103,10 @@ class Evidence:
         pvalue: Its p-value.
         n_draws: Its draws.
         is_exact: Whether no outlier was left out of it, and no cell was filled in or changed for its sake.
-        rows: (m,) the positions of the rows that were tested.
-        data: Those rows, as the test saw them.
+        tested: (m,) the positions of the rows that were tested.
         sides: (m,) the clearest split that it found.
+        rows: Those positions, or a sample of them if they are many.
+        data: The rows at `rows`, as the test saw them.
         tree: The rotation test's splits, if that is what decides.
         scan: The scan test, if that is what decides.
         steps: What was done to the prepared rows for the test alone, in sentences.
@@ -113,9 +117,10 @@ class Evidence:
     pvalue: float
     n_draws: int
     is_exact: bool
+    tested: np.ndarray
+    sides: np.ndarray
     rows: np.ndarray
     data: Decomposition
-    sides: np.ndarray
     tree: SigClustTree | None = None
     scan: SigClustResult | None = None
     steps: list[str] = field(default_factory=list)
@@ -148,20 +153,24 @@ class Tester:
                 data, tree, rows = typical, without, self.typical
         root = tree.table.iloc[0]
         found = bool(root["significant"]), float(root["pvalue"]), int(root["n_sim"]), self._is_exact(rows)
-        return Evidence(ROTATION, *found, rows, data, tree.splits[0], tree=tree)
+        return Evidence(ROTATION, *found, rows, tree.splits[0], rows, data, tree=tree)
 
     def scan(self) -> Evidence:
         """Let the scan test decide, on rows that the preparation has made as Gaussian as one population can be."""
-        generator = self.generator()
-        rows = at_most(self.typical, MOST_ROWS, generator)
-        raw = self.samples.raw if len(rows) == len(self.values) else self.samples.raw.iloc[rows]
-        known = None if self.samples.covariates is None else self.samples.covariates[rows]
-        values, kept, steps = rows_for_test(raw, taken(self.values, rows), self.samples.preparation, known, generator)
-        data, own = self._decomposed(values, rows := rows[kept]), as_generator(generator, generator.device)
-        found = run_test(data, None, "scan", draws_for(self.alpha, self.n_sim), own, progress=self.options["progress"])
-        figures = found.pvalue <= self.alpha, found.pvalue, len(found.null_distribution)
-        is_exact = not steps and self._is_exact(rows)
-        return Evidence(SCAN, *figures, is_exact, rows, data, found.labels, scan=found, steps=steps)
+        generator, rows, samples = self.generator(), self.typical, self.samples
+        known = None if samples.covariates is None else samples.covariates[rows]
+        values, kept, steps = rows_for_test(samples.raw, self.values, rows, samples.preparation, known, generator)
+        tested = rows[kept]
+        places, all_rows = at_most(np.arange(len(tested)), MOST_ROWS, generator), None
+        data = self._decomposed(taken(values, places), rows := tested[places])
+        if len(rows) < len(tested):
+            centered = Centered(from_numpy(values).to(generator.device)).values
+            all_rows = self._decomposed(leading_components(centered, LEADING_COMPONENTS, generator)[0], tested)
+        n_sim, own = draws_for(self.alpha, self.n_sim), as_generator(generator, generator.device)
+        found = run_test(data, None, "scan", n_sim, own, all_rows=all_rows, progress=self.options["progress"])
+        is_exact = not steps and self._is_exact(tested) and (all_rows is None or known is None)
+        figures = found.pvalue <= self.alpha, found.pvalue, len(found.null_distribution), is_exact
+        return Evidence(SCAN, *figures, tested, found.labels, rows, data, scan=found, steps=steps)
 
     def first_split(self, evidence: Evidence) -> SigClustTree:
         """Return the rotation test of the best split in two, beside another test that decides."""
@@ -187,7 +196,8 @@ class Tester:
         return not np.isin(np.flatnonzero(self.samples.outlying), rows).all()
 
     def _is_exact(self, rows: np.ndarray) -> bool:
-        filled = self.samples.preparation is not None and self.samples.raw.isna().any(axis=None)
+        preparation = self.samples.preparation
+        filled = preparation is not None and (len(preparation._codes) or self.samples.raw.isna().any(axis=None))
         return not (filled or self.leaves_outliers_out(rows))
 
     def generator(self) -> torch.Generator:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from ..._version import __version__
-from ..partition.consensus import MOST_ROWS
+from ...inference.partition.consensus import MOST_FITTED, MOST_ROWS
 from ..preparation.covariates import FEWEST_SAMPLES
 from ..preparation.sheets import listed
 from .evidence import Evidence
@@ -27,6 +27,8 @@ REFERENCES = {
     "cluster analysis. Journal of Computational and Applied Mathematics 20, 53-65.",
     "Strehl and Ghosh 2002": "Strehl, A. and Ghosh, J. (2002). Cluster ensembles: a knowledge reuse framework for "
     "combining multiple partitions. Journal of Machine Learning Research 3, 583-617.",
+    "Traag et al. 2019": "Traag, V. A., Waltman, L. and van Eck, N. J. (2019). From Louvain to Leiden: guaranteeing "
+    "well-connected communities. Scientific Reports 9, 5233.",
     "Witten and Tibshirani 2010": "Witten, D. M. and Tibshirani, R. (2010). A framework for feature selection in "
     "clustering. Journal of the American Statistical Association 105, 713-726.",
     "Xie, Pan and Shen 2008": "Xie, B., Pan, W. and Shen, X. (2008). Penalized model-based clustering with "
@@ -91,7 +93,8 @@ def _outliers(result: Analysis, fate: str) -> list[str]:
 def _test(result: Analysis, protocol: Protocol) -> str:
     evidence, n_sim = protocol.evidence, protocol.evidence.n_draws
     test = f"a {evidence.test.name} test, which compares {evidence.test.comparison}"
-    samples = "the samples" if len(evidence.rows) == len(result.clusters) else f"{len(evidence.rows)} of the samples"
+    count = len(evidence.tested)
+    samples = "the samples" if count == len(result.clusters) else f"{count} of the samples"
     approximate = "" if evidence.is_exact else "; the p-value is approximate"
     return (
         f"We tested whether {samples} come from one Gaussian distribution (Liu et al. 2008) with {test} of {n_sim} "
@@ -117,13 +120,21 @@ def consensus_wording(result: Analysis) -> Wording:
         "a consensus (Strehl and Ghosh 2002) of k-means and shared-covariance Gaussian mixtures, fitted to "
         "principal components and neighbour graphs of the samples"
     )
+    compactness = "the silhouette (Rousseeuw 1987)"
     if len(result.clusters) - len(result.outliers) > MOST_ROWS:
-        model += f", on a random {MOST_ROWS} of them from which the rest were predicted"
+        model += (
+            f" (a sample of {MOST_ROWS}, with each vote extended to all), or where it scored better by a consensus of "
+            "hierarchies over the Leiden communities (Traag et al. 2019) of all samples' neighbour graphs"
+        )
+        compactness = f"the root of {compactness}, the graph's modularity"
+    elif result.n_clusters > MOST_FITTED:
+        model += f", and beyond {MOST_FITTED} clusters of hierarchies by Ward's rule and by those graphs' links"
     if len(result.by_k) == 1:
         return Wording(model, "was the only one tried")
     choice = (
-        f"was chosen from {result.by_k['k'].min()} to {result.by_k['k'].max()} by the product of the silhouette "
-        "(Rousseeuw 1987) and the voters' agreement, with a larger number preferred if gaps parted all its clusters"
+        f"was chosen from {result.by_k['k'].min()} to {result.by_k['k'].max()} by the product of {compactness}, the "
+        "voters' agreement and the gaps between clusters, unless wide gaps parted all clusters of a larger number, "
+        f"and it won {result.by_k['stability'][result.by_k['selected']].iloc[0]:.0%} of resamples"
     )
     return Wording(model, choice)
 

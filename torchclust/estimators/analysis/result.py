@@ -58,6 +58,7 @@ class Analysis:
             whether the clusters follow it (`follows`), and a `detail` in words.
         methods: A paragraph for a paper's methods section, filled in with the steps and figures of this analysis.
         references: The works that it cites.
+        levels: A row per sample, and a column of labels for each K in `by_k`, named by that number.
     """
 
     n_clusters: int
@@ -86,6 +87,7 @@ class Analysis:
     associations: pd.DataFrame = field(repr=False, default_factory=pd.DataFrame)
     methods: str = field(repr=False, default="")
     references: list[str] = field(repr=False, default_factory=list)
+    levels: pd.DataFrame = field(repr=False, default_factory=pd.DataFrame)
 
     @property
     def labels(self) -> np.ndarray:

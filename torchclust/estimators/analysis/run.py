@@ -14,10 +14,10 @@ from ..._precision import full_precision
 from ...inference.runtime import progress_bar
 from ..containers import is_anndata
 from ..preparation.covariates import FEWEST_SAMPLES
-from ..validation import as_generator, as_table, check_integer, check_number, to_numpy
+from ..validation import as_generator, as_table, check_alpha, check_integer, to_numpy
 from . import tables
 from .annotated import Extract, write_results
-from .artefacts import warn_of_artefacts, warn_of_copies
+from .artefacts import warn_of_artefacts, warn_of_input
 from .associations import associate
 from .evidence import Tester
 from .known import known_sheets
@@ -53,6 +53,8 @@ def analyze(
     progress: bool | None = None,
     layer: str | None = None,
     key_added: str | None = None,
+    max_clusters: int | None = None,
+    use_rep: str | None = None,
 ) -> Analysis:
     """Prepare raw values, test for clusters, find them, and name the features behind them.
 
@@ -60,11 +62,11 @@ def analyze(
     the verdict does not use run when the result is first asked for them.
 
     Args:
-        X: (n, p) rows, or an AnnData. Missing cells need the preparation or a diagonal mixture.
+        X: (n, p) rows, dense or sparse, or an AnnData. Missing cells need the preparation or a diagonal mixture.
         n_clusters: K. By default it is 1 unless the test finds structure. The consensus then chooses it; for
             the other methods the samples are split by 2-means for as long as the rotation test allows.
         prepare: `"auto"` applies `AutoPreparation`, and None takes the values as they are. Left out, it is
-            `"auto"` for the consensus and None for the other methods.
+            `"auto"` for the consensus, and None for the other methods and with `use_rep`.
         adjust_for: Known batches or covariates: a table with a row per sample, matched by name, or the names of
             columns of `annotations`. What is left after them is tested and clustered, and the model's `predict`
             needs them for new rows.
@@ -83,6 +85,9 @@ def analyze(
         layer: The layer of an AnnData to analyze, or `"raw"`; by default X.
         key_added: Write the results into the AnnData under this name: the clusters to `obs`, the features'
             weights to `var`, and the verdict to `uns`. By default it is left unchanged.
+        max_clusters: The largest K to try. By default the range starts at 16, and grows for as long as its top scores
+            well. It never passes a third of the samples.
+        use_rep: The name of an embedding in an AnnData's `obsm`, such as `"X_pca"`, to analyze in place of its values.
 
     Examples:
         >>> import torchclust as tc
@@ -91,14 +96,15 @@ def analyze(
         >>> result.verdict, result.n_clusters
         ('distinct', 3)
     """
+    prepare = None if use_rep is not None and isinstance(prepare, Default) else prepare
     plan = Plan.of(method, prepare, covariance_type, known_labels is not None)
-    if n_clusters is not None:
-        check_integer("n_clusters", n_clusters, 1)
-    check_number("alpha", alpha, 0, 1)
-    check_integer("n_sim", n_sim, 2)
-    if not is_anndata(X) and (layer, key_added) != (None, None):
-        raise ValueError(f"layer and key_added are for an AnnData, and X is a {type(X).__name__}. Leave them out.")
-    extract = Extract.of(X, layer) if is_anndata(X) else None
+    _check_sizes(n_clusters, max_clusters)
+    check_alpha("alpha", alpha, check_integer("n_sim", n_sim, 2))
+    if not is_anndata(X) and (layer, key_added, use_rep) != (None, None, None):
+        raise ValueError(
+            f"layer and key_added are for an AnnData, as is use_rep, and X is a {type(X).__name__}. Leave them out."
+        )
+    extract = Extract.of(X, layer, use_rep)
     table = as_table(extract.data if extract else X, device, allow_nan=plan.takes_missing, min_rows=3)
     raw = pd.DataFrame(to_numpy(table.values), table.index, table.columns, copy=False)
     random_state = secrets.randbits(SEED_BITS) if random_state is None else random_state
@@ -109,10 +115,11 @@ def analyze(
     covariates, sheet = known_sheets(adjust_for, annotations, X, table)
     if len(raw) < FEWEST_SAMPLES:
         warnings.warn(too_few(len(raw)), stacklevel=3)
-    warn_of_copies(raw)
 
     samples = Samples.of(raw, plan.prepare, covariates, table.values.device, progress)
-    request, tester = Request(n_clusters, n_resamples, known_labels, options), Tester(samples, alpha, n_sim, options)
+    warn_of_input(samples)
+    request = Request(n_clusters, max_clusters, n_resamples, known_labels, options)
+    tester = Tester(samples, alpha, n_sim, options)
     evidence = plan.method.evidence(tester, request)
     clustering, given = plan.method.fit(samples, evidence, request)
 
@@ -120,7 +127,7 @@ def analyze(
     verdicts = judge(tester, evidence, labels)
     clusters = tables.membership(clustering, samples.data, fitted=True).assign(outlier=samples.outlying)
     with progress_bar(3, "Tables", progress) as bar:
-        warn_of_artefacts(raw[typical] if samples.outlying.any() else raw, labels[typical], samples.preparation)
+        warn_of_artefacts(samples, labels)
         bar.update()
         model = plan.method.model(samples, clustering)
         bar.update()
@@ -144,13 +151,20 @@ def analyze(
         **plan.method.description(clustering, samples, request)._asdict(),
         **later,
     )
-    findings = plan.method.findings(result, given) if result.n_clusters > 1 else []
+    findings = plan.method.findings(result, request, given) if result.n_clusters > 1 else []
     adjusted = [] if covariates is None else list(covariates)
     result = replace(result, summary=summarize(result, evidence, findings, adjusted))
     if key_added is not None:
-        write_results(X, key_added, result, {"method": plan.method.name, "layer": layer, "alpha": alpha}, stated_seed)
+        settings = {"layer": layer, "use_rep": use_rep, "max_clusters": max_clusters, "alpha": alpha}
+        write_results(X, key_added, result, {"method": plan.method.name, **settings}, stated_seed)
     result = extract.restore(result) if extract else result
     protocol = Protocol(evidence, plan.method.wording(result, request), given, alpha, stated_seed)
     methods, references = write_methods(result, protocol)
     side_tests = SideTests(tester, evidence, labels.copy(), verdicts.verdict, verdicts.pairs.copy())
     return replace(result, methods=methods, references=references)._deferring_to(side_tests)
+
+
+def _check_sizes(n_clusters: int | None, max_clusters: int | None) -> None:
+    least = 1 if n_clusters is None else check_integer("n_clusters", n_clusters, 1)
+    if max_clusters is not None and check_integer("max_clusters", max_clusters, 2) < least:
+        raise ValueError(f"n_clusters={n_clusters} is above max_clusters={max_clusters}. Leave one of them out.")

@@ -17,6 +17,9 @@ from ..preparation.covariates import Covariates
 from ..preparation.kinds import FEWEST_COUNTED, columns_of
 from ..validation import from_numpy, to_numpy
 
+MOST_CALLS = 3
+"""Tables of so few values hold calls, such as of mutations. A row with none is then a finding, and not blank."""
+
 
 @dataclass(frozen=True)
 class Samples:
@@ -30,6 +33,7 @@ class Samples:
         covariates: What was adjusted for, or None.
         outlying: (n,) whether a row is an outlier.
         outliers: A row per outlier: its `sample` name, its `remoteness` and the `reason`.
+        copied: (n,) whether a row is one of a few near copies.
     """
 
     raw: pd.DataFrame
@@ -39,6 +43,7 @@ class Samples:
     covariates: Covariates | None
     outlying: np.ndarray
     outliers: pd.DataFrame
+    copied: np.ndarray
 
     @classmethod
     def of(
@@ -70,7 +75,8 @@ class Samples:
         table = pd.DataFrame(
             {"sample": raw.index.to_flat_index(), "remoteness": to_numpy(found.remoteness), "reason": reasons}
         )
-        return cls(raw, data, preparation, adjustment, covariates, outlying, table[outlying].reset_index(drop=True))
+        table = table[outlying].reset_index(drop=True)
+        return cls(raw, data, preparation, adjustment, covariates, outlying, table, to_numpy(found.copied))
 
     @property
     def steps(self) -> list[str]:
@@ -105,4 +111,6 @@ def _blank(raw: pd.DataFrame, preparation: AutoPreparation | None) -> np.ndarray
     """Mark the samples in which nothing was measured. Centering a sample can hide that it is all zero."""
     values = raw.to_numpy() if preparation is None else columns_of(raw.to_numpy(), preparation.support_)
     blank = np.fmax.reduce(values, 1) == np.fmin.reduce(values, 1)
+    if blank.any() and len(np.unique(values[~blank][:100])) <= MOST_CALLS:
+        return np.zeros_like(blank)
     return blank & (values.shape[1] >= FEWEST_COUNTED and len(raw) >= FEWEST_ROWS and blank.mean() <= MOST_SHARE)

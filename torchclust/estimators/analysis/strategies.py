@@ -25,6 +25,7 @@ class Request:
     """What was asked of an analysis. `analyze` describes the fields, and `options` go to every estimator."""
 
     n_clusters: int | None
+    max_clusters: int | None
     n_resamples: int
     known_labels: Any
     options: dict[str, Any]
@@ -61,10 +62,10 @@ class Method(ABC):
 
     @abstractmethod
     def description(self, clustering: Any, samples: Samples, request: Request) -> tables.Description:
-        """Return the markers, the signature and the scores of each K."""
+        """Return the markers, the signature, and the scores and labels at each K."""
 
     @abstractmethod
-    def findings(self, result: Analysis, given: bool) -> list[str]:
+    def findings(self, result: Analysis, request: Request, given: bool) -> list[str]:
         """Return the summary's sentences on two or more clusters."""
 
     @abstractmethod
@@ -83,17 +84,21 @@ class Consensus(Method):
 
     def fit(self, samples: Samples, evidence: Evidence, request: Request) -> tuple[Any, bool]:
         size = request.n_clusters or (None if evidence.significant else 1)
-        model = ConsensusClustering(size, n_resamples=request.n_resamples, **request.options)
+        model = ConsensusClustering(
+            size, max_clusters=request.max_clusters, n_resamples=request.n_resamples, **request.options
+        )
         model.fit(samples.data, exclude=samples.outlying if samples.outlying.any() else None)
         return model, request.n_clusters is not None
 
     def description(self, clustering: Any, samples: Samples, request: Request) -> tables.Description:
         signature = [*clustering.signature_], clustering._signature_columns.tolist(), clustering.signature_accuracy_
-        return tables.Description(clustering.markers_.copy(), *signature, clustering.results_.copy())
+        levels = tables.level_table(clustering, samples.data.index)
+        return tables.Description(clustering.markers_.copy(), *signature, clustering.results_.copy(), levels)
 
-    def findings(self, result: Analysis, given: bool) -> list[str]:
+    def findings(self, result: Analysis, request: Request, given: bool) -> list[str]:
         return [
             summary.sizes(result, "as asked" if given else "chosen by consensus", summary.N_LEADERS),
+            *([] if given else summary.steadiness(result.by_k, request.max_clusters)),
             *summary.pairs(result),
             *summary.runners_up(result.by_k, given),
             summary.confidence(result),
@@ -119,9 +124,14 @@ class SingleModel(Method):
 
     def fit(self, samples: Samples, evidence: Evidence, request: Request) -> tuple[Any, bool]:
         assert evidence.tree is not None
-        counted = evidence.tree.n_clusters
+        counted = min(evidence.tree.n_clusters, request.max_clusters or evidence.tree.n_clusters)
+        if counted < evidence.tree.n_clusters:
+            message = f"The tests count {evidence.tree.n_clusters} clusters, and max_clusters caps them at {counted}."
+            warnings.warn(message, stacklevel=4)
         size = request.n_clusters or max(counted, _count_classes(request.known_labels, samples.data))
-        return self._despite_outliers(samples, size, request), request.n_clusters is not None or size != counted
+        return self._despite_outliers(
+            samples, size, request
+        ), request.n_clusters is not None or size != evidence.tree.n_clusters
 
     def _despite_outliers(self, samples: Samples, size: int, request: Request) -> Any:
         """Fit the rows. If outliers make a cluster, fit again with each one's nearest sample in its place."""
@@ -145,7 +155,7 @@ class SingleModel(Method):
     def description(self, clustering: Any, samples: Samples, request: Request) -> tables.Description:
         return tables.description(clustering.labels_, samples.data, request.options)
 
-    def findings(self, result: Analysis, given: bool) -> list[str]:
+    def findings(self, result: Analysis, request: Request, given: bool) -> list[str]:
         reason = "as asked" if given else "chosen by significance"
         return [summary.sizes(result, reason), summary.confidence(result), summary.selection(result)]
 

@@ -14,6 +14,9 @@ from .result import Analysis
 CONFIDENT = 0.9
 """The confidence from which a sample counts as firmly placed."""
 
+SETTLED = 0.8
+"""K is called unsettled if it wins a smaller share of the resamples."""
+
 N_LEADERS, N_RUNNERS_UP, N_PAIRS = 5, 2, 3
 """The features or clusters, the other numbers of clusters, and the pairs with one verdict that are named."""
 
@@ -135,6 +138,23 @@ def runners_up(by_k: pd.DataFrame, given: bool) -> list[str]:
     own = by_k["score"][by_k["selected"]].iloc[0]
     why = "" if given or own >= others["score"].max() else ", and was preferred because a gap parts all of its clusters"
     return [f"This K scores {own:.3f}{why}. The best of the others {'is' if len(others) == 1 else 'are'} {scores}."]
+
+
+def steadiness(by_k: pd.DataFrame, max_clusters: int | None) -> list[str]:
+    """Say if the K that was chosen is unsettled, and if it is the largest that could be tried."""
+    own, lines = by_k[by_k["selected"]].iloc[0], []
+    if own["stability"] < SETTLED:
+        rivals = by_k[~by_k["selected"] & (by_k["stability"] > 0)].nlargest(N_RUNNERS_UP, "stability")
+        shares = " and ".join(f"K = {row.k} wins {row.stability:.0%}" for row in rivals.itertuples())
+        lines.append(
+            f"The number of clusters is unsettled: K = {own['k']} wins {own['stability']:.0%} of resamples, while "
+            f"{shares}. Another seed may choose differently, so compare their labels in the table of levels."
+        )
+    if own["k"] == by_k["k"].max():
+        cap = "the samples allow no more of at least three each. For more, give n_clusters (--clusters)"
+        cap = "max_clusters (--max-clusters) allows no more" if own["k"] == max_clusters else cap
+        lines.append(f"K is capped at {own['k']}: {cap}.")
+    return lines
 
 
 def signature(result: Analysis) -> str:

@@ -22,6 +22,13 @@ class Description(NamedTuple):
     signature_columns: list[int]
     signature_accuracy: float
     by_k: pd.DataFrame
+    levels: pd.DataFrame
+
+
+def level_table(model: Any, index: pd.Index | None = None) -> pd.DataFrame:
+    """Return a consensus' labels at every K of its `results_`, with a column for each."""
+    table = pd.DataFrame({size: model.labels_at(size) for size in model.results_["k"].tolist()})
+    return (table if index is None else table.set_axis(index.to_flat_index())).rename_axis(index="sample", columns="k")
 
 
 def membership(model: Any, data: pd.DataFrame, fitted: bool = False) -> pd.DataFrame:
@@ -66,6 +73,8 @@ def description(labels: np.ndarray, data: pd.DataFrame, options: dict[str, Any])
     found = describe(x, from_numpy(codes).to(x.device), len(names), as_generator(options["random_state"], x.device))
     unscored = dict.fromkeys(("silhouette", "agreement", "score", "separation"), np.nan)
     by_k = pd.DataFrame([{"k": len(names), **unscored, "smallest": np.bincount(codes).min(), "selected": True}])
+    by_k = by_k.assign(parted=np.nan, modularity=np.nan, stability=np.nan)
+    levels = pd.DataFrame({len(names): labels}, data.index.to_flat_index()).rename_axis(index="sample", columns="k")
     columns = np.flatnonzero(varying)[to_numpy(found.signature)]
     signature = data.columns[columns].tolist(), columns.tolist(), found.accuracy
-    return Description(marker_table(found, data.columns[varying], names), *signature, by_k)
+    return Description(marker_table(found, data.columns[varying], names), *signature, by_k, levels)

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 import pandas as pd
 import torch
 
 from ...inference.data.design import Design, components
-from ...inference.partition.gaps import measure_gaps
+from ...inference.partition.gaps import Gaps, measure_gaps, needed_gap
 from ...inference.partition.views import FEATURE_COUNTS, most_variable
 from ..preparation.covariates import FEWEST_SAMPLES
 from ..validation import as_generator, encode_labels, from_numpy, to_numpy
@@ -19,6 +18,9 @@ from .samples import filled
 
 MOST_ROWS = 2000
 """Gaps are measured on about this many rows at most, divided evenly among the clusters."""
+
+MOST_SCANNED = 120
+"""With more pairs than 16 clusters have, those that a gap parts are not scanned."""
 
 COLUMNS = ["cluster_a", "cluster_b", "n_a", "n_b", "verdict", "gap", "needed", "pvalue_scan", "decisive"]
 
@@ -39,8 +41,8 @@ def judge(tester: Tester, evidence: Evidence, labels: np.ndarray) -> Verdicts:
         pairs, positions = _gaps(tester, labels, np.flatnonzero(~tester.samples.outlying))
     elif claims:
         labels = np.zeros(len(labels), dtype=np.int64)
-        labels[evidence.rows] = evidence.sides
-        pairs = _gaps(tester, labels, evidence.rows)[0]
+        labels[evidence.tested] = evidence.sides
+        pairs = _gaps(tester, labels, evidence.tested)[0]
         return Verdicts("distinct" if _mark_decisive(pairs) else "overlapping", *_no_pairs())
     else:
         return Verdicts("none", *_no_pairs())
@@ -49,8 +51,10 @@ def judge(tester: Tester, evidence: Evidence, labels: np.ndarray) -> Verdicts:
         pairs["pvalue_scan"] = evidence.scan_pvalue
         rejected = pd.Series([claims])
     else:
-        both = zip(pairs["cluster_a"], pairs["cluster_b"])
-        pairs["pvalue_scan"] = tester.pair_pvalues(evidence, ((labels == a) | (labels == b) for a, b in both))
+        scanned = pairs[~(pairs["gap"] > pairs["needed"])] if len(pairs) > MOST_SCANNED else pairs
+        both = zip(scanned["cluster_a"], scanned["cluster_b"])
+        found = tester.pair_pvalues(evidence, ((labels == a) | (labels == b) for a, b in both))
+        pairs["pvalue_scan"] = pd.Series(found, scanned.index, float)
         rejected = pairs["pvalue_scan"] <= tester.alpha
     cases = [np.full(len(pairs), not claims), pairs["gap"] > pairs["needed"], rejected]
     pairs["verdict"] = np.select(cases, ["none", "distinct", "overlapping"], "none")
@@ -72,29 +76,34 @@ def _gaps(tester: Tester, labels: np.ndarray, rows: np.ndarray) -> tuple[pd.Data
         rows = rows[to_numpy(torch.randperm(len(rows), generator=generator, device=device))]
         rows = np.sort(rows[pd.Series(rows).groupby(codes[rows]).cumcount() <= MOST_ROWS // len(names)])
     x = from_numpy(filled(samples.data.iloc[rows])).to(device).double()
-    points = most_variable(Design.of(x).residuals(x), FEATURE_COUNTS[0])
-    # Every pair then decomposes scores, which are no wider than they are many.
-    if len(names) > 2 and 2 * len(points) <= points.shape[1] and points.any():
-        points = torch.mul(*components(points))
-    pairs, sizes = list(itertools.combinations(range(len(names)), 2)), np.bincount(codes)
-    places = {pair: own for pair in pairs if len(own := np.flatnonzero(np.isin(codes[rows], pair)))}
-    subsets = [tester.subset(own, rows) for own in places.values()]
-    gaps = measure_gaps(points, from_numpy(codes[rows]).to(device), subsets, len(names) - 1, tester.options["progress"])
-    measured = {pair: {"gap": gap.width, "needed": gap.needed} for pair, gap in zip(places, gaps)}
-    records = [
-        {"cluster_a": names[a], "cluster_b": names[b], "n_a": sizes[a], "n_b": sizes[b], **measured.get((a, b), {})}
-        for a, b in pairs
-    ]
-    own = rows[np.concatenate(list(places.values()))]
-    first, second = names[np.repeat(list(places), list(map(len, places.values())), 0)].T
-    positions = {
-        "cluster_a": first,
-        "cluster_b": second,
-        "sample": samples.data.index.to_flat_index()[own],
-        "cluster": labels[own],
-        "position": to_numpy(torch.cat([gap.positions for gap in gaps])),
+    design = Design.of(x, tester.covariates_of(rows))
+    points = most_variable(design.residuals(x), FEATURE_COUNTS[0])
+    scores = torch.mul(*components(points)) if points.any() else points[:, :1]
+    gaps = measure_gaps(scores, from_numpy(codes[rows]).to(device), len(names), design)
+    widths, margins, spreads, freedom = (to_numpy(getattr(gaps, each.name)) for each in fields(Gaps))
+    first, second = np.triu_indices(len(names), 1)
+    sizes, counts = np.bincount(codes), np.rint(freedom[first] + freedom[second]).astype(int) + 2
+    measured = np.isfinite(widths[first, second]) & (counts > 2)
+    pairs = {
+        "cluster_a": names[first],
+        "cluster_b": names[second],
+        "n_a": sizes[first],
+        "n_b": sizes[second],
+        "gap": np.where(measured, widths[first, second], np.nan),
+        "needed": [needed_gap(count, len(names) - 1) if own else np.nan for count, own in zip(counts, measured)],
     }
-    return pd.DataFrame(records), pd.DataFrame(positions).infer_objects()
+    own = codes[rows]
+    pair, row = np.nonzero((own == first[:, None]) | (own == second[:, None]))
+    a, b = first[pair], second[pair]
+    along = np.where(own[row] == b, margins[row, a], -margins[row, b]) / spreads[a, b]
+    positions = {
+        "cluster_a": names[a],
+        "cluster_b": names[b],
+        "sample": samples.data.index.to_flat_index()[rows[row]],
+        "cluster": labels[rows[row]],
+        "position": np.where(measured[pair], along, 0.0),
+    }
+    return pd.DataFrame(pairs).infer_objects(), pd.DataFrame(positions).infer_objects()
 
 
 def _mark_decisive(pairs: pd.DataFrame) -> bool:

@@ -17,10 +17,13 @@ from ..._precision import full_precision
 from ...inference.mixture.votes import MixtureVoters
 from ...inference.partition import interpolation, markers
 from ...inference.partition.centers import Centered
-from ...inference.partition.consensus import Consensus, best_k, consensus_by_k
+from ...inference.partition.consensus import MOST_ROWS, Ballot, ManyRows, consensus_levels
 from ...inference.partition.feature_weights import centered_between
 from ...inference.partition.hartigan import cluster_means
+from ...inference.partition.levels import Level, winners
 from ...inference.partition.matching import vote_shares
+from ...inference.partition.samples import covering_sample
+from ...inference.runtime import draw_seeds, memory_budget, spans
 from ..base import Estimator
 from ..validation import (
     Table,
@@ -41,8 +44,8 @@ from .sparse import center_distances
 ROWS_PER_CLUSTER = 3
 """K is chosen up to the samples over this: a triplicate is the smallest group that can be told from chance."""
 
-MOST_ROWS = 1000
-"""The votes are taken on a random sample of at most this many rows, and the other rows are predicted."""
+MOST_DESCRIBED, ROWS_PER_SAMPLE = 10_000, 20
+"""Markers are sought in at most this many rows. That sample, and the anchors of `predict`, hold so many per cluster."""
 
 
 class ConsensusClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Estimator):
@@ -54,9 +57,9 @@ class ConsensusClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clu
     also tests whether there are any.
 
     Args:
-        n_clusters: K. By default, the K from 2 to `max_clusters` with the best product of silhouette and agreement,
-            or a larger one if a gap parts every two of its clusters.
-        max_clusters: The largest K that is tried, or a third of the samples if that is less.
+        n_clusters: K. By default it is chosen by the scores in `results_`, as the manual's page on the consensus says.
+        max_clusters: The largest K that is tried, or a third of the samples if that is less. With None the range
+            starts at 16, and grows for as long as its top scores well.
         n_init: The k-means starts on each view.
         n_resamples: The subsamples behind `selection_frequency_`.
         subsample: The share of each cluster in such a subsample.
@@ -68,8 +71,9 @@ class ConsensusClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clu
         n_clusters_: The K in use. No cluster is empty.
         labels_: (n,) clusters. `predict` returns them for the fitted rows.
         confidence_: (n, K) the share of the vote that puts a sample in a cluster. It is no probability.
-        results_: A row per K: `k`, `silhouette`, `agreement`, their product `score`, the closest clusters'
-            `separation` in standard deviations, the `smallest` cluster's size, and `selected`.
+        results_: A row per K: `k`; the `score` and its parts `silhouette`, `agreement`, `parted` and, for many rows,
+            `modularity`; the closest clusters' `separation` in standard deviations; the `smallest` cluster's size;
+            `stability`, the share of resamples that this K wins; and `selected`.
         markers_: A row per cluster and marker: `cluster`, `feature`, `direction`, `effect_size`, `in_signature`.
         signature_: The names of the fewest features that reproduce the clusters.
         signature_accuracy_: The share of samples that so many features assign rightly, out of fold.
@@ -91,7 +95,7 @@ class ConsensusClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clu
         self,
         n_clusters: int | None = None,
         *,
-        max_clusters: int = 16,
+        max_clusters: int | None = 16,
         n_init: int = 10,
         n_resamples: int = 100,
         subsample: float = 0.7,
@@ -117,90 +121,102 @@ class ConsensusClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clu
         """
         check_integer("n_resamples", self.n_resamples, 1)
         check_number("subsample", self.subsample, 0.1, 1, closed=True)
+        check_integer("n_init", self.n_init, 1)
         table = as_table(X, self.device, min_rows=2)
-        data = Centered(table.values)
-        x, generator = data.values, as_generator(self.random_state, data.values.device)
-        kept = _kept(exclude, table)
-        rows = kept[torch.randperm(len(kept), generator=generator, device=x.device)[:MOST_ROWS].sort().values]
-        sample = x if len(rows) == len(x) else x[rows] - x[rows].mean(0)
-        sizes = self._sizes(sample)
-        varying = (sample.amax(0) > sample.amin(0)).nonzero()[:, 0]
-        sample = sample if len(varying) == x.shape[1] else sample[:, varying]
-        by_k = consensus_by_k(
-            sample, sizes, check_integer("n_init", self.n_init, 1), generator, MixtureVoters, self.progress
-        )
-        self.n_clusters_ = size = int(self.n_clusters or best_k(by_k))
-        if self.n_clusters is None and size >= self.max_clusters - 1 > 2:
+        raw, kept, generator = table.values, _kept(exclude, table), as_generator(self.random_state, table.values.device)
+        x, varying, origin, self._rule_unit = _centered(raw, kept)
+        most, given = self._range(x)
+        kind = ManyRows if len(x) > MOST_ROWS else Ballot
+        ballot = kind(x, self.n_init, draw_seeds(generator, 1)[0], MixtureVoters, self.progress)
+        levels = consensus_levels(ballot, most, given, grows=self.max_clusters is None)
+        del ballot
+        best, *resampled = winners(levels)
+        self.n_clusters_ = size = int(self.n_clusters or best)
+        if self.n_clusters is None and self.max_clusters is not None and size >= self.max_clusters - 1 > 2:
             message = (
                 f"The best K, {size}, is at the top of those tried, so there may be more clusters. Raise "
-                "max_clusters, or give n_clusters (--clusters)."
+                "max_clusters (--max-clusters), or make it None so that the range grows by itself."
             )
             warnings.warn(message, stacklevel=3)
-        self._remember_features(table.columns, x.shape[1])
-        by_k[1] = Consensus.of_one_cluster(by_k[2])
-        labels = self._learn_rule(data, rows, varying, by_k[size].labels)
-        self._adopt(by_k, self._stand_ins(data, rows, labels))
+        self._remember_features(table.columns, raw.shape[1])
+        levels[1] = Level.of_one_cluster(levels[2])
+        own = levels[size].labels
+        between = centered_between(x, own[None], size)[0]
+        columns = varying[between.argsort(descending=True, stable=True)[: interpolation.N_FEATURES]]
+        self._rule_columns, self._rule_origin = to_numpy(columns), to_numpy(origin[columns])
+        anchors = covering_sample(own, MOST_ROWS, ROWS_PER_SAMPLE, generator)
+        labels = self._learn_rule(raw, kept, own, anchors)
+        self._adopt(levels, resampled, self._stand_ins(raw, kept, labels, anchors))
         self.labels_ = to_numpy(labels)
-        self.confidence_[~np.isin(np.arange(len(x)), to_numpy(kept))] = 1 / size
-        x, labels = x if len(kept) == len(x) else x[kept], labels[kept]
-        self.cluster_centers_ = to_numpy(data.unscaled(cluster_means(x, labels, size)))
-        self._describe(
-            sample if len(rows) == len(x) else x[:, varying] - x.mean(0)[varying], varying, labels, generator
-        )
+        self.confidence_[~np.isin(np.arange(len(raw)), to_numpy(kept))] = 1 / size
+        own = labels[kept]
+        centers = origin.repeat(size, 1).index_add_(1, varying, cluster_means(x, own, size).double() * self._rule_unit)
+        self.cluster_centers_ = to_numpy(centers)
+        if len(x) > MOST_DESCRIBED:
+            rows = covering_sample(own, MOST_DESCRIBED, ROWS_PER_SAMPLE, generator)
+            x, own = x[rows], own[rows]
+        self._describe(x, varying, own, generator)
         return self
 
-    def _sizes(self, x: Tensor) -> list[int]:
-        given = 2 if self.n_clusters is None else max(check_integer("n_clusters", self.n_clusters, 1), 2)
-        most = max(min(check_integer("max_clusters", self.max_clusters, 2), len(x) // ROWS_PER_CLUSTER), 2)
-        distinct = count_distinct([x], max(most, given))
-        check_distinct(distinct, given, "n_clusters")
-        return sorted({*range(2, min(most, distinct) + 1), given})
+    def _range(self, x: Tensor) -> tuple[int, int | None]:
+        """Return the largest K that may be tried, and the one that was given, which counts as 2 if it is 1."""
+        given = None if self.n_clusters is None else max(check_integer("n_clusters", self.n_clusters, 1), 2)
+        limit = MOST_ROWS if self.max_clusters is None else check_integer("max_clusters", self.max_clusters, 2)
+        most = max(min(limit, len(x) // ROWS_PER_CLUSTER), 2)
+        distinct = count_distinct([x], max(most, given or 2))
+        check_distinct(distinct, given or 2, "n_clusters")
+        return min(most, distinct), given
 
-    def _learn_rule(self, data: Centered, rows: Tensor, varying: Tensor, labels: Tensor) -> Tensor:
-        """Learn the rule of `predict` from the rows that were voted on, and return its labels for all rows."""
-        voters = data.values[rows]
-        between = centered_between(voters - voters.mean(0), labels[None], self.n_clusters_)[0, varying]
-        columns = varying[between.argsort(descending=True, stable=True)[: interpolation.N_FEATURES]]
-        self._rule_columns, self._rule_origin = to_numpy(columns), to_numpy(data.origin[columns])
-        self._rule_unit = data.unit
-        anchors = self._rule_points(data.raw)[rows]
-        self._anchors = to_numpy(anchors)
-        self._coefficients = to_numpy(interpolation.fit_interpolant(anchors, labels, self.n_clusters_))
-        return self._predicted(data.raw)
+    def _learn_rule(self, raw: Tensor, kept: Tensor, labels: Tensor, anchors: Tensor) -> Tensor:
+        """Learn the rule of `predict` from the labels of the kept rows, and return its labels for all rows."""
+        points = self._rule_points(raw[kept[anchors]])
+        self._anchors = to_numpy(points)
+        self._coefficients = to_numpy(interpolation.fit_interpolant(points, labels[anchors], self.n_clusters_))
+        self._exceptions: np.ndarray | None = None
+        found, marks = self._interpolated(raw)
+        if len(anchors) == len(kept) or not (wrong := found[kept] != labels).any():
+            return found
+        self._exceptions = to_numpy(torch.cat([marks[kept[wrong]], labels[wrong, None].to(marks)], 1))
+        return interpolation.with_exceptions(found, marks, self._exceptions)
 
     def _rule_points(self, values: Tensor) -> Tensor:
         columns, origin = (from_numpy(part).to(values.device) for part in (self._rule_columns, self._rule_origin))
         return (values[:, columns] - origin) / self._rule_unit
 
-    def _predicted(self, values: Tensor) -> Tensor:
+    def _interpolated(self, values: Tensor) -> tuple[Tensor, Tensor]:
         anchors, coefficients = (from_numpy(part).to(values.device) for part in (self._anchors, self._coefficients))
-        return interpolation.interpolate(self._rule_points(values), anchors, coefficients)
+        parts = spans(len(values), memory_budget(values.device) // max(anchors.shape))
+        found = [interpolation.interpolate(self._rule_points(values[part]), anchors, coefficients) for part in parts]
+        return torch.cat([labels for labels, _ in found]), torch.cat([marks for _, marks in found])
 
-    def _stand_ins(self, data: Centered, rows: Tensor, labels: Tensor) -> Tensor:
-        """Return, for each row, the voted row whose votes it takes: itself, or the nearest one in its cluster."""
-        own = torch.arange(len(rows), device=rows.device)
-        if len(rows) == len(labels):
+    def _stand_ins(self, raw: Tensor, kept: Tensor, labels: Tensor, anchors: Tensor) -> Tensor:
+        """Return, for each row, the kept row whose votes it takes: itself, or the nearest anchor in its cluster."""
+        own = torch.arange(len(kept), device=kept.device)
+        if len(kept) == len(raw):
             return own
-        points = self._rule_points(data.raw)
-        return interpolation.nearest_in_cluster(points, labels, points[rows], labels[rows]).index_copy(0, rows, own)
+        places = torch.full_like(labels, -1).index_copy_(0, kept, own)
+        lone, known = (places < 0).nonzero()[:, 0], kept[anchors]
+        points = self._rule_points(raw[lone]), self._rule_points(raw[known])
+        nearest = interpolation.nearest_in_cluster(points[0], labels[lone], points[1], labels[known])
+        return places.index_copy_(0, lone, anchors[nearest])
 
-    def _adopt(self, by_k: dict[int, Consensus], stand_ins: Tensor) -> None:
-        chosen = by_k[self.n_clusters_]
-        self._partitions = {size: to_numpy(each.labels[stand_ins].short()) for size, each in by_k.items()}
-        self._votes, self._vote_weights = to_numpy(chosen.votes[:, stand_ins].short()), to_numpy(chosen.weights)
-        shares = vote_shares(chosen.votes, chosen.weights, self.n_clusters_)
+    def _adopt(self, levels: dict[int, Level], resampled: list[int], stand_ins: Tensor) -> None:
+        chosen = levels[self.n_clusters_]
+        self._partitions = {size: to_numpy(each.labels[stand_ins].short()) for size, each in levels.items()}
+        self._votes, self._vote_weights = to_numpy(chosen.votes[:, stand_ins]), to_numpy(chosen.weights)
+        shares = vote_shares(chosen.votes.long(), chosen.weights, self.n_clusters_)
         self.confidence_ = to_numpy((shares / shares.sum(1, keepdim=True))[stand_ins])
         self.results_ = pd.DataFrame(
             {
                 "k": size,
-                "silhouette": each.silhouette,
-                "agreement": each.agreement,
-                "score": each.score,
-                "separation": each.separation,
+                **{name: getattr(each, name) for name in ("silhouette", "agreement", "score", "separation")},
                 "smallest": np.bincount(self._partitions[size]).min(),
                 "selected": size == self.n_clusters_,
+                "parted": each.parted,
+                "modularity": each.modularity,
+                "stability": resampled.count(size) / len(resampled) if size > 1 else np.nan,
             }
-            for size, each in sorted(by_k.items())
+            for size, each in sorted(levels.items())
             if size > 1 or self.n_clusters_ == 1
         )
 
@@ -221,7 +237,9 @@ class ConsensusClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clu
     @full_precision
     def predict(self, X: Any) -> np.ndarray:
         """Return the (n,) clusters of new rows, by interpolating between the fitted ones."""
-        return to_numpy(self._predicted(self._new_rows(X, self.device).values))
+        labels, marks = self._interpolated(self._new_rows(X, self.device).values)
+        exceptions = getattr(self, "_exceptions", None)  # A saved model may lack them.
+        return to_numpy(labels if exceptions is None else interpolation.with_exceptions(labels, marks, exceptions))
 
     def transform(self, X: Any) -> np.ndarray:
         """Return the (n, K) distances to the centers, on the weighted markers. `predict` looks at more than these."""
@@ -250,6 +268,17 @@ class ConsensusClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clu
     @property
     def _n_features_out(self) -> int:
         return self.n_clusters_
+
+
+def _centered(raw: Tensor, kept: Tensor) -> tuple[Tensor, Tensor, Tensor, float]:
+    """Return the kept rows' `Centered` values in the columns that vary, those columns, every mean, and the unit."""
+    data = Centered(raw if len(kept) == len(raw) else raw[kept])
+    x, origin, unit = data.values, data.origin, data.unit
+    del data
+    varying = (x.amax(0) > x.amin(0)).nonzero()[:, 0]
+    if not len(varying):
+        check_distinct(1, 2, "n_clusters")
+    return x if len(varying) == x.shape[1] else x[:, varying], varying, origin, unit
 
 
 def _kept(exclude: Any, table: Table) -> Tensor:

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from sklearn.base import ClusterMixin, clone
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
@@ -52,6 +53,9 @@ class PreparedClustering(ClusterMixin, Estimator):
         ('intensities', (5,))
     """
 
+    _sparse_width: int
+    """The width of a sparse matrix of which `analyze` took only some columns. Their names are their positions."""
+
     def __init__(self, preparation: Any = None, clustering: Any = None) -> None:
         self.preparation = preparation
         self.clustering = clustering
@@ -65,6 +69,7 @@ class PreparedClustering(ClusterMixin, Estimator):
         if adjust_for is not None:
             adjustment = CovariateAdjustment().fit(rows, adjust_for=adjust_for)
             rows = adjustment.adjust(rows, adjust_for)
+        self.__dict__.pop("_sparse_width", None)
         return self._adopt(X, preparation, clone(self.clustering).fit(rows, **arguments), adjustment)
 
     @classmethod
@@ -86,6 +91,8 @@ class PreparedClustering(ClusterMixin, Estimator):
     def prepare(self, X: Any, adjust_for: Any = None) -> Any:
         """Return raw rows as the clustering sees them: (n, p), with zeros for the features that were dropped."""
         check_is_fitted(self, "clustering_")
+        if not isinstance(X, pd.DataFrame) and getattr(X, "shape", ())[1:] == (vars(self).get("_sparse_width"),):
+            X = (sparse.csr_array(X) if sparse.issparse(X) else X)[:, self._feature_names().to_numpy()]
         if self.adjustment_ is not None:
             return self.adjustment_.adjust(full_width(self.preparation_, X), adjust_for)
         if adjust_for is not None:
@@ -147,8 +154,10 @@ def full_width(preparation: Any, X: Any) -> Any:
     if preparation is None:
         return X
     prepared = preparation.transform(X)
-    values = np.zeros((len(prepared), len(preparation.support_)), np.asarray(prepared).dtype)
-    values[:, preparation.support_] = prepared
+    values = np.asarray(prepared)
+    if not preparation.support_.all():
+        values = np.zeros((len(prepared), len(preparation.support_)), values.dtype)
+        values[:, preparation.support_] = prepared
     if not isinstance(prepared, pd.DataFrame):
         return values
     return pd.DataFrame(values, prepared.index, preparation._feature_names(), copy=False)

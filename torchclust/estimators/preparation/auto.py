@@ -3,14 +3,27 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from scipy.stats import skew
 
+from ...models.statistics import spans
 from ..validation import as_table, check_choice, to_numpy
-from .kinds import KINDS, WIDE, Profile, columns_of, detect_kind, is_composition, zeros_are_undetected
+from .codes import describe_code, find_codes
+from .kinds import (
+    KINDS,
+    LARGE,
+    WIDE,
+    Profile,
+    columns_of,
+    detect_kind,
+    is_composition,
+    working_values,
+    zeros_are_undetected,
+)
 from .manual import FeatureTransformer
 from .strays import find_strays
 
@@ -23,8 +36,11 @@ SKEWED_FEATURE = 1.5
 LINEAR_SHARE = 0.75
 """The share of signed intensities that stay in the nearly linear part of asinh. Most are background noise."""
 
+_TAKEN = "We took it as missing; declare such codes with --missing, or replace them by NaN."
+
 _FINDINGS = {
     "counts": "counts: they are whole, not negative, and noisier where they are larger",
+    "sparse counts": "sparse counts, like those of words: most are zero, and most features are rare",
     "intensities": "raw intensities: a few are far larger than most",
     "logged": "logged, or on another even scale that needs no transform",
     "standardized": "already standardized, so they need no transform",
@@ -41,8 +57,8 @@ class AutoPreparation(FeatureTransformer):
     Labels play no part. The manual's page on preparation has each kind's rule and transform.
 
     Args:
-        kind: One of `"counts"`, `"intensities"`, `"logged"`, `"standardized"`, `"proportions"`, `"binary"`
-            and `"mixed units"`, for when you know better. By default the values decide.
+        kind: One of `"counts"`, `"sparse counts"`, `"intensities"`, `"logged"`, `"standardized"`, `"proportions"`,
+            `"binary"` and `"mixed units"`, for when you know better. By default the values decide.
 
     Attributes:
         kind_: The kind in use.
@@ -58,6 +74,9 @@ class AutoPreparation(FeatureTransformer):
         ('intensities', (1, 500))
     """
 
+    _codes: Sequence[float] = ()  # A saved preparation may lack these two.
+    _count_unit = 1.0
+
     def __init__(self, kind: str | None = None) -> None:
         self.kind = kind
 
@@ -65,7 +84,12 @@ class AutoPreparation(FeatureTransformer):
         """Learn from the (n, p) rows of `X`, which may hold NaN. `y` is ignored."""
         check_choice("kind", self.kind, (None, *KINDS))
         table = as_table(X, "cpu", allow_nan=True, min_rows=2)
-        values, steps = to_numpy(table.values).astype(np.float64, copy=False), list[str]()
+        values = working_values(to_numpy(table.values))
+        self._codes = find_codes(values)
+        steps = [f"{describe_code(code, values, table.index, table.columns)} {_TAKEN}" for code in self._codes]
+        for step in steps:
+            warnings.warn(step, stacklevel=2)
+        values = self._decoded(values)
         with warnings.catch_warnings():  # A row or a feature with no observed value has NaN for every summary.
             warnings.simplefilter("ignore", RuntimeWarning)
             self.support_ = self._choose_features(values, table.columns, steps)
@@ -105,7 +129,10 @@ class AutoPreparation(FeatureTransformer):
         self._typical: np.ndarray | None = None
         self._function, self._pseudocount, self._constant = "none", 0.0, 0.0
         self._logged = np.zeros(values.shape[1], dtype=bool)
-        if kind in ("counts", "proportions") and low < 0:
+        self._count_unit = profile.count_unit if kind == "counts" else 1.0
+        if self._count_unit != 1:
+            self.steps_.append(f"They seem to have been rescaled, so that one count is {self._count_unit:.4g}.")
+        if kind in ("counts", "sparse counts", "proportions") and low < 0:
             raise ValueError(f"The data has negative values, down to {low:g}, so it holds no {kind}. Leave kind out.")
         if zeros_are_undetected(profile, kind):
             self._learn_undetected(values)
@@ -113,7 +140,13 @@ class AutoPreparation(FeatureTransformer):
             self._pseudocount = 1.0
             self.steps_.append("We took 1 off every count: none is 0 and many are 1, so 1 seems to have been added.")
         if kind == "counts" or (kind == "proportions" and is_composition(profile)):
-            self._learn_depths(values - self._pseudocount)
+            self._learn_depths(values - self._pseudocount if self._pseudocount else values)
+        elif kind == "sparse counts":
+            self._function, self._typical = "tf-idf", np.log((1 + len(values)) / (values > 0).sum(0).clip(1))
+            self.steps_.append(
+                "We took log(1 + x), weighted each feature by the logarithm of its rarity, and gave each sample a "
+                "length of 1 (tf-idf)."
+            )
         elif kind == "proportions":
             if np.nanmax(values) > 1:
                 raise ValueError(
@@ -143,15 +176,15 @@ class AutoPreparation(FeatureTransformer):
         )
 
     def _learn_depths(self, values: np.ndarray) -> None:
-        totals = np.nansum(values, 1)
+        totals = _sums(values, 1)
         depth = float(np.median(totals[totals > 0]))
-        shares = np.nanmean(values / np.where(totals > 0, totals, np.nan)[:, None], 0)
+        shares = _means(values / np.where(totals > 0, totals, np.nan).astype(values.dtype)[:, None])
         self._typical = depth * np.nan_to_num(shares) / np.nansum(shares)
         self.steps_.append(
             f"We scaled each sample to a total of {plain_number(depth)}, the median of totals from "
             f"{plain_number(totals.min())} to {plain_number(totals.max())}."
         )
-        self._learn_logarithm(self._at_one_depth(values), float(self.kind_ == "counts"))
+        self._learn_logarithm(self._at_one_depth(values), self._count_unit * (self.kind_ == "counts"))
 
     def _learn_logarithm(self, values: np.ndarray, least_offset: float) -> None:
         self._function, self._constant = "log", max(float(np.median(values[values > 0])), least_offset)
@@ -161,8 +194,8 @@ class AutoPreparation(FeatureTransformer):
         )
 
     def _learn_centering(self, values: np.ndarray) -> None:
-        self._means, self._spreads = np.nanmean(values, 0), np.ones(values.shape[1])
-        self._center_rows = values.shape[1] >= WIDE and self._function != "arcsine"
+        self._means, self._spreads = _means(values), np.ones(values.shape[1])
+        self._center_rows = values.shape[1] >= WIDE and self._function not in ("arcsine", "tf-idf")
         self._center_rows &= self.kind_ not in ("binary", "mixed units")
         if self.kind_ == "mixed units":
             self._spreads = np.nanstd(values, 0)
@@ -178,16 +211,25 @@ class AutoPreparation(FeatureTransformer):
     def _at_one_depth(self, values: np.ndarray) -> np.ndarray:
         if self._typical is None:
             return values
-        totals, expected = np.nansum(values, 1), ~np.isnan(values) @ self._typical
-        return values * np.divide(expected, totals, out=np.ones_like(totals), where=totals > 0)[:, None]
+        totals, expected = _sums(values, 1), _sums(np.broadcast_to(self._typical, values.shape), 1, ~np.isnan(values))
+        factors = np.divide(expected, totals, out=np.ones_like(totals), where=totals > 0)
+        return values * factors.astype(values.dtype)[:, None]
+
+    def _decoded(self, values: np.ndarray) -> np.ndarray:
+        return np.where(np.isin(values, self._codes), np.nan, values) if len(self._codes) else values
 
     def _transformed(self, values: np.ndarray) -> np.ndarray:
+        if values.size > LARGE and len(values) > 1:
+            return _by_rows(self._transformed, values)
         self._check_range(values)
         if self._undetected is not None:
             values = np.where(values == 0, self._undetected, values)
         if self._function == "log":
             values = self._at_one_depth(np.maximum(values - self._pseudocount, 0))
             return np.log2(values + self._constant)
+        if self._function == "tf-idf":
+            weighted = np.log1p(values) * self._typical
+            return weighted / np.sqrt(_sums(weighted**2, 1)).clip(np.finfo(float).tiny)[:, None]
         if self._function == "asinh":
             return np.arcsinh(values / self._constant)
         if self._function == "arcsine":
@@ -197,6 +239,7 @@ class AutoPreparation(FeatureTransformer):
     def _check_range(self, values: np.ndarray) -> None:
         outside = {
             "log": lambda: values < 0,
+            "tf-idf": lambda: values < 0,
             "arcsine": lambda: (values < 0) | (values > 1),
             "log by feature": lambda: (values <= 0) & self._logged,
         }.get(self._function, lambda: np.zeros(0, dtype=bool))()
@@ -207,14 +250,35 @@ class AutoPreparation(FeatureTransformer):
             )
 
     def _apply(self, values: np.ndarray) -> np.ndarray:
+        values = self._decoded(values)
         _refuse_empty_rows(values, None)
-        departures = self._transformed(values.astype(np.float64, copy=False)) - self._means
+        return _by_rows(self._prepared, values)
+
+    def _prepared(self, values: np.ndarray) -> np.ndarray:
+        departures = self._transformed(values) - self._means
         if self._center_rows:
             departures -= np.nanmean(departures, 1, keepdims=True)
         departures[np.isnan(departures)] = 0
         if self.kind_ == "mixed units":
             return departures / self._spreads
         return departures + (self._means - self._means.mean() * self._center_rows)
+
+
+def _by_rows(function: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:
+    """Map a few rows at a time, in float64, so that no temporary is as large as a large table."""
+    mapped = np.empty(values.shape, values.dtype)
+    for part in spans(len(values), LARGE // 16 // values.shape[1]):
+        mapped[part] = function(values[part].astype(np.float64, copy=False))
+    return mapped
+
+
+def _sums(values: np.ndarray, axis: int, seen: np.ndarray | None = None) -> np.ndarray:
+    """Add up the observed cells in float64. NumPy's `nansum` would copy them all."""
+    return values.sum(axis, np.float64, where=~np.isnan(values) if seen is None else seen)
+
+
+def _means(values: np.ndarray) -> np.ndarray:
+    return values.mean(0, np.float64, where=~np.isnan(values))
 
 
 def plain_number(value: float) -> str:

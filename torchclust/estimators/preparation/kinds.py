@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy.stats import rankdata
 
-KINDS = ("counts", "intensities", "logged", "standardized", "proportions", "binary", "mixed units")
+KINDS = ("counts", "sparse counts", "intensities", "logged", "standardized", "proportions", "binary", "mixed units")
 
 WIDE = 100
 """From this many features on, a table is taken to be one assay with one unit, and a sample's mean to be technical."""
@@ -40,6 +40,15 @@ LEAST_DETECTED = 10.0
 UNEQUAL_SPREADS, ODD_SPREAD = 2.0, 30.0
 """Units are mixed if the spreads' upper and lower quartiles differ by the first factor, or any two by the second."""
 
+RARE_FEATURE, IN_RARE_FEATURES = 0.1, 1 / 3
+"""Small counts are sparse, as those of words are, if features in under this share of the samples hold this share."""
+
+POISSON_FLOOR = (0.6, 2.5)
+"""The variance over the mean that the rarest tenth of the features show, in the true unit of counts."""
+
+LARGE = 2**24
+"""A table of more cells is not copied into float64 if it is float32."""
+
 MOST_ROWS = 1000
 """The kind is judged on about this many evenly spaced rows."""
 
@@ -53,6 +62,11 @@ STANDARD_SLACK = 0.05
 def columns_of(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
     """Return some columns, for reading. Indexing would copy them even if they are all, and into a slower layout."""
     return values if mask.all() else values.compress(mask, 1)
+
+
+def working_values(values: np.ndarray) -> np.ndarray:
+    """Return float values in the precision that the preparation works in."""
+    return values if values.size > LARGE else values.astype(np.float64, copy=False)
 
 
 @dataclass(frozen=True)
@@ -72,7 +86,7 @@ class Profile:
     @classmethod
     def of(cls, values: np.ndarray) -> Profile:
         """Summarize (n, p) values."""
-        sample = values[:: max(len(values) // MOST_ROWS, 1)]
+        sample = values[:: max(len(values) // MOST_ROWS, 1)].astype(np.float64, copy=False)
         varying = np.fmax.reduce(sample) > np.fmin.reduce(sample)
         sample = columns_of(sample, varying) if varying.any() else values
         missing = np.isnan(sample)
@@ -90,6 +104,24 @@ class Profile:
         means, spreads = rankdata(np.nanmean(self.values, 0)), rankdata(np.nanstd(self.values, 0))
         return float(np.corrcoef(means, spreads)[0, 1]) if np.ptp(means) and np.ptp(spreads) else 0.0
 
+    @cached_property
+    def count_unit(self) -> float:
+        """What a count of 1 has become, if counts were all divided by one number; and otherwise 1.
+
+        Rounded values have a unit too, but only in that of counts do the rarest features vary as Poisson's law says.
+        """
+        if self.cells.min() < 0 or self.values.shape[1] < FEWEST_COUNTED or _whole(self.positive[:1000]).all():
+            return 1.0
+        levels = np.unique(np.append(self.positive[:: len(self.positive) // 10_000 + 1], 0))[:100]
+        unit = float(levels[-1] / round(levels[-1] / np.diff(levels).min()))
+        counts = self.values / unit
+        if not np.allclose(counts, counts.round(), 1e-4, 1e-3, equal_nan=True) or self.trend <= TREND:
+            return 1.0
+        means, totals = np.nanmean(counts, 0), np.nansum(counts, 1, keepdims=True)
+        rare = means <= np.quantile(means, 0.1)
+        squares = np.nanmean((counts[:, rare] - means[rare] * totals / totals.mean()) ** 2, 0)
+        return unit if POISSON_FLOOR[0] < np.median(squares / means[rare]) < POISSON_FLOOR[1] else 1.0
+
     def heaped_at(self, value: float) -> bool:
         """Say whether many cells hold exactly this value."""
         return bool((self.cells == value).sum() > max(HEAP * len(self.cells), 2))
@@ -100,12 +132,14 @@ def detect_kind(profile: Profile) -> str:
     low, high, n_features = profile.cells.min(), profile.cells.max(), profile.values.shape[1]
     if ((profile.cells == low) | (profile.cells == high)).all():
         return "binary"
+    if profile.count_unit != 1 and not is_composition(profile):
+        return "counts"
     if low >= 0 and (high <= 1 or is_composition(profile)):
         return "proportions"
     if _standardized(profile.values):
         return "standardized"
     if low >= 0 and n_features >= FEWEST_COUNTED and _counts(profile):
-        return "counts"
+        return "sparse counts" if _sparse(profile) else "counts"
     if n_features < WIDE and _mixed_units(profile):
         return "mixed units"
     return "intensities" if n_features >= FEWEST_COUNTED and _intensities(profile) else "logged"
@@ -158,6 +192,12 @@ def _counts(profile: Profile) -> bool:
         return True
     expected = np.outer(np.nanmean(profile.values, 1), np.nanmean(profile.values, 0)) / profile.cells.mean()
     return bool(np.nansum((profile.values - expected) ** 2) < POISSON_DISPERSION * profile.cells.sum())
+
+
+def _sparse(profile: Profile) -> bool:
+    rare = (profile.values > 0).mean(0) < RARE_FEATURE
+    share = np.nansum(profile.values, 0)[rare].sum() / profile.cells.sum()
+    return bool(share > IN_RARE_FEATURES and np.median(profile.positive) <= 2)
 
 
 def _share_a_ceiling(profile: Profile) -> bool:

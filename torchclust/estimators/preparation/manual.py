@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..base import Estimator
 from ..validation import as_table, check_choice, check_integer, check_number, to_numpy
+from .kinds import columns_of
 
 
 class FeatureTransformer(TransformerMixin, Estimator):
@@ -38,11 +39,13 @@ class FeatureTransformer(TransformerMixin, Estimator):
             values = to_numpy(as_table(self._ordered(X, self._columns[needed]), allow_nan=True).values)
             values = values[:, self.support_[needed]]
         else:
-            values = to_numpy(self._new_rows(X, allow_nan=True).values).compress(self.support_, 1)
-        values = np.array(self._apply(values), dtype=values.dtype)
+            values = to_numpy(self._new_rows(X, allow_nan=True).values)
+            values = columns_of(values, self.support_)
+        prepared = self._apply(values)
+        values = np.array(prepared, values.dtype, copy=np.may_share_memory(prepared, values) or None)
         if not isinstance(X, pd.DataFrame):
             return values
-        return pd.DataFrame(values, X.index, X.columns[self.support_] if self._columns is None else kept)
+        return pd.DataFrame(values, X.index, X.columns[self.support_] if self._columns is None else kept, copy=False)
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """Return the (kept features,) names of the features that are kept."""

@@ -18,7 +18,7 @@ from ...inference.processes import check_same_rows
 from ...inference.runtime import progress_bar
 from ...inference.significance.multiplicity import holm_adjusted
 from ..preparation.covariates import covariates_of
-from ..validation import as_generator, check_number
+from ..validation import as_generator, check_alpha
 from .splits import check_null_options, check_size, groups_of, open_for_test, run_test
 
 MOST_GROUPS = 50
@@ -59,7 +59,7 @@ def sigclust_pairs(
         raise ValueError(
             f"labels has {len(names)} groups among {len(codes)} samples. Pass classes, not names or measurements."
         )
-    draws = core.draws_for(check_number("alpha", alpha, 0, 1) / math.comb(len(names), 2), n_sim)
+    draws = core.draws_for(check_alpha("alpha", alpha, n_sim) / math.comb(len(names), 2), n_sim)
     check_same_rows(table.values, distributed)
     generators = {method: as_generator(random_state, table.values.device, distributed)}
     options: dict[str, Any] = {"noise": noise, "n_init": n_init, "distributed": distributed}

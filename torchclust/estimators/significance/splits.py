@@ -18,7 +18,7 @@ from ...inference.data.design import Design
 from ...inference.processes import check_same_rows
 from ...inference.significance.custom import custom_test
 from ...inference.significance.index import MOST_WHOLE_ROWS, index_test
-from ...inference.significance.scan import scan_test
+from ...inference.significance.scan import scan_in_blocks, scan_test
 from ...penalties import Penalty
 from ..containers import from_dlpack
 from ..preparation.covariates import covariates_of
@@ -212,10 +212,14 @@ def run_test(
     statistic: Callable[[Tensor], Any] | None = None,
     n_init: int | None = None,
     most_whole_rows: int = MOST_WHOLE_ROWS,
+    all_rows: core.Decomposition | None = None,
     distributed: bool = False,
     progress: bool | None = None,
 ) -> SigClustResult:
-    """Run `sigclust` on checked rows, with (n,) codes of two groups if there are any."""
+    """Run `sigclust` on checked rows, with (n,) codes of two groups if there are any.
+
+    If they are a sample of `all_rows`, the scan tests those, in blocks of the sample's size.
+    """
     sides = None if codes is None else _sides(codes, data.design, method)
     model = core.null_model(data, method, noise, spectra, penalty)
     options: dict[str, Any] = {"progress": progress, "distributed": distributed}
@@ -223,6 +227,8 @@ def run_test(
         warnings.warn(f"With n_sim={n_sim} the p-value cannot reach 0.05. Raise n_sim.", stacklevel=4)
     if statistic is not None:
         found = custom_test(data, statistic, n_sim, generator, **options)
+    elif all_rows is not None:
+        found = scan_in_blocks(all_rows, len(data.x), n_sim, generator, progress)
     elif method == "scan":
         found = scan_test(data, n_sim, generator, sides=sides, **options)
     else:

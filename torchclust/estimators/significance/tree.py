@@ -14,7 +14,7 @@ from ...inference.kernels import Geometry
 from ...inference.processes import check_same_rows
 from ...inference.significance.tree import Node, split_and_test, ward_linkages
 from ..preparation.covariates import covariates_of
-from ..validation import as_generator, check_choice, check_integer, check_number, to_numpy
+from ..validation import as_generator, check_alpha, check_choice, check_integer, to_numpy
 from .splits import check_null_options, open_for_test
 
 MAX_WARD_ROWS = 3000
@@ -93,7 +93,7 @@ def sigclust_tree(
         core.Decomposition.of(x, covariates),
         None if method == "scan" else lambda data: core.null_model(data, method, noise),
         as_generator(random_state, x.device, distributed),
-        alpha=check_number("alpha", alpha, 0, 1),
+        alpha=check_alpha("alpha", alpha, n_sim),
         n_sim=n_sim,
         min_size=check_integer("min_size", min_size, 3),
         split=split,

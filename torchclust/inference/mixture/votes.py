@@ -14,8 +14,8 @@ from ...models.statistics import Parameters
 from ..data.rows import Rows
 from ..data.stacks import Stack
 from ..kernels import Geometry, memberships
+from ..partition.gaps import GAUSSIAN_CUT, LEAST_GAP, measure_gaps
 from ..partition.hartigan import canonical, cluster_means, first_occurrences
-from ..partition.separation import DISTINCT, GAUSSIAN_CUT, separations
 from ..partition.sizes import Sizes, k_means
 from ..partition.views import FeatureSet, toward_sphere
 from .families.factor import FEATURES_PER_FACTOR, ROWS_PER_FACTOR, FactorStarts, FactorSteps
@@ -37,8 +37,8 @@ SMALL_CLUSTER, SMALL_HALF = 4, 5
 The second size is for K = 2, where a few odd samples would leave all the others undivided.
 """
 
-FAR_APART = 2 * DISTINCT
-"""The separation that proves so small a cluster real. Three or four rows of noise can reach `DISTINCT` by chance."""
+FAR_APART = 9.0
+"""The gap that proves so small a cluster real. Three or four rows of noise can reach `LEAST_GAP` by chance."""
 
 N_FACTORS = 5
 """The shared factors of the factor mixture."""
@@ -116,11 +116,11 @@ def _with_small_groups(votes: Tensor, plain: Tensor, scores: Tensor, sizes: Size
     small = (memberships(plain, sizes.largest, scores.dtype).sum(-1) < SMALL_HALF) & used
     if not small.any():
         return votes
-    gaps = separations(scores, plain, sizes.largest, used).amin(-1)
-    proven = small.any(1) & (gaps > torch.where(small, FAR_APART, DISTINCT)).all(1)
+    gaps = measure_gaps(scores, plain, sizes.largest).nearest.masked_fill(~used, torch.inf)
+    proven = small.any(1) & (gaps > torch.where(small, FAR_APART, LEAST_GAP)).all(1)
     if not proven.any():
         return votes
-    clear = separations(scores, votes, sizes.largest, used[:, None]).amin((-2, -1)) > GAUSSIAN_CUT
+    clear = ((measure_gaps(scores, votes, sizes.largest).nearest > GAUSSIAN_CUT) | ~used[:, None]).all(-1)
     return torch.where((proven[:, None] & ~clear)[..., None], plain[:, None], votes)
 
 

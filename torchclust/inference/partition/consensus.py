@@ -1,26 +1,43 @@
-"""Consensus clustering for every K, and the choice among them."""
+"""The vote on the clusters at each K, and the range of K that it covers."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 
+import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from ..kernels import memberships
-from ..runtime import draw_seeds, keep_freed_memory, padded_batches, shown, task_budget
-from .matching import adjusted_rand, majority
-from .separation import DISTINCT, separations
+from ..runtime import keep_freed_memory, padded_batches, seeded, shown, task_budget
+from .far_groups import far_groups
+from .levels import Level, Scorer, winners
+from .matching import majority, renumbered
+from .neighbours import communities, nearest_rows, sparse_graph
+from .samples import covering_sample, extended
 from .sizes import Sizes
-from .views import FEATURE_COUNTS, FeatureSet, feature_sets, most_variable, stacked
+from .trees import Tree, count_trees
+from .views import FEATURE_COUNTS, FeatureSet, feature_sets, leading_sets, link_weights, most_variable, stacked
 
 FACTOR_SHARE = 0.501
 """The share of the vote that the factor mixtures hold: half, and the casting vote. The k-means views divide the rest.
 
 At exactly half, two camps would tie on many rows, and the result would be a blend that neither voted for.
 """
+
+MOST_FITTED = 16
+"""K-means and the mixtures vote up to this K, and at a K that is given. Their cost grows with its square."""
+
+NEAR_TOP, CLOSE_SCORE = 0.75, 0.9
+"""The range of K doubles while a K beyond this share of it scores at least this share of the best."""
+
+MOST_ROWS, ROWS_PER_COMMUNITY = 1000, 5
+"""K-means and the mixtures are fitted to at most this many rows, with at least so many from each community."""
+
+NEIGHBOURS = (10, 20)
+"""The neighbours per row in the graphs of many rows."""
 
 _MODELS_PER_START = 8
 """With each k-means start come about this many models of K x n memberships, which set the size of a batch."""
@@ -31,99 +48,154 @@ ModelVoters = Callable[[Sequence[FeatureSet], Tensor], Callable[[Sizes, Tensor, 
 That function takes G numbers of clusters, the k-means votes at each, and a number of starts.
 """
 
+Count = tuple[Tensor, Tensor, Tensor, Sequence[int]]
+"""The (G, n) labels, (G, V, n) matched votes and (V,) weights at G numbers of clusters, and those numbers."""
 
-@dataclass(frozen=True)
-class Consensus:
-    """The consensus at one K.
 
-    Attributes:
-        labels: (n,) clusters, numbered by first appearance. None is empty.
-        votes: (V, n) the voters' partitions, renumbered to match `labels`.
-        weights: (V,) each voter's share of the vote.
-        silhouette: The mean cosine silhouette, averaged over the feature sets.
-        agreement: The weighted mean adjusted Rand index between the votes and `labels`.
-        separation: The least of the clusters' `separations`, on the 2000 most variable features.
-    """
+class Ballot:
+    """The voters on (n, p) centered rows with no constant column: fitted models, and for a large K trees."""
 
-    labels: Tensor
-    votes: Tensor
-    weights: Tensor
-    silhouette: float
-    agreement: float
-    separation: float
+    def __init__(self, centered: Tensor, n_init: int, seed: int, models: ModelVoters, progress: bool | None) -> None:
+        self.centered, self.n_init, self.seed, self.models, self.progress = centered, n_init, seed, models, progress
 
-    @classmethod
-    def of_one_cluster(cls, like: Consensus) -> Consensus:
-        """Return K = 1 for the same rows and voters. It has no score."""
-        return cls(0 * like.labels, 0 * like.votes, like.weights, math.nan, math.nan, math.nan)
+    @cached_property
+    def sets(self) -> list[FeatureSet]:
+        """All features, and the sets of the most variable."""
+        return feature_sets(self.centered)
 
-    @property
-    def score(self) -> float:
-        """The merit of this K: high when the clusters are well apart and the voters find the same ones."""
-        return self.silhouette * max(self.agreement, 0.0)
+    @cached_property
+    def scorer(self) -> Scorer:
+        """Gaps are measured on the 2000 most variable features, or on all if there are no more."""
+        return Scorer(self.sets, self.sets[int(self.centered.shape[1] > FEATURE_COUNTS[0])], self.seed)
+
+    @cached_property
+    def trees(self) -> list[Tree]:
+        """Three for each feature set, with a leaf for each row."""
+        trees, leaves = [], np.arange(len(self.centered))
+        for each in self.sets:
+            points = each.balanced.cpu().numpy()
+            trees.append(Tree.by_variance(points, leaves))
+            trees += [Tree.by_links(sparse.csr_array(graph.cpu().numpy()), points, leaves) for graph in each.graphs]
+        return trees
+
+    def fitted(self, sizes: Sequence[int]) -> Iterator[Count]:
+        """Yield the votes of k-means and of the mixtures, for a batch of the rising `sizes` at a time."""
+        sets, device, n_init = self.sets, self.centered.device, self.n_init
+        wide = stacked([view for each in sets for view in (each.scores, each.balanced)])
+        model_votes = self.models(sets, most_variable(self.centered, FEATURE_COUNTS[-1]))
+        keep_freed_memory(device)
+        costs = [_MODELS_PER_START * n_init * size * len(self.centered) for size in sizes]
+        for part in shown(padded_batches(costs, task_budget(device, cached=True)), "Consensus", self.progress):
+            batch = Sizes.of(sizes[part], self.seed, device)
+            narrow = stacked([view for each in sets for view in each.narrow_views(batch.used)])
+            plain = torch.cat([batch.best_on_shared(wide, n_init), batch.best_on_own(narrow, n_init)], 1)
+            factor = model_votes(batch, plain, n_init)
+            n_plain, n_factor = plain.shape[1], factor.shape[1]
+            shares = [(1 - FACTOR_SHARE) / n_plain] * n_plain + [FACTOR_SHARE / n_factor] * n_factor
+            votes, weights = torch.cat([plain, factor], 1), plain.new_tensor(shares, dtype=torch.float64)
+            reference = batch.consensus(votes[:, None], weights.sqrt())[:, 0]
+            yield *majority(votes, weights, reference, batch.largest, batch.used), weights, batch.values
+
+    def merged(self, sizes: Sequence[int]) -> Iterator[Count]:
+        """Yield the votes of the trees, at those of the rising `sizes` that they reach."""
+        sizes = [size for size in sizes if any(size <= len(each.cuts) for each in self.trees)]
+        costs = [len(self.centered) * max(size * len(self.trees), self.scorer.points.shape[1]) for size in sizes]
+        for part in shown(padded_batches(costs, task_budget(self.centered.device) // 4), "Trees", self.progress):
+            yield *count_trees(self.trees, sizes[part], self.centered.device), sizes[part]
+
+    def has_trees_at(self, size: int) -> bool:
+        """Say whether the trees vote at this K."""
+        return size > MOST_FITTED
+
+    def levels(self, sizes: Sequence[int], given: int | None = None) -> dict[int, Level]:
+        """Return the level at each of the rising `sizes`. Where both kinds of voter stand, the better score wins."""
+        found: dict[int, Level] = {}
+        fitted = [size for size in sizes if size <= MOST_FITTED or size == given]
+        for count, own in ((self.fitted, fitted), (self.merged, list(filter(self.has_trees_at, sizes)))):
+            for labels, votes, weights, batch in count(own) if own else ():
+                for size, level in zip(batch, self.scorer(labels, votes, weights, batch)):
+                    if size not in found or level.score > found[size].score:
+                        found[size] = level
+        return found
+
+    def with_far_groups(self, levels: dict[int, Level]) -> dict[int, Level]:
+        """Let each small, far group that the best level lacks split off from it, and from one cluster of all rows.
+
+        Every voter is taken to agree. The result takes the place of the level at its K if it scores better.
+        """
+        for group in far_groups(self.sets[0].halfway):
+            best = winners(levels)[0]
+            sizes = memberships(levels[best].labels, best, torch.float32) @ torch.stack([group, ~group], 1).float()
+            if (sizes[:, 0] > sizes[:, 1]).any():
+                continue
+            for size, base in ((2, Level.of_one_cluster(levels[best])), (best + 1, levels[best])):
+                labels, votes = (each.long().masked_fill(group, size - 1)[None] for each in (base.labels, base.votes))
+                (level,) = self.scorer(*renumbered(labels, votes, size), base.weights, [size])
+                if size in levels and level.score > levels[size].score:
+                    levels = levels | {size: level}
+        return levels
+
+
+class ManyRows(Ballot):
+    """The voters on over `MOST_ROWS` rows. Trees of the neighbour graph's communities stand at every K."""
+
+    @cached_property
+    def sets(self) -> list[FeatureSet]:
+        return leading_sets(self.centered, seeded(self.seed, self.centered.device))
+
+    @cached_property
+    def graphs(self) -> list[tuple[sparse.csr_array, np.ndarray]]:
+        """A graph of fewer and one of more neighbours, in each of two views, with that view's points."""
+        graphs, generator = [], seeded(self.seed + 1, self.centered.device)
+        for points in shown([self.sets[0].balanced, self.sets[-1].strongest], "Neighbours", self.progress):
+            distances, positions = nearest_rows(points.float(), max(NEIGHBOURS), generator)
+            links = [(link_weights(distances[:, :count]), positions[:, :count]) for count in NEIGHBOURS]
+            graphs += [(sparse_graph(*each), points.cpu().numpy()) for each in links]
+        return graphs
+
+    @cached_property
+    def scorer(self) -> Scorer:
+        return Scorer(self.sets, self.sets[-1], self.seed, (self.graphs[0][0] + self.graphs[-2][0]).tocoo())
+
+    @cached_property
+    def trees(self) -> list[Tree]:
+        """One for each graph, and one that merges the first graph's communities by their means."""
+        trees = [
+            Tree.by_links(graph, points, communities(graph, self.seed + index))
+            for index, (graph, points) in enumerate(shown(self.graphs, "Communities", self.progress))
+        ]
+        return [*trees, Tree.by_variance(self.graphs[0][1], trees[0].leaves)]
+
+    def fitted(self, sizes: Sequence[int]) -> Iterator[Count]:
+        """The models are fitted to a sample that holds every community, and each one's vote then places every row."""
+        device = self.centered.device
+        leaves, generator = torch.from_numpy(self.trees[0].leaves).to(device), seeded(self.seed - 4, device)
+        rows = covering_sample(leaves, MOST_ROWS, ROWS_PER_COMMUNITY, generator)
+        sample = self.centered[rows]
+        sample = sample[:, sample.amax(0) > sample.amin(0)]
+        few = Ballot(sample - sample.mean(0), self.n_init, self.seed, self.models, self.progress)
+        whitened = torch.cat([each.whitened for each in self.sets], 1).float()
+        for labels, votes, weights, batch in few.fitted(sizes):
+            for own, voted, size in zip(labels, votes, batch):
+                # The sample keeps its labels in the reference, so that no cluster of that is empty.
+                reference = extended(whitened, rows, own, size).index_copy_(0, rows, own)
+                placed = torch.stack([extended(whitened, rows, each, size) for each in voted])
+                yield *majority(placed[None], weights, reference[None], size), weights, [size]
+
+    def has_trees_at(self, size: int) -> bool:
+        return True
 
 
 @torch.no_grad()
-def consensus_by_k(
-    centered: Tensor,
-    sizes: Sequence[int],
-    n_init: int,
-    generator: torch.Generator,
-    model_voters: ModelVoters,
-    progress: bool | None = False,
-) -> dict[int, Consensus]:
-    """Cluster (n, p) centered rows, with no constant column, at each K in the rising `sizes`."""
-    sets, seed, device = feature_sets(centered), draw_seeds(generator, 1)[0], centered.device
-    wide = stacked([view for each in sets for view in (each.scores, each.balanced)])
-    model_votes = model_voters(sets, most_variable(centered, FEATURE_COUNTS[-1]))
-    keep_freed_memory(device)
-
-    def at(batch: Sizes) -> list[Consensus]:
-        narrow = stacked([view for each in sets for view in each.narrow_views(batch.used)])
-        plain = torch.cat([batch.best_on_shared(wide, n_init), batch.best_on_own(narrow, n_init)], 1)
-        return _count_votes(plain, model_votes(batch, plain, n_init), batch, sets)
-
-    costs = [_MODELS_PER_START * n_init * size * len(centered) for size in sizes]
-    parts = shown(padded_batches(costs, task_budget(device, cached=True)), "Consensus", progress)
-    return dict(zip(sizes, (each for part in parts for each in at(Sizes.of(sizes[part], seed, device)))))
+def consensus_levels(ballot: Ballot, most: int, given: int | None, grows: bool) -> dict[int, Level]:
+    """Return the levels from K = 2 to `most`, and at a `given` K. A range that `grows` goes only as far as it pays."""
+    top = min(most, MOST_FITTED) if grows else most
+    levels = ballot.levels(sorted({*range(2, top + 1), given or 2}), given)
+    while grows and given is None and top in levels and top < most and _favours_top(levels, top):
+        levels |= ballot.levels(range(top + 1, (top := min(2 * top, most)) + 1))
+    return ballot.with_far_groups(levels)
 
 
-def _count_votes(plain: Tensor, factor: Tensor, sizes: Sizes, sets: Sequence[FeatureSet]) -> list[Consensus]:
-    """Return the consensus of the (G, V, n) votes of k-means and of the mixtures, at each of G numbers of clusters."""
-    n_plain, n_factor, largest, used = plain.shape[1], factor.shape[1], sizes.largest, sizes.used
-    shares = [(1 - FACTOR_SHARE) / n_plain] * n_plain + [FACTOR_SHARE / n_factor] * n_factor
-    votes, weights = torch.cat([plain, factor], 1), plain.new_tensor(shares, dtype=torch.float64)
-    labels, votes = majority(votes, weights, sizes.consensus(votes[:, None], weights.sqrt())[:, 0], largest, used)
-    variable = sets[max(len(sets) - 2, 0)]  # The 2000 most variable features, or all if there are no more.
-    scores = [
-        torch.stack([cosine_silhouette(each.balanced, labels, largest) for each in sets]).mean(0),
-        adjusted_rand(votes, labels[:, None], largest) @ weights,
-        separations(variable.scores, labels, largest, used).amin((1, 2)),
-    ]
-    return [
-        Consensus(own, voted, weights, *merits)
-        for own, voted, merits in zip(labels, votes, torch.stack(scores, 1).tolist())
-    ]
-
-
-def best_k(by_k: dict[int, Consensus]) -> int:
-    """Return the K with the best score, or the largest K above it at which a gap parts every two clusters.
-
-    Where groups nest or lie in a line, the score prefers the coarse split, however clear the fine one is.
-    """
-    distinct = [size for size, each in by_k.items() if each.separation > DISTINCT]
-    return max([max(by_k, key=lambda size: by_k[size].score), *distinct])
-
-
-def cosine_silhouette(unit_rows: Tensor, labels: Tensor, n_clusters: int) -> Tensor:
-    """Return the mean cosine silhouette (Rousseeuw 1987) of (n, d) unit rows under each of (..., n) partitions.
-
-    A row's mean distance to a cluster needs only that cluster's sum, so no n x n matrix is formed.
-    """
-    members = memberships(labels, n_clusters, unit_rows.dtype)
-    sizes = members.sum(-1, keepdim=True)
-    totals = (sizes - members @ unit_rows @ unit_rows.T).clamp_min(0)
-    others = (sizes[..., 0].gather(-1, labels) - 1).clamp_min(0)
-    within = (totals * members).sum(-2) / others.clamp_min(1)
-    nearest = (totals / sizes).masked_fill((members > 0) | (sizes == 0), torch.inf).amin(-2)
-    return ((nearest - within) / torch.maximum(nearest, within) * (others > 0)).nan_to_num(0).mean(-1)
+def _favours_top(levels: dict[int, Level], top: int) -> bool:
+    high = [each.score for size, each in levels.items() if size > NEAR_TOP * top]
+    return max(high) >= CLOSE_SCORE * max(each.score for each in levels.values()) or winners(levels)[0] > NEAR_TOP * top

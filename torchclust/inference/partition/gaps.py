@@ -1,9 +1,7 @@
-"""Telling two groups from the two ends of a gradient."""
+"""The gap between two clusters, and how wide it must be to tell two groups from the two ends of a gradient."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -11,12 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.design import NOTHING_LEFT
-from ..data.subsets import Designs, Subset, in_batches
-from .separation import FEWEST_ROWS
+from ...models.medians import lower_median
+from ..data.design import NOTHING_LEFT, Design
+from ..kernels import memberships
 
-LEAST_GAP = 4.0
-"""No smaller gap is distinct, in standard deviations. The halves of a long, even gradient lie 3.46 apart."""
+LEAST_GAP, GAUSSIAN_CUT = 4.0, 2.65
+"""No smaller gap is distinct, in standard deviations; and the gap of a Gaussian's halves. A uniform's is 3.46."""
+
+FEWEST_ROWS = 3
+"""A smaller cluster has no spread to speak of, and so no gap."""
 
 CHANCE = 0.03
 """A gap must also be wider than an even gradient of as many rows gives this often, at any of its cuts."""
@@ -26,80 +27,84 @@ N_GRADIENTS, LONGEST_GRADIENT = 20_000, 300
 
 
 @dataclass(frozen=True)
-class Gap:
-    """How far apart two clusters lie, along the direction that best tells them apart.
+class Gaps:
+    """How far apart every two of K clusters lie, along the direction that best tells them apart.
 
     Attributes:
-        width: The distance between their means, in standard deviations within them; NaN if one is too small.
-        needed: The width above which they are distinct.
-        positions: (m,) each row's place along that direction, in the same unit, on the host. The second cluster
-            is on the right.
+        widths: (..., K, K) the distance between two clusters' means, in standard deviations within them. It is NaN
+            on the diagonal, and for a cluster that is too small.
+        margins: (..., n, K) how far a row lies beyond the midpoint between another cluster and its own.
+        spreads: (..., K, K) the standard deviation of two clusters' margins.
+        freedom: (..., K) each cluster's residual degrees of freedom.
     """
 
-    width: float
-    needed: float
-    positions: Tensor
+    widths: Tensor
+    margins: Tensor
+    spreads: Tensor
+    freedom: Tensor
+
+    @property
+    def nearest(self) -> Tensor:
+        """(..., K) each cluster's narrowest gap, or 0 if it has none."""
+        return self.widths.nan_to_num(torch.inf).amin(-1).nan_to_num(posinf=0.0)
 
 
-def measure_gaps(
-    points: Tensor, labels: Tensor, pairs: Sequence[Subset], n_cuts: int = 1, progress: bool | None = False
-) -> list[Gap]:
-    """Measure the gap within each of some pairs of clusters, among which `n_cuts` cuts were made.
+def measure_gaps(scores: Tensor, labels: Tensor, n_clusters: int, design: Design | None = None) -> Gaps:
+    """Measure the gaps that (..., n) labels leave in (n, d) principal component scores, which are float64.
 
-    Args:
-        points: (n, d) all rows, in float64.
-        labels: (n,) their clusters. In a pair, the one with the higher number comes second.
-        pairs: The rows of each pair, at least one.
-        n_cuts: The clusters less one.
-        progress: Whether to show a bar.
+    Each row is projected on Fisher's discriminant as it is without that row. With the row, noise alone would part any
+    two groups in many dimensions. The discriminant has a ridge of the median eigenvalue. So it discounts strong trends,
+    which would tilt the plain line between the means and hide a gap, and does not chase the weakest directions.
     """
-    gaps = {}
-    for places, rows, designs in in_batches(pairs, points.shape[1], points.device, "Gaps", progress):
-        own = labels[rows].masked_fill(~designs.present, -1)
-        widths, positions = _measure(points[rows], own == own.amax(1, keepdim=True), designs)
-        found = zip(places, widths.tolist(), positions.cpu(), designs.n_rows, designs.freedom)
-        for place, width, along, n_rows, freedom in found:
-            if along.isnan().any():
-                gaps[place] = Gap(math.nan, math.nan, along.new_zeros(n_rows))
-            else:
-                gaps[place] = Gap(width, needed_gap(freedom + 1, n_cuts), along[:n_rows])
-    return [gaps[place] for place in range(len(pairs))]
+    members = memberships(labels, n_clusters, scores.dtype)
+    means, residuals, free, pull = _regression(scores, members, design)
+    scatter = residuals.mT @ residuals
+    scatter.diagonal(dim1=-2, dim2=-1).add_(lower_median(scores.square().sum(0)))
+    factor = torch.linalg.cholesky_ex(scatter).L.mT
+    means, residuals = (torch.linalg.solve_triangular(factor, x, upper=True, left=False) for x in (means, residuals))
 
+    # e is a row's error under the fit without it, and d runs from each other mean to its own, also without it.
+    errors = residuals.div_(free.clamp_min(NOTHING_LEFT))
+    ee, along = errors.square().sum(-1, keepdim=True), errors @ means.mT
+    ed = along.gather(-1, labels[..., None]) - along - pull * ee
+    dd = members.mT @ torch.cdist(means, means).square() - pull * (2 * ed + pull * ee)
+    # Sherman and Morrison's formula takes the row out of the scatter too.
+    boost = free / (1 - free * ee).clamp_min(NOTHING_LEFT**2)
+    dd, ed = (dd + boost * ed.square()).clamp_min(NOTHING_LEFT**4), ed * (1 + boost * ee)
+    margins = (ed + dd / 2) * dd.rsqrt()
 
-def _measure(points: Tensor, second: Tensor, designs: Designs) -> tuple[Tensor, Tensor]:
-    """Return the (G,) widths and (G, m) positions of (G, m, d) points, split by a mask. NaN marks what has none."""
-    if points.shape[1] < 2:
-        return points.new_full((len(points),), math.nan), points.new_full(second.shape, math.nan)
-    marks, freedom = second.double(), points.new_tensor(designs.freedom)[:, None]
-    sides = torch.stack([marks, designs.present.double() - marks], 1)
-    contrast, sizes = designs.residuals(marks[..., None]), sides.sum(2)
-    along = designs.residuals(_held_out_discriminant(points, contrast, designs))
-    distance = (along * contrast).sum(1) / contrast.square().sum(1)
-    noise = along[..., 0] - distance * contrast[..., 0]
-    squares, smaller = (sides * noise.square()[:, None]).sum(2), sizes.amin(1, keepdim=True)
+    counted, sizes = members * (free.mT > NOTHING_LEFT), members.sum(-1, keepdim=True)
+    offsets, freedom = counted @ margins / counted.sum(-1, keepdim=True).clamp_min(1), members @ free
+    # Leaving a row out moves its mean away from it, by a factor that is undone here.
+    deviations = (margins - members.mT @ offsets) * (free / (1 - pull / 2).clamp_min(NOTHING_LEFT))
+    squares = members @ deviations.square()
+    pooled, own = (squares + squares.mT) / (freedom + freedom.mT), squares / freedom
     # Pooling would let a tight majority hide the spread of a long tail, so the clusters also count equally.
-    total = torch.maximum(squares.sum(1), (squares / sizes).mean(1) * sizes.sum(1))[:, None]
-    spread = (total / (freedom - 1)).sqrt().clamp_min(NOTHING_LEFT).masked_fill((smaller < 2) | (freedom < 2), math.nan)
-    widths = (distance.clamp_min(0) / spread).masked_fill(smaller < FEWEST_ROWS, math.nan)
-    return widths[:, 0], (noise + distance * (marks - 0.5)) / spread
+    spreads = torch.maximum(pooled, (own + own.mT) / 2).sqrt().clamp_min(NOTHING_LEFT)
+    widths = ((offsets + offsets.mT) / spreads).clamp_min(0)
+    widths.masked_fill_(torch.minimum(sizes, sizes.mT) < FEWEST_ROWS, torch.nan)
+    widths.diagonal(dim1=-2, dim2=-1).fill_(torch.nan)
+    return Gaps(widths, members.mT @ offsets + deviations, spreads, freedom[..., 0])
 
 
-def _held_out_discriminant(points: Tensor, contrast: Tensor, designs: Designs) -> Tensor:
-    """Return each row's (G, m, 1) score on Fisher's discriminant as it is without that row. NaN if no row varies.
+def _regression(scores: Tensor, members: Tensor, design: Design | None) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Fit the (..., K, n) memberships and any covariates to the scores.
 
-    With the row, noise alone would part any two groups in many dimensions. The discriminant is a ridge regression
-    whose penalty is the median eigenvalue. So it discounts strong trends, which would tilt the plain line between
-    the means and hide a gap, and does not chase the weakest directions.
+    Returns:
+        The (..., K, d) means, the (..., n, d) residuals, (..., n, 1) one less each row's leverage, and a row's weight
+        in the difference between its own mean and each other one, which broadcasts to (..., n, K).
     """
-    frame, singular = designs.components(points)
-    squares = singular.square()
-    ridge = squares.masked_fill(squares == 0, math.nan).nanquantile(0.5, 1, keepdim=True)
-    shares = (squares / (squares + ridge))[..., None]
-    free = 1 - designs.basis.square().sum(2, keepdim=True)
-    errors = contrast - frame @ (shares * (frame.mT @ contrast))
-    remaining = free - frame.square() @ shares
-    held_out = contrast / free.clamp_min(NOTHING_LEFT) - errors / remaining.clamp_min(NOTHING_LEFT)
-    return held_out * (free > NOTHING_LEFT)  # A row that is alone in its batch has nothing left.
+    if design is None or not design.adjusts:
+        shares = members.sum(-1, keepdim=True).clamp_min(1).reciprocal()
+        means, leverage = members @ scores * shares, members.mT @ shares
+        return means, scores - members.mT @ means, 1 - leverage, leverage
+    n_clusters = members.shape[-2]
+    terms = torch.cat([members, design.basis[:, 1:].T.expand(*members.shape[:-2], -1, -1)], -2)
+    weights = torch.linalg.pinv(terms @ terms.mT, rtol=NOTHING_LEFT**2, hermitian=True) @ terms
+    fitted, in_means = weights @ scores, weights[..., :n_clusters, :]
+    free = (1 - (terms * weights).sum(-2, keepdim=True)).clamp_min(0)
+    pull = (in_means * members).sum(-2, keepdim=True) - in_means
+    return fitted[..., :n_clusters, :], scores - terms.mT @ fitted, free.mT, pull.mT
 
 
 def needed_gap(n_rows: int, n_cuts: int = 1) -> float:

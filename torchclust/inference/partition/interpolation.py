@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import numpy as np
 import torch
+from scipy.spatial import KDTree
 from torch import Tensor
 
 from ..kernels import memberships
@@ -13,6 +15,9 @@ N_FEATURES = 500
 
 RIDGE = 1e-7
 """The smoothing, as a share of the mean distance. It only keeps repeated rows from making the system singular."""
+
+N_LANDMARKS, SAME_ROW = 8, 1e-5
+"""A row is recognized by its distances to so many anchors, to within this share of the longest of them."""
 
 
 def fit_interpolant(anchors: Tensor, labels: Tensor, n_clusters: int) -> Tensor:
@@ -30,12 +35,21 @@ def fit_interpolant(anchors: Tensor, labels: Tensor, n_clusters: int) -> Tensor:
     return torch.linalg.solve(system, targets)
 
 
-def interpolate(points: Tensor, anchors: Tensor, coefficients: Tensor) -> Tensor:
-    """Return the (m,) clusters of (m, d) points."""
-    parts = spans(len(points), memory_budget(points.device) // len(anchors))
-    return torch.cat(
-        [(coefficients[-1] - torch.cdist(points[part], anchors) @ coefficients[:-1]).argmax(1) for part in parts]
-    )
+def interpolate(points: Tensor, anchors: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the (m,) clusters of (m, d) points, and the (m, `N_LANDMARKS`) distances that identify them."""
+    distances = torch.cdist(points, anchors)
+    return (coefficients[-1] - distances @ coefficients[:-1]).argmax(1), distances[:, :N_LANDMARKS].clone()
+
+
+def with_exceptions(labels: Tensor, marks: Tensor, exceptions: np.ndarray) -> Tensor:
+    """Correct (m,) interpolated labels for rows that are among the exceptions: their `marks`, and then their cluster.
+
+    Where only some of the fitted rows are anchors, the spline misplaces a few of the others, which lie on a border.
+    """
+    known = KDTree(exceptions[:, :-1])
+    places = known.query(marks.cpu().numpy(), distance_upper_bound=SAME_ROW * known.maxes.max())[1]
+    own = labels.new_tensor(np.append(exceptions[:, -1], -1).astype(np.int64)[places])
+    return torch.where(own >= 0, own, labels)
 
 
 def nearest_in_cluster(points: Tensor, labels: Tensor, anchors: Tensor, anchor_labels: Tensor) -> Tensor:

@@ -41,6 +41,11 @@ def majority(
     labels = vote_shares(votes, weights, n_clusters).argmax(-1)
     while (lost := memberships(labels, n_clusters, weights.dtype).sum(-1).gather(-1, reference) == 0).any():
         labels = torch.where(lost, reference, labels)
+    return renumbered(labels, votes, n_clusters)
+
+
+def renumbered(labels: Tensor, votes: Tensor, n_clusters: int) -> tuple[Tensor, Tensor]:
+    """Number the clusters of (..., n) labels by first appearance, and those of (..., V, n) matched votes alike."""
     numbers = canonical_numbers(labels, n_clusters)
     return numbers.gather(-1, labels), numbers.gather(-1, votes.flatten(-2)).view_as(votes)
 
@@ -53,7 +58,11 @@ def canonical_numbers(labels: Tensor, n_clusters: int) -> Tensor:
 
 def contingency(first: Tensor, second: Tensor, n_clusters: int) -> Tensor:
     """Return the (..., K, K) counts of rows by their cluster in each of two (..., n) partitions."""
-    return memberships(first, n_clusters, torch.float64) @ memberships(second, n_clusters, torch.float64).mT
+    cells = first * n_clusters + second
+    counts = cells.new_zeros(*cells.shape[:-1], n_clusters**2).scatter_add_(
+        -1, cells, cells.new_ones(()).expand_as(cells)
+    )
+    return counts.double().unflatten(-1, (n_clusters, n_clusters))
 
 
 def adjusted_rand(first: Tensor, second: Tensor, n_clusters: int) -> Tensor:

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ...models.factor import RANK_TOLERANCE, principal_components
+from ..data.reduction import leading_components
 from ..kernels import Geometry
 
 FEATURE_COUNTS = (2000, 500)
@@ -16,6 +18,9 @@ FEATURE_COUNTS = (2000, 500)
 
 MOST_COMPONENTS = 256
 """Later principal components are nearly pure noise, and would only slow k-means."""
+
+LEADING_COMPONENTS = 64
+"""The components in which many rows are compared."""
 
 SHARED_NEIGHBOURS, NEAREST_NEIGHBOURS = 7, 10
 """The neighbours per sample in the two graphs. Small values let a cluster of under ten samples stand apart."""
@@ -51,28 +56,45 @@ class FeatureSet:
     Attributes:
         scores: (n, m) principal component scores, scaled so that the first has length 1.
         whitened: (n, m) the same with every column at length 1.
-        balanced: (n, m + 1) the `directions` of components scaled by the root of their singular values,
-            halfway between `scores` and `whitened`.
-        embeddings: Two (n, n) spectral embeddings of neighbour graphs, with the smoothest column first.
+        halfway: (n, m) the same with every column at the root of its length in `scores`.
     """
 
     scores: Tensor
     whitened: Tensor
-    balanced: Tensor
-    embeddings: tuple[Tensor, Tensor]
+    halfway: Tensor
 
     @classmethod
-    def of(cls, centered: Tensor) -> FeatureSet:
-        """Decompose (n, p) centered rows."""
-        scores, squares = principal_components(centered.double())
+    def of(cls, scores: Tensor, squares: Tensor) -> FeatureSet:
+        """Take the result of `principal_components`."""
         rank = min(int((squares > RANK_TOLERANCE * squares[0]).sum()), MOST_COMPONENTS)
         whitened, singular = scores[:, :rank] / squares[:rank].sqrt(), (squares[:rank] / squares[0]).sqrt()
-        scores, halfway = whitened * singular, whitened * singular.sqrt()
-        graphs = (
-            shared_neighbour_graph(directions(scores[:, :SHARED_COMPONENTS], rank)),
-            nearest_neighbour_graph(directions(halfway[:, :NEAREST_COMPONENTS], rank)),
-        )
-        return cls(scores, whitened, directions(halfway, rank), (spectral(graphs[0]), spectral(graphs[1])))
+        return cls(whitened * singular, whitened, whitened * singular.sqrt())
+
+    @property
+    def rank(self) -> int:
+        """The number of components, m."""
+        return self.scores.shape[1]
+
+    @cached_property
+    def balanced(self) -> Tensor:
+        """(n, m + 1) the `directions` of `halfway`."""
+        return directions(self.halfway, self.rank)
+
+    @property
+    def strongest(self) -> Tensor:
+        """The `directions` of the leading `scores`."""
+        return directions(self.scores[:, :SHARED_COMPONENTS], self.rank)
+
+    @cached_property
+    def graphs(self) -> tuple[Tensor, Tensor]:
+        """Two (n, n) neighbour graphs."""
+        leading = directions(self.halfway[:, :NEAREST_COMPONENTS], self.rank)
+        return shared_neighbour_graph(self.strongest), nearest_neighbour_graph(leading)
+
+    @cached_property
+    def embeddings(self) -> list[Tensor]:
+        """Their (n, n) spectral embeddings, with the smoothest column first."""
+        return [spectral(each) for each in self.graphs]
 
     def narrow_views(self, used: Tensor) -> list[Tensor]:
         """Return the (G, n, d) views whose width follows K: the leading whitened components, and the two embeddings.
@@ -83,14 +105,23 @@ class FeatureSet:
             each[:, : used.shape[1]] * used[:, None, : each.shape[1]] for each in (self.whitened, *self.embeddings)
         )
         embedded = [torch.nn.functional.normalize(each, dim=-1) for each in embedded]
-        return [directions(whitened, self.whitened.shape[1]), *embedded]
+        return [directions(whitened, self.rank), *embedded]
 
 
 def feature_sets(centered: Tensor) -> list[FeatureSet]:
     """Return all the features of (n, p) centered rows, and each smaller set of the most variable ones."""
-    return [FeatureSet.of(centered)] + [
-        FeatureSet.of(most_variable(centered, count)) for count in FEATURE_COUNTS if count < centered.shape[1]
-    ]
+    return [FeatureSet.of(*principal_components(each.double())) for each in _columns(centered, FEATURE_COUNTS)]
+
+
+def leading_sets(centered: Tensor, generator: torch.Generator) -> list[FeatureSet]:
+    """The same for many rows: the leading components of all features, and of the larger set of variable ones."""
+    found = (leading_components(each, LEADING_COMPONENTS, generator) for each in _columns(centered, FEATURE_COUNTS[:1]))
+    return [FeatureSet.of(*each) for each in found]
+
+
+def _columns(centered: Tensor, counts: Sequence[int]) -> Iterator[Tensor]:
+    yield centered
+    yield from (most_variable(centered, count) for count in counts if count < centered.shape[1])
 
 
 def most_variable(centered: Tensor, count: int) -> Tensor:
@@ -108,14 +139,18 @@ def shared_neighbour_graph(points: Tensor) -> Tensor:
 
 
 def nearest_neighbour_graph(points: Tensor) -> Tensor:
-    """Return (n, n) weights that decay with distance on each row's own scale, after McInnes et al. (2018)."""
+    """Return the (n, n) `link_weights` of each row's nearest, made symmetric."""
     count = max(min(NEAREST_NEIGHBOURS, len(points) // 2), 1)
     distances = torch.cdist(points, points).fill_diagonal_(torch.inf)
     nearest, neighbours = distances.topk(count, largest=False)
-    excess = nearest - nearest[:, :1]
-    scale = excess.mean(1, keepdim=True).clamp_min(torch.finfo(points.dtype).eps)
-    weights = torch.zeros_like(distances).scatter_(1, neighbours, (-excess / scale).exp())
+    weights = torch.zeros_like(distances).scatter_(1, neighbours, link_weights(nearest))
     return weights + weights.T - weights * weights.T
+
+
+def link_weights(nearest: Tensor) -> Tensor:
+    """Return weights that decay with (n, k) rising distances on each row's own scale, after McInnes et al. (2018)."""
+    excess = nearest - nearest[:, :1]
+    return (-excess / excess.mean(1, keepdim=True).clamp_min(torch.finfo(nearest.dtype).eps)).exp()
 
 
 def spectral(weights: Tensor) -> Tensor:

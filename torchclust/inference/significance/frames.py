@@ -114,6 +114,11 @@ class Frames:
         return (whitened - whitened.sum(-1, keepdim=True) / self.n_rows).mul_(self.n_rows.sqrt() * self.present)
 
 
+def block_frames(blocks: Tensor) -> Tensor:
+    """Return (B, m, n) blocks of the rows of one longer frame as frames of their own. Uniform ones stay uniform."""
+    return _orthonormal(blocks - blocks.mean(-1, keepdim=True))
+
+
 def _orthonormal(rows: Tensor) -> Tensor:
     """Return the Gram-Schmidt basis of (..., m, n) rows, by way of Cholesky's factor, which is faster than QR."""
     products = rows @ rows.mT

@@ -30,6 +30,9 @@ FEWEST_ROWS, MOST_SHARE = 6, 0.25
 MOST_NEIGHBOURS = 2000
 """Neighbours are sought among at most this many rows, evenly spaced."""
 
+NEAR_COPY, MOST_COPIES = 1 / 3, 4
+"""Up to so many rows are near copies if they lie within this share of the distance to any other."""
+
 _TINY = 1e-6
 
 
@@ -40,17 +43,19 @@ class Outliers:
     Attributes:
         mask: (n,) whether a row is one.
         remoteness: (n,) a row's distance to its second-nearest, over the reach of a typical neighbourhood.
+        copied: (n,) whether a row is one of a few near copies.
     """
 
     mask: Tensor
     remoteness: Tensor
+    copied: Tensor
 
 
 def find_outliers(x: Tensor, known: Tensor) -> Outliers:
     """Find the outliers among (n, p) rows. Those in the (n,) mask `known` are outliers for some other reason."""
     x, own = Centered(x).values, torch.arange(len(x), device=x.device)
     others = own[~known][:: -(-len(x) // MOST_NEIGHBOURS)]
-    second, reach = _neighbour_distances(x, others)
+    second, reach, copied = _neighbour_distances(x, others)
     mask, typical = known, reach[~known].quantile(0.5)
     remoteness = (second / typical).clamp_min(_TINY) if typical > 0 else torch.ones_like(second)
     if len(x) >= FEWEST_ROWS:
@@ -59,7 +64,7 @@ def find_outliers(x: Tensor, known: Tensor) -> Outliers:
         far = (remoteness > FAR) & (remoteness.log() > rare) & ~known
         if 0 < far.sum() <= MOST_SHARE * len(x):
             mask = known.index_put((own[far],), ~_in_groups(x[far] - x[~far & ~known].mean(0)))
-    return Outliers(mask, remoteness)
+    return Outliers(mask, remoteness, copied)
 
 
 def stand_ins(x: Tensor, left_out: Tensor) -> Tensor:
@@ -73,15 +78,18 @@ def stand_ins(x: Tensor, left_out: Tensor) -> Tensor:
     )
 
 
-def _neighbour_distances(x: Tensor, others: Tensor) -> tuple[Tensor, Tensor]:
-    """Return each row's (n,) distance to its second-nearest among `others`, and to the edge of its neighbourhood."""
+def _neighbour_distances(x: Tensor, others: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return each row's (n,) distance to its second-nearest among `others`, that to the edge of its neighbourhood, and
+    whether it has near copies among them.
+    """
     count, found, reference = max(round(NEIGHBOURHOOD * len(others)), 2), [], x[others]
+    places = [*range(min(MOST_COPIES, len(others) - 1)), 1, count - 1]
     for part in spans(len(x), memory_budget(x.device) // len(others)):
         itself = torch.arange(part.start, part.stop, device=x.device)[:, None] == others
-        nearest = torch.cdist(x[part], reference).masked_fill_(itself, torch.inf).topk(count, largest=False).values
-        found.append(nearest[:, [1, -1]])
-    second, reach = torch.cat(found).T
-    return second, reach
+        distances = torch.cdist(x[part], reference).masked_fill_(itself, torch.inf)
+        found.append(distances.topk(max(places) + 1, largest=False).values[:, places])
+    nearest = torch.cat(found)
+    return nearest[:, -2], nearest[:, -1], (nearest[:, :-3] < NEAR_COPY * nearest[:, 1:-2]).any(1)
 
 
 def _in_groups(departures: Tensor) -> Tensor:

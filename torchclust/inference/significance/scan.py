@@ -14,13 +14,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..data.design import Design
 from ..data.subsets import Designs, Subset, in_batches
 from ..kernels import hartigan
+from ..partition.far_groups import CONVINCING, far_group
 from ..partition.hartigan import canonical
-from ..runtime import Randomness, draw_budget, random_like, seeded, seeded_draws
+from ..partition.samples import extended
+from ..runtime import Randomness, draw_budget, random_like, seeded, seeded_draws, spans
 from . import members
 from .decomposition import Decomposition
-from .frames import WIDTH, Frames
+from .frames import WIDTH, Frames, block_frames
 from .sigclust import EQUIDISTANT, Outcome
 
 HEAD_START = 0.5
@@ -33,6 +36,9 @@ SLACK = 1.0
 Among very many features of equal variance, the noisiest rows hold the leading components, and any few of them make a
 good split. Evening undoes that. It also blurs a real split a little, which the slack forgives.
 """
+
+REJECTING = 2.3
+"""The standard deviations from which the scan rejects at level 0.05, roughly. A convincing far group counts as that."""
 
 THOROUGH = 64
 """The directions per component from which the split that is reported is sought. The test itself uses fewer."""
@@ -69,18 +75,47 @@ def scan_test(
     if _is_equidistant(data.principal[1].tolist(), data.design.freedom):
         raise ValueError(EQUIDISTANT)
     frame, singular = data.frame(WIDTH)
-    kinds = Frames.of(Designs.of([data.design], frame.device), [len(singular)])
-    scan = _Scan(kinds, _relative(singular[None]), with_many=sides is None)
+    scan = _Scan.of(data.design, singular, with_many=sides is None)
     frame = _with_random_signs(frame[None], generator)
     draws = scan.simulate(n_sim, generator, progress, distributed)
-    evened = kinds.evened(frame)
+    evened = scan.kinds.evened(frame)
     observed = (
         scan.values(frame, evened, generator) if sides is None else scan.scores_of(frame, evened, sides[None])[None]
     )
-    best = _statistics(torch.cat([observed, draws], 1), kinds.searched)[0]
+    best = scan.statistics(torch.cat([observed, draws], 1))[0]
     if sides is None:
-        sides = scan.clearest_split(frame, evened, draws[0], suggested, generator)
+        far, group = scan.far_group(frame[0, 0])
+        sides = torch.where(far <= best[0], group, scan.clearest_split(frame, evened, draws[0], suggested, generator))
     return Outcome(float(best[0]), best[1:], sides)
+
+
+@torch.no_grad()
+def scan_in_blocks(
+    data: Decomposition, block_rows: int, n_sim: int, generator: torch.Generator, progress: bool | None = False
+) -> Outcome:
+    """Run the scan test on many rows, with draws that have at most `block_rows`.
+
+    The components of all rows are dealt into blocks, and each member is averaged over those. Under one Gaussian the
+    blocks and the draws are exchangeable, so the null averages as many of them at random. A small group would be
+    scattered, and is sought among all rows. Its null is taken from the draws, whose tails are no steeper.
+    """
+    frame, singular = data.frame(WIDTH)
+    order, n_blocks = torch.randperm(len(frame), generator=generator, device=frame.device), -(-len(frame) // block_rows)
+    blocks = order[: len(frame) // n_blocks * n_blocks].view(n_blocks, -1)
+    scan = _Scan.of(Design.of(blocks[0]), singular, with_many=True)
+    frames = _with_random_signs(block_frames(frame[blocks].mT).mT, generator).transpose(0, 1)
+    draws, evened = scan.simulate(max(n_sim, n_blocks), generator, progress)[0], scan.kinds.evened(frames)
+    parts = spans(n_blocks, draw_budget(frame.device) // (_ELEMENTS_PER_ROW * block_rows))
+    pool = torch.cat([*(scan.values(frames[:, part], evened[:, part], generator)[0] for part in parts), draws])
+    picks = pool.new_empty(1 + n_sim, len(pool)).uniform_(generator=generator)
+    picks[0, :n_blocks] = 2
+    values = pool[picks.topk(n_blocks).indices].mean(1)
+    far, group = scan.far_group(frame.T.float())
+    values[:, -1] = torch.cat([far, draws[:n_sim, -1]])
+    best = scan.statistics(values[None])[0]
+    split = scan.clearest_split(frames[:, :1], evened[:, :1], draws, None, generator)
+    sides = extended(frame, blocks[0], split, 2).index_copy_(0, blocks[0], split)
+    return Outcome(float(best[0]), best[1:], torch.where(far <= best[0], group, sides))
 
 
 @torch.no_grad()
@@ -170,6 +205,8 @@ def _checked(values: Tensor) -> Tensor:
 class _Scan:
     """The members in their order: the classic index, its check, a split at each rank, and many groups at each rank.
 
+    With the many groups comes a last member, for a small group that lies far out. It is in standard deviations already.
+
     Attributes:
         kinds: The shapes of the frames.
         singular: (G, 1, m, 1) the singular values of G tables.
@@ -181,6 +218,19 @@ class _Scan:
     singular: Tensor
     with_many: bool = False
     owners: Tensor | None = None
+
+    @classmethod
+    def of(cls, design: Design, singular: Tensor, with_many: bool) -> _Scan:
+        """Return the scan of one table with (m,) singular values."""
+        return cls(
+            Frames.of(Designs.of([design], singular.device), [len(singular)]), _relative(singular[None]), with_many
+        )
+
+    def statistics(self, values: Tensor) -> Tensor:
+        """Combine the (G, 1 + draws, members) values of the data and its draws into one number each."""
+        if not self.with_many:
+            return _statistics(values, self.kinds.searched)
+        return torch.minimum(_statistics(values[..., :-1], self.kinds.searched), values[..., -1])
 
     def simulate(
         self, n_sim: int, generator: torch.Generator, progress: bool | None = False, distributed: bool = False
@@ -211,7 +261,14 @@ class _Scan:
         for rank in ranks[1:] if self.with_many else ():
             if (rank + 1) * members.ROWS_PER_CLUSTER <= z.shape[-1]:
                 shared.append(members.many_groups(z[0, :, :rank], generator)[None, :, None])
+        if self.with_many:
+            shared.append(self.far_group(frames)[0])
         return torch.cat([classic, check.gather(-1, best), *map(self._of_tables, shared)], -1)
+
+    def far_group(self, frames: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the last member's (..., 1) value for a single table's (..., m, n) frames, and the group's mask."""
+        evidence, group = far_group(frames * self.singular[0, 0].sqrt())
+        return evidence * (-REJECTING / CONVINCING), group
 
     def _of_tables(self, by_kind: Tensor) -> Tensor:
         return by_kind if self.owners is None else by_kind.index_select(0, self.owners)

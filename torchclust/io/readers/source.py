@@ -31,7 +31,7 @@ _PACKED: dict[bytes, Any] = {rb"\x1f\x8b": gzip.open, rb"BZh[1-9](1AY&SY|\x17rE8
 
 @dataclass(frozen=True)
 class Options:
-    """What the user said about a file. `read_matrix` describes each."""
+    """What the user said about a file. `read_matrix` describes each, and `analyze` the last."""
 
     decimal: str | None = None
     encoding: str | None = None
@@ -40,6 +40,7 @@ class Options:
     missing: tuple[str, ...] = ()
     set_aside: tuple[str, ...] = ()
     max_bytes: int = MAX_BYTES
+    use_rep: str | None = None
 
 
 @dataclass(frozen=True)

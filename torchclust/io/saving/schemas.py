@@ -32,6 +32,7 @@ class Schema:
 
 
 OPTIONAL = {"feature_names_in", "adjustment", "plan", "input_columns", "unobserved"}
+OPTIONAL |= {"exceptions", "codes", "count_unit", "sparse_width"}
 """The fitted values that a fitted estimator may lack."""
 
 
@@ -70,12 +71,15 @@ SCHEMAS = {
         rule_unit="_rule_unit",
         anchors="_anchors",
         coefficients="_coefficients",
+        exceptions="_exceptions",
         partitions="_partitions",
         votes="_votes",
         vote_weights="_vote_weights",
         signature_columns="_signature_columns",
     ),
-    "PreparedClustering": _schema(estimators.PreparedClustering, "preparation adjustment clustering cluster_centers"),
+    "PreparedClustering": _schema(
+        estimators.PreparedClustering, "preparation adjustment clustering cluster_centers", sparse_width="_sparse_width"
+    ),
     "CovariateAdjustment": _schema(
         estimators.CovariateAdjustment,
         "levels steps",
@@ -96,6 +100,8 @@ SCHEMAS = {
         means="_means",
         spreads="_spreads",
         center_rows="_center_rows",
+        codes="_codes",
+        count_unit="_count_unit",
     ),
     "Preparation": _schema(estimators.Preparation, "support", fill="_fill", center="_center", scale="_scale"),
     "Clip": _schema(estimators.Clip, "support"),

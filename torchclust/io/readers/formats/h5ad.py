@@ -8,14 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ....estimators.containers import coordinate_names
+from ....estimators.preparation.sheets import listed
 from ..notes import Unreadable, choose, library
 from ..source import Source, check_matrix, check_size
 from ..table import Table, texts
 
 
 def read(file: Any, source: Source) -> Table:
-    """Read X, `raw` or a layer of an open file."""
+    """Read X, `raw`, a layer or an embedding of an open file."""
     anndata, max_bytes = library("anndata", "The .h5ad format"), source.options.max_bytes
+    if source.options.use_rep is not None:
+        return _read_embedding(file, source, anndata)
     paths = {"X": "X", "raw": "raw/X" if "raw/X" in file else "raw.X"}
     paths |= {name: f"layers/{name}" for name in file.get("layers", ())}
     paths = {name: path for name, path in paths.items() if path in file}
@@ -37,7 +41,23 @@ def read(file: Any, source: Source) -> Table:
             whole = anndata.read_h5ad(source.path)
             part = whole.raw if layer == "raw" else whole
             values, samples, features = part.X if layer in ("X", "raw") else whole.layers[layer], whole.obs, part.var
-    table = Table.of(values, samples.index, features.index, "AnnData", samples_in="rows", layer=layer, all_data=True)
+    return _table(values, samples, features.index, layer)
+
+
+def _read_embedding(file: Any, source: Source, anndata: Any) -> Table:
+    name, known = source.options.use_rep or "", list(file["obsm"]) if hasattr(file.get("obsm"), "keys") else []
+    if name not in known:
+        raise Unreadable(f"--use-rep names {name!r}, and its obsm has {listed(known) or 'no embedding'}.")
+    if hasattr(stored := file["obsm"][name], "shape"):
+        check_matrix(stored.shape, source.options.max_bytes, 4)
+    values, samples = (anndata.io.read_elem(each) for each in (stored, file["obs"]))
+    if isinstance(values, pd.DataFrame):
+        return _table(values.to_numpy(float), samples, values.columns, name)
+    return _table(values, samples, coordinate_names(name, values.shape[1]), name)
+
+
+def _table(values: Any, samples: pd.DataFrame, features: pd.Index, layer: str) -> Table:
+    table = Table.of(values, samples.index, features, "AnnData", samples_in="rows", layer=layer, all_data=True)
     for name, column in samples.items():
         table.rows.note(str(name), _plain(column))
     return table

@@ -1,0 +1,138 @@
+"""The clusters at each K, their scores, and the choice among them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from ..kernels import memberships
+from ..runtime import seeded
+from .gaps import LEAST_GAP, measure_gaps
+from .matching import adjusted_rand
+from .views import FeatureSet
+
+CLEAR = 4.5
+"""A level is beyond doubt if its narrowest gap, times the voters' agreement, exceeds this."""
+
+N_RESAMPLES = 100
+"""The random weightings of the rows, the voters and the feature sets under which each level is scored again."""
+
+
+@dataclass(frozen=True)
+class Level:
+    """The consensus at one K.
+
+    Attributes:
+        labels: (n,) clusters, numbered by first appearance. None is empty.
+        votes: (V, n) the voters' partitions, renumbered to match `labels`.
+        weights: (V,) each voter's share of the vote.
+        silhouette: The mean cosine silhouette, averaged over the feature sets.
+        agreement: The weighted mean adjusted Rand index between the votes and `labels`.
+        parted: The rows' mean gap from their cluster to its nearest, as a share of `LEAST_GAP` and at most 1.
+        separation: The narrowest gap.
+        modularity: That of a neighbour graph, if the rows are many.
+        scores: (1 + R,) on the host: the score, and the same under each random weighting.
+        clarities: (1 + R,) likewise, what is compared with `CLEAR`.
+    """
+
+    labels: Tensor
+    votes: Tensor
+    weights: Tensor
+    silhouette: float
+    agreement: float
+    parted: float
+    separation: float
+    modularity: float
+    scores: Tensor
+    clarities: Tensor
+
+    @classmethod
+    def of_one_cluster(cls, like: Level) -> Level:
+        """Return K = 1 for the same rows and voters. It has no score."""
+        nan, unscored = math.nan, like.scores * math.nan
+        return cls(0 * like.labels, 0 * like.votes, like.weights, nan, nan, nan, nan, nan, unscored, unscored)
+
+    @property
+    def score(self) -> float:
+        """High when the clusters are compact, the voters find the same ones, and gaps lie between them."""
+        return float(self.scores[0])
+
+
+class Scorer:
+    """Scores partitions of the rows of some feature sets. Every level meets the same random weightings.
+
+    The score is the silhouette, times `agreement`, times `parted`. Many rows show a cluster's shape, which is seldom
+    the ball that the silhouette rewards. Its root then takes its place, times the modularity of their (n, n) `graph`.
+    """
+
+    def __init__(
+        self, sets: Sequence[FeatureSet], gaps_in: FeatureSet, seed: int, graph: sparse.coo_array | None = None
+    ) -> None:
+        self.sets, self.points, self.seed, self.graph = sets, gaps_in.halfway, seed, graph
+        ones = self.points.new_ones(len(self.points))
+        self.row_weights, self.set_weights = self._weightings(ones, 0), self._weightings(ones[: len(sets)], 1)
+
+    def _weightings(self, weights: Tensor, stream: int) -> Tensor:
+        """Return (1 + R, m) shares: those of (m,) weights, and R random ones that vary as a half-size resample does."""
+        generator = seeded(self.seed - 1 - stream, weights.device)
+        factors = weights.new_empty(1 + N_RESAMPLES, len(weights)).normal_(generator=generator).square_()
+        factors[0] = 1
+        return torch.nn.functional.normalize(factors.mul_(weights), 1, 1)
+
+    def __call__(self, labels: Tensor, votes: Tensor, weights: Tensor, sizes: Sequence[int]) -> list[Level]:
+        """Return the level of each of (G, n) partitions into `sizes` clusters, with (G, V, n) matched votes."""
+        largest = max(sizes)
+        silhouettes = torch.stack([cosine_silhouettes(each.balanced, labels, largest) for each in self.sets], 1)
+        silhouette = (silhouettes @ self.row_weights.T * self.set_weights.T).sum(1)
+        agreement = adjusted_rand(votes, labels[:, None], largest) @ self._weightings(weights, 2).T
+        gaps = measure_gaps(self.points, labels, largest).nearest.gather(1, labels)
+        parted, separation = (gaps / LEAST_GAP).clamp_max(1) @ self.row_weights.T, gaps.amin(1, keepdim=True)
+        compactness, modularities = silhouette, [math.nan] * len(sizes)
+        if self.graph is not None:
+            modularities = [modularity(self.graph, own) for own in labels.cpu().numpy()]
+            compactness = silhouette.clamp_min(0).sqrt() * silhouette.new_tensor(modularities)[:, None]
+        resampled = torch.stack([compactness * agreement.clamp_min(0) * parted, separation * agreement], 1).cpu()
+        merits = torch.stack([each[:, 0] for each in (silhouette, agreement, parted, separation)], 1).tolist()
+        return [
+            Level(own, voted.short(), weights, *merit, *rest)
+            for own, voted, merit, *rest in zip(labels, votes, merits, modularities, *resampled.unbind(1))
+        ]
+
+
+def winners(levels: Mapping[int, Level]) -> list[int]:
+    """Return the best K, and then the best under each random weighting.
+
+    That is the K with the highest score, unless a finer level is beyond doubt. Where groups nest or lie in a line, or
+    one is very small, the score prefers a coarse split however clear the fine one is.
+    """
+    sizes = torch.tensor(sorted(levels))
+    scores = torch.stack([levels[size].scores for size in sizes.tolist()])
+    clear = torch.stack([levels[size].clarities for size in sizes.tolist()]) > CLEAR
+    return torch.maximum(sizes[scores.argmax(0)], (clear * sizes[:, None]).amax(0)).tolist()
+
+
+def modularity(graph: sparse.coo_array, labels: np.ndarray) -> float:
+    """Return the share of an (n, n) graph's weight that lies within (n,) clusters, beyond chance (Newman 2004)."""
+    starts, total = labels[graph.row], graph.data.sum()
+    degrees = np.bincount(starts, graph.data) / total
+    return float(graph.data[starts == labels[graph.col]].sum() / total - degrees @ degrees)
+
+
+def cosine_silhouettes(unit_rows: Tensor, labels: Tensor, n_clusters: int) -> Tensor:
+    """Return the (..., n) cosine silhouettes (Rousseeuw 1987) of (n, d) unit rows under (..., n) partitions.
+
+    A row's mean distance to a cluster needs only that cluster's sum, so no n x n matrix is formed.
+    """
+    members = memberships(labels, n_clusters, unit_rows.dtype)
+    sizes, own = members.sum(-1, keepdim=True), labels[..., None, :]
+    totals = (sizes - members @ unit_rows @ unit_rows.T).clamp_min_(0)
+    others = (sizes[..., 0].gather(-1, labels) - 1).clamp_min(0)
+    within = totals.gather(-2, own)[..., 0, :] / others.clamp_min(1)
+    nearest = totals.div_(sizes).masked_fill_(sizes == 0, torch.inf).scatter_(-2, own, torch.inf).amin(-2)
+    return ((nearest - within) / torch.maximum(nearest, within) * (others > 0)).nan_to_num(0)
