@@ -22,7 +22,7 @@ from ...inference.partition.feature_weights import centered_between
 from ...inference.partition.hartigan import cluster_means
 from ...inference.partition.levels import Level, winners
 from ...inference.partition.matching import vote_shares
-from ...inference.partition.samples import covering_sample
+from ...inference.partition.samples import MOST_SUMMARIZED, ROWS_PER_GROUP, covering_sample
 from ...inference.runtime import draw_seeds, memory_budget, spans
 from ..base import Estimator
 from ..validation import (
@@ -43,9 +43,6 @@ from .sparse import center_distances
 
 ROWS_PER_CLUSTER = 3
 """K is chosen up to the samples over this: a triplicate is the smallest group that can be told from chance."""
-
-MOST_DESCRIBED, ROWS_PER_SAMPLE = 10_000, 20
-"""Markers are sought in at most this many rows. That sample, and the anchors of `predict`, hold so many per cluster."""
 
 
 class ConsensusClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Estimator):
@@ -144,7 +141,7 @@ class ConsensusClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clu
         between = centered_between(x, own[None], size)[0]
         columns = varying[between.argsort(descending=True, stable=True)[: interpolation.N_FEATURES]]
         self._rule_columns, self._rule_origin = to_numpy(columns), to_numpy(origin[columns])
-        anchors = covering_sample(own, MOST_ROWS, ROWS_PER_SAMPLE, generator)
+        anchors = covering_sample(own, MOST_ROWS, ROWS_PER_GROUP, generator)
         labels = self._learn_rule(raw, kept, own, anchors)
         self._adopt(levels, resampled, self._stand_ins(raw, kept, labels, anchors))
         self.labels_ = to_numpy(labels)
@@ -152,8 +149,8 @@ class ConsensusClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clu
         own = labels[kept]
         centers = origin.repeat(size, 1).index_add_(1, varying, cluster_means(x, own, size).double() * self._rule_unit)
         self.cluster_centers_ = to_numpy(centers)
-        if len(x) > MOST_DESCRIBED:
-            rows = covering_sample(own, MOST_DESCRIBED, ROWS_PER_SAMPLE, generator)
+        if len(x) > MOST_SUMMARIZED:
+            rows = covering_sample(own, MOST_SUMMARIZED, ROWS_PER_GROUP, generator)
             x, own = x[rows], own[rows]
         self._describe(x, varying, own, generator)
         return self

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..kernels import memberships
 from ..runtime import keep_freed_memory, padded_batches, seeded, shown, task_budget
 from .far_groups import far_groups
-from .levels import Level, Scorer, winners
+from .levels import Level, Scorer, better, winners
 from .matching import majority, renumbered
 from .neighbours import communities, nearest_rows, sparse_graph
 from .samples import covering_sample, extended
@@ -99,7 +99,7 @@ class Ballot:
     def merged(self, sizes: Sequence[int]) -> Iterator[Count]:
         """Yield the votes of the trees, at those of the rising `sizes` that they reach."""
         sizes = [size for size in sizes if any(size <= len(each.cuts) for each in self.trees)]
-        costs = [len(self.centered) * max(size * len(self.trees), self.scorer.points.shape[1]) for size in sizes]
+        costs = [len(self.centered) * max(size * len(self.trees), 2 * self.sets[0].rank) for size in sizes]
         for part in shown(padded_batches(costs, task_budget(self.centered.device) // 4), "Trees", self.progress):
             yield *count_trees(self.trees, sizes[part], self.centered.device), sizes[part]
 
@@ -114,8 +114,7 @@ class Ballot:
         for count, own in ((self.fitted, fitted), (self.merged, list(filter(self.has_trees_at, sizes)))):
             for labels, votes, weights, batch in count(own) if own else ():
                 for size, level in zip(batch, self.scorer(labels, votes, weights, batch)):
-                    if size not in found or level.score > found[size].score:
-                        found[size] = level
+                    found[size] = better(found[size], level) if size in found else level
         return found
 
     def with_far_groups(self, levels: dict[int, Level]) -> dict[int, Level]:
@@ -131,8 +130,8 @@ class Ballot:
             for size, base in ((2, Level.of_one_cluster(levels[best])), (best + 1, levels[best])):
                 labels, votes = (each.long().masked_fill(group, size - 1)[None] for each in (base.labels, base.votes))
                 (level,) = self.scorer(*renumbered(labels, votes, size), base.weights, [size])
-                if size in levels and level.score > levels[size].score:
-                    levels = levels | {size: level}
+                if size in levels:
+                    levels = levels | {size: better(levels[size], level)}
         return levels
 
 
@@ -177,10 +176,10 @@ class ManyRows(Ballot):
         whitened = torch.cat([each.whitened for each in self.sets], 1).float()
         for labels, votes, weights, batch in few.fitted(sizes):
             for own, voted, size in zip(labels, votes, batch):
+                placed = extended(whitened, rows, torch.cat([own[None], voted]), size)[None]
                 # The sample keeps its labels in the reference, so that no cluster of that is empty.
-                reference = extended(whitened, rows, own, size).index_copy_(0, rows, own)
-                placed = torch.stack([extended(whitened, rows, each, size) for each in voted])
-                yield *majority(placed[None], weights, reference[None], size), weights, [size]
+                reference = placed[:, 0].index_copy(1, rows, own[None])
+                yield *majority(placed[:, 1:], weights, reference, size), weights, [size]
 
     def has_trees_at(self, size: int) -> bool:
         return True

@@ -50,7 +50,7 @@ class Gaps:
 
 
 def measure_gaps(scores: Tensor, labels: Tensor, n_clusters: int, design: Design | None = None) -> Gaps:
-    """Measure the gaps that (..., n) labels leave in (n, d) principal component scores, which are float64.
+    """Measure the gaps that (..., n) labels leave in (..., n, d) principal component scores, which are float64.
 
     Each row is projected on Fisher's discriminant as it is without that row. With the row, noise alone would part any
     two groups in many dimensions. The discriminant has a ridge of the median eigenvalue. So it discounts strong trends,
@@ -59,14 +59,14 @@ def measure_gaps(scores: Tensor, labels: Tensor, n_clusters: int, design: Design
     members = memberships(labels, n_clusters, scores.dtype)
     means, residuals, free, pull = _regression(scores, members, design)
     scatter = residuals.mT @ residuals
-    scatter.diagonal(dim1=-2, dim2=-1).add_(lower_median(scores.square().sum(0)))
+    scatter.diagonal(dim1=-2, dim2=-1).add_(lower_median(scores.square().sum(-2), -1)[..., None])
     factor = torch.linalg.cholesky_ex(scatter).L.mT
     means, residuals = (torch.linalg.solve_triangular(factor, x, upper=True, left=False) for x in (means, residuals))
 
     # e is a row's error under the fit without it, and d runs from each other mean to its own, also without it.
     errors = residuals.div_(free.clamp_min(NOTHING_LEFT))
     ee, along = errors.square().sum(-1, keepdim=True), errors @ means.mT
-    ed = along.gather(-1, labels[..., None]) - along - pull * ee
+    ed = along.gather(-1, labels[..., None].expand_as(ee)) - along - pull * ee
     dd = members.mT @ torch.cdist(means, means).square() - pull * (2 * ed + pull * ee)
     # Sherman and Morrison's formula takes the row out of the scatter too.
     boost = free / (1 - free * ee).clamp_min(NOTHING_LEFT**2)

@@ -15,10 +15,11 @@ from ..kernels import memberships
 from ..runtime import seeded
 from .gaps import LEAST_GAP, measure_gaps
 from .matching import adjusted_rand
+from .samples import MOST_SUMMARIZED, ROWS_PER_GROUP, covering_sample
 from .views import FeatureSet
 
-CLEAR = 4.5
-"""A level is beyond doubt if its narrowest gap, times the voters' agreement, exceeds this."""
+MERE_CUTS = 3.0
+"""Clusters whose mean gap is under this may be pieces of one Gaussian, whose halves lie 2.65 apart."""
 
 N_RESAMPLES = 100
 """The random weightings of the rows, the voters and the feature sets under which each level is scored again."""
@@ -38,7 +39,7 @@ class Level:
         separation: The narrowest gap.
         modularity: That of a neighbour graph, if the rows are many.
         scores: (1 + R,) on the host: the score, and the same under each random weighting.
-        clarities: (1 + R,) likewise, what is compared with `CLEAR`.
+        clarities: (1 + R,) likewise, the separation times the agreement. Above `LEAST_GAP` it is beyond doubt.
     """
 
     labels: Tensor
@@ -74,8 +75,9 @@ class Scorer:
     def __init__(
         self, sets: Sequence[FeatureSet], gaps_in: FeatureSet, seed: int, graph: sparse.coo_array | None = None
     ) -> None:
-        self.sets, self.points, self.seed, self.graph = sets, gaps_in.halfway, seed, graph
-        ones = self.points.new_ones(len(self.points))
+        self.sets, self.seed, self.graph = sets, seed, graph
+        self.points = torch.stack([gaps_in.halfway, gaps_in.scores])[:, None]
+        ones = self.points.new_ones(len(gaps_in.scores))
         self.row_weights, self.set_weights = self._weightings(ones, 0), self._weightings(ones[: len(sets)], 1)
 
     def _weightings(self, weights: Tensor, stream: int) -> Tensor:
@@ -87,12 +89,25 @@ class Scorer:
 
     def __call__(self, labels: Tensor, votes: Tensor, weights: Tensor, sizes: Sequence[int]) -> list[Level]:
         """Return the level of each of (G, n) partitions into `sizes` clusters, with (G, V, n) matched votes."""
-        largest = max(sizes)
-        silhouettes = torch.stack([cosine_silhouettes(each.balanced, labels, largest) for each in self.sets], 1)
-        silhouette = (silhouettes @ self.row_weights.T * self.set_weights.T).sum(1)
+        if labels.shape[1] <= MOST_SUMMARIZED:
+            return self._levels(labels, votes, weights, sizes, slice(None))
+        levels = []
+        for own, voted, size in zip(labels, votes, sizes):  # One seed gives every level nearly the same sample.
+            rows = covering_sample(own, MOST_SUMMARIZED, ROWS_PER_GROUP, seeded(self.seed, own.device))
+            levels += self._levels(own[None], voted[None], weights, [size], rows)
+        return levels
+
+    def _levels(
+        self, labels: Tensor, votes: Tensor, weights: Tensor, sizes: Sequence[int], rows: Tensor | slice
+    ) -> list[Level]:
+        largest, some, by_row = max(sizes), labels[:, rows], self.row_weights[:, rows].T
+        by_row = by_row if isinstance(rows, slice) else by_row / by_row.sum(0)
+        silhouettes = torch.stack([cosine_silhouettes(each.balanced[rows], some, largest) for each in self.sets], 1)
+        silhouette = (silhouettes @ by_row * self.set_weights.T).sum(1)
         agreement = adjusted_rand(votes, labels[:, None], largest) @ self._weightings(weights, 2).T
-        gaps = measure_gaps(self.points, labels, largest).nearest.gather(1, labels)
-        parted, separation = (gaps / LEAST_GAP).clamp_max(1) @ self.row_weights.T, gaps.amin(1, keepdim=True)
+        # The mean gap serves best where faint components count too. The narrowest is measured as for the verdict.
+        gaps = measure_gaps(self.points[:, :, rows], some, largest).nearest.take_along_dim(some[None], 2)
+        parted, separation = (gaps[0] / LEAST_GAP).clamp_max(1) @ by_row, gaps[1].amin(1, keepdim=True)
         compactness, modularities = silhouette, [math.nan] * len(sizes)
         if self.graph is not None:
             modularities = [modularity(self.graph, own) for own in labels.cpu().numpy()]
@@ -111,10 +126,23 @@ def winners(levels: Mapping[int, Level]) -> list[int]:
     That is the K with the highest score, unless a finer level is beyond doubt. Where groups nest or lie in a line, or
     one is very small, the score prefers a coarse split however clear the fine one is.
     """
-    sizes = torch.tensor(sorted(levels))
-    scores = torch.stack([levels[size].scores for size in sizes.tolist()])
-    clear = torch.stack([levels[size].clarities for size in sizes.tolist()]) > CLEAR
-    return torch.maximum(sizes[scores.argmax(0)], (clear * sizes[:, None]).amax(0)).tolist()
+    sizes, ordered = torch.tensor(sorted(levels)), [levels[size] for size in sorted(levels)]
+    clear = torch.stack([each.clarities for each in ordered]) > LEAST_GAP
+    return torch.maximum(sizes[_highest(ordered)], (clear * sizes[:, None]).amax(0)).tolist()
+
+
+def better(first: Level, second: Level) -> Level:
+    """Return the better of two partitions into as many clusters."""
+    return (first, second)[_highest([first, second])[0]]
+
+
+def _highest(levels: Sequence[Level]) -> Tensor:
+    """Return the (1 + R,) places of the highest scores. Where a gap parts some level's clusters, `MERE_CUTS` lose."""
+    scores = torch.stack([each.scores for each in levels])
+    if any(each.separation > LEAST_GAP for each in levels):
+        cuts = [each.parted * LEAST_GAP < MERE_CUTS and each.separation <= LEAST_GAP for each in levels]
+        scores[torch.tensor(cuts)] = -torch.inf
+    return scores.argmax(0)
 
 
 def modularity(graph: sparse.coo_array, labels: np.ndarray) -> float:
