@@ -1,9 +1,11 @@
-"""`analyze` with no options on a folder of labelled sets, beside the peers' scores in its index.tsv.
+"""`analyze` with no options on folders of labelled sets, beside the peers' scores in each folder's index.tsv.
 
-The folder holds NAME.npz, with samples in the rows of `x` and the study's labels in `y`. Each set runs in a
-process of its own, so that its peak memory is its own.
+A set is a NAME.npz, with samples in the rows of `x` and the study's labels in `y`. --data names one folder of them, or
+a folder above several. Every seed but the first also shuffles the rows. Each set runs in a process of its own, so that
+its peak memory is its own. `k_unknown` keeps the labels and scores at every K, for `benchmarks.k_rules`.
 """
 
+import itertools
 import multiprocessing
 import resource
 import warnings
@@ -18,59 +20,92 @@ from sklearn.metrics import adjusted_rand_score
 
 import torchclust as tc
 
-from .common import run, timed
+from .common import RESULTS, run, timed
 
 TIE = 0.02
 """Two adjusted Rand indices this close count as neither a win nor a loss."""
 
+LEVELS = RESULTS / "levels"
+"""Where each analysis' levels are kept."""
+
 
 def read_index(folder: Path | None) -> pd.DataFrame:
-    """Return a row per set, with the peers' scores in the columns that start with `ari_`."""
-    if folder is None or not (folder / "index.tsv").exists():
+    """Return a row per set that has an `x`: its `folder`, and the peers' scores in columns that start with `ari_`.
+
+    An index lies beside its sets, or one folder above them.
+    """
+    found = []
+    for path in [] if folder is None else sorted(folder.rglob("*.npz")):
+        index = next((each / "index.tsv" for each in path.parents[:2] if (each / "index.tsv").exists()), None)
+        scores = {} if index is None else pd.read_csv(index, sep="\t", index_col="name").filter(regex="^ari_").T
+        if path.stem in scores and scores[path.stem].notna().any():
+            found.append({"name": path.stem, "folder": path.parent, **scores[path.stem]})
+    if not found:
         raise SystemExit("Give the corpus, a folder with index.tsv and a NAME.npz for each set, with --data.")
-    return pd.read_csv(folder / "index.tsv", sep="\t", index_col="name").filter(regex="^ari_")
+    return pd.DataFrame(found).set_index("name")
 
 
 def read_set(folder: Path, name: str) -> tuple[np.ndarray, np.ndarray]:
-    """Return a set's values and labels."""
-    with np.load(folder / f"{name}.npz") as stored:
+    """Return the values and labels of a set in a folder, or below it."""
+    with np.load(next(folder.rglob(f"{name}.npz"))) as stored:
         return stored["x"], stored["y"]
+
+
+def agreement(partitions: list[np.ndarray]) -> float:
+    """Return the mean adjusted Rand index of every two partitions."""
+    return float(np.mean([adjusted_rand_score(*pair) for pair in itertools.combinations(partitions, 2)] or [np.nan]))
 
 
 def _measure(folder: Path, name: str, given: bool, repeats: int) -> dict[str, Any]:
     warnings.simplefilter("ignore")
     x, labels = read_set(folder, name)
-    true_k = len(np.unique(labels))
-    runs = [
-        timed(lambda seed=seed: tc.analyze(x, true_k if given else None, random_state=seed)) for seed in range(repeats)
-    ]
-    results = [result for _, result in runs]
+    true_k, found, records = len(np.unique(labels)), [], []
+    for seed in range(repeats):
+        order = np.random.default_rng(seed).permutation(len(x)) if seed else np.arange(len(x))
+        rows = x[order]
+        seconds, result = timed(lambda rows=rows, seed=seed: tc.analyze(rows, true_k if given else None, random_state=seed))
+        found.append(result.labels[order.argsort()])
+        records.append(
+            {
+                "ari": adjusted_rand_score(labels, found[-1]),
+                "unsettled": "unsettled" in " ".join(result.summary),
+                "signature": len(result.signature),
+                "reproduced": result.signature_accuracy,
+                "seconds": seconds,
+            }
+        )
+        if not given:
+            levels = result.levels.iloc[order.argsort()]
+            pd.to_pickle((labels, levels, result.by_k, result.significant), LEVELS / f"{folder.name}.{name}.{seed}.pkl")
     return {
+        "folder": folder.name,
         "set": name,
         "true_k": true_k,
-        "k": "/".join(str(result.n_clusters) for result in results),
-        "ari": np.mean([adjusted_rand_score(labels, result.labels) for result in results]),
-        "signature": np.median([len(result.signature) for result in results]),
-        "reproduced": np.median([result.signature_accuracy for result in results]),
-        "seconds": max(seconds for seconds, _ in runs),
+        "k": "/".join(str(len(np.unique(each))) for each in found),
+        "agreement": agreement(found),
+        **pd.DataFrame(records).mean(),
         "gigabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,
     }
 
 
 def _table(options: Namespace, given: bool) -> Iterator[dict[str, Any]]:
-    peers, rows = read_index(options.data), []
-    peers = peers.loc[:, peers.columns.str.endswith("true_k") == given]
+    index, rows = read_index(options.data), []
+    peers = [name for name in index if name.startswith("ari_") and name.endswith("true_k") == given]
+    LEVELS.mkdir(exist_ok=True)
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        for name, scores in peers.iterrows():
-            rows.append(pool.apply(_measure, (options.data, name, given, options.repeats)) | scores.to_dict())
+        for name, each in index.iterrows():
+            rows.append(pool.apply(_measure, (each["folder"], name, given, options.repeats)) | each[peers].to_dict())
             yield rows[-1]
-    table = pd.DataFrame(rows)
-    yield {"set": "mean"} | table[["ari", "seconds", *peers]].mean().to_dict()
-    yield {"set": "median"} | table[["signature", "reproduced", "seconds"]].median().to_dict()
-    yield {"set": "most"} | table[["seconds", "gigabytes"]].max().to_dict()
-    margins = table[list(peers)].rsub(table["ari"], axis=0)
-    yield {"set": "we win"} | (margins > TIE).sum().to_dict()
-    yield {"set": "we lose"} | (margins < -TIE).sum().to_dict()
+    for folder, table in pd.DataFrame(rows).groupby("folder"):
+        margins = table[peers].dropna(axis=1).rsub(table["ari"], axis=0)
+        summaries = {
+            "mean": table[["ari", "agreement", "unsettled", "seconds", *peers]].mean(),
+            "median": table[["signature", "reproduced", "seconds"]].median(),
+            "most": table[["seconds", "gigabytes"]].max(),
+            "we win": (margins > TIE).sum(),
+            "we lose": (margins < -TIE).sum(),
+        }
+        yield from ({"folder": folder, "set": name, **figures} for name, figures in summaries.items())
 
 
 def k_unknown(options: Namespace) -> Iterator[dict[str, Any]]:

@@ -20,6 +20,7 @@ MOVED: dict[str, tuple[str, ...]] = {
     **_into("penalties", "penalties.maps", "splitting"),
     **_into("inference", "inference.optim", "accelerated descent optimizers stopping"),
     **_into("inference", "inference.mixture", "grids proximal search"),
+    "inference.partition.separation": ("inference.partition.gaps",),
     "inference.memory": ("_memory",),
     "inference.starts": ("inference.mixture.partitions",),
     "inference.glasso.factorization": ("inference.kernels.lapack",),

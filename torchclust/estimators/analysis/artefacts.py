@@ -26,8 +26,8 @@ TOTAL_RATIO, SHARED_SHIFT = 1.5, 0.75
 ZERO_GAP = 0.05
 """The least difference in the clusters' shares of zeros that matters."""
 
-FEWEST_COPIED, SHARE_COPIED = 8, 0.5
-"""Near copies are named if they are so many rows, and this share of all. Two tight groups of three are no such case."""
+FEWEST_SETS, SHARE_COPIED = 5, 0.5
+"""Near copies are named if they come in so many sets, and are this share of the rows. Fewer sets are likely groups."""
 
 FEWEST_ABSENT, CONTRAST = 5, 0.8
 """Missing cells divide the samples if, in so many features, the two sides' shares of them differ by this much."""
@@ -35,7 +35,7 @@ FEWEST_ABSENT, CONTRAST = 5, 0.8
 
 def warn_of_input(samples: Samples) -> None:
     """Warn of repeated samples, and of codes for missing cells that no preparation has dealt with."""
-    raw, copied = samples.raw, samples.copied
+    raw, copied, n_sets = samples.raw, samples.copied > 0, round(samples.copied.sum())
     values, names = raw.to_numpy(), raw.index.to_flat_index()
     # Rows with few values can repeat by chance.
     repeats = np.flatnonzero(pd.Index([hash(row.tobytes()) for row in values]).duplicated())
@@ -45,7 +45,7 @@ def warn_of_input(samples: Samples) -> None:
             "samples, so copies can pass for clusters. Keep one of each.",
             stacklevel=3,
         )
-    elif copied.sum() >= max(FEWEST_COPIED, SHARE_COPIED * len(raw)) and raw.shape[1] >= FEWEST_COUNTED:
+    elif n_sets >= FEWEST_SETS and copied.mean() >= SHARE_COPIED and raw.shape[1] >= FEWEST_COUNTED:
         first, cap = names[copied].tolist()[0], len(raw) // ROWS_PER_CLUSTER
         warnings.warn(
             f"{copied.sum()} of the {len(raw)} samples come in small sets of near copies, such as {first!r}. If those "

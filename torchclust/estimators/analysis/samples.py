@@ -33,7 +33,7 @@ class Samples:
         covariates: What was adjusted for, or None.
         outlying: (n,) whether a row is an outlier.
         outliers: A row per outlier: its `sample` name, its `remoteness` and the `reason`.
-        copied: (n,) whether a row is one of a few near copies.
+        copied: (n,) a row's share of its set of near copies, or 0 if it is in none.
     """
 
     raw: pd.DataFrame

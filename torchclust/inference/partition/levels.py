@@ -18,8 +18,11 @@ from .matching import adjusted_rand
 from .samples import MOST_SUMMARIZED, ROWS_PER_GROUP, covering_sample
 from .views import FeatureSet
 
-MERE_CUTS = 3.0
+MERE_CUTS = 3.3
 """Clusters whose mean gap is under this may be pieces of one Gaussian, whose halves lie 2.65 apart."""
+
+HEAD_START = 1.05
+"""The factor by which a level beyond doubt is ahead. A few stray rows in a cluster of their own hardly change a score."""
 
 N_RESAMPLES = 100
 """The random weightings of the rows, the voters and the feature sets under which each level is scored again."""
@@ -138,7 +141,9 @@ def better(first: Level, second: Level) -> Level:
 
 def _highest(levels: Sequence[Level]) -> Tensor:
     """Return the (1 + R,) places of the highest scores. Where a gap parts some level's clusters, `MERE_CUTS` lose."""
-    scores = torch.stack([each.scores for each in levels])
+    scores = torch.stack(
+        [torch.where(each.clarities > LEAST_GAP, HEAD_START * each.scores, each.scores) for each in levels]
+    )
     if any(each.separation > LEAST_GAP for each in levels):
         cuts = [each.parted * LEAST_GAP < MERE_CUTS and each.separation <= LEAST_GAP for each in levels]
         scores[torch.tensor(cuts)] = -torch.inf

@@ -43,7 +43,7 @@ class Outliers:
     Attributes:
         mask: (n,) whether a row is one.
         remoteness: (n,) a row's distance to its second-nearest, over the reach of a typical neighbourhood.
-        copied: (n,) whether a row is one of a few near copies.
+        copied: (n,) a row's share of its set of near copies, or 0 if it is in none.
     """
 
     mask: Tensor
@@ -80,7 +80,7 @@ def stand_ins(x: Tensor, left_out: Tensor) -> Tensor:
 
 def _neighbour_distances(x: Tensor, others: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return each row's (n,) distance to its second-nearest among `others`, that to the edge of its neighbourhood, and
-    whether it has near copies among them.
+    its share of its set of near copies.
     """
     count, found, reference = max(round(NEIGHBOURHOOD * len(others)), 2), [], x[others]
     places = [*range(min(MOST_COPIES, len(others) - 1)), 1, count - 1]
@@ -89,7 +89,8 @@ def _neighbour_distances(x: Tensor, others: Tensor) -> tuple[Tensor, Tensor, Ten
         distances = torch.cdist(x[part], reference).masked_fill_(itself, torch.inf)
         found.append(distances.topk(max(places) + 1, largest=False).values[:, places])
     nearest = torch.cat(found)
-    return nearest[:, -2], nearest[:, -1], (nearest[:, :-3] < NEAR_COPY * nearest[:, 1:-2]).any(1)
+    jumps = torch.nn.functional.pad(nearest[:, :-3] < NEAR_COPY * nearest[:, 1:-2], (0, 1))
+    return nearest[:, -2], nearest[:, -1], jumps.any(1) / (2 + jumps.byte().argmax(1))
 
 
 def _in_groups(departures: Tensor) -> Tensor:

@@ -268,7 +268,7 @@ class _Scan:
     def far_group(self, frames: Tensor) -> tuple[Tensor, Tensor]:
         """Return the last member's (..., 1) value for a single table's (..., m, n) frames, and the group's mask."""
         evidence, group = far_group(frames * self.singular[0, 0].sqrt())
-        return evidence * (-REJECTING / CONVINCING), group
+        return (evidence * (-REJECTING / CONVINCING)).masked_fill_(evidence < CONVINCING / 2, torch.inf), group
 
     def _of_tables(self, by_kind: Tensor) -> Tensor:
         return by_kind if self.owners is None else by_kind.index_select(0, self.owners)
