@@ -63,7 +63,9 @@ def _measure(folder: Path, name: str, given: bool, repeats: int) -> dict[str, An
     for seed in range(repeats):
         order = np.random.default_rng(seed).permutation(len(x)) if seed else np.arange(len(x))
         rows = x[order]
-        seconds, result = timed(lambda rows=rows, seed=seed: tc.analyze(rows, true_k if given else None, random_state=seed))
+        seconds, result = timed(
+            lambda rows=rows, seed=seed: tc.analyze(rows, true_k if given else None, random_state=seed)
+        )
         found.append(result.labels[order.argsort()])
         records.append(
             {

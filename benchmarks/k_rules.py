@@ -52,7 +52,10 @@ def k_rules(options: Namespace) -> Iterator[dict[str, Any]]:
     runs = _runs()
     for sets, own in runs.groupby(runs["folder"].where(runs["folder"] == "many", "wide")):
         by_set = own.groupby(["set", "rule"], sort=False)
-        scores, steady = by_set["ari"].mean().unstack(), by_set["labels"].agg(lambda each: agreement(list(each))).unstack()
+        scores, steady = (
+            by_set["ari"].mean().unstack(),
+            by_set["labels"].agg(lambda each: agreement(list(each))).unstack(),
+        )
         for name in scores:
             margins = scores["in use"] - scores[name]
             against = {"in_use_wins": (margins > TIE).sum(), "in_use_loses": (margins < -TIE).sum()}

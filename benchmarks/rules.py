@@ -5,6 +5,7 @@ A rule wins a set if the mean adjusted Rand index over the seeds falls by more t
 
 from argparse import Namespace
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 from unittest.mock import patch
 
@@ -13,7 +14,7 @@ import pandas as pd
 from sklearn.metrics import adjusted_rand_score
 
 import torchclust as tc
-from torchclust.inference.partition.separation import DISTINCT
+from torchclust.inference.partition.consensus import MOST_FITTED
 
 from .common import on_all_cores, run
 from .corpus import TIE, read_index, read_set
@@ -22,14 +23,10 @@ PARTITION = "torchclust.inference.partition"
 
 
 def _scores(x: np.ndarray, labels: np.ndarray, seed: int) -> dict[str, float]:
-    """One fit holds every K, so it scores the true K and each way to choose one."""
-    true_k = len(np.unique(labels))
-    model = tc.ConsensusClustering(true_k, n_resamples=1, random_state=seed).fit(x)
-    table = model.results_.set_index("k").loc[: min(model.max_clusters, len(x) // 3)]
-    choices = {name: table[name].idxmax() for name in ("score", "silhouette", "agreement")} | {"given": true_k}
-    choices["unknown"] = max([choices["score"], *table.index[table["separation"] > DISTINCT]])
-    choices["nearly best silhouette"] = table.index[table["silhouette"] >= 0.95 * table["silhouette"].max()].max()
-    return {name: adjusted_rand_score(labels, model.labels_at(int(size))) for name, size in choices.items()}
+    fit = partial(tc.ConsensusClustering, max_clusters=None, n_resamples=1, random_state=seed)
+    model, true_k = fit().fit(x), len(np.unique(labels))
+    given = model.labels_at(true_k) if true_k <= min(MOST_FITTED, len(x) // 3) else fit(true_k).fit(x).labels_
+    return {"unknown": adjusted_rand_score(labels, model.labels_), "given": adjusted_rand_score(labels, given)}
 
 
 def _comparisons(x: np.ndarray, labels: np.ndarray, seed: int) -> Iterator[tuple[str, str, float, float]]:
@@ -39,13 +36,10 @@ def _comparisons(x: np.ndarray, labels: np.ndarray, seed: int) -> Iterator[tuple
         without["centering each sample"] = _scores(tc.AutoPreparation().fit_transform(x), labels, seed)
     with patch(f"{PARTITION}.consensus.FACTOR_SHARE", 0.0):
         without["the factor mixtures' votes"] = _scores(prepared, labels, seed)
-    with patch(f"{PARTITION}.views.FEATURE_COUNTS", ()):
+    with patch(f"{PARTITION}.views._columns", lambda centered, counts: [centered]):
         without["the sets of most variable features"] = _scores(prepared, labels, seed)
     for rule, scores in without.items():
         yield from ((rule, k, ours[k], scores[k]) for k in ("unknown", "given"))
-    yield "a finer K where gaps part all clusters", "unknown", ours["unknown"], ours["score"]
-    for rule in ("silhouette", "agreement", "nearly best silhouette"):
-        yield f"K by the score, not by {rule}", "unknown", ours["score"], ours[rule]
     root = tc.analyze(x, 1, n_resamples=1, random_state=seed).tests.iloc[0]
     found = [ours["unknown"] * (root[name] <= root["cutoff"]) for name in ("pvalue_scan", "pvalue_rotation")]
     yield "the scan test, not the rotation test", "unknown", *found

@@ -14,6 +14,8 @@ import numpy as np
 import pandas as pd
 
 import torchclust as tc
+from torchclust.estimators.analysis.evidence import Tester
+from torchclust.estimators.analysis.samples import Samples
 from torchclust.inference.significance.index import MOST_WHOLE_ROWS
 
 from .common import run
@@ -72,6 +74,31 @@ def _level(spectra: list[np.ndarray], repeats: int) -> Iterator[dict[str, Any]]:
         for name, each in rejected.items():
             worst = max(np.mean(each[first :: len(spectra)]) for first in range(min(len(spectra), repeats)))
             yield {"n": n, "rows": name, "rejected": np.mean(each), "on_worst_spectrum": worst}
+
+
+def _words(rng: np.random.Generator, n: int, noise: np.ndarray | float = 1.0) -> np.ndarray:
+    rates = 1 / (np.arange(1500) + 10)
+    return rng.poisson(rates / rates.sum() * rng.lognormal(3.8, 0.7, (n, 1)) * noise)
+
+
+def level_in_analyze(options: Namespace) -> Iterator[dict[str, Any]]:
+    """The test as `analyze` runs it: on 6000 rows, in three blocks, and on the counts of words of one topic."""
+    rejected = defaultdict[str, list[bool]](list)
+    for seed in range(options.repeats // 5):
+        rng, spectra = np.random.default_rng(seed), [each[:100] for each in SPECTRA]
+        tables = {f"6000: {name}": each for name, each in one_population(rng, 6000, spectra[seed % 6]).items()}
+        tables["6000: t(3) cells"] = rng.standard_t(3, (6000, 100)), None
+        tables["6000: counts"] = rng.poisson(rng.lognormal(0, 1.5, 100) * rng.lognormal(0, 0.5, (6000, 1))), None
+        tables["300: words"] = _words(rng, 300), None
+        tables["300: words in bursts"] = _words(rng, 300, rng.gamma(0.1, 10, (300, 1500))), None
+        factors = np.exp(0.4 * rng.normal(size=(300, 2)) @ rng.normal(size=(2, 1500)))
+        tables["300: words with two factors"] = _words(rng, 300, factors), None
+        for name, (x, batches) in tables.items():
+            sheet = None if batches is None else pd.DataFrame({"batch": batches.astype(str)})
+            samples = Samples.of(pd.DataFrame(x, dtype=float), "auto" if x.dtype.kind == "i" else None, sheet, "cpu")
+            tester = Tester(samples, ALPHA, 2, {"random_state": seed, "device": "cpu", "progress": False})
+            rejected[name].append(tester.scan().significant)
+    yield from ({"rows": name, "rejected": np.mean(each)} for name, each in rejected.items())
 
 
 def _with_groups(rng: np.random.Generator, labels: np.ndarray, distance: float) -> np.ndarray:
@@ -180,6 +207,7 @@ if __name__ == "__main__":
     }
     run(
         __doc__,
-        parts | {part.__name__: part for part in (power, power_on_corpus, gaps, single_classes, many_rows)},
+        parts
+        | {part.__name__: part for part in (level_in_analyze, power, power_on_corpus, gaps, single_classes, many_rows)},
         500,
     )

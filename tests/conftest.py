@@ -40,6 +40,14 @@ def few_starts(monkeypatch):
 
 
 @pytest.fixture
+def many_rows():
+    from tests.helpers import as_many_rows
+
+    with as_many_rows():
+        yield
+
+
+@pytest.fixture
 def no_pictures(monkeypatch):
     """Leave the pictures out of a report whose test reads only its words and tables. They take most of its time."""
     monkeypatch.setattr("torchclust.cli.report._picture", lambda draw, inches: "")

@@ -1,6 +1,7 @@
 import warnings
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -127,6 +128,23 @@ def write_h5ad(path, X, obs=None, var=None, raw=False, **parts):
         data.raw = data.copy() if raw else None
         data.write_h5ad(path)
     return path
+
+
+@contextmanager
+def as_many_rows():
+    """Let a hundred rows take the paths of many thousands."""
+    limits = {
+        "estimators.partition.consensus": {"MOST_ROWS": 60, "MOST_SUMMARIZED": 100},
+        "estimators.analysis.methods": {"MOST_ROWS": 60},
+        "estimators.analysis.evidence": {"MOST_ROWS": 100},
+        "inference.partition.consensus": {"MOST_ROWS": 60},
+        "inference.partition.levels": {"MOST_SUMMARIZED": 100},
+        "inference.partition.neighbours": {"MOST_EXACT": 100, "CELL_ROWS": 30},
+    }
+    with ExitStack() as stack:
+        for name, values in limits.items():
+            stack.enter_context(mock.patch.multiple(f"torchclust.{name}", **values))
+        yield
 
 
 @contextmanager

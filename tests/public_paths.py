@@ -14,7 +14,7 @@ from torch.utils.data import DataLoader
 import torchclust as tc
 from examples.new_penalty import LogSumWithoutProx
 from tests.densities import DepthMixture, FarNormal, Gated
-from tests.helpers import KINDS, blobs, mixture, same
+from tests.helpers import KINDS, as_many_rows, blobs, mixture, same
 from tests.own_penalties import Jumps
 from torchclust import inference
 from torchclust import penalties as P
@@ -173,6 +173,11 @@ def of_pairs(x):
     return Outcome.of(LABELS, [table["statistic"]], [table["pvalue"], table["z_score"]])
 
 
+def of_many_rows(x):
+    with as_many_rows():
+        return of_analysis(torch.cat([x + 0.3 * x.roll(shift, 0).cos() for shift in (1, 3)]), max_clusters=3)
+
+
 def of_analysis(x, **arguments):
     result = tc.analyze(x, 2, n_sim=20, n_resamples=3, random_state=0, **arguments)
     return Outcome.of(result.labels, [result.n_clusters], [result.pvalue])
@@ -329,6 +334,7 @@ PATHS |= {
     "analyze, counts": lambda x: of_analysis(
         (x / 4).exp().repeat(1, 4).mul(30).round(), adjust_for=BATCHES, annotations=LABELS
     ),
+    "analyze, many rows": of_many_rows,
     "analyze, mixture": lambda x: of_analysis(x, method="mixture"),
     "analyze, sparse k-means": lambda x: of_analysis(x, method="sparse-kmeans"),
     "SVI": partial(of_posterior, method="svi"),

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 from sklearn.metrics import adjusted_rand_score
 
-from tests.helpers import blobs, same
+from tests.helpers import blobs, same, write_h5ad
 from torchclust.cli import main
 
 QUICK = ["--n-sim", "99", "--resamples", "10"]
@@ -41,6 +41,23 @@ def test_golub_with_no_options(golub, tmp_path, capsys):
     assert tests["pvalue_scan"][0] < 0.05
     assert tests["pvalue_rotation"][0] < 0.05 < tests["pvalue_soft"][0]
     assert "scan test" in capsys.readouterr().out
+
+
+def test_an_embedding_is_clustered_up_to_a_limit_and_its_levels_are_written(tmp_path, no_pictures):
+    pytest.importorskip("anndata")
+    path, out = write_h5ad(tmp_path / "cells.h5ad", np.ones((40, 3)), obsm={"X_pca": X}), tmp_path / "out"
+    assert run("analyze", path, "--use-rep", "X_pca", "--max-clusters", 4, "--out", out, *QUICK) == 0
+    levels = pd.read_csv(out / "levels.csv", index_col="sample")
+    assert levels.nunique().to_dict() == {"k_2": 2, "k_3": 3, "k_4": 4}
+    assert same(levels["k_2"], LABELS)
+    assert run("predict", out, path, "--use-rep", "X_pca", "--out", tmp_path / "new.csv") == 0
+    assert same(pd.read_csv(tmp_path / "new.csv")["cluster"], LABELS)
+
+
+@pytest.mark.parametrize("command", ["analyze", "test"])
+def test_a_level_out_of_reach_is_refused_at_once(command, tmp_path, capsys):
+    assert run(command, "golub", "--alpha", "1e-9", "--out", tmp_path / "out") != 0
+    assert "5,000,000,000 draws" in capsys.readouterr().err
 
 
 def test_names_stay_text(folder):

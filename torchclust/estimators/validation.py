@@ -59,11 +59,12 @@ def as_table(X: Any, device: Any = None, *, allow_nan: bool = False, min_rows: i
         if not allow_nan:
             _refuse(table, table.values.isnan(), "missing (NaN)", _IMPUTE, first_row)
     if min_rows > 1:  # It is about to be fitted or tested.
-        _refuse_distances(table.values)
+        refuse_distances(table.values)
     return table
 
 
-def _refuse_distances(x: Tensor) -> None:
+def refuse_distances(x: Tensor) -> None:
+    """Raise if (n, p) values seem to be the distances between their own rows."""
     if len(x) != x.shape[1] or len(x) < _FEWEST_DISTANCES or x.diagonal().any():
         return
     if (x >= 0).all() and (x > 0).sum() > x.numel() / 2 and torch.allclose(x, x.T, 1e-4):

@@ -44,6 +44,26 @@ def test_a_layer_is_analysed_and_its_results_reach_the_right_features(layer):
     assert data.uns["groups"]["verdict"] == result.verdict == "distinct"
 
 
+def test_an_embedding_is_analysed_as_it_is():
+    data = made(expression(shift=0)[0].to_numpy())
+    data.obsm["X_pca"] = np.random.default_rng(0).normal(size=(20, 30)) + 12 * np.outer(LABELS, np.eye(30)[1])
+    result = tc.analyze(data, use_rep="X_pca", key_added="groups", **QUICK)
+    assert same(data.obs["groups"], LABELS)
+    assert (result.signature, result.preparation, list(data.var)) == (
+        ["X_pca_2"],
+        ["We analyzed the embedding 'X_pca'."],
+        [],
+    )
+    assert same(result.model.predict(data.obsm["X_pca"]), LABELS)
+    for options, message in [
+        ({"use_rep": "X_umap"}, "It has 'X_pca'"),
+        ({"layer": "X_pca"}, "as use_rep one of 'X_pca'"),
+        ({"layer": "raw", "use_rep": "X_pca"}, "Give one of them"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            tc.analyze(data, **options)
+
+
 def test_a_second_run_is_not_compared_with_the_first():
     data = made(FRAME.to_numpy(), treated=LABELS == 0)
     tc.analyze(data, key_added="first", **QUICK)

@@ -80,7 +80,5 @@ def test_outliers_are_named_and_not_counted_among_the_tested():
     assert "whether 39 of the samples" in methods
 
 
-def test_a_vote_on_some_of_the_samples_is_stated(monkeypatch):
-    for module in ("partition.consensus", "analysis.methods"):
-        monkeypatch.setattr(f"torchclust.estimators.{module}.MOST_ROWS", 20)
-    assert "on a random 20 of them" in tc.analyze(blobs(30, gap=7)[0], 2, **QUICK).methods
+def test_the_vote_of_many_rows_is_stated(many_rows):
+    assert "Leiden communities (Traag et al. 2019)" in tc.analyze(blobs(120, gap=7)[0], 2, **QUICK).methods

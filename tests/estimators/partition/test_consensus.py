@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from sklearn.cluster import KMeans
+from sklearn.datasets import load_digits
 from sklearn.metrics import adjusted_rand_score
 
 import torchclust as tc
@@ -63,12 +64,37 @@ def test_markers_name_the_planted_features_and_their_direction():
     assert set(fit.signature_) == set(fit.markers_["feature"][fit.markers_["in_signature"]])
 
 
-def test_rows_beyond_those_that_vote_are_predicted(monkeypatch):
-    monkeypatch.setattr("torchclust.estimators.partition.consensus.MOST_ROWS", 30)
-    x, labels = groups(3, n=90)
-    fit = consensus().fit(x)
-    assert same(fit.labels_, labels)
+def test_of_many_rows_each_has_its_own_confidence_and_keeps_its_label(many_rows, tmp_path):
+    rng, labels = np.random.default_rng(0), np.arange(300) % 2
+    x = rng.normal(size=(300, 10)) + 3.5 * np.outer(labels, np.eye(10)[0])
+    fit = consensus(2, max_clusters=2).fit(x)
+    assert adjusted_rand_score(labels, fit.labels_) > 0.7
+    doubtful = fit.confidence_.max(1) < 0.95
+    assert abs(x[doubtful, 0] - 1.75).mean() < abs(x[~doubtful, 0] - 1.75).mean() / 2
     np.testing.assert_array_equal(fit.confidence_.argmax(1), fit.labels_)
+    tc.save(fit, tmp_path / "model")
+    np.testing.assert_array_equal(tc.load(tmp_path / "model").predict(x.astype(np.float32)), fit.labels_)
+
+
+def test_the_neighbour_graph_of_many_digits_beats_k_means():
+    x, labels = load_digits(return_X_y=True)
+    ours, theirs = consensus(10, max_clusters=2).fit_predict(x), KMeans(10, n_init=3, random_state=0).fit_predict(x)
+    assert adjusted_rand_score(labels, ours) > adjusted_rand_score(labels, theirs) + 0.1
+
+
+def test_without_a_limit_the_range_grows_only_as_far_as_it_must():
+    x, labels = groups(20, n=120)
+    fit = consensus(max_clusters=None).fit(x)
+    assert same(fit.labels_, labels)
+    assert fit.results_["k"].tolist() == list(range(2, 33))
+    assert consensus(max_clusters=None).fit(groups(3, n=60)[0]).results_["k"].max() == 16
+
+
+def test_stability_is_high_for_clear_groups():
+    clear = consensus().fit(groups(4)[0]).results_
+    assert clear["stability"].sum() == pytest.approx(1)
+    assert clear["stability"][clear["selected"]].item() > 0.9
+    np.testing.assert_allclose(clear["score"], clear["silhouette"] * clear["agreement"] * clear["parted"])
 
 
 def test_limits_are_named():

@@ -116,7 +116,7 @@ def write_results(adata: Any, key: str, result: Analysis, params: dict[str, Any]
     if params["use_rep"] is None:
         _write_features(adata, key, result)
     else:  # The features are no variables, and what an earlier analysis said of those is outdated.
-        adata.var.drop(columns=[f"{key}_{name}" for name in _PER_FEATURE], errors="ignore", inplace=True)
+        adata.var = adata.var.drop(columns=[f"{key}_{name}" for name in _PER_FEATURE], errors="ignore")
     adata.uns.pop(f"{key}_colors", None)  # Scanpy's colours for the clusters that these replace.
     params = params | {"seed": None if seed is None else str(seed)}  # HDF5 holds no integer of over 64 bits.
     adata.uns[key] = {

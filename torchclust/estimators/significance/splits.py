@@ -32,6 +32,7 @@ from ..validation import (
     encode_labels,
     from_numpy,
     per_row,
+    refuse_distances,
     to_numpy,
 )
 
@@ -102,6 +103,7 @@ def check_null_options(method: str, n_sim: int, noise: Any, n_init: int | None =
 def open_for_test(X: Any, device: Any) -> Table:
     """Check data for a test."""
     table = as_table(X, device)
+    refuse_distances(table.values)
     check_size(len(table.values))
     return table
 

@@ -66,7 +66,7 @@ class Ballot:
     @cached_property
     def scorer(self) -> Scorer:
         """Gaps are measured on the 2000 most variable features, or on all if there are no more."""
-        return Scorer(self.sets, self.sets[int(self.centered.shape[1] > FEATURE_COUNTS[0])], self.seed)
+        return Scorer(self.sets, self.sets[max(len(self.sets) - len(FEATURE_COUNTS), 0)], self.seed)
 
     @cached_property
     def trees(self) -> list[Tree]:

@@ -22,7 +22,7 @@ MERE_CUTS = 3.3
 """Clusters whose mean gap is under this may be pieces of one Gaussian, whose halves lie 2.65 apart."""
 
 HEAD_START = 1.05
-"""The factor by which a level beyond doubt is ahead. A few stray rows in a cluster of their own hardly change a score."""
+"""The factor by which a level beyond doubt is ahead, since a cluster of a few stray rows hardly changes a score."""
 
 N_RESAMPLES = 100
 """The random weightings of the rows, the voters and the feature sets under which each level is scored again."""
@@ -41,7 +41,7 @@ class Level:
         parted: The rows' mean gap from their cluster to its nearest, as a share of `LEAST_GAP` and at most 1.
         separation: The narrowest gap.
         modularity: That of a neighbour graph, if the rows are many.
-        scores: (1 + R,) on the host: the score, and the same under each random weighting.
+        scores: (1 + R,) the score, and the same under each random weighting.
         clarities: (1 + R,) likewise, the separation times the agreement. Above `LEAST_GAP` it is beyond doubt.
     """
 
@@ -53,8 +53,8 @@ class Level:
     parted: float
     separation: float
     modularity: float
-    scores: Tensor
-    clarities: Tensor
+    scores: np.ndarray
+    clarities: np.ndarray
 
     @classmethod
     def of_one_cluster(cls, like: Level) -> Level:
@@ -115,11 +115,11 @@ class Scorer:
         if self.graph is not None:
             modularities = [modularity(self.graph, own) for own in labels.cpu().numpy()]
             compactness = silhouette.clamp_min(0).sqrt() * silhouette.new_tensor(modularities)[:, None]
-        resampled = torch.stack([compactness * agreement.clamp_min(0) * parted, separation * agreement], 1).cpu()
+        resampled = torch.stack([compactness * agreement.clamp_min(0) * parted, separation * agreement]).cpu().numpy()
         merits = torch.stack([each[:, 0] for each in (silhouette, agreement, parted, separation)], 1).tolist()
         return [
             Level(own, voted.short(), weights, *merit, *rest)
-            for own, voted, merit, *rest in zip(labels, votes, merits, modularities, *resampled.unbind(1))
+            for own, voted, merit, *rest in zip(labels, votes, merits, modularities, *resampled)
         ]
 
 
@@ -129,9 +129,9 @@ def winners(levels: Mapping[int, Level]) -> list[int]:
     That is the K with the highest score, unless a finer level is beyond doubt. Where groups nest or lie in a line, or
     one is very small, the score prefers a coarse split however clear the fine one is.
     """
-    sizes, ordered = torch.tensor(sorted(levels)), [levels[size] for size in sorted(levels)]
-    clear = torch.stack([each.clarities for each in ordered]) > LEAST_GAP
-    return torch.maximum(sizes[_highest(ordered)], (clear * sizes[:, None]).amax(0)).tolist()
+    sizes, ordered = np.array(sorted(levels)), [levels[size] for size in sorted(levels)]
+    clear = np.stack([each.clarities for each in ordered]) > LEAST_GAP
+    return np.maximum(sizes[_highest(ordered)], (clear * sizes[:, None]).max(0)).tolist()
 
 
 def better(first: Level, second: Level) -> Level:
@@ -139,14 +139,12 @@ def better(first: Level, second: Level) -> Level:
     return (first, second)[_highest([first, second])[0]]
 
 
-def _highest(levels: Sequence[Level]) -> Tensor:
+def _highest(levels: Sequence[Level]) -> np.ndarray:
     """Return the (1 + R,) places of the highest scores. Where a gap parts some level's clusters, `MERE_CUTS` lose."""
-    scores = torch.stack(
-        [torch.where(each.clarities > LEAST_GAP, HEAD_START * each.scores, each.scores) for each in levels]
-    )
+    scores = np.stack([np.where(each.clarities > LEAST_GAP, HEAD_START * each.scores, each.scores) for each in levels])
     if any(each.separation > LEAST_GAP for each in levels):
         cuts = [each.parted * LEAST_GAP < MERE_CUTS and each.separation <= LEAST_GAP for each in levels]
-        scores[torch.tensor(cuts)] = -torch.inf
+        scores[cuts] = -np.inf
     return scores.argmax(0)
 
 

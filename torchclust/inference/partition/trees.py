@@ -65,11 +65,13 @@ def count_trees(trees: Sequence[Tree], sizes: Sequence[int], device: torch.devic
     At each of those numbers, some tree must have enough leaves. The count is taken on the host, where the trees are.
     """
     votes, largest = torch.from_numpy(np.array([[each.cut(size) for each in trees] for size in sizes])), max(sizes)
-    likeness = sum(adjusted_rand(votes, votes[:, [voter]], largest) for voter in range(len(trees)))
-    short = torch.tensor([[len(each.cuts) < size for each in trees] for size in sizes])
-    central = votes[torch.arange(len(sizes)), torch.as_tensor(likeness).masked_fill(short, -torch.inf).argmax(1)]
-    weights = torch.full((len(trees),), 1 / len(trees), dtype=torch.float64)
-    labels, votes = majority(votes, weights, central, largest, torch.arange(largest) < torch.tensor(sizes)[:, None])
+    likeness = torch.stack([adjusted_rand(votes, each, largest) for each in votes.split(1, 1)]).sum(0)
+    short = torch.from_numpy(np.less.outer([len(each.cuts) for each in trees], sizes).T)
+    central = votes.take_along_dim(likeness.masked_fill(short, -torch.inf).argmax(1)[:, None, None], 1)[:, 0]
+    weights = votes.new_full((len(trees),), 1 / len(trees), dtype=torch.float64)
+    labels, votes = majority(
+        votes, weights, central, largest, torch.from_numpy(np.greater.outer(sizes, range(largest)))
+    )
     return labels.to(device), votes.to(device), weights.to(device)
 
 
