@@ -75,6 +75,26 @@ def test_thirty_groups_need_no_option_and_their_levels_are_kept():
     assert "unsettled" not in " ".join(result.summary)
 
 
+def test_groups_too_many_for_the_range_to_reach_by_steps_are_found(many_rows):
+    rng, labels = np.random.default_rng(0), np.arange(720) % 60
+    x = rng.normal(size=(720, 60)) + 15 * np.eye(60)[labels]
+    assert same(tc.ConsensusClustering(max_clusters=None, n_resamples=1, random_state=0).fit_predict(x), labels)
+
+
+def test_copies_among_many_rows_stay_together(many_rows, monkeypatch):
+    monkeypatch.setattr("torchclust.inference.partition.neighbours.MOST_COMMUNITIES", 8)
+    rng, labels = np.random.default_rng(0), np.arange(300) % 3
+    x = (rng.normal(size=(12, 5)) + 20 * np.eye(5)[labels[:12]])[np.arange(300) % 12]
+    assert same(tc.ConsensusClustering(3, max_clusters=3, n_resamples=1, random_state=0).fit_predict(x), labels)
+
+
+def test_a_pvalue_near_the_level_leaves_the_number_unsettled():
+    x = expression(shift=0)[0]
+    pvalue = tc.analyze(x, **QUICK).pvalue
+    said = ["is unsettled whether" in " ".join(tc.analyze(x, alpha=pvalue / by, **QUICK).summary) for by in (1.5, 5)]
+    assert said == [True, False]
+
+
 def test_a_limit_is_kept_and_stated():
     x = raised([6] * 6, 3)[0]
     with pytest.warns(UserWarning, match="Raise max_clusters"):

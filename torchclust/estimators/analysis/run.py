@@ -27,7 +27,7 @@ from .result import ON_FIRST_USE, Analysis
 from .samples import Samples
 from .side_tests import SideTests
 from .strategies import Request
-from .summary import summarize, too_few
+from .summary import close_call, summarize, too_few
 from .verdicts import judge
 
 SEED_BITS = 31
@@ -152,6 +152,7 @@ def analyze(
         **later,
     )
     findings = plan.method.findings(result, request, given) if result.n_clusters > 1 else []
+    findings += [] if given else close_call(evidence.pvalue, alpha)
     adjusted = [] if covariates is None else list(covariates)
     result = replace(result, summary=summarize(result, evidence, findings, adjusted))
     if key_added is not None:

@@ -17,6 +17,9 @@ CONFIDENT = 0.9
 SETTLED = 0.8
 """K is called unsettled if it wins a smaller share of the resamples."""
 
+NEAR_LEVEL = 2.5
+"""The factor within which a p-value is near the level. The test's random steps alone can move it so far."""
+
 N_LEADERS, N_RUNNERS_UP, N_PAIRS = 5, 2, 3
 """The features or clusters, the other numbers of clusters, and the pairs with one verdict that are named."""
 
@@ -43,6 +46,13 @@ def summarize(result: Analysis, evidence: Evidence, findings: list[str], adjuste
     """Return the sentences for a result, given its method's findings and the names of what was adjusted for."""
     test = f"{evidence.test.name} test: {describe_pvalue(evidence.pvalue, evidence.n_draws)}"
     return [_verdict(result, test), *findings, *_outliers(result), *_associations(result, adjusted)]
+
+
+def close_call(pvalue: float, alpha: float) -> list[str]:
+    """Say if other draws could turn the test, and with it the number of clusters."""
+    if not alpha / NEAR_LEVEL < pvalue < min(alpha * NEAR_LEVEL, (1 + alpha) / 2):
+        return []
+    return [f"The p-value is near the level of {alpha:g}, so it is unsettled whether there is one cluster or more."]
 
 
 def sizes(result: Analysis, reason: str, most_listed: float = math.inf) -> str:

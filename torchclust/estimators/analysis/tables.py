@@ -57,8 +57,8 @@ def feature_table(model: Any, data: pd.DataFrame) -> pd.DataFrame:
     table = pd.DataFrame({"selected": model.support_, "weight": feature_importance(model)})
     if hasattr(model, "selection_frequency_"):
         table["selection_frequency"] = model.selection_frequency_
-    for name in pd.unique(pd.Series(model.labels_).sort_values(key=lambda names: names.astype(str))):
-        table[f"mean_{name}"] = data[model.labels_ == name].mean().to_numpy()
+    names = pd.unique(pd.Series(model.labels_).sort_values(key=lambda names: names.astype(str)))
+    table = table.join(pd.DataFrame({f"mean_{name}": data[model.labels_ == name].mean().to_numpy() for name in names}))
     table.index = data.columns.to_flat_index().rename("feature")
     return table.sort_values(["selected", "weight"], ascending=False, kind="stable")
 

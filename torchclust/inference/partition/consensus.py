@@ -107,6 +107,11 @@ class Ballot:
         """Say whether the trees vote at this K."""
         return size > MOST_FITTED
 
+    @property
+    def hint(self) -> int:
+        """A large K that may be good although those on the way to it are not, or 0."""
+        return 0
+
     def levels(self, sizes: Sequence[int], given: int | None = None) -> dict[int, Level]:
         """Return the level at each of the rising `sizes`. Where both kinds of voter stand, the better score wins."""
         found: dict[int, Level] = {}
@@ -160,7 +165,7 @@ class ManyRows(Ballot):
     def trees(self) -> list[Tree]:
         """One for each graph, and one that merges the first graph's communities by their means."""
         trees = [
-            Tree.by_links(graph, points, communities(graph, self.seed + index))
+            Tree.by_links(graph, points, communities(graph, points, self.seed + index))
             for index, (graph, points) in enumerate(shown(self.graphs, "Communities", self.progress))
         ]
         return [*trees, Tree.by_variance(self.graphs[0][1], trees[0].leaves)]
@@ -184,14 +189,22 @@ class ManyRows(Ballot):
     def has_trees_at(self, size: int) -> bool:
         return True
 
+    @property
+    def hint(self) -> int:
+        """The fewest communities of any graph. If those are the groups, no two trees merge them alike."""
+        return min(len(each.cuts) for each in self.trees)
+
 
 @torch.no_grad()
 def consensus_levels(ballot: Ballot, most: int, given: int | None, grows: bool) -> dict[int, Level]:
     """Return the levels from K = 2 to `most`, and at a `given` K. A range that `grows` goes only as far as it pays."""
     top = min(most, MOST_FITTED) if grows else most
     levels = ballot.levels(sorted({*range(2, top + 1), given or 2}), given)
-    while grows and given is None and top in levels and top < most and _favours_top(levels, top):
-        levels |= ballot.levels(range(top + 1, (top := min(2 * top, most)) + 1))
+    if grows and given is None:
+        if top < ballot.hint <= most and _favours_top(levels | ballot.levels([ballot.hint]), ballot.hint):
+            levels |= ballot.levels(range(top + 1, (top := ballot.hint) + 1))
+        while top in levels and top < most and _favours_top(levels, top):
+            levels |= ballot.levels(range(top + 1, (top := min(2 * top, most)) + 1))
     return ballot.with_far_groups(levels)
 
 

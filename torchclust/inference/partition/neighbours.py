@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 import torch
 from scipy import sparse
+from sklearn.metrics import pairwise_distances_argmin
 from torch import Tensor
 
 from ..runtime import memory_budget, spans
@@ -17,6 +19,9 @@ MOST_EXACT = 10_000
 
 RESOLUTION = 10.0
 """That of the communities. They should be finer than any cluster, since they are merged and never split."""
+
+MOST_COMMUNITIES = 1000
+"""The rows of any smaller ones join the nearest of these, since a tree holds a cost for every two."""
 
 
 def nearest_rows(points: Tensor, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
@@ -71,11 +76,18 @@ def sparse_graph(weights: Tensor, positions: Tensor) -> sparse.csr_array:
     return sparse.csr_array(graph + graph.T - graph * graph.T)
 
 
-def communities(graph: sparse.csr_array, seed: int) -> np.ndarray:
-    """Return the (n,) communities of a symmetric graph, numbered from 0, by the Leiden method (Traag et al. 2019)."""
+def communities(graph: sparse.csr_array, points: np.ndarray, seed: int) -> np.ndarray:
+    """Return the (n,) communities of the graph of (n, d) points, from 0, by Leiden's method (Traag et al. 2019)."""
     from graspologic_native import leiden_csr  # Only many rows need it.
 
     graph.sort_indices()
     links = graph.indptr.astype(np.int64), graph.indices.astype(np.int32), graph.data
     found = leiden_csr(*links, graph.shape[0], resolution=RESOLUTION, iterations=2, seed=seed)[1]
-    return np.unique([found[row] for row in range(graph.shape[0])], return_inverse=True)[1]
+    # Copies of a row all link to the same few, which would scatter them. They follow the first.
+    _, firsts, copies = np.unique(points.astype(np.float32), axis=0, return_index=True, return_inverse=True)
+    labels = np.array([found[row] for row in firsts.tolist()])[copies]
+    if len(sizes := pd.Series(labels).value_counts()) > MOST_COMMUNITIES:
+        kept = np.isin(labels, sizes.index[:MOST_COMMUNITIES])
+        means = pd.DataFrame(points[kept]).groupby(labels[kept]).mean()
+        labels[~kept] = means.index[pairwise_distances_argmin(points[~kept], means.to_numpy())]
+    return np.unique(labels, return_inverse=True)[1]
