@@ -94,7 +94,7 @@ def test_stability_is_high_for_clear_groups():
     clear = consensus().fit(groups(4)[0]).results_
     assert clear["stability"].sum() == pytest.approx(1)
     assert clear["stability"][clear["selected"]].item() > 0.9
-    np.testing.assert_allclose(clear["score"], clear["silhouette"] * clear["agreement"] * clear["parted"])
+    np.testing.assert_allclose(clear["score"], clear["silhouette"] * clear["agreement"] ** 0.5 * clear["parted"])
 
 
 def test_limits_are_named():

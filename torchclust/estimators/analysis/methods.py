@@ -120,20 +120,20 @@ def consensus_wording(result: Analysis) -> Wording:
         "a consensus (Strehl and Ghosh 2002) of k-means and shared-covariance Gaussian mixtures, fitted to "
         "principal components and neighbour graphs of the samples"
     )
-    compactness = "the silhouette (Rousseeuw 1987)"
+    factors = "the silhouette (Rousseeuw 1987), the root of the voters' agreement"
     if len(result.clusters) - len(result.outliers) > MOST_ROWS:
         model += (
             f" (a sample of {MOST_ROWS}, with each vote extended to all), or where it scored better by a consensus of "
             "hierarchies over the Leiden communities (Traag et al. 2019) of all samples' neighbour graphs"
         )
-        compactness = f"the root of {compactness}, the graph's modularity"
+        factors = "the root of the silhouette (Rousseeuw 1987), the graph's modularity, the voters' agreement"
     elif result.n_clusters > MOST_FITTED:
         model += f", and beyond {MOST_FITTED} clusters of hierarchies by Ward's rule and by those graphs' links"
     if len(result.by_k) == 1:
         return Wording(model, "was the only one tried")
     choice = (
-        f"was chosen from {result.by_k['k'].min()} to {result.by_k['k'].max()} by the product of {compactness}, the "
-        "voters' agreement and the gaps between clusters, unless wide gaps parted all clusters of a larger number, "
+        f"was chosen from {result.by_k['k'].min()} to {result.by_k['k'].max()} by the product of {factors} "
+        "and the gaps between clusters, unless wide gaps parted all clusters of a larger number, "
         f"and it won {result.by_k['stability'][result.by_k['selected']].iloc[0]:.0%} of resamples"
     )
     return Wording(model, choice)

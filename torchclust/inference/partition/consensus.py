@@ -13,6 +13,7 @@ from torch import Tensor
 from ..kernels import memberships
 from ..runtime import keep_freed_memory, padded_batches, seeded, shown, task_budget
 from .far_groups import far_groups
+from .gaps import GAUSSIAN_CUT
 from .levels import Level, Scorer, better, winners
 from .matching import majority, renumbered
 from .neighbours import communities, nearest_rows, sparse_graph
@@ -119,13 +120,14 @@ class Ballot:
         for count, own in ((self.fitted, fitted), (self.merged, list(filter(self.has_trees_at, sizes)))):
             for labels, votes, weights, batch in count(own) if own else ():
                 for size, level in zip(batch, self.scorer(labels, votes, weights, batch)):
-                    found[size] = better(found[size], level) if size in found else level
+                    found[size] = better(found[size], level, size == given) if size in found else level
         return found
 
-    def with_far_groups(self, levels: dict[int, Level]) -> dict[int, Level]:
+    def with_far_groups(self, levels: dict[int, Level], given: int | None) -> dict[int, Level]:
         """Let each small, far group that the best level lacks split off from it, and from one cluster of all rows.
 
-        Every voter is taken to agree. The result takes the place of the level at its K if it scores better.
+        Every voter is taken to agree. The result takes the place of the level at its K if it scores better, but at
+        a `given` K only that of clusters which are no clearer than the pieces of a Gaussian.
         """
         for group in far_groups(self.sets[0].halfway):
             best = winners(levels)[0]
@@ -135,7 +137,7 @@ class Ballot:
             for size, base in ((2, Level.of_one_cluster(levels[best])), (best + 1, levels[best])):
                 labels, votes = (each.long().masked_fill(group, size - 1)[None] for each in (base.labels, base.votes))
                 (level,) = self.scorer(*renumbered(labels, votes, size), base.weights, [size])
-                if size in levels:
+                if size in levels and (size != given or levels[size].separation <= GAUSSIAN_CUT):
                     levels = levels | {size: better(levels[size], level)}
         return levels
 
@@ -205,7 +207,7 @@ def consensus_levels(ballot: Ballot, most: int, given: int | None, grows: bool) 
             levels |= ballot.levels(range(top + 1, (top := ballot.hint) + 1))
         while top in levels and top < most and _favours_top(levels, top):
             levels |= ballot.levels(range(top + 1, (top := min(2 * top, most)) + 1))
-    return ballot.with_far_groups(levels)
+    return ballot.with_far_groups(levels, given)
 
 
 def _favours_top(levels: dict[int, Level], top: int) -> bool:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..kernels import memberships
 from ..runtime import seeded
-from .gaps import LEAST_GAP, measure_gaps
+from .gaps import GAUSSIAN_CUT, LEAST_GAP, measure_gaps
 from .matching import adjusted_rand
 from .samples import MOST_SUMMARIZED, ROWS_PER_GROUP, covering_sample
 from .views import FeatureSet
@@ -71,8 +71,9 @@ class Level:
 class Scorer:
     """Scores partitions of the rows of some feature sets. Every level meets the same random weightings.
 
-    The score is the silhouette, times `agreement`, times `parted`. Many rows show a cluster's shape, which is seldom
-    the ball that the silhouette rewards. Its root then takes its place, times the modularity of their (n, n) `graph`.
+    The score is the silhouette, times the root of `agreement`, times `parted`: of the three, the agreement changes most
+    with the seed. Many rows show a cluster's shape, which is seldom the ball that the silhouette rewards. The root is
+    then taken of the silhouette instead, and the modularity of their (n, n) `graph` is a fourth factor.
     """
 
     def __init__(
@@ -111,11 +112,12 @@ class Scorer:
         # The mean gap serves best where faint components count too. The narrowest is measured as for the verdict.
         gaps = measure_gaps(self.points[:, :, rows], some, largest).nearest.take_along_dim(some[None], 2)
         parted, separation = (gaps[0] / LEAST_GAP).clamp_max(1) @ by_row, gaps[1].amin(1, keepdim=True)
-        compactness, modularities = silhouette, [math.nan] * len(sizes)
-        if self.graph is not None:
+        if self.graph is None:
+            modularities, scores = [math.nan] * len(sizes), silhouette * agreement.clamp_min(0).sqrt()
+        else:
             modularities = [modularity(self.graph, own) for own in labels.cpu().numpy()]
-            compactness = silhouette.clamp_min(0).sqrt() * silhouette.new_tensor(modularities)[:, None]
-        resampled = torch.stack([compactness * agreement.clamp_min(0) * parted, separation * agreement]).cpu().numpy()
+            scores = silhouette.clamp_min(0).sqrt() * agreement.clamp_min(0) * parted.new_tensor(modularities)[:, None]
+        resampled = torch.stack([scores * parted, separation * agreement]).cpu().numpy()
         merits = torch.stack([each[:, 0] for each in (silhouette, agreement, parted, separation)], 1).tolist()
         return [
             Level(own, voted.short(), weights, *merit, *rest)
@@ -134,16 +136,16 @@ def winners(levels: Mapping[int, Level]) -> list[int]:
     return np.maximum(sizes[_highest(ordered)], (clear * sizes[:, None]).max(0)).tolist()
 
 
-def better(first: Level, second: Level) -> Level:
-    """Return the better of two partitions into as many clusters."""
-    return (first, second)[_highest([first, second])[0]]
+def better(first: Level, second: Level, is_given: bool = False) -> Level:
+    """Return the better of two partitions into as many clusters. Whoever gave that number may expect faint ones."""
+    return (first, second)[_highest([first, second], GAUSSIAN_CUT if is_given else MERE_CUTS)[0]]
 
 
-def _highest(levels: Sequence[Level]) -> np.ndarray:
-    """Return the (1 + R,) places of the highest scores. Where a gap parts some level's clusters, `MERE_CUTS` lose."""
+def _highest(levels: Sequence[Level], least: float = MERE_CUTS) -> np.ndarray:
+    """Return the (1 + R,) places of the highest scores. If gaps part some level, a mean gap under `least` loses."""
     scores = np.stack([np.where(each.clarities > LEAST_GAP, HEAD_START * each.scores, each.scores) for each in levels])
     if any(each.separation > LEAST_GAP for each in levels):
-        cuts = [each.parted * LEAST_GAP < MERE_CUTS and each.separation <= LEAST_GAP for each in levels]
+        cuts = [each.parted * LEAST_GAP < least and each.separation <= LEAST_GAP for each in levels]
         scores[cuts] = -np.inf
     return scores.argmax(0)
 
