@@ -121,7 +121,7 @@ class ConsensusClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clu
         check_integer("n_init", self.n_init, 1)
         table = as_table(X, self.device, min_rows=2)
         raw, kept, generator = table.values, _kept(exclude, table), as_generator(self.random_state, table.values.device)
-        x, varying, origin, self._rule_unit = _centered(raw, kept)
+        x, varying, origin, unit = _centered(raw, kept)
         most, given = self._range(x)
         kind = ManyRows if len(x) > MOST_ROWS else Ballot
         ballot = kind(x, self.n_init, draw_seeds(generator, 1)[0], MixtureVoters, self.progress)
@@ -140,14 +140,14 @@ class ConsensusClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clu
         own = levels[size].labels
         between = centered_between(x, own[None], size)[0]
         columns = varying[between.argsort(descending=True, stable=True)[: interpolation.N_FEATURES]]
-        self._rule_columns, self._rule_origin = to_numpy(columns), to_numpy(origin[columns])
+        self._rule_columns, self._rule_origin, self._rule_unit = to_numpy(columns), to_numpy(origin[columns]), unit
         anchors = covering_sample(own, MOST_ROWS, ROWS_PER_GROUP, generator)
         labels = self._learn_rule(raw, kept, own, anchors)
         self._adopt(levels, resampled, self._stand_ins(raw, kept, labels, anchors))
         self.labels_ = to_numpy(labels)
         self.confidence_[~np.isin(np.arange(len(raw)), to_numpy(kept))] = 1 / size
         own = labels[kept]
-        centers = origin.repeat(size, 1).index_add_(1, varying, cluster_means(x, own, size).double() * self._rule_unit)
+        centers = origin.repeat(size, 1).index_add_(1, varying, cluster_means(x, own, size).double() * unit)
         self.cluster_centers_ = to_numpy(centers)
         if len(x) > MOST_SUMMARIZED:
             rows = covering_sample(own, MOST_SUMMARIZED, ROWS_PER_GROUP, generator)
@@ -273,9 +273,7 @@ def _centered(raw: Tensor, kept: Tensor) -> tuple[Tensor, Tensor, Tensor, float]
     x, origin, unit = data.values, data.origin, data.unit
     del data
     varying = (x.amax(0) > x.amin(0)).nonzero()[:, 0]
-    if not len(varying):
-        check_distinct(1, 2, "n_clusters")
-    return x if len(varying) == x.shape[1] else x[:, varying], varying, origin, unit
+    return x if len(varying) in (0, x.shape[1]) else x[:, varying], varying, origin, unit
 
 
 def _kept(exclude: Any, table: Table) -> Tensor:

@@ -13,8 +13,11 @@ FAR = 3.0
 SCATTERED = 0.5
 """It fills at most this share of the rows and columns that it touches, where a group's markers would fill them."""
 
-RARE, FEWEST_LEVELS = 0.01, 5
-"""One negative whole number is a code in up to this share of the cells, if the others take so many values or more."""
+RARE = 0.01
+"""The only negative value, if it is whole, is a code in up to this share of the cells."""
+
+FEWEST_LEVELS, N_PROBED = 5, 100
+"""A table whose values are fewer than this, in about so many of its rows, holds calls. Any of those may be real."""
 
 
 def find_codes(values: np.ndarray) -> list[float]:
@@ -23,7 +26,7 @@ def find_codes(values: np.ndarray) -> list[float]:
     if not (low.is_integer() or high.is_integer()):
         return []
     inner = (values > low) & (values < high)
-    if not inner.any() or len(np.unique(values[:: len(values) // 100 + 1, :1000])) < FEWEST_LEVELS:
+    if not inner.any() or len(np.unique(values[:: len(values) // N_PROBED + 1, : 10 * N_PROBED])) < FEWEST_LEVELS:
         return []
     least, most = values.min(where=inner, initial=high), values.max(where=inner, initial=low)
     far = (code for code, gap in ((low, least - low), (high, high - most)) if gap > FAR * (most - least))
