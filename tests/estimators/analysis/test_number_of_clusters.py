@@ -48,6 +48,12 @@ def test_among_many_rows_each_counts_in_the_test_and_the_vote(sizes, shifts, man
     assert same(result.labels, labels)
 
 
+def test_a_graph_that_misplaces_a_few_rows_does_not_overrule_the_models():
+    x, labels = raised([1000, 1000, 900, 10], [2, 2, 2, 4])
+    model = tc.ConsensusClustering(4, max_clusters=2, n_resamples=1, random_state=5)
+    assert same(model.fit_predict(tc.AutoPreparation().fit_transform(x)), labels)
+
+
 def test_the_scan_in_blocks_holds_its_level_and_finds_what_one_block_would_miss(many_rows):
     def rejects(seed, apart=0.0, df=None, n=600):
         rng = np.random.default_rng(seed)

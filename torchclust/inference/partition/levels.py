@@ -24,6 +24,9 @@ MERE_CUTS = 3.3
 HEAD_START = 1.05
 """The factor by which a level beyond doubt is ahead, since a cluster of a few stray rows hardly changes a score."""
 
+SAME = 0.98
+"""Above this adjusted Rand index, trees have found the models' clusters, and only misplace a few of the rows."""
+
 N_RESAMPLES = 100
 """The random weightings of the rows, the voters and the feature sets under which each level is scored again."""
 
@@ -138,6 +141,8 @@ def winners(levels: Mapping[int, Level]) -> list[int]:
 
 def better(first: Level, second: Level, is_given: bool = False) -> Level:
     """Return the better of two partitions into as many clusters. Whoever gave that number may expect faint ones."""
+    if adjusted_rand(first.labels, second.labels, int(first.labels.max()) + 1) > SAME and first.separation > LEAST_GAP:
+        return first
     return (first, second)[_highest([first, second], GAUSSIAN_CUT if is_given else MERE_CUTS)[0]]
 
 
