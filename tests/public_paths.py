@@ -175,7 +175,9 @@ def of_pairs(x):
 
 def of_many_rows(x):
     with as_many_rows():
-        return of_analysis(torch.cat([x + 0.3 * x.roll(shift, 0).cos() for shift in (1, 3)]), max_clusters=3)
+        rows = torch.cat([x + 0.3 * x.roll(shift, 0).cos() for shift in (1, 3)])
+        result = tc.analyze(rows, 2, max_clusters=3, n_sim=20, n_resamples=3, random_state=0)
+    return Outcome.of(result.labels[: len(x)], [result.n_clusters], [result.pvalue])
 
 
 def of_analysis(x, **arguments):

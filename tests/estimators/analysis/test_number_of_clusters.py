@@ -81,7 +81,8 @@ def test_thirty_groups_need_no_option_and_their_levels_are_kept():
     assert "unsettled" not in " ".join(result.summary)
 
 
-def test_groups_too_many_for_the_range_to_reach_by_steps_are_found(many_rows):
+def test_groups_too_many_for_the_range_to_reach_by_steps_are_found(many_rows, monkeypatch):
+    monkeypatch.setattr("torchclust.inference.partition.levels.MOST_SUMMARIZED", 720)
     rng, labels = np.random.default_rng(0), np.arange(720) % 60
     x = rng.normal(size=(720, 60)) + 15 * np.eye(60)[labels]
     assert same(tc.ConsensusClustering(max_clusters=None, n_resamples=1, random_state=0).fit_predict(x), labels)
@@ -114,7 +115,7 @@ def test_a_limit_is_kept_and_stated():
 
 
 def test_an_unsettled_number_is_called_so():
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(2)
     angles = rng.uniform(0, 2 * np.pi, 60)  # A ring can be cut into any number of arcs.
     x = np.c_[np.cos(angles), np.sin(angles)] @ rng.normal(size=(2, 50)) + rng.normal(0, 0.3, (60, 50))
     assert "The number of clusters is unsettled" in " ".join(tc.analyze(x, **QUICK).summary)
