@@ -11,7 +11,7 @@ from scipy import sparse
 from torch import Tensor
 
 from ..kernels import memberships
-from ..runtime import keep_freed_memory, padded_batches, seeded, shown, task_budget
+from ..runtime import keep_freed_memory, padded_batches, seeded, shown, spans, task_budget
 from .far_groups import far_groups
 from .gaps import GAUSSIAN_CUT
 from .levels import Level, Scorer, better, winners
@@ -182,11 +182,12 @@ class ManyRows(Ballot):
         few = Ballot(sample - sample.mean(0), self.n_init, self.seed, self.models, self.progress)
         whitened = torch.cat([each.whitened for each in self.sets], 1).float()
         for labels, votes, weights, batch in few.fitted(sizes):
-            for own, voted, size in zip(labels, votes, batch):
-                placed = extended(whitened, rows, torch.cat([own[None], voted]), size)[None]
+            for part in spans(len(batch), task_budget(device) // (len(weights) * max(batch) * len(whitened))):
+                own = Sizes.of(batch[part], self.seed, device)
+                placed = extended(whitened, rows, torch.cat([labels[part, None], votes[part]], 1), own.largest)
                 # The sample keeps its labels in the reference, so that no cluster of that is empty.
-                reference = placed[:, 0].index_copy(1, rows, own[None])
-                yield *majority(placed[:, 1:], weights, reference, size), weights, [size]
+                reference = placed[:, 0].index_copy(1, rows, labels[part])
+                yield *majority(placed[:, 1:], weights, reference, own.largest, own.used), weights, own.values
 
     def has_trees_at(self, size: int) -> bool:
         return True
