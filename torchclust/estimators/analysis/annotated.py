@@ -88,8 +88,7 @@ class Extract:
             if not isinstance(model, PreparedClustering):
                 model = PreparedClustering._of_fitted(self.data, None, model)
             model._sparse_width = self.width
-        result = replace(result, model=model)
-        return replace(result, preparation=[*self.steps, *result.preparation], signature_columns=columns)
+        return replace(result, model=model, preparation=[*self.steps, *result.preparation], signature_columns=columns)
 
 
 def foreign_obs(adata: Any) -> pd.DataFrame:

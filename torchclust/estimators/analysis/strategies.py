@@ -129,9 +129,8 @@ class SingleModel(Method):
             message = f"The tests count {evidence.tree.n_clusters} clusters, and max_clusters caps them at {counted}."
             warnings.warn(message, stacklevel=4)
         size = request.n_clusters or max(counted, _count_classes(request.known_labels, samples.data))
-        return self._despite_outliers(
-            samples, size, request
-        ), request.n_clusters is not None or size != evidence.tree.n_clusters
+        given = request.n_clusters is not None or size != evidence.tree.n_clusters
+        return self._despite_outliers(samples, size, request), given
 
     def _despite_outliers(self, samples: Samples, size: int, request: Request) -> Any:
         """Fit the rows. If outliers make a cluster, fit again with each one's nearest sample in its place."""

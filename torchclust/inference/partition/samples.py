@@ -48,9 +48,5 @@ def _discriminant(known: Tensor, total: Tensor, labels: Tensor, n_clusters: int,
     within.diagonal(dim1=-2, dim2=-1).add_(_LEAST_VARIANCE * total.diagonal().mean() / len(known))
     directions = torch.linalg.solve(within, means, left=False)
     offsets = sizes.log() - (directions * means).sum(-1, keepdim=True) / 2
-    return (
-        torch.addmm(offsets.flatten(), rows, directions.flatten(0, 1).T)
-        .unflatten(1, (-1, n_clusters))
-        .argmax(-1)
-        .T.contiguous()
-    )
+    merits = torch.addmm(offsets.flatten(), rows, directions.flatten(0, 1).T).unflatten(1, (-1, n_clusters))
+    return merits.argmax(-1).T.contiguous()

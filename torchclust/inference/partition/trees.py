@@ -69,9 +69,8 @@ def count_trees(trees: Sequence[Tree], sizes: Sequence[int], device: torch.devic
     short = torch.from_numpy(np.less.outer([len(each.cuts) for each in trees], sizes).T)
     central = votes.take_along_dim(likeness.masked_fill(short, -torch.inf).argmax(1)[:, None, None], 1)[:, 0]
     weights = votes.new_full((len(trees),), 1 / len(trees), dtype=torch.float64)
-    labels, votes = majority(
-        votes, weights, central, largest, torch.from_numpy(np.greater.outer(sizes, range(largest)))
-    )
+    used = torch.from_numpy(np.greater.outer(sizes, range(largest)))
+    labels, votes = majority(votes, weights, central, largest, used)
     return labels.to(device), votes.to(device), weights.to(device)
 
 
