@@ -82,7 +82,7 @@ def _words(rng: np.random.Generator, n: int, noise: np.ndarray | float = 1.0) ->
 
 
 def level_in_analyze(options: Namespace) -> Iterator[dict[str, Any]]:
-    """The test as `analyze` runs it: on 6000 rows, in three blocks, and on the counts of words of one topic."""
+    """The test as `analyze` runs it: on 6000 rows in three blocks, on words of one topic, and on heavy-tailed cells."""
     rejected = defaultdict[str, list[bool]](list)
     for seed in range(options.repeats // 5):
         rng, spectra = np.random.default_rng(seed), [each[:100] for each in SPECTRA]
@@ -93,6 +93,10 @@ def level_in_analyze(options: Namespace) -> Iterator[dict[str, Any]]:
         tables["300: words in bursts"] = _words(rng, 300, rng.gamma(0.1, 10, (300, 1500))), None
         factors = np.exp(0.4 * rng.normal(size=(300, 2)) @ rng.normal(size=(2, 1500)))
         tables["300: words with two factors"] = _words(rng, 300, factors), None
+        for n, p in ((300, 25), (1500, 25), (6000, 25), (6000, 100)):
+            cells, shared = rng.standard_t(3, (n, p)), rng.normal(size=(n, 2)) @ rng.normal(size=(2, p))
+            tables[f"{n} x {p}: t(3) cells"] = cells, None
+            tables[f"{n} x {p}: t(3) cells and two factors"] = cells + shared, None
         for name, (x, batches) in tables.items():
             sheet = None if batches is None else pd.DataFrame({"batch": batches.astype(str)})
             samples = Samples.of(pd.DataFrame(x, dtype=float), "auto" if x.dtype.kind == "i" else None, sheet, "cpu")

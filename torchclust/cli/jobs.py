@@ -69,9 +69,7 @@ def _plan(options: SimpleNamespace) -> Plan:
         check_choice("--prepare", options.prepare, ("auto", "none"))
     prepare = {"auto": "auto", "none": None}.get(options.prepare, Default.LEFT_OUT)
     has_labels, has_steps = options.known_labels is not None, not does_nothing(own_preparation(options))
-    if options.use_rep is not None and options.prepare is None and not has_steps:
-        prepare = None
-    return Plan.of(options.method, prepare, options.covariance, has_labels, has_steps)
+    return Plan.of(options.method, prepare, options.covariance, has_labels, has_steps, options.use_rep is not None)
 
 
 def run_inspect(options: SimpleNamespace) -> None:

@@ -34,11 +34,13 @@ class Plan:
         covariance_type: str | None,
         has_known_labels: bool,
         prepared_by_user: bool = False,
+        is_embedding: bool = False,
     ) -> Plan:
         """Check what was named, and choose the rest.
 
         A covariance type or known labels imply the mixture, and each method has a preparation of its own. Steps of
-        the user's own turn that off and imply sparse k-means, unless `prepare` is named too.
+        the user's own turn that off and imply sparse k-means, unless `prepare` is named too. An embedding is
+        prepared only if that is asked for.
         """
         check_choice("covariance_type", covariance_type or "diag", tuple(COVARIANCE_TYPES))
         choices = {each.name: each for each in (Consensus(), ResampledSparse(), Mixture(covariance_type or "diag"))}
@@ -53,7 +55,7 @@ class Plan:
                 "A covariance type and known labels are for the mixture. Leave the method out, or choose it."
             )
         if isinstance(prepare, Default):
-            prepare = choices[method].prepare
+            prepare = None if is_embedding else choices[method].prepare
         check_choice("prepare", prepare, ("auto", None))
         return cls(choices[method], prepare)
 

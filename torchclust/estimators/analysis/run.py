@@ -96,8 +96,7 @@ def analyze(
         >>> result.verdict, result.n_clusters
         ('distinct', 3)
     """
-    prepare = None if use_rep is not None and isinstance(prepare, Default) else prepare
-    plan = Plan.of(method, prepare, covariance_type, known_labels is not None)
+    plan = Plan.of(method, prepare, covariance_type, known_labels is not None, is_embedding=use_rep is not None)
     _check_sizes(n_clusters, max_clusters)
     check_alpha("alpha", alpha, check_integer("n_sim", n_sim, 2))
     if not is_anndata(X) and (layer, key_added, use_rep) != (None, None, None):

@@ -12,6 +12,7 @@ from ..validation import from_numpy, to_numpy
 from .auto import AutoPreparation
 from .covariates import Covariates
 from .kinds import FEWEST_COUNTED, columns_of, working_values
+from .tails import with_light_tails
 
 SKEWED_KINDS = ("counts", "sparse counts", "intensities", "proportions")
 """The kinds whose features stay skewed after their transform."""
@@ -31,11 +32,12 @@ def rows_for_test(
     """
     kept, steps = np.ones(len(rows), dtype=bool), []
     some = slice(None) if len(rows) == len(raw) else rows
-    if preparation is None:
-        return prepared[some], kept, []
-    wide = preparation.support_.sum() >= FEWEST_COUNTED
-    if preparation.kind_ != "binary" and not (wide and preparation.kind_ in SKEWED_KINDS):
-        return prepared[some], kept, []
+    if preparation is None or not _stays_skewed(preparation):
+        values = prepared[some]
+        if (light := with_light_tails(values)) is None:
+            return values, kept, []
+        step = "For the test alone, we drew in each feature's heavy tails, so that they are not taken for clusters."
+        return light, kept, [step]
     values = preparation._decoded(working_values(columns_of(raw.to_numpy()[some], preparation.support_)))
     if preparation.kind_ == "sparse counts":
         step = (
@@ -73,6 +75,11 @@ def rows_for_test(
     if preparation.kind_ == "binary":
         steps.append("Correlated binary features can still pass for clusters, which makes a narrow verdict doubtful.")
     return to_numpy(scores), kept, steps
+
+
+def _stays_skewed(preparation: AutoPreparation) -> bool:
+    is_wide = preparation.support_.sum() >= FEWEST_COUNTED
+    return preparation.kind_ == "binary" or (is_wide and preparation.kind_ in SKEWED_KINDS)
 
 
 def _mean(values: np.ndarray) -> float:
