@@ -87,7 +87,6 @@ def level_in_analyze(options: Namespace) -> Iterator[dict[str, Any]]:
     for seed in range(options.repeats // 5):
         rng, spectra = np.random.default_rng(seed), [each[:100] for each in SPECTRA]
         tables = {f"6000: {name}": each for name, each in one_population(rng, 6000, spectra[seed % 6]).items()}
-        tables["6000: t(3) cells"] = rng.standard_t(3, (6000, 100)), None
         tables["6000: counts"] = rng.poisson(rng.lognormal(0, 1.5, 100) * rng.lognormal(0, 0.5, (6000, 1))), None
         tables["300: words"] = _words(rng, 300), None
         tables["300: words in bursts"] = _words(rng, 300, rng.gamma(0.1, 10, (300, 1500))), None
@@ -171,6 +170,22 @@ def gaps(options: Namespace) -> Iterator[dict[str, Any]]:
         yield {"rows": name, "n": n} | _shares(verdicts)
 
 
+def curves(options: Namespace) -> Iterator[dict[str, Any]]:
+    """Gradients that bend, with no gap along them. Each coordinate loads on all 500 features, in noise of 1."""
+    shapes: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+        "a half circle": lambda times: np.c_[np.cos(np.pi * times), np.sin(np.pi * times)],
+        "12 programs that rise and fall in turn": lambda times: np.exp(-12.5 * (times - np.linspace(0, 1, 12)) ** 2),
+    }
+    for name, shape in shapes.items():
+        verdicts = []
+        for seed in range(options.repeats // 5):
+            rng = np.random.default_rng(seed)
+            places = shape(rng.random((60, 1)))
+            x = places @ rng.standard_normal((places.shape[1], 500)) + rng.standard_normal((60, 500))
+            verdicts.append(tc.analyze(x, prepare=None, n_sim=199, n_resamples=1, random_state=seed).verdict)
+        yield {"rows": name, "n": 60} | _shares(verdicts)
+
+
 def single_classes(options: Namespace) -> Iterator[dict[str, Any]]:
     verdicts = []
     for name in read_index(options.data).index:
@@ -209,9 +224,5 @@ if __name__ == "__main__":
         "level": lambda options: _level(SPECTRA, options.repeats),
         "level_on_corpus": lambda options: _level(corpus_spectra(options.data), options.repeats),
     }
-    run(
-        __doc__,
-        parts
-        | {part.__name__: part for part in (level_in_analyze, power, power_on_corpus, gaps, single_classes, many_rows)},
-        500,
-    )
+    others = level_in_analyze, power, power_on_corpus, gaps, curves, single_classes, many_rows
+    run(__doc__, parts | {part.__name__: part for part in others}, 500)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import ndtr
 
-FEWEST_ROWS, ROWS_PER_FEATURE, MOST_FEATURES = 400, 10, 1000
+FEWEST_ROWS, ROWS_PER_FEATURE, MOST_FEATURES = 200, 10, 1000
 """Only a tall table shows such tails to a test, and lets each feature be predicted from the others."""
 
 SAMPLE_ROWS = 2000
