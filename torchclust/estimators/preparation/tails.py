@@ -23,8 +23,8 @@ _TINY = 1e-8
 def with_light_tails(values: np.ndarray) -> np.ndarray | None:
     """Return (n, p) values whose noise has a Gaussian's tails, or None if they are not tall or the tails not heavy.
 
-    A feature's noise is what the other features do not predict of it. Only that is bent, by the inverse sinh of
-    Johnson (1949), since a bent factor would pass for two groups. Unlike normal scores, a smooth map keeps a gap.
+    A feature's noise is what the other features do not predict of it. Only that is bent, by an inverse sinh, since a
+    bent factor would pass for two groups. Unlike normal scores, a smooth map keeps a gap.
     """
     n_rows, n_features = values.shape
     if n_rows < max(FEWEST_ROWS, ROWS_PER_FEATURE * n_features) or n_features > MOST_FEATURES:
