@@ -220,8 +220,10 @@ def test_row_23_too_few_distinct_rows(estimator):
 def test_row_24_names_decide(estimator):
     frame = pd.DataFrame(X, [f"s{i}" for i in range(60)], list("abcdefgh"))
     np.testing.assert_array_equal(estimator.fit(frame).predict(frame.iloc[:, ::-1]), estimator.predict(frame))
-    with pytest.raises(ValueError, match="lacks 1 of the 8"):
-        estimator.predict(frame.rename(columns={"a": "z"}))
+    with pytest.warns(UserWarning, match="lacks 1 of the 8 fitted features, such as 'h'. It has 1 others, such as 'z'"):
+        assert same(estimator.predict(frame.rename(columns={"h": "z"})), estimator.labels_)
+    with pytest.raises(ValueError, match="lacks 5 of the 8"):
+        estimator.predict(frame.iloc[:, :3])
     shuffled = pd.Series(LABELS, frame.index).sample(frac=1, random_state=0)
     assert same(tc.sigclust(frame, shuffled, n_sim=20).labels, LABELS)
     with pytest.raises(ValueError, match="lacks 60"):

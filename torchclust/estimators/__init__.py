@@ -4,6 +4,7 @@ from functools import partial
 
 from .._moved import old_module
 from .analysis import Analysis, analyze
+from .cohorts import assign, replicate
 from .containers import annotations_of
 from .mixture import (
     MixtureSearch,
@@ -41,9 +42,11 @@ __all__ = [
     "SparseKMeans",
     "analyze",
     "annotations_of",
+    "assign",
     "fit_posterior",
     "posterior_eigenvalues",
     "regularization_path",
+    "replicate",
     "sigclust",
     "sigclust_pairs",
     "sigclust_tree",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,12 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from .validation import Table, as_table, in_fitted_order, is_available
+from .validation import Table, absence, as_table, in_fitted_order, is_available, to_numpy, with_fitted_names
+
+FEWEST_SHARED = 20
+"""New rows must have this many of the fitted features, or half of them."""
+
+NOT_ADJUSTED = "This model was fitted without covariates, so leave out adjust_for (--adjust-for)."
 
 
 class Estimator(BaseEstimator):
@@ -26,9 +32,42 @@ class Estimator(BaseEstimator):
     def _feature_names(self) -> pd.Index:
         return pd.RangeIndex(self.n_features_in_) if self._columns is None else self._columns
 
-    def _ordered(self, X: Any, columns: pd.Index | None = None) -> Any:
+    def _ordered(self, X: Any) -> Any:
         check_is_fitted(self, "n_features_in_")
-        return in_fitted_order(X, self._columns if columns is None else columns)
+        return in_fitted_order(X, self._columns)
+
+    def _matched(self, X: Any, needed: np.ndarray | None = None) -> tuple[Any, np.ndarray]:
+        """Return a frame's rows on the fitted features, with NaN for absent ones, and a (p,) mask of the others.
+
+        A note tells of the absent features that are `needed`; by default all are.
+        """
+        check_is_fitted(self, "n_features_in_")
+        columns, named = self._columns, np.ones(self.n_features_in_, dtype=bool)
+        if columns is None or not isinstance(X, pd.DataFrame) or X.columns.equals(columns):
+            return X, named
+        X, needed = with_fitted_names(X, columns), named if needed is None else needed
+        named = columns.isin(X.columns)
+        if (named & needed).all():
+            return in_fitted_order(X, columns), named
+        if not named[needed].all():
+            finding = absence(X.columns, columns[needed], named[needed])
+            if named[needed].sum() < min(FEWEST_SHARED, needed.sum() / 2):
+                raise ValueError(
+                    f"{finding} Too few are left. Give the features the names that they had in the fit, with the "
+                    "samples in rows."
+                )
+            warnings.warn(f"{finding} We took the absent ones as missing cells.", stacklevel=4)
+        used = columns.isin(columns[named & needed])
+        own = to_numpy(as_table(in_fitted_order(X, columns[used]), allow_nan=True).values)
+        values = np.full((len(X), len(columns)), np.nan, own.dtype)
+        values[:, used] = own
+        return pd.DataFrame(values, X.index, columns, copy=False), named
+
+    def _as_clustered(self, X: Any, adjust_for: Any = None) -> Any:
+        """Return rows as the clustering sees them."""
+        if adjust_for is not None:
+            raise ValueError(NOT_ADJUSTED)
+        return X
 
     def _check_width(self, n_features: int) -> None:
         if n_features != self.n_features_in_:

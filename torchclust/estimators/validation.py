@@ -22,6 +22,7 @@ from ..inference.processes import gather
 from ..inference.runtime import seeded
 from ..inference.significance import draws_for
 from .containers import dense_floats, from_dlpack, is_anndata
+from .names import respelled, some
 
 MOST_DRAWS = 10**7
 """A level that needs more draws than this is refused, unless so many are asked for."""
@@ -31,6 +32,10 @@ _FEWEST_DISTANCES = 5
 _PLAIN_FLOATS = ({np.dtype(np.float64)}, {np.dtype(np.float32)})
 _IMPUTE = "Impute them, or fit a PenalizedGaussianMixture of a diagonal or factor type, which integrates them out."
 _UNFIT_DEVICES = {"mps": "has no float64, in which sums are kept even for float32 data", "meta": "holds no values"}
+
+
+class OutOfRange(ValueError):
+    """Values are outside the range that a preparation or a model can take."""
 
 
 @dataclass(frozen=True)
@@ -152,12 +157,9 @@ def in_fitted_order(X: Any, columns: pd.Index | None) -> Any:
     """Put a DataFrame's columns in the order of those that were fitted."""
     if columns is None or not isinstance(X, pd.DataFrame) or X.columns.equals(columns):
         return X
-    absent = columns.difference(X.columns, sort=False)
-    if len(absent):
-        raise ValueError(
-            f"The data lacks {len(absent)} of the {len(columns)} fitted features, such as {absent[0]!r}. Add or "
-            "rename them; or pass an array, to match by position."
-        )
+    X = with_fitted_names(X, columns)
+    if not (found := columns.isin(X.columns)).all():
+        raise ValueError(f"{absence(X.columns, columns, found)} Add or rename them.")
     if columns.is_unique and X.columns[X.columns.isin(columns)].is_unique:
         return X[columns]
     # Features that share a name are told apart by their order, so each name must occur as often as in the fit.
@@ -174,6 +176,22 @@ def in_fitted_order(X: Any, columns: pd.Index | None) -> Any:
     return X.iloc[:, positions]
 
 
+def with_fitted_names(X: pd.DataFrame, columns: pd.Index) -> pd.DataFrame:
+    """Spell a frame's columns as the fitted ones are spelled, with a note."""
+    names, how = respelled(X.columns, columns)
+    if not how:
+        return X
+    warnings.warn(f"We matched features that are spelled in another way: {how}.", stacklevel=5)
+    return X.set_axis(names, axis=1)
+
+
+def absence(given: pd.Index, wanted: pd.Index, found: np.ndarray) -> str:
+    """Return a sentence on the wanted features that were not found, with names from both sides."""
+    lacks = f"The data lacks {(~found).sum()} of the {len(wanted)} fitted features, such as {some(wanted[~found])}."
+    others = given[~given.isin(wanted)]
+    return lacks + f" It has {len(others)} others, such as {some(others)}." * bool(len(others))
+
+
 def matched_by_name(values: Any, name: str, index: pd.Index | None, *, partial: bool = False) -> Any:
     """Put a Series or a DataFrame in the order of the rows' names, if they have any. It may lack some if `partial`."""
     if not isinstance(values, pd.Series | pd.DataFrame) or index is None or values.index.equals(index):
@@ -184,6 +202,7 @@ def matched_by_name(values: Any, name: str, index: pd.Index | None, *, partial: 
         raise ValueError(
             f"Sample names repeat, so {name[0].lower()}{name[1:]} cannot be matched by name. Make them unique."
         )
+    values = values.set_axis(with_samples_names(values.index, index, name))
     absent = index.difference(values.index, sort=False)
     if len(absent) == len(index) or (len(absent) and not partial):
         raise ValueError(
@@ -196,6 +215,14 @@ def matched_by_name(values: Any, name: str, index: pd.Index | None, *, partial: 
             f"{name} has {len(strangers)} samples that the data lacks, such as {strangers[0]!r}.", stacklevel=4
         )
     return (values.astype(object) if len(absent) else values).reindex(index)
+
+
+def with_samples_names(given: pd.Index, wanted: pd.Index, name: str) -> pd.Index:
+    """Spell the samples of a sheet as the data spells them, with a note."""
+    names, how = respelled(given, wanted)
+    if how:
+        warnings.warn(f"{name} spells some samples in another way than the data. We matched {how}.", stacklevel=5)
+    return names
 
 
 def per_row(values: Any, name: str, index: pd.Index | None, n_rows: int, *, partial: bool = False) -> np.ndarray:

@@ -36,6 +36,11 @@ def _inert(value: Any) -> Any:
     return f"'{value}" if risky and not re.fullmatch(r"-\d+(\.\d+)?", value) else value
 
 
+def unguarded(text: str) -> str:
+    """Take off the apostrophe that `csv_text` put before a name."""
+    return text[1:] if _inert(text[1:]) == text else text
+
+
 def csv_text(table: pd.DataFrame) -> str:
     """Return a table as CSV, with its index if that has a name."""
     table = table.reset_index() if table.index.name else table.copy()

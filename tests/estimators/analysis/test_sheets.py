@@ -65,7 +65,7 @@ def test_covariates_that_leave_little_get_a_warning():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"annotations": SHEET.rename({"s3": "S3", "s4": "x"})}, "lacks 2 of the 20 samples: 's3', 's4'.*'S3', 'x'"),
+        ({"annotations": SHEET.rename({"s3": "t3", "s4": "x"})}, "lacks 2 of the 20 samples: 's3', 's4'.*'t3', 'x'"),
         ({"annotations": pd.concat([SHEET, SHEET[:1]])}, "names repeat in annotations.*'s0'"),
         ({"annotations": "sheet.csv"}, "read_sheet reads a file"),
         ({"adjust_for": np.arange(19)}, "each of the 20 samples, and has 19"),

@@ -53,7 +53,8 @@ def test_new_rows_get_the_density_that_scipy_gives(fit):
     rates = np.exp(fit.module_.log_rates.detach().numpy() + offset[:, None, None])
     joint = stats.poisson.logpmf(rows[:, None], rates).sum(2) + np.log(fit.weights_)
     np.testing.assert_allclose(fit.score_samples(rows, given={"offset": offset}), logsumexp(joint, 1))
-    np.testing.assert_array_equal(fit.predict(rows, given={"offset": offset}), joint.argmax(1))
+    with pytest.warns(UserWarning, match="belong to no cluster"):  # These are not their own offsets.
+        np.testing.assert_array_equal(fit.predict(rows, given={"offset": offset}), joint.argmax(1))
     stacked = fit.module_.log_prob(torch.from_numpy(rows).expand(2, -1, -1), {"offset": offset})
     np.testing.assert_allclose(stacked[1].detach(), logsumexp(joint, 1))
     assert fit.module_(X[7], {"offset": INPUT[0] + 1}).item() == pytest.approx(logsumexp(joint[0]))

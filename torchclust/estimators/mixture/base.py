@@ -162,6 +162,7 @@ class MixtureEstimator(ClusterMixin, FittedMixture):
         self.history_, self.objective_ = to_numpy(result.history), float(result.history[-1])
         self.n_iter_, self.converged_ = result.n_iter, result.converged
         self.labels_ = self._labels(rows.unscaled)
+        self._reference = self._reference_of(rows, self.labels_)
         if not result.converged:
             message = _WARNINGS[result.reason].format(max_iter=self.max_iter, cause=fits.unsolved or _STALLED_ON_A_KINK)
             warnings.warn(message, ConvergenceWarning, stacklevel=5)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import warnings
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -23,7 +24,18 @@ from ...inference.runtime import spans
 from ...models import BaseMixture, Chunk
 from ...models.shortcuts import density_of_rows
 from ..base import Estimator
-from ..validation import as_device, as_generator, as_weights, check_integer, in_fitted_order, is_available, to_numpy
+from ..cohorts.prediction import checked_predict
+from ..cohorts.reference import Reference
+from ..validation import (
+    as_device,
+    as_generator,
+    as_weights,
+    check_integer,
+    from_numpy,
+    in_fitted_order,
+    is_available,
+    to_numpy,
+)
 from .given import Given
 from .streams import open_rows
 
@@ -43,12 +55,18 @@ class FittedMixture(Estimator):
     _unobserved: np.ndarray | None = None  # The features in which the fit saw no value.
 
     def predict(self, X: Any, *, given: Any = None) -> np.ndarray:
-        """Return the (n,) most probable clusters. Here and below, `given` holds the rows' inputs, as for `fit`."""
+        """Return the (n,) most probable clusters. Here and below, `given` holds the rows' inputs, as for `fit`.
+
+        Every row gets a label. A warning says when `assign` would adapt the rows, or leave some out.
+        """
+        return checked_predict(self, X, given=given)
+
+    def _predict(self, X: Any, *, given: Any = None) -> np.ndarray:
         return self._labels(self._open(X, given))
 
     def predict_proba(self, X: Any, *, given: Any = None) -> np.ndarray:
         """Return the (n, K) membership probabilities, in the order of `classes_`. Missing cells are integrated out."""
-        return self._by_row(self._open(X, given), lambda joint, _: joint.softmax(1))
+        return self._by_row(self._open(self._matched(X)[0], given), lambda joint, _: joint.softmax(1))
 
     def score_samples(self, X: Any, *, given: Any = None) -> np.ndarray:
         """Return the (n,) log densities of the observed cells."""
@@ -181,6 +199,31 @@ class FittedMixture(Estimator):
     def _labels(self, rows: Rows) -> np.ndarray:
         small = torch.uint8 if len(self.classes_) < 256 else torch.int64
         return self.classes_[self._by_row(rows, lambda joint, _: joint.argmax(1).to(small))]
+
+    def _reference_of(self, rows: Rows, labels: np.ndarray) -> Reference:
+        """Choose from the rows of the fit, in their (n,) clusters; or from their sample, if they are not at hand."""
+        chunk, is_at_hand = rows.unscaled.head, not (rows.is_streamed or rows.distributed)
+        kept = None if chunk.weights is None else np.flatnonzero(to_numpy(chunk.weights) > 0)
+        if not is_at_hand:
+            x = self._scaling.unscaled(rows.sample.with_nan())
+            chunk = replace(Chunk.of(x), given=rows.sample.given)
+            labels = self._labels(Rows.as_own_sample(chunk))
+            kept = np.unique(to_numpy(x.nansum(1)), return_index=True)[1]  # Weights repeat a row.
+        found = Reference.of(chunk.with_nan(), pd.Index(self.classes_).get_indexer(labels), len(self.classes_), kept)
+        if chunk.given:
+            found.densities = self._densities(Rows.as_own_sample(chunk[from_numpy(found.places).to(chunk.x.device)]))
+            found.densities[:, 0] -= len(self.classes_) / rows.n_rows  # A row has helped to fit its own means.
+        return found
+
+    def _densities(self, rows: Rows) -> np.ndarray:
+        """Return (n, 1 + inputs) each row's log density per observed cell, and the mean of each of its inputs."""
+
+        def summary(joint: Tensor, raw: Chunk) -> Tensor:
+            inputs = [own.reshape(len(raw), -1).double().nanmean(1) for _, own in sorted((raw.given or {}).items())]
+            cells = (~raw.with_nan().isnan()).sum(1).clamp_min(1)
+            return torch.stack([joint.logsumexp(1).double() / cells, *inputs], 1).nan_to_num(0, 1e30, -1e30)
+
+        return self._by_row(rows, summary)
 
     def _log_likelihood(self, X: Any, sample_weight: Any, given: Any) -> tuple[float, float]:
         # A subclass may have a `score_samples` that takes no inputs.

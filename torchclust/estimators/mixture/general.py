@@ -25,7 +25,7 @@ from ...models.penalized import Target
 from ...models.randomness import seeded_globally
 from ...models.terms import with_fixed_penalties, with_strengths
 from ...models.values import check_finite, check_gaps, check_values
-from ..validation import check_number, to_numpy
+from ..validation import OutOfRange, check_number, to_numpy
 from .base import MixtureEstimator
 from .given import Given
 from .streams import open_rows
@@ -172,7 +172,10 @@ class PenalizedMixture(MixtureEstimator):
         self, model: BaseMixture, chunk: Chunk, first_row: int, columns: pd.Index | None, fitting: bool
     ) -> None:
         model = bound(model, checked_inputs(model, chunk.given or {}), chunk.observed is None)
-        check_values(model, x := chunk.with_nan(), first_row, columns)
+        try:
+            check_values(model, x := chunk.with_nan(), first_row, columns)
+        except ValueError as error:
+            raise OutOfRange(*error.args) from None
         if chunk.observed is not None:
             check_gaps(model, x, first_row, columns, fitting=fitting)
 

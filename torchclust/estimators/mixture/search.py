@@ -241,6 +241,9 @@ class MixtureSearch(ClusterMixin, Estimator):
         """Return the best mixture's (n,) clusters."""
         return self._best().predict(X, given=given)
 
+    def _predict(self, X: Any, *, given: Any = None) -> np.ndarray:
+        return self._best()._predict(X, given=given)
+
     def predict_proba(self, X: Any, *, given: Any = None) -> np.ndarray:
         """Return the best mixture's (n, K) membership probabilities."""
         return self._best().predict_proba(X, given=given)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -25,6 +26,8 @@ from ...inference.partition.matching import vote_shares
 from ...inference.partition.samples import MOST_SUMMARIZED, ROWS_PER_GROUP, covering_sample
 from ...inference.runtime import draw_seeds, memory_budget, spans
 from ..base import Estimator
+from ..cohorts.prediction import checked_predict
+from ..cohorts.reference import Reference
 from ..validation import (
     Table,
     as_generator,
@@ -145,7 +148,8 @@ class ConsensusClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clu
         labels = self._learn_rule(raw, kept, own, anchors)
         self._adopt(levels, resampled, self._stand_ins(raw, kept, labels, anchors))
         self.labels_ = to_numpy(labels)
-        self.confidence_[~np.isin(np.arange(len(raw)), to_numpy(kept))] = 1 / size
+        self._reference = Reference.of(raw, self.labels_, size, places := to_numpy(kept))
+        self.confidence_[~np.isin(np.arange(len(raw)), places)] = 1 / size
         own = labels[kept]
         centers = origin.repeat(size, 1).index_add_(1, varying, cluster_means(x, own, size).double() * unit)
         self.cluster_centers_ = to_numpy(centers)
@@ -231,9 +235,22 @@ class ConsensusClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clu
         self._signature_columns = columns[to_numpy(found.signature)]
         self.signature_, self.signature_accuracy_ = names[to_numpy(found.signature)].tolist(), found.accuracy
 
-    @full_precision
     def predict(self, X: Any) -> np.ndarray:
-        """Return the (n,) clusters of new rows, by interpolating between the fitted ones."""
+        """Return the (n,) clusters of new rows, by interpolating between the fitted ones.
+
+        Every row gets a label. A warning says when `assign` would adapt the rows, or leave some out.
+        """
+        return checked_predict(self, X)
+
+    def _reference_of_anchors(self) -> Reference:
+        """Return a reference for a model that was saved without one. Its rule holds fitted rows too."""
+        anchors, coefficients = from_numpy(self._anchors), from_numpy(self._coefficients)
+        labels = to_numpy(interpolation.interpolate(anchors, anchors, coefficients)[0])
+        found = Reference.of(anchors * self._rule_unit + from_numpy(self._rule_origin), labels, self.n_clusters_)
+        return replace(found, columns=self._rule_columns[found.columns])
+
+    @full_precision
+    def _predict(self, X: Any) -> np.ndarray:
         labels, marks = self._interpolated(self._new_rows(X, self.device).values)
         exceptions = getattr(self, "_exceptions", None)  # A saved model may lack them.
         return to_numpy(labels if exceptions is None else interpolation.with_exceptions(labels, marks, exceptions))

@@ -20,6 +20,7 @@ from ...inference.partition.centers import Centered
 from ...inference.partition.pair_weights import DISSIMILARITIES, Complement, fit_weights, gap_curve
 from ...inference.partition.sparse_tuning import default_bounds
 from ..base import Estimator
+from ..cohorts.reference import Reference
 from ..validation import (
     Table,
     as_generator,
@@ -170,6 +171,7 @@ class SparseHierarchical(ClusterMixin, Estimator):
         self._remember_features(rows.columns, x.shape[1])
         self.feature_weights_, self.support_, self._earlier_weights = weights, weights > 0, earlier
         self.labels_, self.l1_bound_ = self.labels_at(self.n_clusters), pool[chosen]
+        self._reference = Reference.of(rows.values, self.labels_, self.n_clusters)
         self.objective_, self.n_iter_, self.converged_ = (
             float(found.objectives[0]) * unit,
             found.n_iter,

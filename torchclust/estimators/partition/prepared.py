@@ -12,11 +12,10 @@ from sklearn.base import ClusterMixin, clone
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from ..base import Estimator
+from ..base import NOT_ADJUSTED, Estimator
+from ..cohorts.prediction import checked_predict
 from ..preparation import CovariateAdjustment
 from ..validation import as_table, to_numpy
-
-NOT_ADJUSTED = "This model was fitted without covariates, so leave out adjust_for (--adjust-for, --annotations)."
 
 _ON_ROWS = ("predict_proba", "score", "score_samples", "bic", "posterior", "to_module_scale")
 
@@ -81,28 +80,48 @@ class PreparedClustering(ClusterMixin, Estimator):
         table = as_table(X, "cpu", allow_nan=True)
         self.preparation_, self.adjustment_, self.clustering_ = preparation, adjustment, clustering
         self._remember_features(table.columns, table.values.shape[1])
-        names = getattr(getattr(clustering, "best_estimator_", clustering), "classes_", np.unique(clustering.labels_))
+        inner = getattr(clustering, "best_estimator_", clustering)
+        names = getattr(inner, "classes_", np.unique(clustering.labels_))
         with warnings.catch_warnings():  # A feature that a cluster never shows has no mean there.
             warnings.simplefilter("ignore", RuntimeWarning)
             means = [np.nanmean(to_numpy(table.values)[clustering.labels_ == name], 0, np.float64) for name in names]
         self.cluster_centers_ = np.stack(means)
+        if (reference := getattr(inner, "_reference", None)) is not None and reference.n_fitted == len(table.values):
+            # Cells that the preparation filled in would make the fitted rows look tighter than new ones.
+            reference.rows[np.isnan(to_numpy(table.values)[np.ix_(reference.places, reference.columns)])] = np.nan
         return self
 
     def prepare(self, X: Any, adjust_for: Any = None) -> Any:
         """Return raw rows as the clustering sees them: (n, p), with zeros for the features that were dropped."""
         check_is_fitted(self, "clustering_")
-        if not isinstance(X, pd.DataFrame) and getattr(X, "shape", ())[1:] == (vars(self).get("_sparse_width"),):
-            X = (sparse.csr_array(X) if sparse.issparse(X) else X)[:, self._feature_names().to_numpy()]
+        X = self._narrowed(X)
         if self.adjustment_ is not None:
             return self.adjustment_.adjust(full_width(self.preparation_, X), adjust_for)
         if adjust_for is not None:
             raise ValueError(NOT_ADJUSTED)
         return full_width(self.preparation_, X)
 
+    def _as_clustered(self, X: Any, adjust_for: Any = None) -> Any:
+        return self.prepare(X, adjust_for)
+
+    def _narrowed(self, X: Any) -> Any:
+        if not isinstance(X, pd.DataFrame) and getattr(X, "shape", ())[1:] == (vars(self).get("_sparse_width"),):
+            return (sparse.csr_array(X) if sparse.issparse(X) else X)[:, self._feature_names().to_numpy()]
+        return X
+
+    def _matched(self, X: Any, needed: np.ndarray | None = None) -> tuple[Any, np.ndarray]:
+        return super()._matched(self._narrowed(X), needed)
+
     def predict(self, X: Any, adjust_for: Any = None) -> np.ndarray:
-        """Return the (n,) clusters of raw rows, given their covariates if the fit had some."""
+        """Return the (n,) clusters of raw rows, given their covariates if the fit had some.
+
+        Every row gets a label. A warning says when `assign` would adapt the rows, or leave some out.
+        """
+        return checked_predict(self, X, adjust_for=adjust_for)
+
+    def _predict(self, X: Any, adjust_for: Any = None) -> np.ndarray:
         prepared = self.prepare(X, adjust_for)
-        return self.clustering_.predict(prepared)
+        return (getattr(self.clustering_, "_predict", None) or self.clustering_.predict)(prepared)
 
     @available_if(lambda self: hasattr(self.clustering, "transform"))
     def transform(self, X: Any, adjust_for: Any = None) -> np.ndarray:

@@ -13,6 +13,7 @@ from ...inference.kernels import memberships
 from ...inference.partition.centers import Centered, tight_centers
 from ...inference.partition.resampling import resample_sparse_kmeans
 from ...inference.processes import check_same_rows
+from ..cohorts.reference import Reference
 from ..validation import (
     as_generator,
     as_table,
@@ -133,6 +134,7 @@ class ResampledSparseKMeans(WeightedCenters):
         self.labels_, self.confidence_, self.l1_bounds_ = map(to_numpy, (labels, runs.confidence, runs.bounds))
         self.feature_weights_, self.selection_frequency_ = to_numpy(runs.weights.double()), to_numpy(runs.frequency)
         self.support_ = self.selection_frequency_ >= 0.5
+        self._reference = Reference.of(rows.values, self.labels_, tuning.n_clusters)
         return self
 
     def tight_labels(self, threshold: float = 0.9) -> np.ndarray:

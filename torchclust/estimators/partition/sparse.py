@@ -18,6 +18,8 @@ from ...inference.partition.hartigan import cluster_means
 from ...inference.partition.sparse_tuning import CRITERIA, Tuning, default_bounds, tune
 from ...inference.processes import check_same_rows
 from ..base import Estimator
+from ..cohorts.prediction import checked_predict
+from ..cohorts.reference import Reference
 from ..validation import (
     as_generator,
     as_table,
@@ -63,7 +65,10 @@ class WeightedCenters(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Cluster
     feature_weights_: np.ndarray
 
     def predict(self, X: Any) -> np.ndarray:
-        """Return the (n,) nearest centers under the feature weights."""
+        """Return the (n,) nearest centers under the feature weights, with a warning where `assign` would do more."""
+        return checked_predict(self, X)
+
+    def _predict(self, X: Any) -> np.ndarray:
         return center_distances(self, X).argmin(1)
 
     def transform(self, X: Any) -> np.ndarray:
@@ -178,6 +183,7 @@ class SparseKMeans(WeightedCenters):
         self._remember_features(rows.columns, x.shape[1])
         self.labels_, self.feature_weights_, self.support_ = to_numpy(labels), to_numpy(weights), to_numpy(weights > 0)
         self.cluster_centers_ = to_numpy(data.unscaled(cluster_means(x, labels, tuning.n_clusters)))
+        self._reference = Reference.of(rows.values, self.labels_, tuning.n_clusters)
         self.objective_ = float(weights @ between) * data.unit**2
         table["objective"] *= data.unit**2
         if data.unit != 1:  # Put the likelihoods back on the data's own scale.

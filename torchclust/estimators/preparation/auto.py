@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.stats import skew
 
 from ...models.statistics import spans
-from ..validation import as_table, check_choice, to_numpy
+from ..validation import OutOfRange, as_table, check_choice, to_numpy
 from .codes import describe_code, find_codes
 from .kinds import (
     KINDS,
@@ -244,9 +244,9 @@ class AutoPreparation(FeatureTransformer):
             "log by feature": lambda: (values <= 0) & self._logged,
         }.get(self._function, lambda: np.zeros(0, dtype=bool))()
         if outside.any():
-            raise ValueError(
+            raise OutOfRange(
                 f"{outside.sum()} values, such as {values[outside][0]:g}, are outside the range of the {self.kind_} "
-                "that the preparation was fitted on. Pass rows on the same raw scale."
+                "that the preparation was fitted on. Pass rows on the same raw scale, or a whole cohort to tc.assign."
             )
 
     def _apply(self, values: np.ndarray) -> np.ndarray:
@@ -262,6 +262,25 @@ class AutoPreparation(FeatureTransformer):
         if self.kind_ == "mixed units":
             return departures / self._spreads
         return departures + (self._means - self._means.mean() * self._center_rows)
+
+    def _on_own_scale(self, rows: pd.DataFrame) -> np.ndarray:
+        """Prepare another cohort by itself."""
+        return on_own_scale(rows.to_numpy(), self._center_rows)
+
+
+def on_own_scale(values: np.ndarray, center_rows: bool) -> np.ndarray:
+    """Return (n, p) values under the transform that their own kind needs, with NaN for what is missing or dropped."""
+    found, rows = np.full(values.shape, np.nan), ~np.isnan(values).all(1)
+    usable = (np.isnan(values[rows]).mean(0) <= MOST_MISSING) & (np.fmax.reduce(values) > np.fmin.reduce(values))
+    if not usable.any():
+        return found
+    rows &= ~np.isnan(values[:, usable]).all(1)
+    own = AutoPreparation().fit(values[rows])
+    transformed = own._transformed(own._decoded(values[rows][:, own.support_].astype(np.float64)))
+    if center_rows:
+        transformed -= np.nanmean(transformed - own._means, 1, keepdims=True)
+    found[np.ix_(rows, own.support_)] = transformed
+    return found
 
 
 def _by_rows(function: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ...inference.data.design import Design
 from ..base import Estimator
+from ..names import respelled
 from ..validation import Table, as_table, from_numpy, to_numpy
 from .sheets import amounts, as_sheet, categories, holds_amounts, listed
 
@@ -79,9 +80,14 @@ def _numbers(sheet: pd.DataFrame, levels: Levels) -> np.ndarray:
                 f"{listed(sheet.index[bad])}. Fill it in, or drop those samples."
             )
         if known is not None and not values.isin(known).all():
+            spelled, how = respelled(found := pd.Index(values.unique()), pd.Index(known))
+            if how:
+                warnings.warn(f"We matched values of the covariate {name!r}: {how}.", stacklevel=4)
+            values = values.map(dict(zip(found, spelled)))
+        if known is not None and not values.isin(known).all():
             raise ValueError(
                 f"The covariate {name!r} has values that were not fitted: {listed(values[~values.isin(known)])}. "
-                f"It knows {listed(known)}. Analyze the new samples together with the earlier ones."
+                f"It knows {listed(known)}. For a new batch, call tc.assign with adapt=True (--adapt)."
             )
         columns.append(values.to_numpy()[:, None] == np.array(known, object) if known else values.to_numpy()[:, None])
     return np.hstack(columns).astype(np.float64)
@@ -136,19 +142,24 @@ class CovariateAdjustment(Estimator):
     def adjust(self, X: Any, adjust_for: Any) -> Any:
         """Return (n, p) rows less the effects of their covariates. A DataFrame stays one."""
         table = self._new_rows(X, "cpu", allow_nan=True)
-        values, names = to_numpy(table.values), list(self.levels_)
+        values = to_numpy(table.values)
         if adjust_for is None:
             raise ValueError(
-                f"The clusters were found after adjusting for {listed(names)}, so new rows need those too. Pass them "
-                "as adjust_for (--adjust-for), with a row per sample."
+                f"The clusters were found after adjusting for {listed(list(self.levels_))}, so new rows need those "
+                "too. Pass them as adjust_for (--adjust-for), with a row per sample."
             )
-        sheet = as_sheet(adjust_for, "adjust_for", table.index, len(values), quiet=True)
-        if sheet.shape[1] == len(names) and any(each[0].startswith("adjust_for") for each in (sheet.columns, names)):
-            sheet = sheet.set_axis(names, axis=1)  # An array, now or in the fit, names no columns.
-        if absent := [name for name in names if name not in sheet]:
-            raise ValueError(f"adjust_for lacks {listed(absent)}. It has {listed(sheet.columns)}: add or rename them.")
+        sheet = self._sheet(adjust_for, table.index, len(values))
         adjusted = values - (_numbers(sheet, self.levels_) - self._origin) @ self._effects
         adjusted = np.where(self._varies, adjusted, self._means).astype(values.dtype, copy=False)
         return (
             pd.DataFrame(adjusted, table.index, table.columns, copy=False) if isinstance(X, pd.DataFrame) else adjusted
         )
+
+    def _sheet(self, adjust_for: Any, index: pd.Index | None, n_rows: int) -> pd.DataFrame:
+        """Return the fitted covariates of new rows."""
+        sheet, names = as_sheet(adjust_for, "adjust_for", index, n_rows, quiet=True), list(self.levels_)
+        if sheet.shape[1] == len(names) and any(each[0].startswith("adjust_for") for each in (sheet.columns, names)):
+            sheet = sheet.set_axis(names, axis=1)  # An array, now or in the fit, names no columns.
+        if absent := [name for name in names if name not in sheet]:
+            raise ValueError(f"adjust_for lacks {listed(absent)}. It has {listed(sheet.columns)}: add or rename them.")
+        return sheet[names]

@@ -11,7 +11,7 @@ from sklearn.base import TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from ..base import Estimator
-from ..validation import as_table, check_choice, check_integer, check_number, to_numpy
+from ..validation import OutOfRange, as_table, check_choice, check_integer, check_number, to_numpy
 from .kinds import columns_of
 
 
@@ -29,18 +29,13 @@ class FeatureTransformer(TransformerMixin, Estimator):
         return self
 
     def transform(self, X: Any) -> Any:
-        """Return (n, p) rows as (n, kept features) prepared ones. A DataFrame stays one, and needs only the features
-        that are kept.
+        """Return (n, p) rows as (n, kept features) prepared ones. A DataFrame stays one, and the features that it
+        lacks count as missing cells.
         """
         check_is_fitted(self, "support_")
         kept = self._feature_names()[self.support_]
-        if isinstance(X, pd.DataFrame) and self._columns is not None and not X.columns.equals(self._columns):
-            needed = self._columns.isin(kept)  # With a dropped feature that shares the name of a kept one.
-            values = to_numpy(as_table(self._ordered(X, self._columns[needed]), allow_nan=True).values)
-            values = values[:, self.support_[needed]]
-        else:
-            values = to_numpy(self._new_rows(X, allow_nan=True).values)
-            values = columns_of(values, self.support_)
+        X = self._matched(X, self.support_)[0]
+        values = columns_of(to_numpy(self._new_rows(X, allow_nan=True).values), self.support_)
         prepared = self._apply(values)
         values = np.array(prepared, values.dtype, copy=np.may_share_memory(prepared, values) or None)
         if not isinstance(X, pd.DataFrame):
@@ -106,7 +101,7 @@ class Log(FeatureTransformer):
     def _apply(self, values: np.ndarray) -> np.ndarray:
         shifted = values + check_number("offset", self.offset, -np.inf)
         if (shifted <= 0).any():
-            raise ValueError(
+            raise OutOfRange(
                 f"Negative values in data, or zeros: {(shifted <= 0).sum()} have no logarithm, and the least is "
                 f"{np.nanmin(values):g}. Clip first (--clip), or add an offset (--log-offset 1 for counts)."
             )

@@ -11,7 +11,8 @@ import pandas as pd
 from torch import Tensor
 
 from ..containers import from_dlpack
-from ..validation import to_numpy
+from ..names import respelled, texts
+from ..validation import to_numpy, with_samples_names
 
 MOST_LISTED = 20
 """The names that a message lists."""
@@ -29,17 +30,30 @@ def as_sheet(values: Any, name: str, index: pd.Index | None, n_rows: int, *, qui
     """
     sheet, named = _table(values, name)
     if named and index is not None and not sheet.index.equals(index):
-        sheet = _matched(sheet, name, _texts(index), quiet)
+        sheet = _matched(sheet, name, texts(index), quiet)
     if len(sheet) != n_rows:
         raise ValueError(f"{name} must have a row for each of the {n_rows} samples, and has {len(sheet)}.")
-    sheet = sheet.set_axis(pd.RangeIndex(n_rows) if index is None else index).set_axis(_texts(sheet.columns), axis=1)
+    sheet = sheet.set_axis(pd.RangeIndex(n_rows) if index is None else index).set_axis(texts(sheet.columns), axis=1)
     if not sheet.shape[1]:
         raise ValueError(f"{name} has no column besides the samples' names. Give it one, or leave it out.")
     if not sheet.columns.is_unique:
         raise ValueError(
             f"{name} repeats the columns {listed(sheet.columns[sheet.columns.duplicated()])}. Rename them."
         )
+    for title, column in () if quiet else sheet.items():
+        _warn_of_case(str(title), column)
     return sheet
+
+
+def _warn_of_case(title: str, column: pd.Series) -> None:
+    if column.dtype.kind != "O":
+        return
+    values = texts(column.dropna().astype(str).unique()).unique()
+    if len(twins := values[values.map(str.casefold).duplicated(keep=False)]):
+        message = f"The column {title!r} has values that differ only in case: {listed(twins)}."
+        warnings.warn(
+            f"{message} We took them as different categories. If they are one, spell it one way.", stacklevel=5
+        )
 
 
 def _table(values: Any, name: str) -> tuple[pd.DataFrame, bool]:
@@ -61,11 +75,12 @@ def _table(values: Any, name: str) -> tuple[pd.DataFrame, bool]:
 
 
 def _matched(sheet: pd.DataFrame, name: str, wanted: pd.Index, quiet: bool) -> pd.DataFrame:
-    keys = [_texts(sheet.index), *(_texts(column) for _, column in sheet.items())]
-    best = int(
-        np.argmax([wanted.isin(key).sum() * (position == 0 or key.is_unique) for position, key in enumerate(keys)])
-    )
-    given, sheet = keys[best], sheet.iloc[:, np.arange(sheet.shape[1]) != best - 1]
+    keys = [texts(sheet.index), *(texts(column) for _, column in sheet.items())]
+    usable = [position for position, key in enumerate(keys) if position == 0 or key.is_unique]
+    best = max(usable, key=lambda position: wanted.isin(keys[position]).sum())
+    if not wanted.isin(keys[best]).all():
+        best = max(usable, key=lambda position: wanted.isin(respelled(keys[position], wanted)[0]).sum())
+    given, sheet = with_samples_names(keys[best], wanted, name), sheet.iloc[:, np.arange(sheet.shape[1]) != best - 1]
     if best and sheet.index.name not in (None, *sheet.columns):  # The index was another annotation after all.
         sheet = sheet.reset_index()
     for where, names in (("the data", wanted), (name, given[given.isin(wanted)])):
@@ -88,12 +103,6 @@ def _matched(sheet: pd.DataFrame, name: str, wanted: pd.Index, quiet: bool) -> p
     return sheet[known].iloc[given[known].get_indexer(wanted)]
 
 
-def _texts(values: Any) -> pd.Index:
-    """Return values as text, so that the 7 of an array, the 7.0 of a table and the "7" of a file are one name."""
-    whole = (int(each) if isinstance(each, float) and each.is_integer() else each for each in pd.Index(values).tolist())
-    return pd.Index([str(each).strip() for each in whole], dtype=object)
-
-
 def listed(names: Any) -> str:
     """Return names for a message."""
     names = pd.Index(names).unique().tolist()
@@ -103,8 +112,8 @@ def listed(names: Any) -> str:
 
 def categories(column: pd.Series) -> pd.Series:
     """Return a column as text, with NaN where it is missing or empty."""
-    texts = pd.Series(_texts(column), column.index, dtype=object)
-    return texts.mask(column.isna().to_numpy() | (texts == "").to_numpy())
+    words = pd.Series(texts(column), column.index, dtype=object)
+    return words.mask(column.isna().to_numpy() | (words == "").to_numpy())
 
 
 def amounts(column: pd.Series) -> pd.Series:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..writing import unguarded
 from .formats import read_sheet_records
 from .notes import listed, naming, report
 from .numbers import Parser, decimal_mark
@@ -112,6 +113,8 @@ def _names_first(file: Path, options: Options) -> np.ndarray:
         if _is_cls(file):
             return np.array(["label", *_read_cls(read_lines(source))], dtype=object)[:, None]
         grid = rectangle(read_sheet_records(source)).grid()
+    guarded = grid.astype("U1") == "'"
+    grid[guarded] = [unguarded(cell) for cell in grid[guarded]]
     named = [index for index, cell in enumerate(grid[0]) if (cell or not index) and NAME_COLUMN.fullmatch(cell)][:1]
     return grid[:, [*named, *(index for index in range(grid.shape[1]) if index not in named)]]
 

@@ -13,6 +13,7 @@ from torch import nn
 from torch.nn.utils.parametrize import ParametrizationList
 
 from ... import estimators, models, penalties
+from ...estimators.cohorts.reference import Reference
 from ...inference.data.scaling import Scaling
 from ...models.penalized import SAVED_FIELDS
 from ...penalties.restricted import Restricted
@@ -32,7 +33,7 @@ class Schema:
 
 
 OPTIONAL = {"feature_names_in", "adjustment", "plan", "input_columns", "unobserved"}
-OPTIONAL |= {"exceptions", "codes", "count_unit", "sparse_width"}
+OPTIONAL |= {"exceptions", "codes", "count_unit", "sparse_width", "reference"}
 """The fitted values that a fitted estimator may lack."""
 
 
@@ -44,24 +45,26 @@ def _schema(kind: type, public: str, **private: str) -> Schema:
 
 _MIXTURE = "module classes weights support history objective n_iter converged labels plan"
 _PRIVATE = {"scaling": "_scaling", "input_columns": "_input_columns", "unobserved": "_unobserved"}
+_REFERENCE = {"reference": "_reference"}
 _CENTERS = "labels cluster_centers feature_weights support"
 
 SCHEMAS = {
     "PenalizedGaussianMixture": _schema(
-        estimators.PenalizedGaussianMixture, f"{_MIXTURE} means mean_support", **_PRIVATE
+        estimators.PenalizedGaussianMixture, f"{_MIXTURE} means mean_support", **_PRIVATE, **_REFERENCE
     ),
-    "PenalizedMixture": _schema(estimators.PenalizedMixture, _MIXTURE, **_PRIVATE),
+    "PenalizedMixture": _schema(estimators.PenalizedMixture, _MIXTURE, **_PRIVATE, **_REFERENCE),
     "MixtureSearch": _schema(
         estimators.MixtureSearch, "best_estimator best_params results n_components labels support n_fits n_iter"
     ),
-    "SparseKMeans": _schema(estimators.SparseKMeans, f"{_CENTERS} l1_bound objective results"),
+    "SparseKMeans": _schema(estimators.SparseKMeans, f"{_CENTERS} l1_bound objective results", **_REFERENCE),
     "SparseHierarchical": _schema(
         estimators.SparseHierarchical,
         "labels feature_weights support linkage_matrix objective l1_bound results n_iter converged",
         earlier_weights="_earlier_weights",
+        **_REFERENCE,
     ),
     "ResampledSparseKMeans": _schema(
-        estimators.ResampledSparseKMeans, f"{_CENTERS} confidence l1_bounds selection_frequency"
+        estimators.ResampledSparseKMeans, f"{_CENTERS} confidence l1_bounds selection_frequency", **_REFERENCE
     ),
     "ConsensusClustering": _schema(
         estimators.ConsensusClustering,
@@ -76,6 +79,7 @@ SCHEMAS = {
         votes="_votes",
         vote_weights="_vote_weights",
         signature_columns="_signature_columns",
+        **_REFERENCE,
     ),
     "PreparedClustering": _schema(
         estimators.PreparedClustering, "preparation adjustment clustering cluster_centers", sparse_width="_sparse_width"
@@ -118,7 +122,8 @@ _SPLITTERS = (
     "LeaveOneOut LeaveOneGroupOut"
 )
 
-RECORDS: dict[str, type] = {"Scaling": Scaling} | {name: getattr(model_selection, name) for name in _SPLITTERS.split()}
+RECORDS: dict[str, type] = {"Scaling": Scaling, "Reference": Reference}
+RECORDS |= {name: getattr(model_selection, name) for name in _SPLITTERS.split()}
 """Objects that are only their public attributes."""
 
 MODULES: dict[str, type] = {

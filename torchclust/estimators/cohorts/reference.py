@@ -1,0 +1,103 @@
+"""What a model keeps of its fitted rows, so that it can tell whether new ones are like them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...inference.cohorts.typicality import Ranking, Yardstick
+from ...inference.partition.centers import Centered
+from ...inference.partition.feature_weights import centered_between
+from ..validation import from_numpy, to_numpy
+
+MOST_ROWS, ROWS_PER_CLUSTER = 400, 12
+"""The clusters share the first number of rows, but each keeps at least the second."""
+
+MOST_CELLS = 2**20
+"""The features that tell the clusters apart best are kept, up to this many cells."""
+
+_YARDSTICKS: WeakKeyDictionary[Reference, dict[bytes, Yardstick]] = WeakKeyDictionary()
+
+
+@dataclass(eq=False)
+class Reference:
+    """Some fitted rows, as the clustering saw them.
+
+    Attributes:
+        rows: (n, q) their values, with NaN for missing cells.
+        labels: (n,) their clusters, numbered from 0.
+        columns: (q,) the positions of the features.
+        places: (n,) the rows' positions among the `n_fitted`.
+        n_fitted: The number of rows in the fit.
+        shares: (K,) the clusters' shares of those.
+        densities: If the rows had inputs, (n, 1 + inputs) their log densities per cell, and each input's mean.
+    """
+
+    rows: np.ndarray
+    labels: np.ndarray
+    columns: np.ndarray
+    places: np.ndarray
+    n_fitted: int
+    shares: np.ndarray
+    densities: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, values: Tensor, labels: np.ndarray, n_clusters: int, kept: np.ndarray | None = None) -> Reference:
+        """Choose from (n, p) rows in (n,) clusters, or from those at the positions `kept`."""
+        kept = np.arange(len(labels)) if kept is None else kept
+        own, quota = labels[kept].astype(np.int64), max(MOST_ROWS // n_clusters, ROWS_PER_CLUSTER)
+        sizes, places = np.bincount(own, minlength=n_clusters), kept
+        if len(kept) > MOST_ROWS:
+            members = (kept[own == cluster] for cluster in np.flatnonzero(sizes))
+            spaced = [each[np.linspace(0, len(each) - 1, min(len(each), quota)).astype(int)] for each in members]
+            places = np.sort(np.concatenate(spaced))
+        x, own = values.detach()[from_numpy(places).to(values.device)], labels[places].astype(np.int64)
+        columns = np.arange(x.shape[1])
+        if x.numel() > MOST_CELLS:
+            telling = _most_telling(x, from_numpy(own).to(x.device), n_clusters, MOST_CELLS // len(x))
+            x, columns = x[:, telling], to_numpy(telling)
+        return cls(_compact(to_numpy(x)), own, columns, places, len(labels), sizes / sizes.sum())
+
+    @property
+    def varying(self) -> np.ndarray:
+        """(q,) whether a feature differs between the rows."""
+        return np.fmax.reduce(self.rows) > np.fmin.reduce(self.rows)
+
+    def yardstick(self, features: np.ndarray) -> Yardstick:
+        """Return the rule on a (q,) mask of varying features. The last two are kept, outside the saved model."""
+        known, key = _YARDSTICKS.get(self, {}), features.tobytes()
+        found = known.get(key) or Yardstick.of(self.rows[:, features], self.labels, len(self.shares))
+        _YARDSTICKS[self] = dict([each for each in known.items() if each[0] != key][-1:]) | {key: found}
+        return found
+
+    def typicality_by_density(self, densities: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        """Rank new rows' `densities`, less what their inputs explain: deeper counts are less likely, yet ordinary."""
+        assert self.densities is not None
+        width = min(densities.shape[1], self.densities.shape[1])  # An input with a default may be left out.
+        fitted, new = (each[:, :width] - self.densities[:, :width].mean(0) for each in (self.densities, densities))
+        slopes = np.linalg.lstsq(fitted[:, 1:], fitted[:, :1])[0]
+        fitted, new = (each[:, 1:] @ slopes - each[:, :1] for each in (fitted, new))
+        return Ranking.of(fitted, self.labels, len(self.shares)).typicality(new, labels)
+
+    @property
+    def accuracy(self) -> float:
+        """That of the rule on all features."""
+        return self.yardstick(self.varying).accuracy
+
+
+def _most_telling(x: Tensor, labels: Tensor, n_clusters: int, count: int) -> Tensor:
+    centered = Centered(torch.where(x.isnan(), x.nanmean(0).nan_to_num(), x)).values
+    explained = centered_between(centered, labels[None], n_clusters)[0] / centered.square().sum(0)
+    return explained.nan_to_num(-1).topk(count).indices.sort().values
+
+
+def _compact(rows: np.ndarray) -> np.ndarray:
+    """Return rows in float32, unless that would blur a feature."""
+    with np.errstate(over="ignore", under="ignore"):
+        single = rows.astype(np.float32)
+    ranges = np.fmax.reduce(rows) - np.fmin.reduce(rows)
+    return rows if ((abs(single - rows) > 1e-4 * ranges) & (ranges > 0)).any() else single

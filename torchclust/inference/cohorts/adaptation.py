@@ -1,0 +1,106 @@
+"""Taking a cohort's own shift and scale out of each feature, without assuming that it holds every cluster.
+
+Each feature is given the mean and variance that it would have under some shares of the clusters. Standardizing is the
+case of the fitted shares, and it would invent every cluster in a cohort that holds one. So the shares are estimated.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import softmax
+
+from .centroids import Centroids
+
+MOST_ROWS = 2000
+"""The shares are estimated on at most so many evenly spaced rows."""
+
+N_ROUNDS = 20
+"""The most rounds in which the shares and the rows' clusters are updated in turn."""
+
+LEAST_COHERENCE = 0.35
+"""A cohort holds one cluster if its `_coherence` is below this. Real cohorts of other platforms mostly pass 0.5."""
+
+LEAST_CONTRAST = 0.3
+"""Clusters that add less than this to the log of that variance, as those of one marker do, leave no such trace."""
+
+INDEPENDENT_MARKERS = 20
+"""The markers' means are correlated, so together they count as at most this many independent clues."""
+
+
+@dataclass(frozen=True)
+class Adaptation:
+    """A cohort on the fitted scale.
+
+    Attributes:
+        z: (m, q) its rows, in the rule's units.
+        at_fitted_shares: (m, markers) the same under the fitted shares. That map uses only the cohort's means and
+            variances, so a rotation test of these rows stays exact.
+        shares: (K,) the shares of the clusters that it was taken to hold.
+        certainty: If that is one cluster, the chance that it is the right one; and otherwise None.
+    """
+
+    z: np.ndarray
+    at_fitted_shares: np.ndarray
+    shares: np.ndarray
+    certainty: float | None
+
+
+def adapted(rule: Centroids, values: np.ndarray, shares: np.ndarray) -> Adaptation:
+    """Map (m, q) rows on a scale of their own, whose columns all vary, to a rule that was fitted on (K,) shares."""
+    means = np.nanmean(values, 0)
+    standard = (values - means) / np.nanstd(values, 0)
+    some, certainty = np.nan_to_num(standard[:: -(-len(values) // MOST_ROWS), rule.markers]), None
+    within, markers = rule.residuals.var(0), rule.markers
+    plain = _with_moments(standard[:, markers], rule.centers[:, markers], within[markers], shares)
+    if _coherence(rule, some) >= LEAST_COHERENCE:
+        shares = _settled(rule, some, shares)
+    else:  # The rows' spread says that they are one cluster, and only their means can say which.
+        chances = _chances_by_means(rule, means)
+        shares, certainty = np.eye(len(shares))[chances.argmax()], float(chances.max())
+    return Adaptation(_with_moments(standard, rule.centers, within, shares), plain, shares, certainty)
+
+
+def _with_moments(standard: np.ndarray, centers: np.ndarray, within: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    mean = shares @ centers
+    return mean + standard * np.sqrt(within + shares @ np.square(centers - mean))
+
+
+def _coherence(rule: Centroids, standard: np.ndarray) -> float:
+    """Return how much a cohort's (m, markers) standardized values vary together, as the markers of clusters do.
+
+    It is the variance toward the centers, on a log scale from 0, within the fitted clusters, to 1, across them.
+    """
+    if rule.present.sum() < 2:
+        return 0.0
+    centers, residuals = rule.centers[:, rule.markers], rule.residuals[:, rule.markers]
+    toward = centers[rule.present] - centers[rule.present].mean(0)
+    toward /= np.linalg.norm(toward, axis=1, keepdims=True).clip(1e-12)
+    whole, spreads = residuals + centers[rule.labels], residuals.std(0).clip(1e-3)
+    within, own, across = (
+        np.log(((each * spreads) @ toward.T).var(0).sum().clip(1e-12))
+        for each in (residuals / spreads, standard, whole / whole.std(0))
+    )
+    return float((own - within) / (across - within)) if across > within + LEAST_CONTRAST else 1.0
+
+
+def _settled(rule: Centroids, standard: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    centers, within = rule.centers[:, rule.markers], rule.residuals[:, rule.markers].var(0)
+    for _ in range(N_ROUNDS):
+        nearness = 2 * _with_moments(standard, centers, within, shares) @ centers.T - np.square(centers).sum(1)
+        labels = np.where(rule.present, nearness, -np.inf).argmax(1)
+        before, shares = shares, np.bincount(labels, minlength=len(shares)) / len(labels)
+        if np.array_equal(before, shares):
+            break
+    return shares
+
+
+def _chances_by_means(rule: Centroids, means: np.ndarray) -> np.ndarray:
+    """Return the (K,) chances that a cohort with these (q,) means is each cluster, up to one shift and one factor."""
+    centers, own = (rule.origin + rule.unit * rule.centers)[:, rule.markers], means[rule.markers]
+    centers, own = centers - centers.mean(1, keepdims=True), own - own.mean()
+    lengths = np.linalg.norm(centers, axis=1) * np.linalg.norm(own)
+    correlations = np.divide(centers @ own, lengths, out=np.zeros(len(centers)), where=lengths > 0).clip(0, 1 - 1e-9)
+    clues = max(min(len(own), INDEPENDENT_MARKERS) - 2, 0)
+    return softmax(np.where(rule.present, -clues / 2 * np.log1p(-np.square(correlations)), -np.inf))

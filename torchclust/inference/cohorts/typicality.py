@@ -1,0 +1,122 @@
+"""How ordinary a row is for its cluster: its rank among the fitted rows, each of which was measured out of fold."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import softmax
+
+from .centroids import FEWEST_MARKERS, N_MISFITS, Centroids
+
+LEVEL = 0.02
+"""A row belongs to no cluster if its typicality is below this."""
+
+N_FOLDS = 10
+"""The folds in which the fitted rows are measured."""
+
+TAIL, GAUSSIAN_DECAY, PRIOR_ROWS = 0.2, 0.6, 5
+"""Beyond the farthest fifth of the fitted rows, an exponential tail stands in for the rank, so that a few dozen rows
+can show a small chance. Its scale, and each cluster's own spread, lean toward the usual as if by so many rows."""
+
+FLAT = 0.1
+"""A wide row belongs to no cluster if its values spread less than this share of those of the flattest fitted row."""
+
+_MAD_TO_DEVIATION = 1.4826
+_LEAST_SPREAD = 0.001
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """The distribution of some misfits among the fitted rows.
+
+    Attributes:
+        middles: (K, s) each cluster's typical value of each of s misfits.
+        spreads: (K, s) the spread about those.
+        known: (n,) the fitted rows' `remoteness`, in rising order.
+    """
+
+    middles: np.ndarray
+    spreads: np.ndarray
+    known: np.ndarray
+
+    @classmethod
+    def of(cls, misfits: np.ndarray, labels: np.ndarray, n_clusters: int) -> Ranking:
+        """Summarize (n, s) misfits that are roughly Gaussian within each of the (n,) clusters."""
+        middles = _leaning_medians(misfits, labels, n_clusters, 1)
+        departures = abs(misfits - middles[labels]) * (len(labels) / max(len(labels) - n_clusters, 1)) ** 0.5
+        spreads = _MAD_TO_DEVIATION * _leaning_medians(departures, labels, n_clusters, 4 * PRIOR_ROWS)
+        spreads = np.maximum(spreads, _LEAST_SPREAD * abs(middles).mean(0)).clip(np.finfo(np.float32).eps)
+        return cls(middles, spreads, np.sort(((misfits - middles[labels]) / spreads[labels]).max(1)))
+
+    def typicality(self, misfits: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        """Return the (m,) share of fitted rows that are as remote, by the worse of a row's (m, s) misfits."""
+        remoteness, count = ((misfits - self.middles[labels]) / self.spreads[labels]).max(1), len(self.known)
+        start = int((1 - TAIL) * count)
+        edge, excess = self.known[start], self.known[start:] - self.known[start]
+        decay = (len(excess) * np.median(excess) / np.log(2) + PRIOR_ROWS * GAUSSIAN_DECAY) / (len(excess) + PRIOR_ROWS)
+        ranks = (1 + count - np.searchsorted(self.known, np.minimum(remoteness, edge))) / (1 + count)
+        return ranks * np.exp(-(remoteness - edge).clip(0) / max(decay, GAUSSIAN_DECAY))
+
+
+def _leaning_medians(values: np.ndarray, labels: np.ndarray, n_clusters: int, prior_rows: int) -> np.ndarray:
+    """Return (K, s) medians, each pulled toward that of all rows."""
+    overall = np.median(values, 0)
+    medians = np.tile(overall, (n_clusters, 1))
+    for cluster in np.unique(labels):
+        own = values[labels == cluster]
+        medians[cluster] += (np.median(own, 0) - overall) * len(own) / (len(own) + prior_rows)
+    return medians
+
+
+@dataclass(frozen=True)
+class Yardstick:
+    """A rule, and how it treats fitted rows that it has not seen.
+
+    Attributes:
+        rule: The rule of all rows.
+        ranking: That of the cube roots of their misfits, which are nearly Gaussian (Wilson and Hilferty 1931).
+        variance: A row's variance about its center, along one direction between clusters.
+        least_spread: A row whose values spread less than this is blank, or was divided by some factor.
+        accuracy: The mean over the clusters of the share of rows that the rule puts back.
+    """
+
+    rule: Centroids
+    ranking: Ranking
+    variance: float
+    least_spread: float
+    accuracy: float
+
+    @classmethod
+    def of(cls, rows: np.ndarray, labels: np.ndarray, n_clusters: int) -> Yardstick:
+        """Measure (n, q) rows with no constant column, in (n,) clusters that are numbered from 0."""
+        rule, folds = Centroids.of(rows, labels, n_clusters), labels.argsort(kind="stable").argsort() % N_FOLDS
+        misfits, nearest = np.empty((len(rows), N_MISFITS)), np.empty_like(labels)
+        for fold in np.unique(folds):
+            held = folds == fold
+            rest = Centroids.of(rows[~held], labels[~held], n_clusters, like=rule)
+            nearest[held] = rest.squares(z := rest.standardized(rows[held])).argmin(1)
+            misfits[held] = rest.misfits(z, nearest[held])
+        accuracy = (np.bincount(labels, nearest == labels) / np.bincount(labels).clip(1)).sum() / rule.present.sum()
+        variance = max(float(np.minimum(misfits[:, 0], np.quantile(misfits[:, 0], 0.95)).mean()), 1.0)
+        least_spread = FLAT * float(_spreads(rows).min()) * (rows.shape[1] >= FEWEST_MARKERS)
+        return cls(rule, Ranking.of(np.cbrt(misfits), nearest, n_clusters), variance, least_spread, float(accuracy))
+
+    def shares(self, z: np.ndarray) -> np.ndarray:
+        """Return the (m, K) chances of the clusters for standardized rows, if each row is in one of them."""
+        return softmax(self.rule.squares(z) / (-2 * self.variance), 1)
+
+    def typicality(self, z: np.ndarray, labels: np.ndarray, adapted: bool = False) -> np.ndarray:
+        """Return the (m,) typicality of standardized rows in their clusters.
+
+        Another platform has other noise, so the misfits of an `adapted` cohort count from its own median.
+        """
+        misfits = np.cbrt(self.rule.misfits(z, labels))
+        if adapted:
+            misfits /= np.median(misfits / self.ranking.middles[labels].clip(1e-12), 0).clip(1)
+        flat = _spreads(self.rule.origin + self.rule.unit * z) < self.least_spread
+        return np.where(flat, 0, self.ranking.typicality(misfits, labels))
+
+
+def _spreads(rows: np.ndarray) -> np.ndarray:
+    return np.ma.masked_invalid(rows).std(1, np.float64).filled(0)
