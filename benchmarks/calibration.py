@@ -69,7 +69,9 @@ def _claims(tables: Callable[[np.random.Generator], dict[str, np.ndarray]], repe
     for seed in range(repeats):
         for name, x in tables(np.random.default_rng(seed)).items():
             raw, options = pd.DataFrame(x, dtype=float), {"random_state": seed, "device": torch.device("cpu")}
-            tester = Tester(Samples.of(raw, "auto", None, "cpu"), 0.05, N_DRAWS, options | {"progress": False})
+            tester = Tester(
+                Samples.of(raw, tc.AutoPreparation(), None, "cpu"), 0.05, N_DRAWS, options | {"progress": False}
+            )
             claims[name] += tester.scan().significant
     return ({"one population": name, "data_sets": repeats, "claims": count} for name, count in claims.items())
 

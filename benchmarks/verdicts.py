@@ -98,7 +98,9 @@ def level_in_analyze(options: Namespace) -> Iterator[dict[str, Any]]:
             tables[f"{n} x {p}: t(3) cells and two factors"] = cells + shared, None
         for name, (x, batches) in tables.items():
             sheet = None if batches is None else pd.DataFrame({"batch": batches.astype(str)})
-            samples = Samples.of(pd.DataFrame(x, dtype=float), "auto" if x.dtype.kind == "i" else None, sheet, "cpu")
+            samples = Samples.of(
+                pd.DataFrame(x, dtype=float), tc.AutoPreparation() if x.dtype.kind == "i" else None, sheet, "cpu"
+            )
             tester = Tester(samples, ALPHA, 2, {"random_state": seed, "device": "cpu", "progress": False})
             rejected[name].append(tester.scan().significant)
     yield from ({"rows": name, "rejected": np.mean(each)} for name, each in rejected.items())

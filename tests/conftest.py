@@ -50,7 +50,7 @@ def many_rows():
 @pytest.fixture
 def no_pictures(monkeypatch):
     """Leave the pictures out of a report whose test reads only its words and tables. They take most of its time."""
-    monkeypatch.setattr("torchclust.cli.report._picture", lambda draw, inches: "")
+    monkeypatch.setattr("torchclust.report.pages._picture", lambda draw, inches: "")
 
 
 @pytest.fixture(scope="session")

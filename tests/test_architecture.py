@@ -16,6 +16,7 @@ LAYERS = [
     {"inference"},
     {"estimators"},
     {"plot", "io", "datasets"},
+    {"report"},
     {"cli", "testing"},
     {"__init__", "__main__"},
 ]

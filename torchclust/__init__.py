@@ -33,6 +33,7 @@ if TYPE_CHECKING:
         sigclust_tree,
     )
     from .io import load, read_labels, read_matrix, read_sheet, save
+    from .report import write_report
 
 __all__ = [
     "AutoPreparation",
@@ -68,12 +69,15 @@ __all__ = [
     "sigclust_pairs",
     "sigclust_tree",
     "testing",
+    "write_report",
 ]
 
 _moved.install()
 
-_SUBPACKAGES = ("datasets", "estimators", "inference", "io", "models", "penalties", "plot", "testing")
-_FROM_IO = ("load", "read_labels", "read_matrix", "read_sheet", "save")
+_SUBPACKAGES = ("datasets", "estimators", "inference", "io", "models", "penalties", "plot", "report", "testing")
+_HOMES = dict.fromkeys(("load", "read_labels", "read_matrix", "read_sheet", "save"), ".io") | {
+    "write_report": ".report"
+}
 
 
 def __getattr__(name: str) -> Any:
@@ -81,7 +85,7 @@ def __getattr__(name: str) -> Any:
     if name in _SUBPACKAGES:
         return import_module(f".{name}", __name__)
     if name in __all__:
-        return getattr(import_module(".io" if name in _FROM_IO else ".estimators", __name__), name)
+        return getattr(import_module(_HOMES.get(name, ".estimators"), __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

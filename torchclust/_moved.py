@@ -50,6 +50,7 @@ MOVED: dict[str, tuple[str, ...]] = {
     "estimators.sparse": ("estimators.partition.sparse", "estimators.partition.resampled"),
     "estimators.tree": ("estimators.significance.tree",),
     **_into("io", "io.readers", "labels matrices"),
+    "cli.report": ("report.analysis", "report.record"),
     "io.cells": ("io.readers.notes", "io.readers.source", "io.readers.text.records"),
     "io.layout": ("io.readers.text.layout",),
     "io.tables": ("io.readers.numbers", "io.readers.parts.names"),

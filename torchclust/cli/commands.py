@@ -1,5 +1,6 @@
-"""The commands' arguments and help. `jobs` does the work."""
+"""The commands' arguments and help. `jobs` and `cohorts` do the work."""
 
+from importlib import import_module
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Annotated, Any
@@ -28,6 +29,11 @@ Source = Annotated[
         help="A matrix, as text, a workbook, a binary format or a folder; or 'golub' for the bundled data.",
     ),
 ]
+More = Annotated[
+    list[str] | None,
+    typer.Argument(metavar="[MORE]...", help="Further blocks on the same samples. NAME=FILE names a block."),
+]
+Model = Annotated[Path, typer.Argument(metavar="MODEL", help="A saved model, or the folder that analyze wrote.")]
 SamplesIn = Annotated[
     str | None, _option("Where the samples are. Otherwise the names and values decide.", "rows|columns")
 ]
@@ -41,11 +47,18 @@ SetAside = Annotated[list[str] | None, _option("A row or column that is not data
 Megabytes = Annotated[int, _option("Refuse input larger than this once unpacked.", "N", min=1)]
 LabelColumn = Annotated[str | None, _option("The column of the label file that holds the labels.", "NAME")]
 Annotations = Annotated[
-    Path | None, _option("A sample sheet, matched by name. analyze says which columns the clusters follow.", "FILE")
+    Path | None, _option("A sample sheet, matched by name. The clusters are compared with its columns.", "FILE")
 ]
 AdjustFor = Annotated[
     list[str] | None,
     _option("Batches or covariates to take out: annotations by name, or a sheet that holds only those.", "NAME|FILE"),
+]
+Survival = Annotated[
+    tuple[str, str] | None, _option("The annotations with a time and its event, for the log-rank test.", "TIME EVENT")
+]
+Adapt = Annotated[
+    bool | None,
+    _flag("--adapt/--no-adapt", "Remove the cohort's own shift and scale. By default, if it is clearly shifted."),
 ]
 Impute = Annotated[str | None, _option("Fill missing cells, feature by feature.", "median|mean")]
 ClipTo = Annotated[tuple[float, float] | None, _option("Limit the values to this range.", "LOW HIGH")]
@@ -80,10 +93,8 @@ def torchclust(
     """
 
 
-def _run(job: str, arguments: dict[str, Any]) -> None:
-    from . import jobs
-
-    getattr(jobs, job)(SimpleNamespace(**arguments))
+def _run(job: str, arguments: dict[str, Any], module: str = "jobs") -> None:
+    getattr(import_module(f".{module}", __package__), job)(SimpleNamespace(**arguments))
 
 
 @app.command()
@@ -146,10 +157,13 @@ def analyze(
     device: Device = "cpu",
     overwrite: Overwrite = False,
     quiet: Quiet = False,
+    survival: Survival = None,
+    more: More = None,
 ) -> None:
     """Prepare the values, test, cluster the samples, find their markers, and write a report.
 
     With no options the values choose their own preparation, and a consensus finds the clusters.
+    Several files, or the modalities of an .h5mu, are blocks of one analysis.
 
     Your own preparation runs in this order: --impute, --clip, --dudoit, --log, --top-features, --standardize.
     Naming one of these, or a method other than the consensus, turns the automatic one off. Without --prepare
@@ -199,7 +213,7 @@ def test(
 
 @app.command()
 def predict(
-    model: Annotated[Path, typer.Argument(metavar="MODEL", help="A saved model, or the folder that analyze wrote.")],
+    model: Model,
     file: Source,
     out: Annotated[Path | None, _option("Write the CSV here, in place of standard output.", "FILE")] = None,
     annotations: Annotations = None,
@@ -215,10 +229,41 @@ def predict(
     use_rep: UseRep = None,
     device: Device = "cpu",
     overwrite: Overwrite = False,
+    adapt: Adapt = None,
+    survival: Survival = None,
+    more: More = None,
 ) -> None:
-    """Assign new samples to a saved model's clusters.
+    """Assign new samples to a saved model's clusters, and mark those that belong to none.
 
     Features are matched by name, and the model's preparation is repeated. A model that was adjusted needs
     the new samples' covariates: give their sheet as --adjust-for.
     """
-    _run("run_predict", locals())
+    _run("run_predict", locals(), "cohorts")
+
+
+@app.command()
+def replicate(
+    model: Model,
+    file: Source,
+    more: More = None,
+    out: Annotated[Path, _option("The folder for the report and its tables.", "DIR")] = Path("replication"),
+    adapt: Adapt = None,
+    annotations: Annotated[Path | None, _option("A sample sheet with the model's covariates.", "FILE")] = None,
+    adjust_for: AdjustFor = None,
+    alpha: Alpha = 0.05,
+    n_sim: Draws = 1000,
+    samples_in: SamplesIn = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+    sheet: Sheet = None,
+    layer: Layer = None,
+    missing: Missing = None,
+    set_aside: SetAside = None,
+    max_megabytes: Megabytes = _MEGABYTES,
+    use_rep: UseRep = None,
+    seed: Seed = 0,
+    device: Device = "cpu",
+    overwrite: Overwrite = False,
+) -> None:
+    """Test whether a saved model's clusters recur in another cohort, and write a short report."""
+    _run("run_replicate", locals(), "cohorts")

@@ -7,11 +7,13 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from ..datasets import load_golub
 from ..estimators import Preparation, annotations_of
+from ..estimators.names import respelled
 from ..estimators.preparation.sheets import as_sheet, listed
 from ..estimators.validation import per_row
 from ..io import read_labels, read_sheet
@@ -38,11 +40,11 @@ def read_table(options: SimpleNamespace, samples_in: Any = None) -> Table:
     return table
 
 
-def read_data(options: SimpleNamespace, most_cells: int | None = None) -> tuple[pd.DataFrame, str]:
+def read_data(options: SimpleNamespace, most_cells: int | None = None, side: Any = None) -> tuple[pd.DataFrame, str]:
     """Return the matrix with samples in rows, and what it came from. A sparse one is filtered to `most_cells`."""
     if _is_bundled(options):
         return load_golub().data, "the bundled data of Golub et al. (1999)"
-    table = read_table(options)
+    table = read_table(options, side)
     with naming(options.file, folders=True):
         data = as_frame(table, options.max_megabytes * 2**20, most_cells)
     return data, f"{table.format}, with the samples in {table.samples_in}"
@@ -54,14 +56,17 @@ def read_for_model(options: SimpleNamespace, names: pd.Index | None) -> pd.DataF
         return load_golub().data
     wanted = [] if names is None else list(names.astype(str))  # Those from a file are always text.
 
+    def are_features(axis: Any) -> np.ndarray:
+        return respelled(pd.Index(axis.names), pd.Index(wanted))[0].isin(wanted)
+
     def side(table: Table) -> str:
-        in_rows, in_columns = (pd.Index(axis.names).isin(wanted).sum() for axis in (table.rows, table.columns))
+        in_rows, in_columns = (are_features(axis).sum() for axis in (table.rows, table.columns))
         return "columns" if in_rows > in_columns else "rows" if in_columns else table.samples_in or "rows"
 
     table = read_table(options, side)
-    if names is not None and sparse.issparse(table.values):
+    if sparse.issparse(table.values) and (known := are_features(table.columns)).any():
         table.values = table.values.tocsc()
-        table = table.without_columns(~pd.Index(table.columns.names).isin(wanted))
+        table = table.without_columns(~known)
     with naming(options.file, folders=True):
         data = as_frame(table, options.max_megabytes * 2**20, whole=True)
     # What is an annotation here may have been a feature in the model's data.
@@ -78,6 +83,19 @@ def _is_bundled(options: SimpleNamespace) -> bool:
 def own_preparation(options: SimpleNamespace) -> Preparation:
     """Return the preparation that the options name."""
     return Preparation(**{name: getattr(options, name) for name in Preparation().get_params()})
+
+
+def own_steps(options: SimpleNamespace) -> str:
+    """Return that preparation in words."""
+    steps = {
+        "impute": "filled missing cells with their feature's {impute}",
+        "clip": "limited the values to {clip}",
+        "dudoit": "dropped the features that fail Dudoit's filter",
+        "log": "took log2(x + {log_offset:g})",
+        "top_features": "kept the {top_features} most variable features",
+        "standardize": "scaled each feature to a variance of 1",
+    }
+    return "; ".join(text.format(**vars(options)) for name, text in steps.items() if getattr(options, name))
 
 
 def does_nothing(step: Any) -> bool:
@@ -104,26 +122,28 @@ def prepared_data(options: SimpleNamespace, raw: pd.DataFrame, allow_missing: bo
     return preparation, data
 
 
-def labels_of(options: SimpleNamespace, path: Path | None, data: pd.DataFrame) -> Any:
-    """Return a label per row of the data, missing for the samples that the file leaves out."""
+def labels_of(options: SimpleNamespace, path: Path | None, index: pd.Index) -> Any:
+    """Return a label per sample, missing for the samples that the file leaves out."""
     if path is None:
         if options.label_column:
             raise ValueError("--label-column needs a label file. Give one, or leave the option out.")
         return None
     labels = read_labels(path, options.label_column, encoding=options.encoding)
-    return per_row(labels, path.name, data.index, len(data), partial=True)
+    return per_row(labels, path.name, index, len(index), partial=True)
 
 
 def sheets_of(
-    options: SimpleNamespace, data: pd.DataFrame, annotating: bool = False
+    options: SimpleNamespace, own: pd.DataFrame, annotating: bool = False
 ) -> tuple[pd.DataFrame | None, pd.DataFrame | None]:
-    """Return the covariates and the sheet of --annotations. Unless `annotating`, that only holds the covariates."""
+    """Return the covariates and the sheet of --annotations.
+
+    `own` is what came with the data. Unless `annotating`, --annotations only holds the covariates.
+    """
     annotations = None if options.annotations is None else read_sheet(options.annotations, encoding=options.encoding)
     if not options.adjust_for:
         if annotations is not None and not annotating:
             raise ValueError("Here --annotations only holds columns for --adjust-for. Name them, or leave it out.")
         return None, annotations
-    own = annotations_of(data)
     columns = [*([] if annotations is None else annotations.columns), *own.columns]
     first = options.adjust_for[0]
     if len(options.adjust_for) == 1 and first not in columns and Path(first).expanduser().is_file():
@@ -137,5 +157,5 @@ def sheets_of(
     if annotations is not None and given == names:
         return annotations[names], annotations
     if annotations is not None and given:
-        own = own.assign(**as_sheet(annotations[given], "--annotations", data.index, len(data), quiet=True))
+        own = own.assign(**as_sheet(annotations[given], "--annotations", own.index, len(own), quiet=True))
     return own[names], annotations

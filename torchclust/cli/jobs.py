@@ -1,12 +1,9 @@
-"""What each command does."""
+"""The commands that take data alone."""
 
 from __future__ import annotations
 
-import json
 import sys
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -15,39 +12,26 @@ import pandas as pd
 from sklearn.pipeline import Pipeline
 
 from ..estimators import analyze, annotations_of, sigclust, sigclust_pairs
-from ..estimators.analysis import describe_pvalue, membership
+from ..estimators.analysis import describe_pvalue
+from ..estimators.analysis.known import own_annotations
 from ..estimators.analysis.plan import Default, Plan
+from ..estimators.blocks import joined
 from ..estimators.containers import ANALYSED_CELLS
-from ..estimators.mixture.covariance_types import network_names
-from ..estimators.partition.prepared import as_clustered
 from ..estimators.validation import check_alpha, check_choice
 from ..inference.significance import draws_for
-from ..io import load, save
-from ..io.writing import check_folder, csv_text, staged, write_atomically
-from .inputs import does_nothing, labels_of, own_preparation, prepared_data, read_data, read_for_model, sheets_of
+from ..io.writing import check_folder, csv_text, write_atomically
+from .blocks import files_of, read_blocks
+from .inputs import (
+    does_nothing,
+    labels_of,
+    own_preparation,
+    own_steps,
+    prepared_data,
+    read_data,
+    sheets_of,
+)
 from .inspection import describe_data, describe_preparation
-
-MODEL = "model.safetensors"
-_TABLES = ("clusters", "features", "markers", "signature", "by_k", "levels", "tests", "pairs", "associations", "edges")
-_OUTPUTS = (*(f"{name}.csv" for name in _TABLES), MODEL, "report.html", "summary.json")
-
-
-@contextmanager
-def _noting(show: bool = True) -> Iterator[list[str]]:
-    """Keep each distinct warning for the report, and `show` it as one plain line."""
-    notes: list[str] = []
-
-    def keep(message: Any, category: type[Warning], *rest: Any, **named: Any) -> None:
-        text = " ".join(str(message).split())
-        if text not in notes and not issubclass(category, (DeprecationWarning, ResourceWarning)):
-            notes.append(text)
-            if show:
-                print("Note:", text, file=sys.stderr)
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("always")
-        warnings.showwarning = keep
-        yield notes
+from .notes import check_file, noting
 
 
 def _step(options: SimpleNamespace, text: str) -> None:
@@ -59,47 +43,60 @@ def _shared(options: SimpleNamespace) -> dict[str, Any]:
     return {"random_state": options.seed, "device": options.device, "progress": False if options.quiet else None}
 
 
-def _check_file(options: SimpleNamespace) -> None:
-    if options.out is not None and options.out.exists() and (options.out.is_dir() or not options.overwrite):
-        raise ValueError(f"{str(options.out)!r} exists. Choose another file as --out, or add --overwrite.")
-
-
-def _plan(options: SimpleNamespace) -> Plan:
+def _plan(options: SimpleNamespace, has_blocks: bool) -> Plan:
     if options.prepare is not None:
         check_choice("--prepare", options.prepare, ("auto", "none"))
     prepare = {"auto": "auto", "none": None}.get(options.prepare, Default.LEFT_OUT)
     has_labels, has_steps = options.known_labels is not None, not does_nothing(own_preparation(options))
-    return Plan.of(options.method, prepare, options.covariance, has_labels, has_steps, options.use_rep is not None)
+    if has_blocks and has_steps:
+        raise ValueError(
+            "Options such as --log would treat all blocks alike. Leave them out: each block is prepared by itself."
+        )
+    return Plan.of(
+        options.method, prepare, options.covariance, has_labels, has_steps, options.use_rep is not None, has_blocks
+    )
 
 
 def run_inspect(options: SimpleNamespace) -> None:
     """Run `torchclust inspect`."""
-    with _noting(show=False) as notes:
-        data, origin = read_data(options, ANALYSED_CELLS)
-        n_read = len(notes)
-        steps = describe_preparation(data)
-    print(*describe_data(data, origin), sep="\n")
-    for title, lines in (
-        ("In reading:", notes[:n_read]),
-        ("The preparation, as analyze would report it:", [*steps, *notes[n_read:]]),
-    ):
-        if lines:
-            print("", title, *(f"- {line}" for line in lines), sep="\n")
+    for place, (name, own) in enumerate(files_of(options)):
+        with noting(show=False) as notes:
+            data, origin = read_data(own, ANALYSED_CELLS)
+            n_read = len(notes)
+            steps = describe_preparation(data)
+        print(*[""] * bool(place), *[f"Block:       {name}"] * bool(name), *describe_data(data, origin), sep="\n")
+        for title, lines in (
+            ("In reading:", notes[:n_read]),
+            ("The preparation, as analyze would report it:", [*steps, *notes[n_read:]]),
+        ):
+            if lines:
+                print("", title, *(f"- {line}" for line in lines), sep="\n")
 
 
 def run_analyze(options: SimpleNamespace) -> None:
     """Run `torchclust analyze`."""
     check_folder(options.out, options.overwrite)
     check_alpha("--alpha", options.alpha, options.n_sim)
-    plan = _plan(options)
-    with _noting() as notes:
-        raw = read_data(options, ANALYSED_CELLS if plan.prepare else None)[0]
-        reading = [f"Read {len(raw)} samples of {raw.shape[1]} features.", *notes]
-        preparation, data = prepared_data(options, raw, plan.takes_missing)
-        del raw
-        known = labels_of(options, options.known_labels, data)
-        covariates, annotations = sheets_of(options, data, annotating=True)
-        _step(options, f"Testing and clustering {len(data)} samples of {data.shape[1]} features...")
+    files = files_of(options)
+    has_blocks = len(files) > 1 or files[0][0] is not None
+    plan = _plan(options, has_blocks)
+    with noting() as notes:
+        if has_blocks:
+            data: Any = read_blocks(files)
+            sizes = [
+                f"{len(each)} samples of {each.shape[1]} features as the block {name!r}" for name, each in data.items()
+            ]
+            reading, preparation, index = [f"Read {each}." for each in sizes] + notes, None, joined(data)[0].index
+        else:
+            raw = read_data(options, ANALYSED_CELLS if plan.prepare else None)[0]
+            reading = [f"Read {len(raw)} samples of {raw.shape[1]} features.", *notes]
+            preparation, data = prepared_data(options, raw, plan.takes_missing)
+            index = raw.index
+            del raw
+        known = labels_of(options, options.known_labels, index)
+        covariates, annotations = sheets_of(options, own_annotations(data, index), annotating=True)
+        width = f"in {len(data)} blocks" if has_blocks else f"of {data.shape[1]} features"
+        _step(options, f"Testing and clustering {len(index)} samples {width}...")
         result = analyze(
             data,
             options.clusters,
@@ -113,48 +110,32 @@ def run_analyze(options: SimpleNamespace) -> None:
             n_sim=options.n_sim,
             n_resamples=options.resamples,
             max_clusters=options.max_clusters,
+            survival=options.survival,
             **_shared(options),
         )
         if result.n_clusters == 1 and options.clusters is None:
             warnings.warn("To form clusters without evidence for them, give --clusters.", stacklevel=1)
-        tests = result.tests  # They run on first use, and what they warn of belongs among the notes.
+        _ = result.tests  # They run on first use, and what they warn of belongs among the notes.
     _step(options, "Writing the report...")
-    from .report import describe, render
+    from ..report.folders import write_results
+    from ..report.record import Run
 
-    settings = {name: str(value) if isinstance(value, Path) else value for name, value in vars(options).items()}
-    record = describe(result, plan.method, data, settings, notes, reading)
-    tables = {name: getattr(result, name) for name in ("clusters", "features", "markers", "by_k")}
-    tables |= {"tests": tests, "levels": result.levels.add_prefix("k_")}
-    means = data.iloc[:, result.signature_columns].groupby(result.labels).mean()
-    tables["signature"] = means.T.add_prefix("mean_").rename_axis("feature")
-    tables |= {name: getattr(result, name) for name in ("pairs", "associations") if len(getattr(result, name))}
-    if network_names(result.model):
-        tables["edges"] = result.model.edges()
-    check_folder(options.out, options.overwrite)
-    with staged(options.out, _OUTPUTS) as folder:
-        texts = {f"{name}.csv": csv_text(table) for name, table in tables.items()}
-        texts |= {
-            "report.html": render(result, plan.method, as_clustered(result.model, data, covariates), record),
-            "summary.json": json.dumps(record, indent=2) + "\n",
-        }
-        for name, text in texts.items():
-            write_atomically(folder / name, text.encode())
-        save(Pipeline([("prepare", preparation), ("cluster", result.model)]), folder / MODEL)
-    print(
-        *result.preparation,
-        *result.summary,
-        f"The report is {options.out / 'report.html'}, with the tables and the model beside it.",
-        sep="\n",
-    )
+    settings = vars(options) | {"clip": options.clip and [str(limit) for limit in options.clip]}
+    model = None if preparation is None else Pipeline([("prepare", preparation), ("cluster", result.model)])
+    name = ", ".join(dict.fromkeys(Path(each.file).name for _, each in files))
+    run = Run(name, reading, own_steps(options), notes, settings, model)
+    report = write_results(result, options.out, run, options.overwrite)
+    closing = f"The report is {report}, with the tables and the model beside it."
+    print(*result.preparation, "", result.headline, *result.summary, closing, sep="\n")
 
 
 def run_test(options: SimpleNamespace) -> None:
     """Run `torchclust test`."""
-    _check_file(options)
+    check_file(options)
     alpha, method = check_alpha("--alpha", options.alpha, options.n_sim), options.method
-    with _noting():
+    with noting():
         data = prepared_data(options, read_data(options)[0], False)[1]
-        labels, covariates = labels_of(options, options.labels, data), sheets_of(options, data)[0]
+        labels, covariates = labels_of(options, options.labels, data.index), sheets_of(options, annotations_of(data))[0]
         if labels is not None and (unknown := pd.isna(labels)).any():
             warnings.warn(
                 f"Left out {unknown.sum()} samples without a label, such as {data.index[unknown][0]!r}.", stacklevel=1
@@ -194,33 +175,3 @@ def run_test(options: SimpleNamespace) -> None:
             f"{table['significant'].sum()} of {len(table)} pairs are separate clusters at level {alpha} "
             f"({method} test, Holm's adjustment)."
         )
-
-
-def run_predict(options: SimpleNamespace) -> None:
-    """Run `torchclust predict`."""
-    _check_file(options)
-    with _noting():
-        saved = load(options.model / MODEL if options.model.is_dir() else options.model, device=options.device)
-        steps = [step for _, step in saved.steps] if isinstance(saved, Pipeline) else [saved]
-        if not hasattr(steps[-1], "predict"):
-            raise ValueError("This file holds no clustering model. Give the model that analyze wrote.")
-        data = read_for_model(options, steps[0]._columns)
-        covariates, annotations = sheets_of(options, data, annotating=True)
-        own = annotations_of(data)
-        if steps[0]._columns is None:
-            warnings.warn("The model has no feature names, so features are matched by position.", stacklevel=1)
-        for step in steps[:-1]:
-            if not (does_nothing(step) and hasattr(steps[-1], "prepare")):  # It would ask for the dropped features.
-                data = step.transform(data)
-        model, adjusted = steps[-1], getattr(steps[-1], "adjustment_", None) is not None
-        covariates = annotations if covariates is None else covariates  # The model knows which columns it needs.
-        covariates = own if covariates is None and adjusted and own.shape[1] else covariates
-        if covariates is not None or adjusted:
-            data = as_clustered(model, data, covariates)
-            model = model.clustering_
-        text = csv_text(membership(model, data))
-    if options.out is None:
-        sys.stdout.write(text)
-    else:
-        write_atomically(options.out, text.encode())
-        print(f"Assigned {len(data)} samples. The table is {options.out}.")

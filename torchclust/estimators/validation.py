@@ -83,6 +83,8 @@ def refuse_distances(x: Tensor) -> None:
 def _as_array(X: Any, min_rows: int) -> np.ndarray:
     if is_anndata(X):
         raise TypeError("Only analyze takes an AnnData. Here, pass its values as a frame: adata.to_df(layer).")
+    if isinstance(X, Mapping):
+        raise TypeError("Only analyze, and the model that it makes of them, take a dict of blocks. Pass one table.")
     if isinstance(X, DataLoader):
         raise TypeError("Only mixtures stream a DataLoader. Here, pass all rows as one tensor or array.")
     if sparse.issparse(X):

@@ -14,6 +14,9 @@ from typing import Any
 
 import pandas as pd
 
+MODEL = "model.safetensors"
+"""The name of the model in a folder of results."""
+
 
 def write_atomically(path: Path, content: bytes) -> None:
     """Replace `path` in one step, or not at all."""

@@ -12,13 +12,16 @@ from matplotlib.image import AxesImage
 
 from ..estimators.analysis import Analysis, feature_importance
 from ..estimators.partition.prepared import as_clustered
+from ..estimators.preparation.sheets import as_sheet
 from ..estimators.validation import as_table, encode_labels, per_row, to_numpy
 from ..models.factor import principal_components
+from .maps import MOST_IN_LEGEND, draw_points
 from .networks import network as network  # Programs import it from here too.
 from .style import BLUE, RED, axes, colour, plain
+from .tracks import draw_tracks
 
-MOST_NAMED, MOST_MARKED = 30, 8
-"""A heat map names its samples if there are at most this many. A scatter names this many of those that it rings."""
+MOST_NAMED = 30
+"""A heat map names its samples if there are at most this many."""
 
 
 def _model_of(estimator: Any) -> Any:
@@ -121,24 +124,40 @@ def heatmap(
     top: int = 30,
     columns: Sequence[int] | None = None,
     adjust_for: Any = None,
+    annotations: Any = None,
 ) -> Axes:
     """Plot the standardized values of the `top` features in the (n, p) rows that `estimator` was fitted on.
 
     Features are ranked by weight, or in the order of the positions in `columns`, such as an analysis'
     `signature_columns`. A model that prepares its rows is shown on the prepared scale. If it adjusted them, pass the
-    sample sheet as `adjust_for`.
+    sample sheet as `adjust_for`. Each column of the sheet `annotations` gets a track above the samples.
     """
     scores, codes, names = standard_scores(X, _model_of(estimator), top, columns, adjust_for)
-    scores = scores.iloc[:, np.argsort(scores.groupby(codes).mean().fillna(0).to_numpy().argmax(0), kind="stable")]
-    ax = axes(ax, "Samples, by cluster")
-    image = draw_scores(scores.iloc[np.argsort(codes, kind="stable")], ax)
-    sizes = np.bincount(codes)
+    if annotations is not None:
+        index = None if isinstance(scores.index, pd.RangeIndex) and not isinstance(X, pd.DataFrame) else scores.index
+        annotations = as_sheet(annotations, "annotations", index, len(scores))
+    return draw_heatmap(scores, codes, names, annotations, 0, ax)
+
+
+def draw_heatmap(
+    scores: pd.DataFrame, codes: np.ndarray, names: np.ndarray, sheet: pd.DataFrame | None, bold: int, ax: Axes | None
+) -> Axes:
+    """Draw Z-scores by cluster, with tracks for any sheet, and the names of the first features in `bold`."""
+    features = np.argsort(scores.groupby(codes).mean().fillna(0).to_numpy().argmax(0), kind="stable")
+    ax, order, sizes = axes(ax, "Samples, by cluster"), np.argsort(codes, kind="stable"), np.bincount(codes)
+    image = draw_scores(scores.iloc[order, features], ax)
+    for label, place in zip(ax.get_yticklabels(), features):
+        label.set_fontweight("bold" if place < bold else "normal")
     for edge in sizes.cumsum()[:-1]:
-        ax.axvline(edge - 0.5, color="black", linewidth=1)
-    ax.set_xticks(sizes.cumsum() - sizes / 2 - 0.5, map(plain, names))
+        ax.axvline(edge - 0.5, color="black", linewidth=1 if len(sizes) <= MOST_IN_LEGEND else 0.5)
+    ax.set_xticks(
+        sizes.cumsum() - sizes / 2 - 0.5, map(plain, names), fontsize=10 if len(sizes) <= MOST_IN_LEGEND else 7
+    )
+    above = ax if sheet is None else draw_tracks(codes[order], sheet.iloc[order], ax)
     if len(scores) <= MOST_NAMED and not isinstance(scores.index, pd.RangeIndex):
-        samples = scores.index[np.argsort(codes, kind="stable")]
-        ax.secondary_xaxis("top").set_xticks(range(len(scores)), map(plain, samples), fontsize=7, rotation=90)
+        above.secondary_xaxis("top").set_xticks(
+            range(len(scores)), map(plain, scores.index[order]), fontsize=7, rotation=90
+        )
     ax.figure.colorbar(image, ax=ax, label="Z-score", shrink=0.7)
     return ax
 
@@ -172,22 +191,16 @@ def components(X: Any, labels: Any, ax: Axes | None = None, *, marked: Any = Non
     if marked is not None:
         apart = np.asarray(per_row(marked, "marked", index, len(frame)), dtype=bool)
     scores, shares = _two_components(frame, ~apart if (~apart).sum() > 2 else np.ones_like(apart))
+    return draw_components(scores, shares, codes, names, frame.index, None if marked is None else apart, ax)
+
+
+def draw_components(
+    scores: np.ndarray, shares: np.ndarray, codes: np.ndarray, names: Any, samples: Any, marked: Any, ax: Axes | None
+) -> Axes:
+    """Draw the first two of (n, d) component scores, whose (d,) `shares` of the variance are known."""
+    scores, shares = np.pad(scores, ((0, 0), (0, 1))), np.append(shares, 0)
     ax = axes(ax, *(f"Component {index + 1} ({shares[index]:.0%} of variance)" for index in (0, 1)))
-    points = [
-        ax.scatter(
-            scores[codes == code, 0], scores[codes == code, 1], s=28, color=colour(code), marker="os^Dv"[code % 5]
-        )
-        for code in range(len(names))
-    ]
-    if marked is not None:
-        rows = np.flatnonzero(apart)
-        ax.scatter(scores[rows, 0], scores[rows, 1], s=140, facecolors="none", edgecolors=RED, linewidths=1.5)
-        for row in rows[:MOST_MARKED]:
-            side: dict[str, Any] = {"ha": "right" if scores[row, 0] > 0 else "left", "va": "center", "fontsize": 8}
-            offset = -9 if scores[row, 0] > 0 else 9, 0
-            ax.annotate(plain(frame.index[row]), tuple(scores[row, :2]), offset, textcoords="offset points", **side)
-    ax.legend(points, list(map(plain, names)), title="Cluster", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-    return ax
+    return draw_points(scores[:, :2], codes, names, samples, marked, ax)
 
 
 def confidence(estimator: Any, X: Any = None, ax: Axes | None = None) -> Axes:
@@ -199,6 +212,11 @@ def confidence(estimator: Any, X: Any = None, ax: Axes | None = None) -> Axes:
         shares = estimator.predict_proba(X)
     else:
         raise ValueError("Pass a fitted ConsensusClustering or ResampledSparseKMeans, or a mixture together with X.")
+    return draw_shares(shares, estimator, ax)
+
+
+def draw_shares(shares: np.ndarray, estimator: Any, ax: Axes | None) -> Axes:
+    """Draw (n, K) shares in an estimator's clusters."""
     names = getattr(getattr(estimator, "best_estimator_", estimator), "classes_", range(shares.shape[1]))
     shares = shares[np.lexsort((-shares.max(1), shares.argmax(1)))]
     ax, tops, edges = axes(ax, "Samples, by cluster", "Confidence"), shares.cumsum(1), np.arange(len(shares) + 1)

@@ -86,7 +86,12 @@ def noise(X: Any, result: SigClustResult, ax: Axes | None = None) -> Axes:
         raise ValueError("This test has no noise estimate. Plot one with method='soft' or 'hard'.")
     values = to_numpy(as_table(X, allow_nan=True).values)
     values = values[:, values.max(0) > values.min(0)]
-    entries, deviation = (values - values.mean(0)).ravel(), result.noise_variance**0.5
+    return draw_noise((values - values.mean(0)).ravel(), result, ax)
+
+
+def draw_noise(entries: np.ndarray, result: SigClustResult, ax: Axes | None) -> Axes:
+    """Draw some centered entries against that noise."""
+    deviation = result.noise_variance**0.5
     reach = max(np.quantile(np.abs(entries), 0.99), 3 * deviation)
     edges, grid = np.linspace(-reach, reach, 61), np.linspace(-reach, reach, 400)
     ax = axes(ax, "Entry, less its feature's mean", "Density")

@@ -28,7 +28,7 @@ def axes(ax: Axes | None, xlabel: str = "", ylabel: str = "") -> Axes:
     return ax
 
 
-def plain(name: Any) -> str:
+def plain(name: Any, most: int = 24) -> str:
     """Shorten a name, and keep Matplotlib from reading it as mathematics."""
     text = " ".join(str(name).split())
-    return (text if len(text) <= 24 else text[:23] + "\u2026").replace("$", r"\$")
+    return (text if len(text) <= most else text[: most - 1] + "\u2026").replace("$", r"\$")

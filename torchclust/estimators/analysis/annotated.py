@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from ..blocks import blocks_in, is_mudata, joined
 from ..containers import ANALYSED_CELLS, coordinate_names, densified, is_anndata
 from ..partition.prepared import PreparedClustering
 from ..preparation.sheets import listed
@@ -28,16 +29,20 @@ class Extract:
         kept: The positions of its features in the layer.
         steps: What was done to get it, in sentences.
         width: That of a bare sparse matrix, whose kept features are named by their positions.
+        blocks: The number of features in each block, if there are several.
     """
 
     data: pd.DataFrame
     kept: np.ndarray
     steps: list[str]
     width: int | None = None
+    blocks: dict[str, int] | None = None
 
     @classmethod
     def of(cls, X: Any, layer: str | None, use_rep: str | None) -> Extract | None:
         """Return what is analyzed of `X`, or None if that is all of it as it is."""
+        if (blocks := blocks_in(X)) is not None:
+            return cls._of_blocks(blocks, X.obs_names if is_mudata(X) else None, layer, use_rep)
         if is_anndata(X):
             if layer is not None and use_rep is not None:
                 raise ValueError("layer and use_rep each name the matrix to analyze. Give one of them.")
@@ -46,6 +51,23 @@ class Extract:
             return None
         values, kept, note = densified(X, ANALYSED_CELLS, MAX_DENSIFIED)
         return cls(pd.DataFrame(values, columns=kept, copy=False), kept, [note] if note else [], X.shape[1])
+
+    @classmethod
+    def _of_blocks(cls, blocks: dict[str, Any], order: Any, layer: str | None, use_rep: str | None) -> Extract:
+        """A layer or an embedding is taken from each block that has it, and the others give their values."""
+        annotated = {name: block for name, block in blocks.items() if is_anndata(block)}
+        layered = {name for name, each in annotated.items() if layer in each.layers or (layer == "raw" and each.raw)}
+        embedded = {name for name, each in annotated.items() if use_rep in each.obsm}
+        if (layer not in (None, "X") and not layered) or (use_rep is not None and not embedded):
+            raise ValueError(f"No block is an AnnData with {layer or use_rep!r}. Leave out layer and use_rep.")
+        parts, steps = dict(blocks), []
+        for name, block in blocks.items():
+            if own := cls.of(block, layer if name in layered else None, use_rep if name in embedded else None):
+                parts[name] = own.data
+                steps += [f"Block {name!r}: {step}" for step in own.steps]
+                steps += [f"Block {name!r}: We analyzed the layer {layer!r}."] * (name in layered)
+        data, widths = joined(parts, order)
+        return cls(data, np.arange(data.shape[1]), steps, blocks=widths)
 
     @classmethod
     def _of_embedding(cls, adata: Any, name: str) -> Extract:
@@ -98,12 +120,12 @@ def foreign_obs(adata: Any) -> pd.DataFrame:
     return adata.obs.drop(columns=ours, errors="ignore")
 
 
-def _write_features(adata: Any, key: str, result: Analysis) -> None:
+def _write_features(adata: Any, key: str, result: Analysis, prefix: str = "") -> None:
     # The table is sorted by importance, so features that share a name all get the row of the most important.
-    features = result.features[~result.features.index.duplicated()]
-    adata.var[f"{key}_selected"] = features["selected"].reindex(adata.var_names, fill_value=False).to_numpy()
-    adata.var[f"{key}_weight"] = features["weight"].reindex(adata.var_names, fill_value=0.0).to_numpy()
-    adata.var[f"{key}_signature"] = adata.var_names.isin(result.signature)
+    features, names = result.features[~result.features.index.duplicated()], prefix + adata.var_names
+    adata.var[f"{key}_selected"] = features["selected"].reindex(names, fill_value=False).to_numpy()
+    adata.var[f"{key}_weight"] = features["weight"].reindex(names, fill_value=0.0).to_numpy()
+    adata.var[f"{key}_signature"] = names.isin(result.signature)
 
 
 def write_results(adata: Any, key: str, result: Analysis, params: dict[str, Any], seed: int | None) -> None:
@@ -112,7 +134,10 @@ def write_results(adata: Any, key: str, result: Analysis, params: dict[str, Any]
     adata.obs[key] = pd.Categorical(result.labels.astype(str), categories=levels)
     for name in _PER_SAMPLE:
         adata.obs[f"{key}_{name}"] = result.clusters[name].to_numpy()
-    if params["use_rep"] is None:
+    if is_mudata(adata):
+        for name, block in adata.mod.items():
+            _write_features(block, key, result, f"{name}:")
+    elif params["use_rep"] is None:
         _write_features(adata, key, result)
     else:  # The features are no variables, and what an earlier analysis said of those is outdated.
         adata.var = adata.var.drop(columns=[f"{key}_{name}" for name in _PER_FEATURE], errors="ignore")

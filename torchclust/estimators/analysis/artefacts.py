@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from scipy.stats import hypergeom
 from sklearn.utils.extmath import randomized_svd
 
 from ..partition.consensus import ROWS_PER_CLUSTER
-from ..preparation.auto import plain_number
+from ..preparation.auto import AutoPreparation, plain_number
 from ..preparation.codes import describe_code, find_codes
 from ..preparation.kinds import FEWEST_COUNTED, columns_of
 from ..preparation.sheets import listed
@@ -33,41 +33,44 @@ FEWEST_ABSENT, CONTRAST = 5, 0.8
 """Missing cells divide the samples if, in so many features, the two sides' shares of them differ by this much."""
 
 
-def warn_of_input(samples: Samples) -> None:
-    """Warn of repeated samples, and of codes for missing cells that no preparation has dealt with."""
+def flaws_of_input(samples: Samples) -> Iterator[str]:
+    """Tell of repeated samples, and of codes for missing cells that no preparation has dealt with."""
     raw, copied, n_sets = samples.raw, samples.copied > 0, round(samples.copied.sum())
     values, names = raw.to_numpy(), raw.index.to_flat_index()
     # Rows with few values can repeat by chance.
     repeats = np.flatnonzero(pd.Index([hash(row.tobytes()) for row in values]).duplicated())
     if copies := [row for row in repeats if len(np.unique(values[row])) >= FEWEST_COUNTED]:
-        warnings.warn(
+        yield (
             f"Some samples are exact copies of earlier ones: {listed(names[copies])}. The tests assume independent "
-            "samples, so copies can pass for clusters. Keep one of each.",
-            stacklevel=3,
+            "samples, so copies can pass for clusters. Keep one of each."
         )
     elif n_sets >= FEWEST_SETS and copied.mean() >= SHARE_COPIED and raw.shape[1] >= FEWEST_COUNTED:
         first, cap = names[copied].tolist()[0], len(raw) // ROWS_PER_CLUSTER
-        warnings.warn(
+        yield (
             f"{copied.sum()} of the {len(raw)} samples come in small sets of near copies, such as {first!r}. If those "
             "are technical replicates, average each set first: the tests assume independent samples, so copies pass "
             f"for clusters. If each set is a group, note that K is capped at {cap}, a third of the samples, unless you "
-            "give n_clusters (--clusters).",
-            stacklevel=3,
+            "give n_clusters (--clusters)."
         )
     for code in find_codes(values) if samples.preparation is None else ():
         found = describe_code(code, values, raw.index, raw.columns)
-        warnings.warn(f"{found} If so, declare it with --missing, or replace it by NaN.", stacklevel=3)
+        yield f"{found} If so, declare it with --missing, or replace it by NaN."
 
 
-def warn_of_artefacts(samples: Samples, labels: np.ndarray) -> None:
-    """Warn if the (n,) clusters follow the totals, or the shares of zeros and missing cells, of the raw rows; or if
+def artefacts(samples: Samples, labels: np.ndarray) -> Iterator[str]:
+    """Say if the (n,) clusters follow the totals, or the shares of zeros and missing cells, of the raw rows; or if
     the missing cells show groups that the clusters do not.
     """
-    values, preparation = samples.raw.to_numpy(), samples.preparation
-    if samples.outlying.any():
-        values, labels = values[~samples.outlying], labels[~samples.outlying]
-    if finding := _absences(np.isnan(values), labels, samples.raw.columns):
-        warnings.warn(finding, stacklevel=3)
+    for where, raw, rows, preparation in samples.parts():
+        typical = ~samples.outlying[rows]
+        found = _artefacts(raw if typical.all() else raw[typical], labels[rows[typical]], preparation)
+        yield from (where + finding for finding in found)
+
+
+def _artefacts(raw: pd.DataFrame, labels: np.ndarray, preparation: AutoPreparation | None) -> Iterator[str]:
+    values = raw.to_numpy()
+    if finding := _absences(np.isnan(values), labels, raw.columns):
+        yield finding
     if preparation is not None:
         values = preparation._decoded(columns_of(values, preparation.support_))
     codes, names = pd.factorize(labels)
@@ -80,7 +83,7 @@ def warn_of_artefacts(samples: Samples, labels: np.ndarray) -> None:
         remedy = "Check whether that is expected of your samples, or comes from a batch or from their quality."
     for finding in (_totals(values, codes, names), _zeros(values, codes, names)):
         if finding:
-            warnings.warn(f"The clusters follow {finding}. {remedy}", stacklevel=3)
+            yield f"The clusters follow {finding}. {remedy}"
 
 
 def _absences(missing: np.ndarray, labels: np.ndarray, names: pd.Index) -> str | None:

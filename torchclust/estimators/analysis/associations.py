@@ -11,6 +11,7 @@ from ...inference.significance.association import association
 from ..preparation.auto import plain_number
 from ..preparation.sheets import amounts, categories, holds_amounts
 from ..validation import encode_labels
+from .survival import Survival, censored_times
 
 STRONG = 0.5
 """Clusters follow a column from this strength on, if chance seldom gives as much."""
@@ -18,17 +19,51 @@ STRONG = 0.5
 MOST_DESCRIBED = 6
 """The clusters whose typical value is given."""
 
+MOST_COUNTED = 30
+"""The values of a category that get a column in its table of counts."""
+
+CENSORED = "censored time"
+
 COLUMNS = ["annotation", "kind", "n_samples", "strength", "pvalue", "follows", "detail"]
 
 
-def associate(sheet: pd.DataFrame, labels: np.ndarray, alpha: float, seed: int) -> pd.DataFrame:
-    """Return a row per column of the sheet, those that the (n,) clusters follow first."""
-    records = [
-        {"annotation": name, "follows": False} | _compare(column, labels, alpha, np.random.default_rng(seed))
-        for name, column in sheet.items()
-    ]
+def associate(
+    sheet: pd.DataFrame, labels: np.ndarray, alpha: float, seed: int, survival: Survival | None = None
+) -> pd.DataFrame:
+    """Return a row per column of the sheet, those that the (n,) clusters follow first.
+
+    A censored time is no plain amount, so it gets the log-rank test of `survival`, or none.
+    """
+    records, told = [], dict[str, dict[str, Any]]()
+    for time, event in censored_times(sheet).items():
+        example = f"survival=({time!r}, {event or 'EVENT'!r}) (--survival {time} {event or 'EVENT'})"
+        told[time] = {
+            "kind": CENSORED,
+            "detail": f"It seems to be a censored time. For the log-rank test, give {example}.",
+        }
+    if survival is not None:
+        count = survival.clusters["n_samples"].sum()
+        detail = f"The log-rank test, with the events in {survival.event!r}."
+        told[survival.time] = {"kind": "survival", "n_samples": count, "pvalue": survival.pvalue, "detail": detail}
+    for name, column in sheet.items():
+        if survival is None or name != survival.event:
+            found = told.get(name) or _compare(column, labels, alpha, np.random.default_rng(seed))
+            records.append({"annotation": name, "follows": False, "n_samples": column.notna().sum()} | found)
     table = pd.DataFrame(records, columns=COLUMNS).astype({"strength": float, "pvalue": float, "follows": bool})
     return table.sort_values(["follows", "strength"], ascending=False, kind="stable", ignore_index=True)
+
+
+def crosstabs(sheet: pd.DataFrame, labels: np.ndarray) -> dict[str, pd.DataFrame]:
+    """Count the samples of each of the (n,) clusters by each column of categories, with its rarest values together."""
+    tables = {}
+    for name, column in sheet.items():
+        if not holds_amounts(column):
+            values = categories(column).fillna("(unknown)")
+            values = values.where(values.isin(values.value_counts().index[:MOST_COUNTED]), "(others)")
+            counts = pd.crosstab(labels, values.to_numpy()).rename_axis(index=None, columns=None)
+            counts.insert(0, "cluster", counts.index, allow_duplicates=True)
+            tables[str(name)] = counts
+    return tables
 
 
 def _compare(column: pd.Series, labels: np.ndarray, alpha: float, rng: np.random.Generator) -> dict[str, Any]:

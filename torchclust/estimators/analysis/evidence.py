@@ -22,11 +22,13 @@ from ...inference.significance import Decomposition, draws_for, null_model
 from ...inference.significance.index import MOST_WHOLE_ROWS
 from ...inference.significance.scan import scan_pvalues
 from ...inference.significance.tree import split_and_test
+from ..preparation.blocks import BlockPreparation
 from ..preparation.for_test import rows_for_test
 from ..significance import SigClustResult, SigClustTree
 from ..significance.splits import FEWEST_ROWS, check_size, run_test
 from ..significance.tree import tree_of
 from ..validation import as_generator, from_numpy, to_numpy
+from .blocks import joined_for_test, measured_together
 from .samples import Samples
 
 SMALLEST_NODE = 10
@@ -136,15 +138,20 @@ class Tester:
 
     def __init__(self, samples: Samples, alpha: float, n_sim: int, options: dict[str, Any]) -> None:
         self.samples, self.alpha, self.n_sim, self.options = samples, alpha, n_sim, options
-        self.values, self.typical = _complete(samples.data), np.flatnonzero(~samples.outlying)
+        data, measured, self.steps = samples.data, np.ones(len(samples.data), dtype=bool), list[str]()
+        if isinstance(samples.preparation, BlockPreparation):
+            measured, columns, self.steps = measured_together(samples.raw, samples.preparation)
+            data = data if columns.all() else data.loc[:, columns]
+        self.values = _complete(data)
+        self.measured, self.typical = np.flatnonzero(measured), np.flatnonzero(measured & ~samples.outlying)
 
     def rotate(self, count_clusters: bool) -> Evidence:
         """Let the rotation test decide, and go on splitting below it if it is to count the clusters.
 
         The outliers are left out only if they change the count, so that they alter no other result.
         """
-        min_size, rows = SMALLEST_NODE if count_clusters else _NEVER, np.arange(len(self.values))
-        data = self._decomposed(self.values, rows)
+        min_size, rows = SMALLEST_NODE if count_clusters else _NEVER, self.measured
+        data = self._decomposed(taken(self.values, rows), rows)
         tree = self._tree(data, rows, min_size, ROTATION.most_whole_rows)
         if self.samples.outlying.any():
             typical = self._decomposed(self.values[self.typical], self.typical)
@@ -153,13 +160,16 @@ class Tester:
                 data, tree, rows = typical, without, self.typical
         root = tree.table.iloc[0]
         found = bool(root["significant"]), float(root["pvalue"]), int(root["n_sim"]), self._is_exact(rows)
-        return Evidence(ROTATION, *found, rows, tree.splits[0], rows, data, tree=tree)
+        return Evidence(ROTATION, *found, rows, tree.splits[0], rows, data, tree=tree, steps=self.steps)
 
     def scan(self) -> Evidence:
         """Let the scan test decide, on rows that the preparation has made as Gaussian as one population can be."""
         generator, rows, samples = self.generator(), self.typical, self.samples
         known = None if samples.covariates is None else samples.covariates[rows]
-        values, kept, steps = rows_for_test(samples.raw, self.values, rows, samples.preparation, known, generator)
+        if isinstance(samples.preparation, BlockPreparation):
+            values, kept, steps = joined_for_test(samples.raw, rows, samples.preparation, known, generator)
+        else:
+            values, kept, steps = rows_for_test(samples.raw, self.values, rows, samples.preparation, known, generator)
         tested = rows[kept]
         places, all_rows = at_most(np.arange(len(tested)), MOST_ROWS, generator), None
         data = self._decomposed(taken(values, places), rows := tested[places])
@@ -170,7 +180,7 @@ class Tester:
         found = run_test(data, None, "scan", n_sim, own, all_rows=all_rows, progress=self.options["progress"])
         is_exact = not steps and self._is_exact(tested) and (all_rows is None or known is None)
         figures = found.pvalue <= self.alpha, found.pvalue, len(found.null_distribution), is_exact
-        return Evidence(SCAN, *figures, tested, found.labels, rows, data, scan=found, steps=steps)
+        return Evidence(SCAN, *figures, tested, found.labels, rows, data, scan=found, steps=[*self.steps, *steps])
 
     def first_split(self, evidence: Evidence) -> SigClustTree:
         """Return the rotation test of the best split in two, beside another test that decides."""
@@ -193,11 +203,11 @@ class Tester:
 
     def leaves_outliers_out(self, rows: np.ndarray) -> bool:
         """Say whether an outlier is not among some rows."""
-        return not np.isin(np.flatnonzero(self.samples.outlying), rows).all()
+        return not np.isin(self.measured[self.samples.outlying[self.measured]], rows).all()
 
     def _is_exact(self, rows: np.ndarray) -> bool:
-        preparation = self.samples.preparation
-        filled = preparation is not None and (len(preparation._codes) or self.samples.raw.isna().any(axis=None))
+        prepared = [(raw, own) for _, raw, _, own in self.samples.parts() if own is not None]
+        filled = any(len(own._codes) or raw.isna().any(axis=None) for raw, own in prepared)
         return not (filled or self.leaves_outliers_out(rows))
 
     def generator(self) -> torch.Generator:

@@ -6,7 +6,9 @@ from typing import Any
 
 import pandas as pd
 
+from ..blocks import blocks_in, is_mudata
 from ..containers import annotations_of, is_anndata
+from ..names import respelled
 from ..preparation.sheets import as_sheet, listed
 from ..validation import Table
 from .annotated import foreign_obs
@@ -18,9 +20,8 @@ def known_sheets(adjust_for: Any, annotations: Any, X: Any, table: Table) -> tup
     sheet = pd.DataFrame(index=pd.RangeIndex(n_rows) if table.index is None else table.index)
     if annotations is not None:
         sheet = as_sheet(annotations, "annotations", table.index, n_rows)
-    if is_anndata(X) or isinstance(X, pd.DataFrame):
-        own = foreign_obs(X) if is_anndata(X) else annotations_of(X)
-        sheet = sheet.assign(**{str(name): column.array for name, column in own.items() if str(name) not in sheet})
+    own = own_annotations(X, sheet.index)
+    sheet = sheet.assign(**{str(name): column.array for name, column in own.items() if str(name) not in sheet})
     if adjust_for is None:
         return None, sheet
     names = [adjust_for] if isinstance(adjust_for, str) else adjust_for
@@ -33,3 +34,21 @@ def known_sheets(adjust_for: Any, annotations: Any, X: Any, table: Table) -> tup
         return sheet[list(dict.fromkeys(names))], sheet
     covariates = as_sheet(adjust_for, "adjust_for", table.index, n_rows)
     return covariates, sheet.assign(**{name: covariates[name].array for name in covariates if name not in sheet})
+
+
+def own_annotations(X: Any, index: pd.Index) -> pd.DataFrame:
+    """Return the annotations that came with the data, or with its blocks, for the samples in `index`."""
+    sheet = pd.DataFrame(index=index)
+    if is_anndata(X) or is_mudata(X) or isinstance(X, pd.DataFrame):
+        sheet = annotations_of(X) if isinstance(X, pd.DataFrame) else foreign_obs(X)
+        sheet = sheet if sheet.index.equals(index) else sheet.set_axis(respelled(sheet.index, index)[0]).reindex(index)
+    for block_name, block in (blocks_in(X) or {}).items():
+        for name, column in own_annotations(block, index).items():
+            if f"{block_name}:{name}" not in sheet:  # A MuData may have gathered it already.
+                known = (
+                    sheet[name].astype(object).fillna(column.astype(object)).infer_objects()
+                    if name in sheet
+                    else column
+                )
+                sheet = sheet.assign(**{str(name): known})
+    return sheet

@@ -166,7 +166,13 @@ def _description(result: Analysis) -> list[str]:
         f"A nearest-centroid rule on {size} {'feature' if size == 1 else 'features'} reproduced the clusters in "
         f"{result.signature_accuracy:.0%} of the samples under cross-validation.",
     ]
-    if len(result.associations):
+    if result.survival is not None:
+        sentences.append(
+            "We estimated each cluster's survival by the Kaplan-Meier method, and compared the clusters by the "
+            f"log-rank test (chi-square {result.survival.statistic:.3g} on {result.survival.degrees_of_freedom} "
+            f"degrees of freedom, p = {result.survival.pvalue:.2g})."
+        )
+    if result.associations["strength"].notna().any():
         sentences.append(
             "We compared the clusters with the samples' annotations by Cramér's V, or for amounts by the correlation "
             "ratio of the ranks, with p-values by permutation."

@@ -6,6 +6,8 @@ import enum
 from dataclasses import dataclass
 
 from ..mixture.covariance_types import COVARIANCE_TYPES
+from ..preparation import AutoPreparation
+from ..preparation.blocks import BlockPreparation
 from ..validation import check_choice
 from .strategies import Consensus, Method, Mixture, ResampledSparse
 
@@ -35,12 +37,13 @@ class Plan:
         has_known_labels: bool,
         prepared_by_user: bool = False,
         is_embedding: bool = False,
+        has_blocks: bool = False,
     ) -> Plan:
         """Check what was named, and choose the rest.
 
         A covariance type or known labels imply the mixture, and each method has a preparation of its own. Steps of
         the user's own turn that off and imply sparse k-means, unless `prepare` is named too. An embedding is
-        prepared only if that is asked for.
+        prepared only if that is asked for, and blocks unless it is declined.
         """
         check_choice("covariance_type", covariance_type or "diag", tuple(COVARIANCE_TYPES))
         choices = {each.name: each for each in (Consensus(), ResampledSparse(), Mixture(covariance_type or "diag"))}
@@ -55,9 +58,16 @@ class Plan:
                 "A covariance type and known labels are for the mixture. Leave the method out, or choose it."
             )
         if isinstance(prepare, Default):
-            prepare = None if is_embedding else choices[method].prepare
+            usual = "auto" if has_blocks else choices[method].prepare
+            prepare = None if is_embedding else usual
         check_choice("prepare", prepare, ("auto", None))
         return cls(choices[method], prepare)
+
+    def preparation(self, blocks: dict[str, int] | None, seed: int) -> AutoPreparation | BlockPreparation | None:
+        """Return the preparation to fit, given the blocks' widths if there are blocks."""
+        if blocks is not None:
+            return BlockPreparation(blocks, self.prepare is not None, seed)
+        return None if self.prepare is None else AutoPreparation()
 
     @property
     def takes_missing(self) -> bool:

@@ -10,9 +10,29 @@ import pandas as pd
 
 from ..significance.splits import SigClustResult
 from ..significance.tree import SigClustTree
+from .exhibit import Exhibit
+from .survival import Survival
 
-ON_FIRST_USE = ("pvalue_soft", "tests", "tree", "soft")
+SIDE_TESTS = ("pvalue_soft", "tests", "tree", "soft")
+ON_FIRST_USE = (*SIDE_TESTS, "exhibit")
 """The fields that the verdict does not need."""
+
+
+@dataclass(frozen=True)
+class Record:
+    """What the report tells beside an analysis' findings.
+
+    Attributes:
+        settings: The arguments of `analyze`, with the method and the preparation filled in.
+        topics: The sentences of the summary, by their topic.
+        annotations: All that is known of the samples.
+        signature_means: A row per feature of the signature, with each cluster's mean on the scale of the input.
+    """
+
+    settings: dict[str, Any]
+    topics: dict[str, list[str]]
+    annotations: pd.DataFrame
+    signature_means: pd.DataFrame
 
 
 @dataclass(frozen=True)
@@ -59,6 +79,14 @@ class Analysis:
         methods: A paragraph for a paper's methods section, filled in with the steps and figures of this analysis.
         references: The works that it cites.
         levels: A row per sample, and a column of labels for each K in `by_k`, named by that number.
+        headline: The answer in one sentence.
+        notes: The warnings about the samples and their clusters, such as that those follow the sequencing depth.
+        blocks: A row per `block`, if there were several: its `n_samples` and `n_features`, the `kind` of its values,
+            the `weight` that they were multiplied by, the share of its variance that is `explained` by the clusters,
+            its `share` of what parts the clusters, and whether it `contributes` anything.
+        survival: The log-rank test's `pvalue`, the Kaplan-Meier `curves` and a table of `clusters`; or None.
+        record: For `write_report`.
+        exhibit: For `write_report`.
     """
 
     n_clusters: int
@@ -88,6 +116,12 @@ class Analysis:
     methods: str = field(repr=False, default="")
     references: list[str] = field(repr=False, default_factory=list)
     levels: pd.DataFrame = field(repr=False, default_factory=pd.DataFrame)
+    headline: str = field(repr=False, default="")
+    notes: list[str] = field(repr=False, default_factory=list)
+    blocks: pd.DataFrame = field(repr=False, default_factory=pd.DataFrame)
+    survival: Survival | None = field(repr=False, default=None)
+    record: Record | None = field(repr=False, default=None)
+    exhibit: Exhibit | None = field(repr=False, default=None)
 
     @property
     def labels(self) -> np.ndarray:
@@ -110,7 +144,7 @@ class Analysis:
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle from a release that lacked a field gets that field empty."""
         empty = {each.name: each.default_factory() for each in fields(self) if each.default_factory is not MISSING}
-        vars(self).update(empty | state)
+        vars(self).update(empty | {"exhibit": None} | state)
 
 
 class _OnFirstUse:
@@ -125,7 +159,8 @@ class _OnFirstUse:
         held = vars(result)
         if (side_tests := held.get("_side_tests")) is not None:  # Another thread may have been first.
             held.setdefault(self.name, getattr(side_tests, self.name))
-        if all(name in held for name in ON_FIRST_USE):
+        if side_tests is not None and all(name in held for name in SIDE_TESTS):
+            held.setdefault("exhibit", side_tests.exhibit)
             held.pop("_side_tests", None)
         return held[self.name]
 

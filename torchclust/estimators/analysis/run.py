@@ -4,30 +4,36 @@ from __future__ import annotations
 
 import secrets
 import warnings
+from collections.abc import Iterable
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
 import pandas as pd
+from torch import Tensor
 
 from ..._precision import full_precision
 from ...inference.runtime import progress_bar
+from ..blocks import blocks_in, is_mudata
 from ..containers import is_anndata
+from ..preparation.blocks import BlockPreparation
 from ..preparation.covariates import FEWEST_SAMPLES
 from ..validation import as_generator, as_table, check_alpha, check_integer, to_numpy
 from . import tables
 from .annotated import Extract, write_results
-from .artefacts import warn_of_artefacts, warn_of_input
+from .artefacts import artefacts, flaws_of_input
 from .associations import associate
+from .blocks import block_table, lacking
 from .evidence import Tester
 from .known import known_sheets
 from .methods import Protocol, write_methods
 from .plan import Default, Plan
-from .result import ON_FIRST_USE, Analysis
+from .result import ON_FIRST_USE, Analysis, Record
 from .samples import Samples
 from .side_tests import SideTests
 from .strategies import Request
-from .summary import close_call, summarize, too_few
+from .summary import close_call, headline, summarize, too_few
+from .survival import compare_survival, outcomes_of
 from .verdicts import judge
 
 SEED_BITS = 31
@@ -55,6 +61,7 @@ def analyze(
     key_added: str | None = None,
     max_clusters: int | None = None,
     use_rep: str | None = None,
+    survival: tuple[str, str] | None = None,
 ) -> Analysis:
     """Prepare raw values, test for clusters, find them, and name the features behind them.
 
@@ -63,10 +70,11 @@ def analyze(
 
     Args:
         X: (n, p) rows, dense or sparse, or an AnnData. Missing cells need the preparation or a diagonal mixture.
+            For several blocks on the same samples, a dict of those by name, or a MuData. A sample may lack a block.
         n_clusters: K. By default it is 1 unless the test finds structure. The consensus then chooses it; for
             the other methods the samples are split by 2-means for as long as the rotation test allows.
         prepare: `"auto"` applies `AutoPreparation`, and None takes the values as they are. Left out, it is
-            `"auto"` for the consensus, and None for the other methods and with `use_rep`.
+            `"auto"` for the consensus and for blocks, and None for the other methods and with `use_rep`.
         adjust_for: Known batches or covariates: a table with a row per sample, matched by name, or the names of
             columns of `annotations`. What is left after them is tested and clustered, and the model's `predict`
             needs them for new rows.
@@ -88,6 +96,8 @@ def analyze(
         max_clusters: The largest K to try. By default the range starts at 16, and grows for as long as its top scores
             well. It never passes a third of the samples.
         use_rep: The name of an embedding in an AnnData's `obsm`, such as `"X_pca"`, to analyze in place of its values.
+        survival: The names of two annotations: a time, and whether it ended in an event (1) or was censored (0).
+            The clusters then get Kaplan-Meier curves and the log-rank test.
 
     Examples:
         >>> import torchclust as tc
@@ -96,15 +106,17 @@ def analyze(
         >>> result.verdict, result.n_clusters
         ('distinct', 3)
     """
-    plan = Plan.of(method, prepare, covariance_type, known_labels is not None, is_embedding=use_rep is not None)
+    blocks = blocks_in(X)
+    plan = Plan.of(method, prepare, covariance_type, known_labels is not None, False, use_rep is not None, bool(blocks))
     _check_sizes(n_clusters, max_clusters)
     check_alpha("alpha", alpha, check_integer("n_sim", n_sim, 2))
-    if not is_anndata(X) and (layer, key_added, use_rep) != (None, None, None):
+    if not (is_anndata(X) or is_mudata(X)) and (key_added is not None or (not blocks and (layer or use_rep))):
         raise ValueError(
             f"layer and key_added are for an AnnData, as is use_rep, and X is a {type(X).__name__}. Leave them out."
         )
     extract = Extract.of(X, layer, use_rep)
-    table = as_table(extract.data if extract else X, device, allow_nan=plan.takes_missing, min_rows=3)
+    device = device or next((each.device for each in (blocks or {}).values() if isinstance(each, Tensor)), device)
+    table = as_table(extract.data if extract else X, device, allow_nan=plan.takes_missing or bool(blocks), min_rows=3)
     raw = pd.DataFrame(to_numpy(table.values), table.index, table.columns, copy=False)
     random_state = secrets.randbits(SEED_BITS) if random_state is None else random_state
     stated_seed = int(random_state) if isinstance(random_state, Integral) else None
@@ -112,26 +124,32 @@ def analyze(
     options: dict[str, Any] = {"random_state": inner_seed, "device": table.values.device, "progress": progress}
 
     covariates, sheet = known_sheets(adjust_for, annotations, X, table)
+    outcomes = None if survival is None else outcomes_of(sheet, survival)
     if len(raw) < FEWEST_SAMPLES:
         warnings.warn(too_few(len(raw)), stacklevel=3)
 
-    samples = Samples.of(raw, plan.prepare, covariates, table.values.device, progress)
-    warn_of_input(samples)
+    preparation = plan.preparation(extract.blocks if extract else None, inner_seed)
+    samples = Samples.of(raw, preparation, covariates, table.values.device, progress)
+    notes = _warned(flaws_of_input(samples))
     request = Request(n_clusters, max_clusters, n_resamples, known_labels, options)
     tester = Tester(samples, alpha, n_sim, options)
     evidence = plan.method.evidence(tester, request)
     clustering, given = plan.method.fit(samples, evidence, request)
 
-    labels, typical = clustering.labels_, ~samples.outlying
+    labels, typical, block_rows = clustering.labels_, ~samples.outlying, pd.DataFrame()
     verdicts = judge(tester, evidence, labels)
     clusters = tables.membership(clustering, samples.data, fitted=True).assign(outlier=samples.outlying)
     with progress_bar(3, "Tables", progress) as bar:
-        warn_of_artefacts(samples, labels)
+        notes += _warned(artefacts(samples, labels))
         bar.update()
         model = plan.method.model(samples, clustering)
         bar.update()
         features = tables.feature_table(clustering, raw)
+        if isinstance(samples.preparation, BlockPreparation):
+            block_rows = block_table(raw, samples.data, samples.preparation, labels, typical)
+            sheet = sheet.assign(**lacking(raw, samples.preparation))
         bar.update()
+    survived = None if outcomes is None else compare_survival(outcomes[typical], labels[typical])
     later: dict[str, Any] = dict.fromkeys(ON_FIRST_USE)
     result = Analysis(
         n_clusters=clusters["cluster"].nunique(),
@@ -145,23 +163,43 @@ def analyze(
         scan=evidence.scan,
         outliers=samples.outliers["sample"].tolist(),
         outlier_table=samples.outliers,
-        associations=associate(sheet[typical], labels[typical], alpha, inner_seed),
+        associations=associate(sheet[typical], labels[typical], alpha, inner_seed, survived),
+        notes=notes,
+        blocks=block_rows,
+        survival=survived,
         **vars(verdicts),
         **plan.method.description(clustering, samples, request)._asdict(),
         **later,
     )
-    findings = plan.method.findings(result, request, given) if result.n_clusters > 1 else []
-    findings += [] if given else close_call(evidence.pvalue, alpha)
-    adjusted = [] if covariates is None else list(covariates)
-    result = replace(result, summary=summarize(result, evidence, findings, adjusted))
+    findings = plan.method.findings(result, request, given) if result.n_clusters > 1 else {}
+    findings["close call"] = [] if given else close_call(evidence.pvalue, alpha)
+    topics = summarize(result, evidence, findings, [] if covariates is None else list(covariates))
+    saved = {
+        "method": plan.method.name,
+        "layer": layer,
+        "use_rep": use_rep,
+        "max_clusters": max_clusters,
+        "alpha": alpha,
+    }
+    settings = {"n_clusters": n_clusters, "prepare": plan.prepare, "covariance_type": covariance_type, **saved}
+    settings |= {"n_sim": n_sim, "n_resamples": n_resamples, "seed": stated_seed, "device": str(options["device"])}
+    signature = result.signature_columns
+    record = Record(settings, topics, sheet.copy(), tables.cluster_means(raw.iloc[:, signature], labels))
+    summary = [line for lines in topics.values() for line in lines]
+    result = replace(result, summary=summary, headline=headline(result), record=record)
     if key_added is not None:
-        settings = {"layer": layer, "use_rep": use_rep, "max_clusters": max_clusters, "alpha": alpha}
-        write_results(X, key_added, result, {"method": plan.method.name, **settings}, stated_seed)
+        write_results(X, key_added, result, saved, stated_seed)
     result = extract.restore(result) if extract else result
     protocol = Protocol(evidence, plan.method.wording(result, request), given, alpha, stated_seed)
     methods, references = write_methods(result, protocol)
-    side_tests = SideTests(tester, evidence, labels.copy(), verdicts.verdict, verdicts.pairs.copy())
-    return replace(result, methods=methods, references=references)._deferring_to(side_tests)
+    kept = labels.copy(), verdicts.verdict, verdicts.pairs.copy(), clustering, list(signature)
+    return replace(result, methods=methods, references=references)._deferring_to(SideTests(tester, evidence, *kept))
+
+
+def _warned(findings: Iterable[str]) -> list[str]:
+    for finding in (notes := list(findings)):
+        warnings.warn(finding, stacklevel=4)
+    return notes
 
 
 def _check_sizes(n_clusters: int | None, max_clusters: int | None) -> None:

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
 
 from ...inference.runtime import progress_bar
 from ...inference.significance.outliers import FEWEST_ROWS, MOST_SHARE, find_outliers, stand_ins
 from ..partition.prepared import full_width
 from ..preparation import AutoPreparation, CovariateAdjustment
+from ..preparation.blocks import BlockPreparation
 from ..preparation.covariates import Covariates
 from ..preparation.kinds import FEWEST_COUNTED, columns_of
 from ..validation import from_numpy, to_numpy
@@ -38,7 +41,7 @@ class Samples:
 
     raw: pd.DataFrame
     data: pd.DataFrame
-    preparation: AutoPreparation | None
+    preparation: AutoPreparation | BlockPreparation | None
     adjustment: CovariateAdjustment | None
     covariates: Covariates | None
     outlying: np.ndarray
@@ -49,7 +52,7 @@ class Samples:
     def of(
         cls,
         raw: pd.DataFrame,
-        prepare: str | None,
+        prepare: AutoPreparation | BlockPreparation | None,
         sheet: pd.DataFrame | None,
         device: Any,
         progress: bool | None = False,
@@ -83,6 +86,15 @@ class Samples:
         """What was done to the values, in sentences."""
         return [step for each in (self.preparation, self.adjustment) if each is not None for step in each.steps_]
 
+    def parts(self) -> Iterator[tuple[str, pd.DataFrame, np.ndarray, AutoPreparation | None]]:
+        """Yield the table, or each block in use: words that name it, its raw values, its rows, and its preparation."""
+        if not isinstance(whole := self.preparation, BlockPreparation):
+            yield "", self.raw, np.arange(len(self.raw)), whole
+            return
+        for (name, span), has, weight in zip(whole._spans(), whole._presence(self.raw).T, whole.weights_):
+            if weight:
+                yield f"In the block {name!r}: ", self.raw.iloc[has, span], np.flatnonzero(has), whole.blocks_[name]
+
     def stand_ins(self, left_out: np.ndarray) -> np.ndarray:
         """Return each row's own position, or for one in the (n,) mask that of the nearest row outside it."""
         if not left_out.any():
@@ -95,13 +107,13 @@ def filled(data: pd.DataFrame) -> np.ndarray:
     return (data.fillna(data.mean()).fillna(0) if data.isna().any(axis=None) else data).to_numpy()
 
 
-def _fit_preparation(raw: pd.DataFrame, prepare: str | None) -> tuple[AutoPreparation | None, np.ndarray]:
-    """Return the preparation, if any, and the (n,) mask of blank samples."""
-    preparation = None if prepare is None else AutoPreparation().fit(raw)
+def _fit_preparation(raw: pd.DataFrame, prepare: Any) -> tuple[Any, np.ndarray]:
+    """Return the fitted preparation, if any, and the (n,) mask of blank samples."""
+    preparation = None if prepare is None else clone(prepare).fit(raw)
     blank = _blank(raw, preparation)
     if preparation is not None and blank.any():  # Its zeros would pass for a trait of the whole table.
         with suppress(ValueError):
-            refitted = AutoPreparation().fit(raw[~blank])
+            refitted = clone(prepare).fit(raw[~blank])
             refitted.transform(raw[blank])
             preparation = refitted
     return preparation, blank

@@ -18,6 +18,7 @@ from ..significance.pairs import compare_pairs
 from ..significance.splits import run_test
 from ..validation import encode_labels, from_numpy
 from .evidence import Evidence, Tester, at_most, taken
+from .exhibit import Exhibit
 
 MOST_PAIRED = 8
 """With more clusters than this, their pairs are not tested."""
@@ -32,6 +33,8 @@ class SideTests:
     labels: np.ndarray
     verdict: str
     pairs: pd.DataFrame
+    clustering: Any
+    signature: list[int]
     _done: dict[Any, Any] = field(default_factory=dict)
 
     @full_precision
@@ -55,6 +58,11 @@ class SideTests:
     @property
     def tests(self) -> pd.DataFrame:
         return self._once("tests", self._table)
+
+    @property
+    def exhibit(self) -> Exhibit:
+        parts = self.tester.samples, self.clustering, self.labels, self.signature, self.tester.options["random_state"]
+        return self._once("exhibit", lambda: Exhibit.of(*parts))
 
     def _soft_at(self, node: int) -> tuple[SigClustResult | None, str]:
         """Return the soft test of a node's split, and a note on what went wrong with it."""
@@ -116,7 +124,7 @@ def _soft(
 
 def _pairs(tester: Tester, evidence: Evidence, labels: np.ndarray, judged: pd.DataFrame) -> list[dict[str, Any]]:
     """Return a row per pair of clusters, with what `judged` says of it."""
-    rows = tester.typical if tester.leaves_outliers_out(evidence.rows) else np.arange(len(labels))
+    rows = tester.typical if tester.leaves_outliers_out(evidence.rows) else tester.measured
     most = evidence.test.most_per_cluster or len(rows)
     clusters = (rows[labels[rows] == name] for name in pd.unique(labels[rows]))
     rows = np.sort(np.concatenate([at_most(own, most, tester.generator()) for own in clusters]))

@@ -65,7 +65,7 @@ class Method(ABC):
         """Return the markers, the signature, and the scores and labels at each K."""
 
     @abstractmethod
-    def findings(self, result: Analysis, request: Request, given: bool) -> list[str]:
+    def findings(self, result: Analysis, request: Request, given: bool) -> summary.Topics:
         """Return the summary's sentences on two or more clusters."""
 
     @abstractmethod
@@ -77,7 +77,7 @@ class Consensus(Method):
     """The scan says whether there are clusters, and the consensus says how many."""
 
     name, test, prepare = "consensus", SCAN, "auto"
-    pictures = frozenset({"runners-up", "leading markers", "rotation test"})
+    pictures = frozenset({"runners-up", "consensus matrix", "rotation test"})
 
     def evidence(self, tester: Tester, request: Request) -> Evidence:
         return tester.scan()
@@ -95,15 +95,15 @@ class Consensus(Method):
         levels = tables.level_table(clustering, samples.data.index)
         return tables.Description(clustering.markers_.copy(), *signature, clustering.results_.copy(), levels)
 
-    def findings(self, result: Analysis, request: Request, given: bool) -> list[str]:
-        return [
-            summary.sizes(result, "as asked" if given else "chosen by consensus", summary.N_LEADERS),
-            *([] if given else summary.steadiness(result.by_k, request.max_clusters)),
-            *summary.pairs(result),
-            *summary.runners_up(result.by_k, given),
-            summary.confidence(result),
-            summary.signature(result),
-        ]
+    def findings(self, result: Analysis, request: Request, given: bool) -> summary.Topics:
+        return {
+            "sizes": [summary.sizes(result, "as asked" if given else "chosen by consensus", summary.N_LEADERS)],
+            "steadiness": [] if given else summary.steadiness(result.by_k, request.max_clusters),
+            "pairs": summary.pairs(result),
+            "runners-up": summary.runners_up(result.by_k, given),
+            "confidence": [summary.confidence(result)],
+            "markers": [summary.signature(result)],
+        }
 
     def wording(self, result: Analysis, request: Request) -> methods.Wording:
         return methods.consensus_wording(result)
@@ -154,9 +154,13 @@ class SingleModel(Method):
     def description(self, clustering: Any, samples: Samples, request: Request) -> tables.Description:
         return tables.description(clustering.labels_, samples.data, request.options)
 
-    def findings(self, result: Analysis, request: Request, given: bool) -> list[str]:
+    def findings(self, result: Analysis, request: Request, given: bool) -> summary.Topics:
         reason = "as asked" if given else "chosen by significance"
-        return [summary.sizes(result, reason), summary.confidence(result), summary.selection(result)]
+        return {
+            "sizes": [summary.sizes(result, reason)],
+            "confidence": [summary.confidence(result)],
+            "markers": [summary.selection(result)],
+        }
 
 
 class ResampledSparse(SingleModel):

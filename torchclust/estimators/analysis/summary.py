@@ -8,8 +8,12 @@ import pandas as pd
 
 from ..preparation.covariates import FEWEST_SAMPLES
 from ..preparation.sheets import listed
+from .associations import CENSORED
 from .evidence import Evidence
 from .result import Analysis
+
+Topics = dict[str, list[str]]
+"""Sentences by their topic, which tells the report where to put them."""
 
 CONFIDENT = 0.9
 """The confidence from which a sample counts as firmly placed."""
@@ -42,10 +46,54 @@ def decisive_pair(result: Analysis) -> pd.Series | None:
     return rows.astype(object).iloc[0] if len(rows) else None
 
 
-def summarize(result: Analysis, evidence: Evidence, findings: list[str], adjusted: list[str]) -> list[str]:
+def summarize(result: Analysis, evidence: Evidence, findings: Topics, adjusted: list[str]) -> Topics:
     """Return the sentences for a result, given its method's findings and the names of what was adjusted for."""
     test = f"{evidence.test.name} test: {describe_pvalue(evidence.pvalue, evidence.n_draws)}"
-    return [_verdict(result, test), *findings, *_outliers(result), *_associations(result, adjusted)]
+    later = {"blocks": _blocks(result), "outliers": _outliers(result), "annotations": _associations(result, adjusted)}
+    return {"verdict": [_verdict(result, test)], **findings, **later, "survival": _survival(result)}
+
+
+def headline(result: Analysis) -> str:
+    """Return the answer in one plain sentence."""
+    samples, size = f"The {len(result.clusters)} samples", result.n_clusters
+    if len(result.clusters) < FEWEST_SAMPLES:
+        return f"{samples} are too few to tell whether there are clusters."
+    if result.verdict == "none":
+        return f"{samples} show no evidence of clusters" + f", so these {size} may be noise" * (size > 1) + "."
+    if size == 1:
+        return f"{samples} have structure, but were kept as one cluster."
+    if result.verdict == "overlapping":
+        return f"{samples} form {size} clusters that overlap."
+    if (result.pairs["verdict"] == "distinct").all():
+        return f"{samples} form {size} distinct clusters."
+    return f"{samples} form {size} clusters, some of which are distinct."
+
+
+def _blocks(result: Analysis) -> list[str]:
+    if len(table := result.blocks) < 2 or result.n_clusters == 1:
+        return []
+    used, idle = (
+        table[table["contributes"]].sort_values("share", ascending=False),
+        table["block"][~table["contributes"]],
+    )
+    shares = ", ".join(f"{row.block!r} {row.share:.0%}" for row in used.itertuples())
+    lines = [f"Each block's share of what parts the clusters is: {shares}."] * (len(used) > 1)
+    return lines + [f"The block{'s' * (len(idle) > 1)} {listed(idle)} contributed nothing."] * bool(len(idle))
+
+
+def _survival(result: Analysis) -> list[str]:
+    table = result.associations
+    lines = [
+        f"{row.annotation!r} was not tested. {row.detail}" for row in table[table["kind"] == CENSORED].itertuples()
+    ]
+    if result.n_clusters == 1:
+        return []
+    if (found := result.survival) is None:
+        return lines[:1]
+    counts = f"{found.clusters['n_events'].sum()} events in {found.clusters['n_samples'].sum()} samples"
+    if math.isnan(found.pvalue):
+        return [f"Survival cannot be compared between the clusters, with {counts}."]
+    return [f"The log-rank test of {found.time!r} between the clusters gives p = {found.pvalue:.2g}, from {counts}."]
 
 
 def close_call(pvalue: float, alpha: float) -> list[str]:
@@ -124,19 +172,22 @@ def _associations(result: Analysis, adjusted: list[str]) -> list[str]:
     table = result.associations
     if table.empty or result.n_clusters == 1:
         return []
-    lines = []
-    for row in table[table["follows"]].head(N_LEADERS).itertuples():
-        if row.annotation in adjusted:
-            advice = "It was adjusted for, so it changes more than the features' means, or the groups are uneven in it."
-        else:
-            advice = "If that is a batch and not what you study, adjust for it."
-        lines.append(
-            f"The clusters follow {row.annotation!r}, with a strength of {row.strength:.2f} ({row.detail}). {advice}"
+    followed, compared = table[table["follows"]], table["annotation"][table["strength"].notna()]
+    if followed.empty:
+        return [f"The clusters follow none of {listed(compared)} closely."][: len(compared)]
+    named = [f"{row.annotation!r} (strength {row.strength:.2f})" for row in followed.head(N_LEADERS).itertuples()]
+    more = f" and {len(followed) - N_LEADERS} more" * (len(followed) > N_LEADERS)
+    line, stubborn = f"The clusters follow {', '.join(named)}{more}.", followed["annotation"].isin(adjusted)
+    if not stubborn.all():
+        line += (
+            f" If {'that' if len(followed) == 1 else 'one of those'} is a batch and not what you study, adjust for it."
         )
-    if len(others := table[table["follows"]]["annotation"].iloc[N_LEADERS:]):
-        lines.append(f"They also follow {listed(others)}.")
-    compared = table[table["strength"].notna()]["annotation"]
-    return lines or [f"The clusters follow none of {listed(compared)} closely."][: len(compared)]
+    if stubborn.any():
+        line += (
+            f" What was adjusted for ({listed(followed['annotation'][stubborn])}) changes more than the features' "
+            "means, or the groups are uneven in it."
+        )
+    return [line]
 
 
 def runners_up(by_k: pd.DataFrame, given: bool) -> list[str]:

@@ -63,6 +63,11 @@ def feature_table(model: Any, data: pd.DataFrame) -> pd.DataFrame:
     return table.sort_values(["selected", "weight"], ascending=False, kind="stable")
 
 
+def cluster_means(data: pd.DataFrame, labels: np.ndarray) -> pd.DataFrame:
+    """Return a row per feature, with its mean in each of the (n,) clusters."""
+    return data.groupby(labels).mean().T.add_prefix("mean_").set_axis(data.columns.to_flat_index().rename("feature"))
+
+
 def description(labels: np.ndarray, data: pd.DataFrame, options: dict[str, Any]) -> Description:
     """Describe the (n,) clusters of a model that has no description of its own, in the rows that it saw."""
     values = data.to_numpy()

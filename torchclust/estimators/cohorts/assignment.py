@@ -198,7 +198,7 @@ def as_they_are(cohort: Cohort) -> Assignment:
         shares = clustering.predict_proba(rows, **({} if cohort.given is None else {"given": cohort.given}))
         codes = shares.argmax(1)
     elif hasattr(clustering, "_predict"):
-        codes = np.where(_nearly_whole(cohort, gaps) | (view is None), labels_when_filled(cohort), codes)
+        codes = np.where(_nearly_whole(cohort, gaps) | (view is None), clustering._predict(filled(cohort)), codes)
     if reference.densities is not None:
         typicality = reference.typicality_by_density(clustering._densities(clustering._open(rows, cohort.given)), codes)
     else:
@@ -210,10 +210,14 @@ def as_they_are(cohort: Cohort) -> Assignment:
     )
 
 
-def labels_when_filled(cohort: Cohort) -> np.ndarray:
-    """Return the (m,) labels of a rule with centers, with each missing cell at the middle of those."""
-    clustering, values = cohort.chain.clustering, cohort.clustered[0].to_numpy()
-    return clustering._predict(np.where(np.isnan(values), clustering.cluster_centers_.mean(0), values))
+def filled(cohort: Cohort) -> pd.DataFrame:
+    """Return the rows for a rule with centers, with each missing cell at the middle of those."""
+    rows, middle = cohort.clustered[0], cohort.chain.clustering.cluster_centers_.mean(0)
+    return (
+        pd.DataFrame(np.where(rows.isna(), middle, rows), rows.index, rows.columns)
+        if rows.isna().any(axis=None)
+        else rows
+    )
 
 
 def _nearly_whole(cohort: Cohort, gaps: np.ndarray) -> np.ndarray:

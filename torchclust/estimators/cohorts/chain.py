@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..base import Estimator
 from ..preparation import AutoPreparation
+from ..preparation.blocks import BlockPreparation
 from ..preparation.manual import FeatureTransformer
 from .reference import Reference
 
@@ -104,7 +105,7 @@ class Chain:
     def automatic(self) -> Any:
         """The step that chose a transform from the values, or None."""
         steps = [*self.steps, self.preparation]
-        return next((each for each in steps if isinstance(each, AutoPreparation) or hasattr(each, "blocks_")), None)
+        return next((each for each in steps if isinstance(each, (AutoPreparation, BlockPreparation))), None)
 
     def as_clustered(self, frame: pd.DataFrame, adjust_for: Any) -> tuple[pd.DataFrame, np.ndarray]:
         """Return rows of all given features as the clustering sees them, and a mask of the missing cells."""

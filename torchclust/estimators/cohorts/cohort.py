@@ -114,7 +114,7 @@ class Cohort:
     @cached_property
     def clustered(self) -> tuple[pd.DataFrame, np.ndarray]:
         """The rows as the clustering sees them, and a mask of the cells that were not measured."""
-        frame, empty = self.frame, ~self.seen.any(1)
+        frame, empty = self.frame, self.seen.sum(1) == 0
         if empty.all():
             raise ValueError("The rows have no value in any of the model's features. Check how they were read.")
         if empty.any():  # A preparation refuses such a row, so another stands in.

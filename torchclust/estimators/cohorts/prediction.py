@@ -14,7 +14,7 @@ from torch.utils.data import DataLoader
 from ...inference.cohorts.typicality import LEVEL
 from ..containers import from_dlpack
 from ..preparation.sheets import as_sheet
-from .assignment import MANY_ROWS, as_they_are, labels_when_filled
+from .assignment import MANY_ROWS, as_they_are, filled
 from .chain import Chain
 from .cohort import Cohort
 
@@ -32,7 +32,7 @@ def checked_predict(model: Any, X: Any, **inputs: Any) -> np.ndarray:
     lacks_features = isinstance(X, pd.DataFrame) and len(X) and (X.isna().to_numpy().all(0) & chain.needed).any()
     if lacks_features and not hasattr(chain.clustering, "module_"):  # A mixture integrates them out.
         cohort = Cohort.of(chain, X, **inputs)
-        labels = labels_when_filled(cohort) if chain.reference is None else as_they_are(cohort).codes
+        labels = chain.clustering._predict(filled(cohort)) if chain.reference is None else as_they_are(cohort).codes
     else:
         labels = model._predict(X, **inputs)
     if chain.reference is None or isinstance(X, DataLoader):

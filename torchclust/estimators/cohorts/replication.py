@@ -13,6 +13,7 @@ from ...inference.cohorts.centroids import Centroids
 from ...inference.cohorts.recurrence import FEWEST_ROWS, recurrence_pvalues
 from ...inference.significance import draws_for
 from ..preparation.covariates import FEWEST_SAMPLES
+from ..preparation.sheets import listed
 from ..validation import as_generator, check_alpha, check_integer, from_numpy, to_numpy
 from .assignment import Assignment, checked_cohort, noted, placed
 from .cohort import Cohort, View
@@ -90,6 +91,17 @@ def replicate(
     table.attrs = {"markers": markers.to_dict("list"), "adapted": found.adaptation is not None, "note": found.note}
     table.attrs |= {"n_samples": len(found.codes), "alpha": alpha, "n_sim": n_sim}
     return table
+
+
+def replication_headline(table: pd.DataFrame) -> str:
+    """Return the result of `replicate` in one sentence."""
+    count, others = table["replicates"].sum(), table["cluster"][~table["replicates"]]
+    if count == 0:
+        return f"There is no evidence that any of the {len(table)} clusters recurs in the new cohort."
+    if count == len(table):
+        return f"{'Both' if count == 2 else f'All {count}'} clusters recur in the new cohort."
+    found = f"{count} of the {len(table)} clusters {'recurs' if count == 1 else 'recur'} in the new cohort"
+    return f"{found}, and there is no evidence for cluster{'s' * (len(others) > 1)} {listed(others)}."
 
 
 def _check(cohort: Cohort) -> None:

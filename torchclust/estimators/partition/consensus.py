@@ -276,7 +276,10 @@ class ConsensusClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clu
         check_is_fitted(self, "labels_")
         work = f"The consensus matrix of {len(self.labels_)} samples"
         check_memory(16 * len(self.labels_) ** 2, torch.device("cpu"), work, "Use confidence_ instead.")
-        members = (self._votes[:, None] == np.arange(self.n_clusters_)[:, None]).reshape(-1, len(self.labels_))
+        return self._together(np.arange(len(self.labels_)))
+
+    def _together(self, rows: np.ndarray) -> np.ndarray:
+        members = (self._votes[:, None, rows] == np.arange(self.n_clusters_)[:, None]).reshape(-1, len(rows))
         return np.minimum((members.T * self._vote_weights.repeat(self.n_clusters_)) @ members, 1)
 
     @property

@@ -15,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 from ..base import NOT_ADJUSTED, Estimator
 from ..cohorts.prediction import checked_predict
 from ..preparation import CovariateAdjustment
+from ..preparation.blocks import BlockPreparation
 from ..validation import as_table, to_numpy
 
 _ON_ROWS = ("predict_proba", "score", "score_samples", "bic", "posterior", "to_module_scale")
@@ -105,11 +106,15 @@ class PreparedClustering(ClusterMixin, Estimator):
         return self.prepare(X, adjust_for)
 
     def _narrowed(self, X: Any) -> Any:
+        """Return blocks as one frame, and a sparse matrix on the features that the analysis took."""
+        if isinstance(self.preparation_, BlockPreparation):
+            return self.preparation_._joined(X)
         if not isinstance(X, pd.DataFrame) and getattr(X, "shape", ())[1:] == (vars(self).get("_sparse_width"),):
             return (sparse.csr_array(X) if sparse.issparse(X) else X)[:, self._feature_names().to_numpy()]
         return X
 
     def _matched(self, X: Any, needed: np.ndarray | None = None) -> tuple[Any, np.ndarray]:
+        check_is_fitted(self, "clustering_")
         return super()._matched(self._narrowed(X), needed)
 
     def predict(self, X: Any, adjust_for: Any = None) -> np.ndarray:

@@ -15,7 +15,7 @@ from . import arff, excel, foreign, gct, geo, hdf5, market, matlab, npy, orange,
 _BINARY = (
     (rb"\x93NUMPY", npy.read),
     (matlab.MAGIC, matlab.read),
-    (re.escape(HDF5), hdf5.read),
+    (re.escape(HDF5) + rb"|MuData \(format", hdf5.read),
     (rb"PAR1[\x00-\x1f]|ARROW1\0", parquet.read),
     (r.MAGIC, r.read),
     (rb"(?i:%%MatrixMarket)", market.read),

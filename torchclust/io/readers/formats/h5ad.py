@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import warnings
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,7 @@ import pandas as pd
 
 from ....estimators.containers import coordinate_names
 from ....estimators.preparation.sheets import listed
-from ..notes import Unreadable, choose, library
+from ..notes import Unreadable, choose, library, naming, unsound
 from ..source import Source, check_matrix, check_size
 from ..table import Table, texts
 
@@ -42,6 +44,46 @@ def read(file: Any, source: Source) -> Table:
             part = whole.raw if layer == "raw" else whole
             values, samples, features = part.X if layer in ("X", "raw") else whole.layers[layer], whole.obs, part.var
     return _table(values, samples, features.index, layer)
+
+
+def is_mudata(file: Any) -> bool:
+    """Say whether an open file is a MuData, which holds an AnnData for each modality."""
+    return "obs" in file and hasattr(file.get("mod"), "keys")
+
+
+def modalities(path: Path) -> dict[str, list[str]]:
+    """Return the layers of each modality of a MuData file, or nothing for any other path."""
+    import h5py
+
+    if not path.is_file() or not h5py.is_hdf5(path):
+        return {}
+    with naming(path), unsound("an HDF5 file"), h5py.File(path, "r") as file:
+        links: list[Any] = []
+        if isinstance(file.get("mod", getlink=True), h5py.HardLink):
+            file.visititems_links(lambda _, link: links.append(link))
+        # The reader refuses a file that points to other files, and nothing here may follow such a link first.
+        if not links or any(isinstance(link, h5py.ExternalLink) for link in links) or not is_mudata(file):
+            return {}
+        order = [name for name in file["mod"].attrs.get("mod-order", ()) if name in file["mod"]]
+        return {name: ["X", *file["mod"][name].get("layers", ())] for name in [*order, *file["mod"]]}
+
+
+def read_modality(file: Any, source: Source) -> Table:
+    """Read the modality, or the `modality/layer`, that the option `layer` names, with the annotations of the whole."""
+    name, _, layer = (source.options.layer or "").partition("/")
+    if name not in file["mod"] or not name:
+        raise Unreadable(
+            f"It is a MuData with the modalities {listed(list(file['mod']))}. Give one as --layer (layer=). To take "
+            "all as blocks, give the file to torchclust analyze, or mudata.read(path) to tc.analyze."
+        )
+    table = read(file["mod"][name], replace(source, options=replace(source.options, layer=layer or None)))
+    shared = library("anndata", "The .h5mu format").io.read_elem(file["obs"])
+    own = [
+        column for column in shared if column.partition(":")[0] not in file["mod"] and column not in table.rows.notes
+    ]
+    for column, values in shared[own].reindex(table.rows.names).items() if shared.index.is_unique else ():
+        table.rows.note(str(column), _plain(values))
+    return table
 
 
 def _read_embedding(file: Any, source: Source, anndata: Any) -> Table:

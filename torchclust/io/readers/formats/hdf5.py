@@ -18,6 +18,8 @@ def read(source: Source) -> Table:
 
     with unsound("an HDF5 file"), h5py.File(source.path, "r") as file:
         datasets = _datasets(file)
+        if h5ad.is_mudata(file):
+            return h5ad.read_modality(file, source)
         if "obs" in file and "var" in file:
             return h5ad.read(file, source)
         if groups := tenx.groups_in(file):
