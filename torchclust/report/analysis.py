@@ -52,6 +52,8 @@ def _page(result: Analysis, record: dict[str, Any], name: str | None) -> str:
     method, sheet, known = method_of(result), result.record.annotations, result.associations
     tracked = known["annotation"][known["strength"].notna()].head(MOST_TRACKS).tolist()
     typical = ~result.clusters["outlier"].to_numpy()
+    counts = crosstabs(sheet.loc[typical, tracked], result.labels[typical])
+    known = known.assign(detail=known["detail"].mask(known["annotation"].isin(list(counts)), "counted below"))
     columns = ["test", "pvalue_scan", "pvalue_rotation", "pvalue_soft", "cutoff", "significant", "verdict", "kind"]
     columns += ["n_samples", "statistic", "n_sim"] + ["note"] * bool(result.tests["note"].any())
     best = result.by_k.sort_values(["selected", "score"], ascending=False).head(N_BEST_K)
@@ -70,7 +72,7 @@ def _page(result: Analysis, record: dict[str, Any], name: str | None) -> str:
         pairs=pairs.drop(columns="decisive").rename(columns={"n_a": "size_a", "n_b": "size_b"}),
         outliers=result.outlier_table.assign(cluster=result.labels[~typical]),
         associations=known[known["kind"].isin(["amount", "category"])].rename(columns={"pvalue": "p"}),
-        crosstabs=crosstabs(sheet.loc[typical, tracked], result.labels[typical]),
+        crosstabs=counts,
         survival=None if result.survival is None else _at_risk(result.survival),
         by_k=best[["k", "score", "stability", "silhouette", "agreement", "separation", "smallest"]],
         samples=result.clusters.sort_values("confidence", kind="stable").head(MOST_SAMPLES).reset_index(),

@@ -64,8 +64,8 @@ class Extract:
         for name, block in blocks.items():
             if own := cls.of(block, layer if name in layered else None, use_rep if name in embedded else None):
                 parts[name] = own.data
-                steps += [f"Block {name!r}: {step}" for step in own.steps]
-                steps += [f"Block {name!r}: We analyzed the layer {layer!r}."] * (name in layered)
+                steps += [f"In {name!r}: {step}" for step in own.steps]
+                steps += [f"In {name!r}: We analyzed the layer {layer!r}."] * (name in layered)
         data, widths = joined(parts, order)
         return cls(data, np.arange(data.shape[1]), steps, blocks=widths)
 

@@ -9,7 +9,7 @@ import torch
 from ...inference.data.design import Design
 from ...inference.data.joint import shared_pvalue
 from ...inference.data.reduction import leading_components
-from ..preparation.blocks import MOST_TESTED, N_COMPONENTS, BlockPreparation
+from ..preparation.blocks import MOST_TESTED, N_COMPONENTS, BlockPreparation, told_once
 from ..preparation.covariates import Covariates
 from ..preparation.sheets import listed
 from ..validation import from_numpy, to_numpy
@@ -47,18 +47,17 @@ def joined_for_test(
     The test rotates whole rows, so its null keeps the correlations between the blocks. It stays exact because a
     block's weight is only its variance. For that reason it also takes the blocks that the clustering leaves out.
     """
-    parts, steps, columns = [], dict[str, list[str]](), measured_together(raw, preparation)[1]
+    parts, steps, columns = [], {}, measured_together(raw, preparation)[1]
     for name, span in preparation._spans():
         if columns[span.start]:
             parts.append(preparation._block_for_test(name, raw.iloc[rows, span], covariates, generator))
-            for step in parts[-1][2]:
-                steps[step] = [*steps.get(step, []), repr(name)]
+            steps[name] = parts[-1][2]
     kept, blocks = np.logical_and.reduce([own for _, own, _ in parts]), []
     for values, own, _ in parts:
         x = from_numpy(values[kept[own]]).double()
         x = Design.of(x, None if covariates is None else covariates[kept].on("cpu")).residuals(x)
         blocks.append(to_numpy(x / x.norm().clamp_min(1e-300)))
-    return np.hstack(blocks), kept, [f"{step[:-1]} ({', '.join(names)})." for step, names in steps.items()]
+    return np.hstack(blocks), kept, told_once(steps)
 
 
 def block_table(

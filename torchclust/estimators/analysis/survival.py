@@ -102,14 +102,15 @@ def censored_times(sheet: pd.DataFrame) -> dict[str, str | None]:
 
 def compare_survival(outcomes: pd.DataFrame, labels: np.ndarray) -> Survival:
     """Compare the (n,) clusters in the result of `outcomes_of`."""
-    known = outcomes.notna().all(axis=1).to_numpy()
+    if not (known := outcomes.notna().all(axis=1).to_numpy()).any():
+        raise ValueError("Only samples that belong to no cluster have a survival. Leave survival out.")
     (times, events), (codes, names) = outcomes[known].to_numpy().T, encode_labels(labels[known])
     curves = [_curve(times[codes == code], events[codes == code] == 1) for code in range(len(names))]
     counts = {"n_samples": np.bincount(codes), "n_events": np.bincount(codes, events).astype(int)}
     clusters = pd.DataFrame({"cluster": names, **counts, "median": [_median(each) for each in curves]})
-    table = pd.concat([pd.DataFrame(), *curves], keys=[None, *names], names=["cluster"]).droplevel(1).reset_index()
+    table = pd.concat(curves, keys=names.tolist(), names=["cluster"]).droplevel(1).reset_index()
     time, event = outcomes.columns
-    return Survival(time, event, *_log_rank(times, events, codes), clusters, table.infer_objects())
+    return Survival(time, event, *_log_rank(times, events, codes), clusters, table)
 
 
 def _curve(times: np.ndarray, events: np.ndarray) -> pd.DataFrame:

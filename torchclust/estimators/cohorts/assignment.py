@@ -12,6 +12,7 @@ import pandas as pd
 from ..._precision import full_precision
 from ...inference.cohorts.typicality import LEVEL
 from ..preparation.covariates import FEWEST_SAMPLES
+from ..preparation.sheets import listed
 from ..validation import OutOfRange
 from .chain import NO_REFERENCE, Chain
 from .cohort import LEAST_SEEN, Cohort, View
@@ -138,7 +139,7 @@ def table_of(cohort: Cohort, found: Assignment) -> pd.DataFrame:
 def placed(cohort: Cohort, adapt: bool | None) -> Assignment:
     """Judge the rows as they are, or adapted."""
     count = int((~cohort.scant).sum())
-    if cohort.reference.densities is not None or cohort.given is not None:
+    if cohort.reference.had_inputs or cohort.given is not None:
         if adapt:
             raise ValueError("Rows with inputs cannot be adapted. Give their scale as an input, and leave adapt out.")
         return as_they_are(cohort)
@@ -161,7 +162,7 @@ def placed(cohort: Cohort, adapt: bool | None) -> Assignment:
     if own.adaptation.certainty is None:
         start = "The rows lie clearly apart from the fitted ones, as those of another scale or platform do"
         note = f"{start}, so we removed their own shift and scale from each feature. adapt=False (--no-adapt) does not."
-        return replace(own, is_shifted=True, note=note)
+        return replace(own, is_shifted=True, note=f"{note} {own.note}".strip())
     note = (
         "The rows lie clearly apart from the fitted ones, and show no more than one of the clusters. They may be a new "
         "group, so they were not adapted. If you know that only their scale differs, pass adapt=True (--adapt)."
@@ -172,6 +173,7 @@ def placed(cohort: Cohort, adapt: bool | None) -> Assignment:
     return replace(found, codes=codes, confidence=confidence, is_shifted=True, note=note)
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def _adapted(cohort: Cohort) -> Assignment | None:
     if (view := cohort.on_their_own) is None or view.adaptation is None:
         return None
@@ -182,16 +184,22 @@ def _adapted(cohort: Cohort) -> Assignment | None:
         name = cohort.chain.names.tolist()[codes[0]]
         note = f"The rows show no more than one of the clusters, and their means point to cluster {name!r}"
         note += "." if certainty >= CERTAIN else f" with a chance of only {certainty:.0%}. So none is assigned."
-    typicality = view.yardstick.typicality(view.z, codes, adapted=True)
+    typicality, usurped = view.adaptation.judged(view.yardstick, codes)
+    if len(usurped):
+        note = (
+            f"The {np.isin(codes, usurped).sum()} rows nearest to cluster {listed(cohort.chain.names[usurped])} do "
+            "not show its markers, so they are not assigned. They may be a group that the fit did not have."
+        )
     found = Assignment.of(cohort, codes, confidence, typicality, view)
     is_certain = certainty is None or certainty >= CERTAIN
     return replace(found, assigned=found.assigned & is_certain, note=note * (shares.shape[1] > 1))
 
 
+@np.errstate(over="ignore", invalid="ignore")  # A row whose squares overflow has a typicality of 0.
 def as_they_are(cohort: Cohort) -> Assignment:
     """Label the rows by the model's own rule, wherever that can take them."""
     reference, size = cohort.reference, len(cohort.frame)
-    view = cohort.as_they_are if reference.densities is None else None
+    view = cohort.as_they_are
     shares = np.tile(reference.shares, (size, 1)) if view is None else view.yardstick.shares(view.z)
     codes, (rows, gaps), clustering = shares.argmax(1), cohort.clustered, cohort.chain.clustering
     if hasattr(clustering, "module_"):
@@ -199,10 +207,11 @@ def as_they_are(cohort: Cohort) -> Assignment:
         codes = shares.argmax(1)
     elif hasattr(clustering, "_predict"):
         codes = np.where(_nearly_whole(cohort, gaps) | (view is None), clustering._predict(filled(cohort)), codes)
-    if reference.densities is not None:
-        typicality = reference.typicality_by_density(clustering._densities(clustering._open(rows, cohort.given)), codes)
-    else:
-        typicality = np.ones(size) if view is None else view.yardstick.typicality(view.z, codes)
+    typicality = np.ones(size) if view is None else view.yardstick.typicality(view.z, codes)
+    if reference.densities is not None:  # They allow for the inputs, but not for which cells are missing.
+        own = reference.typicality_by_density(clustering._densities(clustering._open(rows, cohort.given)), codes)
+        typicality = np.where(gaps.any(1), np.maximum(typicality, own), own)
+        typicality *= view is None or ~view.yardstick.are_flat(view.z)
     judged = typicality[~cohort.scant]
     is_shifted = len(judged) > 0 and (judged > 0.5).mean() < SHIFTED and np.median(judged) < SHIFTED
     return replace(

@@ -14,6 +14,7 @@ from ...inference.cohorts.adaptation import Adaptation, adapted
 from ...inference.cohorts.typicality import Yardstick
 from ..base import NOT_ADJUSTED
 from ..containers import is_anndata
+from ..names import respelled
 from ..preparation import CovariateAdjustment
 from ..preparation.auto import on_own_scale
 from ..validation import as_table, to_numpy
@@ -85,7 +86,8 @@ class Cohort:
         """Check `X`, and match its features. Warns of those that are absent, or spelled in another way."""
         X = X if chain.foreign is None else chain.foreign.transform(X)
         if is_anndata(X):
-            X = X.to_df()
+            known = respelled(X.var_names, names := chain.first._feature_names())[0].isin(names)
+            X = (X[:, known] if known.any() and chain.first._columns is not None else X).to_df()
         X, named = chain.first._matched(X, chain.needed)
         table = as_table(X, "cpu", allow_nan=True)
         chain.first._check_width(table.values.shape[1])

@@ -34,7 +34,8 @@ class Reference:
         places: (n,) the rows' positions among the `n_fitted`.
         n_fitted: The number of rows in the fit.
         shares: (K,) the clusters' shares of those.
-        densities: If the rows had inputs, (n, 1 + inputs) their log densities per cell, and each input's mean.
+        densities: If the model takes inputs, (n, 2 + inputs) the rows' log densities per cell, the logarithms of their
+            sizes, and the mean of each input that was given.
     """
 
     rows: np.ndarray
@@ -66,6 +67,11 @@ class Reference:
     def varying(self) -> np.ndarray:
         """(q,) whether a feature differs between the rows."""
         return np.fmax.reduce(self.rows) > np.fmin.reduce(self.rows)
+
+    @property
+    def had_inputs(self) -> bool:
+        """Whether the fit was given inputs. Its clusters may then differ in something other than their means."""
+        return self.densities is not None and self.densities.shape[1] > 2
 
     def yardstick(self, features: np.ndarray) -> Yardstick:
         """Return the rule on a (q,) mask of varying features. The last two are kept, outside the saved model."""

@@ -7,22 +7,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from scipy.spatial.distance import cdist, pdist
 
 from ..._precision import full_precision
-from ...inference.cohorts.centroids import Centroids
-from ...inference.cohorts.recurrence import FEWEST_ROWS, recurrence_pvalues
+from ...inference.cohorts.agreement import FEWEST_ROWS, Agreement
+from ...inference.cohorts.recurrence import recurrence_pvalues
 from ...inference.significance import draws_for
 from ..preparation.covariates import FEWEST_SAMPLES
 from ..preparation.sheets import listed
 from ..validation import as_generator, check_alpha, check_integer, from_numpy, to_numpy
-from .assignment import Assignment, checked_cohort, noted, placed
+from .assignment import checked_cohort, noted, placed
 from .cohort import Cohort, View
 
 MOST_ROWS = 2000
 """The test takes a random sample of at most so many rows."""
 
-N_MARKERS = 50
-"""The strongest markers of a cluster, whose effect sizes are compared between the cohorts."""
+OWN_SHARE, OWN_PLACE = 0.1, 0.25
+"""An unseen group would blur the cluster next to it. So the rows that are left out get a center of their own, if they
+are this share of all, and lie this far from every center, in units of the distance between the closest two."""
 
 
 @full_precision
@@ -40,7 +42,8 @@ def replicate(
 
     Any cohort can be divided among the clusters. A cluster recurs only if its samples stand apart from those of its
     nearest neighbour, along the fitted markers, more clearly than in one Gaussian with the cohort's own covariance.
-    So a cohort that holds a single cluster replicates none.
+    So a cohort that holds a single cluster replicates none. Its samples must also show its markers, with an agreement
+    of at least 0.75, or else its p-value is 1.
 
     Args:
         model: As for `assign`.
@@ -53,7 +56,7 @@ def replicate(
 
     Returns:
         A row per `cluster`: its `size`, the samples that are assigned to it; its `share` of those, and its
-        `fitted_share`; the `agreement`, a correlation of its markers' effect sizes in the two cohorts; a `pvalue`
+        `fitted_share`; the `agreement`, the cosine between its markers' effect sizes in the two cohorts; a `pvalue`
         that allows for testing every cluster; and whether it `replicates`. `attrs["markers"]` lists those effect
         sizes, and `write_report` takes the table.
 
@@ -69,26 +72,34 @@ def replicate(
     cohort = checked_cohort(model, X, adapt, adjust_for, None)
     _check(cohort)
     found, names = noted(cohort, placed(cohort, adapt)), cohort.chain.names
+    view = found.view
     sizes = np.bincount(found.codes[found.assigned], minlength=len(names))
-    pvalues, markers = np.ones(len(names)), pd.DataFrame(columns=["cluster", "feature", "fitted", "new"])
-    if found.view is not None and np.count_nonzero(sizes >= FEWEST_ROWS) > 1:
+    pvalues, cosines = np.ones(len(names)), np.full(len(names), np.nan)
+    markers: dict[str, list[Any]] = {"cluster": [], "feature": [], "fitted": [], "new": []}
+    if view is not None:
+        agreement = Agreement.of(view.yardstick.rule, view.z[found.assigned], found.codes[found.assigned])
+        cosines[agreement.clusters] = agreement.cosines
         # A cluster is not vouched for by the rows of another group that merely lie nearest to it.
-        holds = (sizes >= FEWEST_ROWS) & (2 * sizes >= np.bincount(found.codes[~cohort.scant], minlength=len(names)))
-        pvalues[holds] = _pvalues(found.view, np.flatnonzero(~cohort.scant), n_sim, generator)[holds]
-        markers = _markers(cohort, found, found.view, np.flatnonzero(sizes >= FEWEST_ROWS))
-    agreement = {name: _cosine(own["fitted"], own["new"]) for name, own in markers.groupby("cluster", sort=False)}
+        if len(tested := agreement.agreeing):
+            pvalues[tested] = _pvalues(view, found.assigned, np.flatnonzero(~cohort.scant), n_sim, generator)[tested]
+        markers = {
+            "cluster": names[agreement.clusters].repeat(agreement.features.shape[1]).tolist(),
+            "feature": cohort.frame.columns[view.features[agreement.features.ravel()]].map(str).tolist(),
+            "fitted": agreement.fitted.ravel().tolist(),
+            "new": agreement.new.ravel().tolist(),
+        }
     table = pd.DataFrame(
         {
             "cluster": names,
             "size": sizes,
             "share": sizes / max(sizes.sum(), 1),
             "fitted_share": cohort.reference.shares,
-            "agreement": [agreement.get(name, np.nan) for name in names.tolist()],
+            "agreement": cosines,
             "pvalue": pvalues,
             "replicates": pvalues <= alpha,
         }
     )
-    table.attrs = {"markers": markers.to_dict("list"), "adapted": found.adaptation is not None, "note": found.note}
+    table.attrs = {"markers": markers, "adapted": found.adaptation is not None, "note": found.note}
     table.attrs |= {"n_samples": len(found.codes), "alpha": alpha, "n_sim": n_sim}
     return table
 
@@ -106,7 +117,7 @@ def replication_headline(table: pd.DataFrame) -> str:
 
 def _check(cohort: Cohort) -> None:
     reference = cohort.reference
-    if reference.densities is not None:
+    if reference.had_inputs:
         raise ValueError("The clusters of a model with inputs need not differ in their means, which is what is tested.")
     if np.count_nonzero(reference.shares) < 2:
         raise ValueError("The model has one cluster, so there is nothing to replicate. Fit it with two or more.")
@@ -116,38 +127,18 @@ def _check(cohort: Cohort) -> None:
         raise ValueError("These are the samples that the clusters were found in, so they prove nothing. Give others.")
 
 
-def _pvalues(view: View, rows: np.ndarray, n_sim: int, generator: torch.Generator) -> np.ndarray:
+def _pvalues(view: View, assigned: np.ndarray, rows: np.ndarray, n_sim: int, generator: torch.Generator) -> np.ndarray:
     """Rows that were left out are tested too: dropping those that lie between two clusters would carve a gap."""
     rule, pvalues = view.yardstick.rule, np.ones(len(view.yardstick.rule.present))
     z = view.z[:, rule.markers] if view.adaptation is None else view.adaptation.at_fitted_shares
-    rows = rows[to_numpy(torch.randperm(len(rows), generator=generator, device="cpu")[:MOST_ROWS])]
-    frame = pd.DataFrame(z[np.sort(rows)])
+    rows = np.sort(rows[to_numpy(torch.randperm(len(rows), generator=generator, device="cpu")[:MOST_ROWS])])
+    frame = pd.DataFrame(z[rows])
     points = frame.fillna(frame.mean()).fillna(0).to_numpy() @ rule.basis
     centers = rule.centers[rule.present][:, rule.markers] @ rule.basis
+    if len(others := points[~assigned[rows]]) >= max(FEWEST_ROWS, OWN_SHARE * len(rows)):
+        middle = np.median(others, 0, keepdims=True)
+        if cdist(middle, centers).min() > OWN_PLACE * pdist(centers).min():
+            centers = np.vstack([centers, middle])
     found = recurrence_pvalues(from_numpy(points), from_numpy(centers), view.adaptation is not None, n_sim, generator)
-    pvalues[rule.present] = to_numpy(found)
+    pvalues[rule.present] = to_numpy(found)[: rule.present.sum()]
     return pvalues
-
-
-def _markers(cohort: Cohort, found: Assignment, view: View, present: np.ndarray) -> pd.DataFrame:
-    """Return a row per cluster and marker, with its effect size in each cohort against the other present clusters."""
-    rule, kept = view.yardstick.rule, found.assigned & np.isin(found.codes, present)
-    known = np.isin(rule.labels, present)
-    fitted = _effects((rule.residuals + rule.centers[rule.labels])[known], rule.labels[known], present)
-    new, tables = _effects(view.z[kept], found.codes[kept], present), []
-    for place, name in enumerate(cohort.chain.names[present].tolist()):
-        best = np.argsort(-abs(fitted[place]), kind="stable")[: min(N_MARKERS, len(rule.markers))]
-        features = cohort.frame.columns[view.features[best]].map(str)
-        effects = {"fitted": fitted[place, best], "new": new[place, best]}
-        tables.append(pd.DataFrame({"cluster": name, "feature": features, **effects}))
-    return pd.concat(tables, ignore_index=True)
-
-
-def _effects(z: np.ndarray, codes: np.ndarray, present: np.ndarray) -> np.ndarray:
-    effects, varies = np.zeros((len(present), z.shape[1])), np.fmax.reduce(z) > np.fmin.reduce(z)
-    effects[:, varies] = Centroids.of(z[:, varies], np.searchsorted(present, codes), len(present)).effects
-    return effects
-
-
-def _cosine(first: pd.Series, second: pd.Series) -> float:
-    return float(first @ second / max(np.linalg.norm(first) * np.linalg.norm(second), 1e-300))

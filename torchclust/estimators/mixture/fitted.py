@@ -210,18 +210,19 @@ class FittedMixture(Estimator):
             labels = self._labels(Rows.as_own_sample(chunk))
             kept = np.unique(to_numpy(x.nansum(1)), return_index=True)[1]  # Weights repeat a row.
         found = Reference.of(chunk.with_nan(), pd.Index(self.classes_).get_indexer(labels), len(self.classes_), kept)
-        if chunk.given:
+        if self.module_.input_names():
             found.densities = self._densities(Rows.as_own_sample(chunk[from_numpy(found.places).to(chunk.x.device)]))
-            found.densities[:, 0] -= len(self.classes_) / rows.n_rows  # A row has helped to fit its own means.
+            found.densities[:, 0] -= (len(self.classes_) + 1) / rows.n_rows  # A row helped to fit means and spreads.
         return found
 
     def _densities(self, rows: Rows) -> np.ndarray:
-        """Return (n, 1 + inputs) each row's log density per observed cell, and the mean of each of its inputs."""
+        """Return what `Reference.densities` holds."""
 
         def summary(joint: Tensor, raw: Chunk) -> Tensor:
             inputs = [own.reshape(len(raw), -1).double().nanmean(1) for _, own in sorted((raw.given or {}).items())]
-            cells = (~raw.with_nan().isnan()).sum(1).clamp_min(1)
-            return torch.stack([joint.logsumexp(1).double() / cells, *inputs], 1).nan_to_num(0, 1e30, -1e30)
+            x = raw.with_nan()
+            cells, size = (~x.isnan()).sum(1).clamp_min(1), x.abs().double().nanmean(1).log1p()
+            return torch.stack([joint.logsumexp(1).double() / cells, size, *inputs], 1).nan_to_num(0, 1e30, -1e30)
 
         return self._by_row(rows, summary)
 

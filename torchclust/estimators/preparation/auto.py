@@ -271,7 +271,8 @@ class AutoPreparation(FeatureTransformer):
 def on_own_scale(values: np.ndarray, center_rows: bool) -> np.ndarray:
     """Return (n, p) values under the transform that their own kind needs, with NaN for what is missing or dropped."""
     found, rows = np.full(values.shape, np.nan), ~np.isnan(values).all(1)
-    usable = (np.isnan(values[rows]).mean(0) <= MOST_MISSING) & (np.fmax.reduce(values) > np.fmin.reduce(values))
+    usable = np.isnan(values[rows]).sum(0) <= MOST_MISSING * rows.sum()
+    usable &= np.fmax.reduce(values) > np.fmin.reduce(values)
     if not usable.any():
         return found
     rows &= ~np.isnan(values[:, usable]).all(1)

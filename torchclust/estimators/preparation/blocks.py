@@ -23,6 +23,7 @@ from .auto import AutoPreparation, on_own_scale
 from .covariates import FEWEST_SAMPLES
 from .for_test import rows_for_test
 from .manual import FeatureTransformer
+from .sheets import listed
 
 N_COMPONENTS, N_FACTORS = 30, 20
 """The leading components that stand for a block, and the most joint factors from which a lacking block is filled."""
@@ -65,12 +66,12 @@ class BlockPreparation(FeatureTransformer):
         """Learn from the (n, p) joined rows of `X`, which are NaN where they lack a block. `y` is ignored."""
         table = as_table(X, "cpu", allow_nan=True, min_rows=2)
         raw, generator = pd.DataFrame(to_numpy(table.values), table.index, table.columns), self._generator()
-        self.blocks_, self.steps_, self.support_ = {}, [], np.zeros(raw.shape[1], dtype=bool)
+        self.blocks_, steps, self.support_ = {}, {}, np.zeros(raw.shape[1], dtype=bool)
         self._means, has, scores, directions, norms = np.zeros(raw.shape[1]), self._presence(raw), [], [], []
         if not has.any(1).all():
             raise ValueError(f"The sample {raw.index.tolist()[has.any(1).argmin()]!r} has no value at all. Drop it.")
         for place, (name, span) in enumerate(self._spans()):
-            values = self._fit_block(name, span, raw.iloc[has[:, place], span])
+            values, steps[name] = self._fit_block(name, span, raw.iloc[has[:, place], span])
             norms.append(np.linalg.norm(values) / len(values) ** 0.5)
             own, squares = map(to_numpy, leading_components(from_numpy(values), N_COMPONENTS, generator))
             own, squares = own[:, squares > 1e-10 * squares[0]], squares[squares > 1e-10 * squares[0]]
@@ -83,6 +84,7 @@ class BlockPreparation(FeatureTransformer):
         chosen = np.flatnonzero(used)
         factors = joint_factors(np.hstack([scores[each] for each in chosen]), min(N_FACTORS, max(len(raw) // 4, 1)))
         self._loadings = block_diag(*(directions[each] for each in chosen)) @ factors
+        self.steps_ = told_once(steps)
         self._tell(has, used)
         self._remember_features(table.columns, raw.shape[1])
         return self
@@ -100,8 +102,8 @@ class BlockPreparation(FeatureTransformer):
         seen = raw.notna().to_numpy()
         return np.stack([seen[:, span].any(1) for _, span in self._spans()], 1)
 
-    def _fit_block(self, name: str, span: slice, raw: pd.DataFrame) -> np.ndarray:
-        """Learn from the rows that have a block, and return them prepared and centered."""
+    def _fit_block(self, name: str, span: slice, raw: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
+        """Learn from the rows that have a block. Return them prepared and centered, and what was done to them."""
         try:
             if len(raw) < 3:
                 raise ValueError(f"Only {len(raw)} samples have it. Leave it out.")
@@ -116,8 +118,7 @@ class BlockPreparation(FeatureTransformer):
         steps = [] if own is None else own.steps_
         if np.isnan(values).any():
             steps = [f"We filled {np.isnan(values).sum()} missing cells with their feature's mean."]
-        self.steps_ += [f"Block {name!r}: {' '.join(steps)}"] * bool(steps)
-        return np.nan_to_num(values - means)
+        return np.nan_to_num(values - means), steps
 
     def _with_structure(
         self, raw: pd.DataFrame, has: np.ndarray, scores: list[np.ndarray], generator: torch.Generator
@@ -199,3 +200,9 @@ class BlockPreparation(FeatureTransformer):
             if own is not None:
                 values[:, span] = on_own_scale(values[:, span], own._center_rows)
         return values
+
+
+def told_once(steps: dict[str, list[str]]) -> list[str]:
+    """Return the sentences of each block, with the blocks that they are true of."""
+    every = dict.fromkeys(step for own in steps.values() for step in own)
+    return [f"In {listed([name for name, own in steps.items() if step in own])}: {step}" for step in every]

@@ -11,7 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import softmax
 
+from .agreement import Agreement
 from .centroids import Centroids
+from .typicality import Yardstick
 
 MOST_ROWS = 2000
 """The shares are estimated on at most so many evenly spaced rows."""
@@ -24,6 +26,9 @@ LEAST_COHERENCE = 0.35
 
 LEAST_CONTRAST = 0.3
 """Clusters that add less than this to the log of that variance, as those of one marker do, leave no such trace."""
+
+N_REFINEMENTS, ORDINARY, MOST_STRETCH = 2, 0.05, 3
+"""How often the map is found again from the rows of this typicality, and the most that it stretches a feature."""
 
 INDEPENDENT_MARKERS = 20
 """The markers' means are correlated, so together they count as at most this many independent clues."""
@@ -46,13 +51,32 @@ class Adaptation:
     shares: np.ndarray
     certainty: float | None
 
+    def judged(self, yardstick: Yardstick, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the (m,) typicality of the rows in their clusters, and the clusters that do not show their markers.
+
+        An unseen group goes to some cluster, and `z` is bent so that it fits there. So the map is found again from the
+        ordinary rows. If the group has a cluster to itself, its rows all get a typicality of 0.
+        """
+        rule, some = yardstick.rule, slice(None, None, -(-len(labels) // MOST_ROWS))
+        found = Agreement.of(rule, self.z[some], labels[some])
+        usurped = np.setdiff1d(found.clusters, found.agreeing) if len(found.agreeing) else found.agreeing
+        z, known = self.z, ~np.isin(labels, usurped)
+        ordinary, typicality = known, yardstick.typicality(z, labels, known)
+        for _ in range(N_REFINEMENTS):
+            ordinary = known & (typicality >= min(ORDINARY, np.median(typicality[known])))
+            own, shares = np.ma.masked_invalid(self.z[ordinary]), np.bincount(labels[ordinary], None, len(self.shares))
+            spreads = np.maximum(own.std(0).filled(0), np.nanstd(self.z, 0) / MOST_STRETCH).clip(1e-12)
+            standard = (self.z - own.mean(0).filled(np.nan)) / spreads
+            z = _with_moments(standard, rule.centers, rule.residuals.var(0), shares / shares.sum())
+            typicality = yardstick.typicality(z, labels, ordinary)
+        return typicality * known, usurped
+
 
 def adapted(rule: Centroids, values: np.ndarray, shares: np.ndarray) -> Adaptation:
     """Map (m, q) rows on a scale of their own, whose columns all vary, to a rule that was fitted on (K,) shares."""
-    means = np.nanmean(values, 0)
+    means, within, markers = np.nanmean(values, 0), rule.residuals.var(0), rule.markers
     standard = (values - means) / np.nanstd(values, 0)
-    some, certainty = np.nan_to_num(standard[:: -(-len(values) // MOST_ROWS), rule.markers]), None
-    within, markers = rule.residuals.var(0), rule.markers
+    some, certainty = np.nan_to_num(standard[:: -(-len(values) // MOST_ROWS), markers]), None
     plain = _with_moments(standard[:, markers], rule.centers[:, markers], within[markers], shares)
     if _coherence(rule, some) >= LEAST_COHERENCE:
         shares = _settled(rule, some, shares)
@@ -82,6 +106,7 @@ def _coherence(rule: Centroids, standard: np.ndarray) -> float:
         np.log(((each * spreads) @ toward.T).var(0).sum().clip(1e-12))
         for each in (residuals / spreads, standard, whole / whole.std(0))
     )
+    within = max(within, np.log(np.square(toward * spreads).sum().clip(1e-12)))  # That of independent markers.
     return float((own - within) / (across - within)) if across > within + LEAST_CONTRAST else 1.0
 
 
@@ -90,9 +115,10 @@ def _settled(rule: Centroids, standard: np.ndarray, shares: np.ndarray) -> np.nd
     for _ in range(N_ROUNDS):
         nearness = 2 * _with_moments(standard, centers, within, shares) @ centers.T - np.square(centers).sum(1)
         labels = np.where(rule.present, nearness, -np.inf).argmax(1)
-        before, shares = shares, np.bincount(labels, minlength=len(shares)) / len(labels)
-        if np.array_equal(before, shares):
+        found = np.bincount(labels, minlength=len(shares)) / len(labels)
+        if np.array_equal(found, shares) or found.max() == 1:  # The markers vary together, so it is not one cluster.
             break
+        shares = found
     return shares
 
 

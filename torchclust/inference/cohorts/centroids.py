@@ -20,7 +20,7 @@ FAR_SQUARES = (2.0, 32.0)
 """The range of a cell's squared distance from its center that counts as far. The cap keeps one cell from deciding."""
 
 N_MISFITS = 3
-_RANK_TOLERANCE = 1e-8
+_RANK_TOLERANCE, _LEAST_SPREAD = 1e-8, 1e-3
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class Centroids:
         x = torch.from_numpy(standard)
         found = Contrasts.of(x, x.square(), torch.from_numpy(members.astype(float)))
         count = max(int(found.markers().any(0).sum()), FEWEST_MARKERS) if like is None else len(like.markers)
-        spread = found.spread[0].numpy()
+        spread = found.spread[0].numpy().clip(_LEAST_SPREAD)
         centers = found.means.numpy() / spread
         residuals = standard / spread - centers[labels]
         markers = found.ranking(count).numpy()

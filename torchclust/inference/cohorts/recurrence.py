@@ -8,9 +8,7 @@ from torch import Tensor
 from ..data.design import Design, components
 from ..runtime import spans
 from ..significance.null import random_frames, with_random_signs
-
-FEWEST_ROWS = 3
-"""A cluster with fewer rows than a triplicate is taken to be absent."""
+from .agreement import FEWEST_ROWS
 
 N_STEPS = 5
 """The steps in which centers follow the rows, and the EM steps that refine the two Gaussians of a pair."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import softmax
 
+from ..runtime import spans
 from .centroids import FEWEST_MARKERS, N_MISFITS, Centroids
 
 LEVEL = 0.02
@@ -23,7 +24,7 @@ FLAT = 0.1
 """A wide row belongs to no cluster if its values spread less than this share of those of the flattest fitted row."""
 
 _MAD_TO_DEVIATION = 1.4826
-_LEAST_SPREAD = 0.001
+_LEAST_SPREAD, _CELLS_PER_PART = 0.001, 2**20
 
 
 @dataclass(frozen=True)
@@ -106,17 +107,24 @@ class Yardstick:
         """Return the (m, K) chances of the clusters for standardized rows, if each row is in one of them."""
         return softmax(self.rule.squares(z) / (-2 * self.variance), 1)
 
-    def typicality(self, z: np.ndarray, labels: np.ndarray, adapted: bool = False) -> np.ndarray:
+    def typicality(self, z: np.ndarray, labels: np.ndarray, ordinary: np.ndarray | None = None) -> np.ndarray:
         """Return the (m,) typicality of standardized rows in their clusters.
 
-        Another platform has other noise, so the misfits of an `adapted` cohort count from its own median.
+        Another platform has other noise, so an adapted cohort's misfits count from the median of its `ordinary` rows.
         """
-        misfits = np.cbrt(self.rule.misfits(z, labels))
-        if adapted:
-            misfits /= np.median(misfits / self.ranking.middles[labels].clip(1e-12), 0).clip(1)
-        flat = _spreads(self.rule.origin + self.rule.unit * z) < self.least_spread
-        return np.where(flat, 0, self.ranking.typicality(misfits, labels))
+        rule, parts = self.rule, spans(len(z), _CELLS_PER_PART // z.shape[1])
+        misfits = np.cbrt(np.vstack([rule.misfits(z[part], labels[part]) for part in parts]))
+        if ordinary is not None:
+            misfits /= np.median((misfits / self.ranking.middles[labels].clip(1e-12))[ordinary], 0).clip(1)
+        return np.where(self.are_flat(z), 0, np.nan_to_num(self.ranking.typicality(misfits, labels)))
+
+    def are_flat(self, z: np.ndarray) -> np.ndarray:
+        """Return (m,) whether a standardized row's values spread far less than those of any fitted row."""
+        parts = spans(len(z), _CELLS_PER_PART // z.shape[1])
+        return np.hstack([_spreads(self.rule.origin + self.rule.unit * z[part]) for part in parts]) < self.least_spread
 
 
 def _spreads(rows: np.ndarray) -> np.ndarray:
-    return np.ma.masked_invalid(rows).std(1, np.float64).filled(0)
+    seen = ~np.isnan(rows)
+    seen[:, 0] |= ~seen.any(1)
+    return np.nan_to_num(rows.std(1, np.float64, where=seen))
