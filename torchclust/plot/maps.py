@@ -24,7 +24,10 @@ def draw_points(
     points: np.ndarray, codes: np.ndarray, names: np.ndarray, samples: Any, marked: np.ndarray | None, ax: Axes
 ) -> Axes:
     """Draw (n, 2) points by cluster, and ring those in the (n,) mask `marked`."""
-    size, many = float(np.clip(1200 * ax.figure.get_figwidth() / len(points), 7, 28)), len(names) > MOST_IN_LEGEND
+    size, many = (
+        float(np.clip(1200 * ax.figure.bbox.width / ax.figure.dpi / len(points), 7, 28)),
+        len(names) > MOST_IN_LEGEND,
+    )
     groups = [points[codes == code] for code in range(len(names))]
     drawn = [
         ax.scatter(own[:, 0], own[:, 1], s=size, color=colour(code), marker="os^Dv"[code % 5], linewidths=0)

@@ -231,4 +231,4 @@ def filled(cohort: Cohort) -> pd.DataFrame:
 
 def _nearly_whole(cohort: Cohort, gaps: np.ndarray) -> np.ndarray:
     weights = cohort.chain.clustering.feature_weights_
-    return gaps @ weights <= (1 - NEARLY_WHOLE) * weights.sum()
+    return gaps[:, weights > 0] @ weights[weights > 0] <= (1 - NEARLY_WHOLE) * weights.sum()

@@ -174,15 +174,15 @@ class Cohort:
         adjusted = CovariateAdjustment().fit(frame, adjust_for=sheet).adjust(frame, sheet)
         return np.where(np.isnan(values), np.nan, adjusted)
 
-    def repeats_the_fit(self, places: np.ndarray | slice) -> bool:
-        """Say whether the rows at some places are those of the reference."""
+    def equals_fitted(self, part: slice, places: np.ndarray | slice = slice(None)) -> bool:
+        """Say whether the rows at some places are that part of the reference's rows."""
         fitted = self.reference.rows
         try:
             values = self.panel[places]
         except ValueError:  # They are not even on the model's scale.
             return False
         slack = 1e-4 * np.nan_to_num(np.fmax.reduce(fitted) - np.fmin.reduce(fitted))
-        return np.allclose(values, fitted, 1e-5, slack, equal_nan=True)
+        return np.allclose(values, fitted[part], 1e-5, slack, equal_nan=True)
 
 
 def _varies(values: np.ndarray) -> np.ndarray:

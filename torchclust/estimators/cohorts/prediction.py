@@ -44,9 +44,11 @@ def checked_predict(model: Any, X: Any, **inputs: Any) -> np.ndarray:
         found = Cohort.of(chain, X.iloc[places] if isinstance(X, pd.DataFrame) else X[places], **own)
         return replace(found, named=named)
 
-    if count == reference.n_fitted and cohort_at(reference.places).repeats_the_fit(slice(None)):
-        return labels
-    _warn(cohort_at(np.arange(0, count, -(-count // MOST_CHECKED))), count)
+    glimpses = (slice(1), slice(None))  # Other rows nearly always differ in the first.
+    if count != reference.n_fitted or not all(
+        cohort_at(reference.places[part]).equals_fitted(part) for part in glimpses
+    ):
+        _warn(cohort_at(np.arange(0, count, -(-count // MOST_CHECKED))), count)
     return labels
 
 

@@ -18,7 +18,7 @@ MOST_ROWS, ROWS_PER_CLUSTER = 400, 12
 """The clusters share the first number of rows, but each keeps at least the second."""
 
 MOST_CELLS = 2**20
-"""The features that tell the clusters apart best are kept, up to this many cells."""
+"""The most cells that are kept. Half of the features are then evenly spaced, and half part the clusters best."""
 
 _YARDSTICKS: WeakKeyDictionary[Reference, dict[bytes, Yardstick]] = WeakKeyDictionary()
 
@@ -31,6 +31,7 @@ class Reference:
         rows: (n, q) their values, with NaN for missing cells.
         labels: (n,) their clusters, numbered from 0.
         columns: (q,) the positions of the features.
+        unchosen: (q,) whether a feature would have been kept whatever the clusters were.
         places: (n,) the rows' positions among the `n_fitted`.
         n_fitted: The number of rows in the fit.
         shares: (K,) the clusters' shares of those.
@@ -41,6 +42,7 @@ class Reference:
     rows: np.ndarray
     labels: np.ndarray
     columns: np.ndarray
+    unchosen: np.ndarray
     places: np.ndarray
     n_fitted: int
     shares: np.ndarray
@@ -54,14 +56,18 @@ class Reference:
         sizes, places = np.bincount(own, minlength=n_clusters), kept
         if len(kept) > MOST_ROWS:
             members = (kept[own == cluster] for cluster in np.flatnonzero(sizes))
-            spaced = [each[np.linspace(0, len(each) - 1, min(len(each), quota)).astype(int)] for each in members]
-            places = np.sort(np.concatenate(spaced))
-        x, own = values.detach()[from_numpy(places).to(values.device)], labels[places].astype(np.int64)
-        columns = np.arange(x.shape[1])
+            own_rows = [each[np.linspace(0, len(each) - 1, min(len(each), quota)).astype(int)] for each in members]
+            places = np.sort(np.concatenate(own_rows))
+        x, own = values.detach(), labels[places].astype(np.int64)
+        x, width = x if len(places) == len(x) else x[from_numpy(places).to(x.device)], x.shape[1]
+        columns = spaced = np.arange(width)
         if x.numel() > MOST_CELLS:
-            telling = _most_telling(x, from_numpy(own).to(x.device), n_clusters, MOST_CELLS // len(x))
-            x, columns = x[:, telling], to_numpy(telling)
-        return cls(_compact(to_numpy(x)), own, columns, places, len(labels), sizes / sizes.sum())
+            spaced = np.linspace(0, width - 1, count := MOST_CELLS // len(x) // 2).astype(int)
+            columns = np.union1d(spaced, to_numpy(_most_telling(x, from_numpy(own).to(x.device), n_clusters, count)))
+            x = x[:, from_numpy(columns).to(x.device)]
+        return cls(
+            _compact(to_numpy(x)), own, columns, np.isin(columns, spaced), places, len(labels), sizes / sizes.sum()
+        )
 
     @property
     def varying(self) -> np.ndarray:
@@ -76,7 +82,9 @@ class Reference:
     def yardstick(self, features: np.ndarray) -> Yardstick:
         """Return the rule on a (q,) mask of varying features. The last two are kept, outside the saved model."""
         known, key = _YARDSTICKS.get(self, {}), features.tobytes()
-        found = known.get(key) or Yardstick.of(self.rows[:, features], self.labels, len(self.shares))
+        found = known.get(key) or Yardstick.of(
+            self.rows[:, features], self.labels, len(self.shares), self.unchosen[features]
+        )
         _YARDSTICKS[self] = dict([each for each in known.items() if each[0] != key][-1:]) | {key: found}
         return found
 
@@ -96,9 +104,9 @@ class Reference:
 
 
 def _most_telling(x: Tensor, labels: Tensor, n_clusters: int, count: int) -> Tensor:
-    centered = Centered(torch.where(x.isnan(), x.nanmean(0).nan_to_num(), x)).values
-    explained = centered_between(centered, labels[None], n_clusters)[0] / centered.square().sum(0)
-    return explained.nan_to_num(-1).topk(count).indices.sort().values
+    centered = Centered(torch.where(x.isnan(), x.nanmean(0).nan_to_num(), x) if x.sum().isnan() else x).values
+    explained = centered_between(centered, labels[None], n_clusters)[0] / centered.square_().sum(0)
+    return explained.nan_to_num(-1).topk(count).indices
 
 
 def _compact(rows: np.ndarray) -> np.ndarray:
@@ -106,4 +114,4 @@ def _compact(rows: np.ndarray) -> np.ndarray:
     with np.errstate(over="ignore", under="ignore"):
         single = rows.astype(np.float32)
     ranges = np.fmax.reduce(rows) - np.fmin.reduce(rows)
-    return rows if ((abs(single - rows) > 1e-4 * ranges) & (ranges > 0)).any() else single
+    return rows.copy() if ((abs(single - rows) > 1e-4 * ranges) & (ranges > 0)).any() else single

@@ -123,7 +123,7 @@ def _check(cohort: Cohort) -> None:
         raise ValueError("The model has one cluster, so there is nothing to replicate. Fit it with two or more.")
     if len(cohort.frame) < FEWEST_SAMPLES:
         raise ValueError(f"{len(cohort.frame)} samples are too few for a test. Give at least {FEWEST_SAMPLES}.")
-    if len(cohort.frame) == reference.n_fitted and cohort.repeats_the_fit(reference.places):
+    if len(cohort.frame) == reference.n_fitted and cohort.equals_fitted(slice(None), reference.places):
         raise ValueError("These are the samples that the clusters were found in, so they prove nothing. Give others.")
 
 

@@ -247,7 +247,8 @@ class ConsensusClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clu
         anchors, coefficients = from_numpy(self._anchors), from_numpy(self._coefficients)
         labels = to_numpy(interpolation.interpolate(anchors, anchors, coefficients)[0])
         found = Reference.of(anchors * self._rule_unit + from_numpy(self._rule_origin), labels, self.n_clusters_)
-        return replace(found, columns=self._rule_columns[found.columns])
+        unchosen = found.unchosen & (len(self._rule_columns) == self.n_features_in_)
+        return replace(found, columns=self._rule_columns[found.columns], unchosen=unchosen)
 
     @full_precision
     def _predict(self, X: Any) -> np.ndarray:

@@ -81,14 +81,28 @@ def adapted(rule: Centroids, values: np.ndarray, shares: np.ndarray) -> Adaptati
     if _coherence(rule, some) >= LEAST_COHERENCE:
         shares = _settled(rule, some, shares)
     else:  # The rows' spread says that they are one cluster, and only their means can say which.
-        chances = _chances_by_means(rule, means)
+        chances = _chances_by_means(rule, means, shares)
         shares, certainty = np.eye(len(shares))[chances.argmax()], float(chances.max())
-    return Adaptation(_with_moments(standard, rule.centers, within, shares), plain, shares, certainty)
+    z = _with_moments(standard, rule.centers, within, shares)
+    z[:, markers] = _amplified(rule, z[:, markers], shares)
+    return Adaptation(z, plain, shares, certainty)
 
 
 def _with_moments(standard: np.ndarray, centers: np.ndarray, within: np.ndarray, shares: np.ndarray) -> np.ndarray:
     mean = shares @ centers
     return mean + standard * np.sqrt(within + shares @ np.square(centers - mean))
+
+
+def _amplified(rule: Centroids, z: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Stretch (m, markers) values until they vary between the clusters as much as fitted rows of these shares do.
+
+    A noisier platform draws all rows toward their mean, where the largest cluster would take them.
+    """
+    centers = rule.centers[:, rule.markers]
+    mean = shares @ centers
+    expected = (rule.residuals[:, rule.markers] @ rule.basis).var(0).sum() + shares @ np.square(centers - mean).sum(1)
+    found = np.square(np.nan_to_num(z - mean) @ rule.basis).sum(1).mean()
+    return mean + (z - mean) * np.sqrt(max(expected / max(found, 1e-300), 1))
 
 
 def _coherence(rule: Centroids, standard: np.ndarray) -> float:
@@ -113,7 +127,8 @@ def _coherence(rule: Centroids, standard: np.ndarray) -> float:
 def _settled(rule: Centroids, standard: np.ndarray, shares: np.ndarray) -> np.ndarray:
     centers, within = rule.centers[:, rule.markers], rule.residuals[:, rule.markers].var(0)
     for _ in range(N_ROUNDS):
-        nearness = 2 * _with_moments(standard, centers, within, shares) @ centers.T - np.square(centers).sum(1)
+        points = _amplified(rule, _with_moments(standard, centers, within, shares), shares)
+        nearness = 2 * points @ centers.T - np.square(centers).sum(1)
         labels = np.where(rule.present, nearness, -np.inf).argmax(1)
         found = np.bincount(labels, minlength=len(shares)) / len(labels)
         if np.array_equal(found, shares) or found.max() == 1:  # The markers vary together, so it is not one cluster.
@@ -122,11 +137,15 @@ def _settled(rule: Centroids, standard: np.ndarray, shares: np.ndarray) -> np.nd
     return shares
 
 
-def _chances_by_means(rule: Centroids, means: np.ndarray) -> np.ndarray:
-    """Return the (K,) chances that a cohort with these (q,) means is each cluster, up to one shift and one factor."""
-    centers, own = (rule.origin + rule.unit * rule.centers)[:, rule.markers], means[rule.markers]
-    centers, own = centers - centers.mean(1, keepdims=True), own - own.mean()
+def _chances_by_means(rule: Centroids, means: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Return the (K,) chances that a cohort with these (q,) means is each cluster, up to one shift and one factor.
+
+    The rest of the chance goes to a cohort of all clusters, on a platform so noisy that they do not show.
+    """
+    centers = rule.origin + rule.unit * np.vstack([rule.centers, shares @ rule.centers])
+    centers, own = centers - centers.mean(1, keepdims=True), means - means.mean()
     lengths = np.linalg.norm(centers, axis=1) * np.linalg.norm(own)
     correlations = np.divide(centers @ own, lengths, out=np.zeros(len(centers)), where=lengths > 0).clip(0, 1 - 1e-9)
-    clues = max(min(len(own), INDEPENDENT_MARKERS) - 2, 0)
-    return softmax(np.where(rule.present, -clues / 2 * np.log1p(-np.square(correlations)), -np.inf))
+    clues = max(len(own) * min(INDEPENDENT_MARKERS / len(rule.markers), 1) - 2, 0)
+    possible = np.append(rule.present, rule.present.sum() > 1)
+    return softmax(np.where(possible, -clues / 2 * np.log1p(-np.square(correlations)), -np.inf))[:-1]

@@ -2,29 +2,33 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import softmax
 
 from ..runtime import spans
-from .centroids import FEWEST_MARKERS, N_MISFITS, Centroids
+from ..threads import threads_to_blas
+from .centroids import ALL, FEWEST_MARKERS, MORE_MARKERS, Centroids
 
 LEVEL = 0.02
 """A row belongs to no cluster if its typicality is below this."""
 
-N_FOLDS = 10
-"""The folds in which the fitted rows are measured."""
+N_FOLDS, MANY_ROWS = 10, 100
+"""The folds in which the fitted rows are measured. Half as many do for more than so many rows."""
 
 TAIL, GAUSSIAN_DECAY, PRIOR_ROWS = 0.2, 0.6, 5
 """Beyond the farthest fifth of the fitted rows, an exponential tail stands in for the rank, so that a few dozen rows
 can show a small chance. Its scale, and each cluster's own spread, lean toward the usual as if by so many rows."""
 
+CLEAR_GAIN = 0.05
+"""The rule takes more markers only if that raises its accuracy by this much."""
+
 FLAT = 0.1
 """A wide row belongs to no cluster if its values spread less than this share of those of the flattest fitted row."""
 
 _MAD_TO_DEVIATION = 1.4826
-_LEAST_SPREAD, _CELLS_PER_PART = 0.001, 2**20
+_LEAST_SPREAD, _SLACK, _CELLS_PER_PART = 0.001, 0.1, 2**20
 
 
 @dataclass(frozen=True)
@@ -42,12 +46,15 @@ class Ranking:
     known: np.ndarray
 
     @classmethod
-    def of(cls, misfits: np.ndarray, labels: np.ndarray, n_clusters: int) -> Ranking:
-        """Summarize (n, s) misfits that are roughly Gaussian within each of the (n,) clusters."""
+    def of(cls, misfits: np.ndarray, labels: np.ndarray, n_clusters: int, least: float = _LEAST_SPREAD) -> Ranking:
+        """Summarize (n, s) misfits that are roughly Gaussian within each of the (n,) clusters.
+
+        Their spread is taken to be no less than the share `least` of their size.
+        """
         middles = _leaning_medians(misfits, labels, n_clusters, 1)
         departures = abs(misfits - middles[labels]) * (len(labels) / max(len(labels) - n_clusters, 1)) ** 0.5
         spreads = _MAD_TO_DEVIATION * _leaning_medians(departures, labels, n_clusters, 4 * PRIOR_ROWS)
-        spreads = np.maximum(spreads, _LEAST_SPREAD * abs(middles).mean(0)).clip(np.finfo(np.float32).eps)
+        spreads = np.maximum(spreads, least * abs(middles).mean(0)).clip(np.finfo(np.float32).eps)
         return cls(middles, spreads, np.sort(((misfits - middles[labels]) / spreads[labels]).max(1)))
 
     def typicality(self, misfits: np.ndarray, labels: np.ndarray) -> np.ndarray:
@@ -89,19 +96,35 @@ class Yardstick:
     accuracy: float
 
     @classmethod
-    def of(cls, rows: np.ndarray, labels: np.ndarray, n_clusters: int) -> Yardstick:
-        """Measure (n, q) rows with no constant column, in (n,) clusters that are numbered from 0."""
-        rule, folds = Centroids.of(rows, labels, n_clusters), labels.argsort(kind="stable").argsort() % N_FOLDS
-        misfits, nearest = np.empty((len(rows), N_MISFITS)), np.empty_like(labels)
-        for fold in np.unique(folds):
-            held = folds == fold
-            rest = Centroids.of(rows[~held], labels[~held], n_clusters, like=rule)
-            nearest[held] = rest.squares(z := rest.standardized(rows[held])).argmin(1)
-            misfits[held] = rest.misfits(z, nearest[held])
-        accuracy = (np.bincount(labels, nearest == labels) / np.bincount(labels).clip(1)).sum() / rule.present.sum()
+    @threads_to_blas()
+    def of(cls, rows: np.ndarray, labels: np.ndarray, n_clusters: int, unchosen: np.ndarray) -> Yardstick:
+        """Measure (n, q) rows with no constant column, in (n,) clusters that are numbered from 0.
+
+        Features that were chosen for parting these rows make them look tighter than new rows, even out of fold. So
+        overall distances are taken on those in the (q,) mask `unchosen`, or if they are too few, with more slack.
+        """
+        is_fair = unchosen.sum() >= min(FEWEST_MARKERS, len(unchosen))
+        counted = np.flatnonzero(unchosen) if is_fair and not unchosen.all() else ALL
+        rule = Centroids.of(rows, labels, n_clusters, counted=counted)
+        folds = labels.argsort(kind="stable").argsort() % (N_FOLDS if len(rows) <= MANY_ROWS else N_FOLDS // 2)
+        masks = [folds == fold for fold in np.unique(folds)]
+        rules = [Centroids.of(rows[~held], labels[~held], n_clusters, rule, counted) for held in masks]
+        points, order = (
+            [each.standardized(rows[held]) for each, held in zip(rules, masks)],
+            folds.argsort(kind="stable"),
+        )
+        accuracy, own = -np.inf, labels[order]
+        for count in (rule.n_markers, *MORE_MARKERS):
+            tried = [replace(each, n_markers=count).squares(z).argmin(1) for each, z in zip(rules, points)]
+            hits = np.bincount(own, np.hstack(tried) == own) / np.bincount(own).clip(1)
+            if (score := hits.sum() / rule.present.sum()) > accuracy + CLEAR_GAIN:
+                rule, accuracy, chosen = replace(rule, n_markers=count), score, tried
+        rules, nearest = [replace(each, n_markers=rule.n_markers) for each in rules], np.hstack(chosen)
+        misfits = np.vstack([each.misfits(z, found) for each, z, found in zip(rules, points, chosen)])
         variance = max(float(np.minimum(misfits[:, 0], np.quantile(misfits[:, 0], 0.95)).mean()), 1.0)
         least_spread = FLAT * float(_spreads(rows).min()) * (rows.shape[1] >= FEWEST_MARKERS)
-        return cls(rule, Ranking.of(np.cbrt(misfits), nearest, n_clusters), variance, least_spread, float(accuracy))
+        ranking = Ranking.of(np.cbrt(misfits), nearest, n_clusters, _LEAST_SPREAD if is_fair else _SLACK)
+        return cls(rule, ranking, variance, least_spread, float(accuracy))
 
     def shares(self, z: np.ndarray) -> np.ndarray:
         """Return the (m, K) chances of the clusters for standardized rows, if each row is in one of them."""

@@ -24,7 +24,7 @@ from .decoder import Decoder
 from .encoder import Encoder
 from .migrations import migrated
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def save(estimator: Any, path: str | Path) -> None:

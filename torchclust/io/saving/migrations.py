@@ -31,7 +31,8 @@ def _from_1(node: Any) -> Any:
     return ["estimator", name, {"settings": attributes, "fitted": fitted}]
 
 
-MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: _from_1}
+MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: _from_1, 2: lambda tree: tree}
+"""By the format that each starts from. Format 3 only adds classes and fitted values that a file may lack."""
 
 
 def migrated(tree: Any, version: int, target: int) -> Any:
