@@ -107,6 +107,12 @@ def checked_cohort(model: Any, X: Any, adapt: Any, adjust_for: Any, given: Any) 
     chain = Chain.of(model)
     if chain.reference is None:
         raise ValueError(f"{NO_REFERENCE} Its predict still labels every row.")
+    if not chain.reference.unchosen.any():
+        warnings.warn(
+            "An earlier release saved this model, with its fitted rows on only their best markers. So typicality is "
+            "rough, and ordinary rows can seem shifted. For the full check, fit it again, or run analyze again.",
+            stacklevel=4,
+        )
     if given is not None and not hasattr(chain.clustering, "module_"):
         raise ValueError("given is for a mixture whose model takes inputs. Leave it out.")
     return Cohort.of(chain, X, adjust_for, given)

@@ -43,7 +43,7 @@ class BlockPreparation(FeatureTransformer):
     such rows.
 
     Args:
-        widths: The number of features in each block, by name and in the order of the columns.
+        widths: The number of features in each block, by name and in the order of the columns. By default there is one.
         automatic: Whether each block gets an `AutoPreparation`.
         random_state: A seed or a generator.
 
@@ -52,6 +52,13 @@ class BlockPreparation(FeatureTransformer):
         weights_: (blocks,) the factor of each block, which is 0 for one that is left out.
         steps_: What was found and done, in sentences.
         support_: (p,) the features that are kept.
+
+    Examples:
+        >>> import torchclust as tc
+        >>> x = tc.datasets.make_bi(1.5, 200, random_state=0).data  # Only the first 50 features hold the classes.
+        >>> preparation = tc.estimators.BlockPreparation({"first": 100, "last": 150}, random_state=0).fit(x)
+        >>> preparation.transform(x).shape
+        (60, 100)
     """
 
     blocks_: dict[str, AutoPreparation | None]
@@ -66,6 +73,10 @@ class BlockPreparation(FeatureTransformer):
         """Learn from the (n, p) joined rows of `X`, which are NaN where they lack a block. `y` is ignored."""
         table = as_table(X, "cpu", allow_nan=True, min_rows=2)
         raw, generator = pd.DataFrame(to_numpy(table.values), table.index, table.columns), self._generator()
+        if not isinstance(self.widths, (dict, type(None))) or sum(self._widths(raw.shape[1]).values()) != raw.shape[1]:
+            raise ValueError(
+                f"widths must be a dict whose values add up to the {raw.shape[1]} features; got {self.widths!r}."
+            )
         self.blocks_, steps, self.support_ = {}, {}, np.zeros(raw.shape[1], dtype=bool)
         self._means, has, scores, directions, norms = np.zeros(raw.shape[1]), self._presence(raw), [], [], []
         if not has.any(1).all():
@@ -80,7 +91,7 @@ class BlockPreparation(FeatureTransformer):
             scores[-1][has[:, place]] = own / norms[-1]
         used = self._with_structure(raw, has, scores, generator)
         self.weights_ = used / np.array(norms)
-        self.support_ &= np.repeat(used, list((self.widths or {}).values()))
+        self.support_ &= np.repeat(used, [span.stop - span.start for _, span in self._spans()])
         chosen = np.flatnonzero(used)
         factors = joint_factors(np.hstack([scores[each] for each in chosen]), min(N_FACTORS, max(len(raw) // 4, 1)))
         self._loadings = block_diag(*(directions[each] for each in chosen)) @ factors
@@ -92,9 +103,12 @@ class BlockPreparation(FeatureTransformer):
     def _generator(self) -> torch.Generator:
         return as_generator(self.random_state, torch.device("cpu"))
 
+    def _widths(self, n_features: int) -> dict[str, int]:
+        return self.widths or {"all": n_features}
+
     def _spans(self) -> Iterator[tuple[str, slice]]:
         start = 0
-        for name, width in (self.widths or {}).items():
+        for name, width in self._widths(len(self.support_)).items():
             yield name, slice(start, start := start + width)
 
     def _presence(self, raw: pd.DataFrame) -> np.ndarray:
