@@ -161,3 +161,16 @@ def training_habits():
     finally:
         torch.set_float32_matmul_precision("highest")
         torch.use_deterministic_algorithms(False)
+
+
+def groups(labels, seed=0, p=120, shift=2.5):
+    """Named rows in which each group has 15 raised features of its own, so that all groups are equally far apart."""
+    labels = np.asarray(labels)
+    x = np.random.default_rng(seed).normal(size=(len(labels), p)) + shift * (np.arange(p) // 15 == labels[:, None])
+    return pd.DataFrame(x, [f"P-{i}" for i in range(len(x))], [f"ENSG{j:011d}" for j in range(p)])
+
+
+def elsewhere(frame):
+    """The same rows on a platform where each feature has its own shift and scale."""
+    rng = np.random.default_rng(99)
+    return frame * rng.lognormal(0.5, 0.3, frame.shape[1]) + rng.normal(5, 1.5, frame.shape[1])

@@ -185,6 +185,13 @@ def of_analysis(x, **arguments):
     return Outcome.of(result.labels, [result.n_clusters], [result.pvalue])
 
 
+def of_new_rows(x):
+    result = tc.analyze({"a": x[:, :4], "b": x[:, 2:]}, 2, n_sim=20, n_resamples=3, random_state=0)
+    model, new = mixture().fit(x), x + 0.3 * x.roll(1, 0).cos()
+    table, recurring = tc.assign(model, new), tc.replicate(model, new, n_sim=20, random_state=0)
+    return Outcome.of(table["cluster"], [table["typicality"].mean(), recurring["pvalue"], result.blocks["explained"]])
+
+
 def of_posterior(x, method, **options):
     fit = mixture(init=LABELS).fit(x)
     with mock.patch("torchclust.inference.bayes.sampling.TREE_DEPTH", 2):  # Deeper trees only repeat the same steps.
@@ -336,6 +343,7 @@ PATHS |= {
     "analyze, counts": lambda x: of_analysis(
         (x / 4).exp().repeat(1, 4).mul(30).round(), adjust_for=BATCHES, annotations=LABELS
     ),
+    "blocks and new rows": of_new_rows,
     "analyze, many rows": of_many_rows,
     "analyze, mixture": lambda x: of_analysis(x, method="mixture"),
     "analyze, sparse k-means": lambda x: of_analysis(x, method="sparse-kmeans"),

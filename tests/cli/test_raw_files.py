@@ -44,7 +44,9 @@ def test_it_says_what_it_did_finds_the_groups_and_predicts_them(name, tmp_path, 
     assert set(pd.read_csv(out / "markers.csv").query("in_signature")["feature"]) == set(summary["signature"])
     assert pd.read_csv(out / "by_k.csv").query("selected")["k"].tolist() == [2]
     report = (out / "report.html").read_text()
-    places = [report.index(f"<h2>{title}") for title in ("What was read", "The answer", "Runners-up", "Signature")]
+    places = [
+        report.index(text) for text in (summary["headline"], "<h2>What was read", "<h2>Markers", "<h2>Runners-up")
+    ]
     assert places == sorted(places)
     assert predict(out, tmp_path / "data.csv", capsys).equals(labels)
 

@@ -38,7 +38,7 @@ def _read(options: SimpleNamespace) -> tuple[Any, Any, pd.DataFrame, pd.DataFram
         raise ValueError("This file holds no clustering model. Give the model that analyze wrote.") from None
     if isinstance(chain.preparation, BlockPreparation):
         blocks = read_new_blocks(files, chain.preparation)
-        own = own_annotations(blocks, (data := chain.preparation._joined(blocks)).index)
+        own = own_annotations(blocks, (data := chain.preparation._as_one_frame(blocks)).index)
     elif len(files) > 1:
         raise ValueError("This model was fitted on one table. Give one file, or one modality as --layer.")
     else:

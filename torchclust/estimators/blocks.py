@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from .containers import is_anndata
 from .names import some
@@ -17,7 +18,7 @@ from .validation import as_table, to_numpy, with_samples_names
 def blocks_in(X: Any) -> dict[str, Any] | None:
     """Return the blocks of a dict or of a MuData by name, or None for anything else."""
     blocks = X.mod if is_mudata(X) else X
-    if not isinstance(blocks, Mapping):
+    if not isinstance(blocks, Mapping) or sparse.issparse(blocks):
         return None
     named = {str(name): block for name, block in blocks.items()}
     if not named or len(named) < len(blocks) or any(":" in name for name in named):

@@ -83,7 +83,7 @@ def refuse_distances(x: Tensor) -> None:
 def _as_array(X: Any, min_rows: int) -> np.ndarray:
     if is_anndata(X):
         raise TypeError("Only analyze takes an AnnData. Here, pass its values as a frame: adata.to_df(layer).")
-    if isinstance(X, Mapping):
+    if isinstance(X, Mapping) and not sparse.issparse(X):  # SciPy's dictionary of keys is both.
         raise TypeError("Only analyze, and the model that it makes of them, take a dict of blocks. Pass one table.")
     if isinstance(X, DataLoader):
         raise TypeError("Only mixtures stream a DataLoader. Here, pass all rows as one tensor or array.")

@@ -90,7 +90,7 @@ def test_damaged_newer_and_foreign_files(tmp_path, monkeypatch):
         (b"sample,a\n", "not a saved model"),
         (safetensors.torch.save(tree), "not a torchclust model"),
         (safetensors.torch.save(tree, header), "make no model"),
-        (safetensors.torch.save(tree, header | {"format_version": "3"}), "Upgrade"),
+        (safetensors.torch.save(tree, header | {"format_version": "99"}), "Upgrade"),
     ]
     for bad, message in cases:
         path.write_bytes(bad)

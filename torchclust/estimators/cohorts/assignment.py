@@ -215,7 +215,9 @@ def as_they_are(cohort: Cohort) -> Assignment:
         codes = np.where(_nearly_whole(cohort, gaps) | (view is None), clustering._predict(filled(cohort)), codes)
     typicality = np.ones(size) if view is None else view.yardstick.typicality(view.z, codes)
     if reference.densities is not None:  # They allow for the inputs, but not for which cells are missing.
-        own = reference.typicality_by_density(clustering._densities(clustering._open(rows, cohort.given)), codes)
+        own = reference.typicality_by_density(
+            clustering._densities_and_inputs(clustering._open(rows, cohort.given)), codes
+        )
         typicality = np.where(gaps.any(1), np.maximum(typicality, own), own)
         typicality *= view is None or ~view.yardstick.are_flat(view.z)
     judged = typicality[~cohort.scant]

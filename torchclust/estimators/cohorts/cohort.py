@@ -21,7 +21,7 @@ from ..validation import as_table, to_numpy
 from .chain import Chain
 from .reference import Reference
 
-LEAST_SEEN = 0.05
+LEAST_SEEN = 0.1
 """A row with less than this share of its cells is not assigned."""
 
 MOST_LOSS = 0.1

@@ -208,14 +208,16 @@ class FittedMixture(Estimator):
             x = self._scaling.unscaled(rows.sample.with_nan())
             chunk = replace(Chunk.of(x), given=rows.sample.given)
             labels = self._labels(Rows.as_own_sample(chunk))
-            kept = np.unique(to_numpy(x.nansum(1)), return_index=True)[1]  # Weights repeat a row.
+            kept = np.sort(np.unique(to_numpy(x), return_index=True, axis=0)[1])  # Weights repeat a row.
         found = Reference.of(chunk.with_nan(), pd.Index(self.classes_).get_indexer(labels), len(self.classes_), kept)
         if self.module_.input_names():
-            found.densities = self._densities(Rows.as_own_sample(chunk[from_numpy(found.places).to(chunk.x.device)]))
+            found.densities = self._densities_and_inputs(
+                Rows.as_own_sample(chunk[from_numpy(found.places).to(chunk.x.device)])
+            )
             found.densities[:, 0] -= (len(self.classes_) + 1) / rows.n_rows  # A row helped to fit means and spreads.
         return found
 
-    def _densities(self, rows: Rows) -> np.ndarray:
+    def _densities_and_inputs(self, rows: Rows) -> np.ndarray:
         """Return what `Reference.densities` holds."""
 
         def summary(joint: Tensor, raw: Chunk) -> Tensor:

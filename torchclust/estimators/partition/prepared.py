@@ -108,7 +108,7 @@ class PreparedClustering(ClusterMixin, Estimator):
     def _narrowed(self, X: Any) -> Any:
         """Return blocks as one frame, and a sparse matrix on the features that the analysis took."""
         if isinstance(self.preparation_, BlockPreparation):
-            return self.preparation_._joined(X)
+            return self.preparation_._as_one_frame(X)
         if not isinstance(X, pd.DataFrame) and getattr(X, "shape", ())[1:] == (vars(self).get("_sparse_width"),):
             return (sparse.csr_array(X) if sparse.issparse(X) else X)[:, self._feature_names().to_numpy()]
         return X

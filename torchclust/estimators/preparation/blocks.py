@@ -174,7 +174,7 @@ class BlockPreparation(FeatureTransformer):
                     "blocks."
                 )
 
-    def _joined(self, X: Any) -> Any:
+    def _as_one_frame(self, X: Any) -> Any:
         """Return a dict of blocks as one frame, and anything else as it is."""
         if (blocks := blocks_in(X)) is None:
             return X
@@ -190,7 +190,7 @@ class BlockPreparation(FeatureTransformer):
         return frame
 
     def _matched(self, X: Any, needed: np.ndarray | None = None) -> tuple[Any, np.ndarray]:
-        return super()._matched(self._joined(X), needed)
+        return super()._matched(self._as_one_frame(X), needed)
 
     def _used_spans(self) -> Iterator[tuple[AutoPreparation | None, float, slice]]:
         """Yield each block in use with its weight, and its place among the kept features."""

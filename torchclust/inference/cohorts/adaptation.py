@@ -30,6 +30,9 @@ LEAST_CONTRAST = 0.3
 N_REFINEMENTS, ORDINARY, MOST_STRETCH = 2, 0.05, 3
 """How often the map is found again from the rows of this typicality, and the most that it stretches a feature."""
 
+CHANCE_FIT = 100
+"""The likelihood ratio that means which say nothing can reach by luck. Every cluster is granted it."""
+
 INDEPENDENT_MARKERS = 20
 """The markers' means are correlated, so together they count as at most this many independent clues."""
 
@@ -148,4 +151,5 @@ def _chances_by_means(rule: Centroids, means: np.ndarray, shares: np.ndarray) ->
     correlations = np.divide(centers @ own, lengths, out=np.zeros(len(centers)), where=lengths > 0).clip(0, 1 - 1e-9)
     clues = max(len(own) * min(INDEPENDENT_MARKERS / len(rule.markers), 1) - 2, 0)
     possible = np.append(rule.present, rule.present.sum() > 1)
-    return softmax(np.where(possible, -clues / 2 * np.log1p(-np.square(correlations)), -np.inf))[:-1]
+    evidence = np.logaddexp(-clues / 2 * np.log1p(-np.square(correlations)), np.log(CHANCE_FIT))
+    return softmax(np.where(possible, evidence, -np.inf))[:-1]
