@@ -21,6 +21,8 @@ nav:
       - Reading files: reading.md
       - Preparing raw values: preparation.md
       - Verdicts, outliers and batches: verdicts.md
+      - Several kinds of measurement: blocks.md
+      - A second cohort, and survival: cohorts.md
       - The command line and saved models: files.md
       - Coming from other tools: coming-from.md
   - Methods:

@@ -86,7 +86,7 @@ def test_the_third_tutorials_intervals_hold_the_truth(tmp_path):
     assert ((intervals["lower"] < truth) & (truth < intervals["upper"])).mean() > 0.7
 
 
-@pytest.mark.parametrize("name", [*ESTIMATORS, "analyze", "sigclust"])
+@pytest.mark.parametrize("name", [*ESTIMATORS, "analyze", "assign", "replicate", "sigclust"])
 def test_the_example_in_the_docstring_is_right(name):
     example = doctest.DocTestParser().get_doctest(NAMES[name].__doc__, {}, name, None, None)
     failed, attempted = doctest.DocTestRunner().run(example)

@@ -13,7 +13,7 @@ from torch.nn.utils import parametrize
 
 import torchclust as tc
 from tests.densities import COUNTS, PoissonMixture, fitted
-from tests.helpers import ROOT, mixture, noisy
+from tests.helpers import ROOT, groups, mixture, noisy
 from tests.io.saving.test_files import ESTIMATORS, FRAME, LATER, outputs
 from tests.models.test_contract import Coupling, LowRank, Tanh, X
 from torchclust.io.saving.schemas import SCHEMAS
@@ -53,6 +53,15 @@ def test_files_of_format_2_open(name):
     folder = ROOT / "tests/data/format_2"
     expected = json.loads((folder / "expected.json").read_text())[name]
     np.testing.assert_allclose(np.asarray(outputs(tc.load(folder / f"{name}.safetensors")))[:3], expected)
+
+
+@pytest.mark.parametrize("name", ["sparse", "blocks"])
+def test_files_of_format_3_open(name):
+    folder, labels = ROOT / "tests/data/format_3", np.arange(18) % 3
+    blocks = {"a": groups(labels, 1, 45, 4), "b": groups(labels, 10, 45, 4)[3:]}
+    table = tc.assign(tc.load(folder / f"{name}.safetensors"), blocks if name == "blocks" else blocks["a"])
+    assert table["cluster"].tolist() == json.loads((folder / "expected.json").read_text())[name]
+    assert table["assigned"].mean() > 0.9
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)
