@@ -31,7 +31,17 @@ def members(kind):
 
 def public_api():
     lines = {f"torchclust.{name}" for name in tc.__all__}
-    for package in (tc.datasets, tc.estimators, tc.inference, tc.io, tc.models, tc.penalties, tc.plot, tc.report, tc.testing):
+    for package in (
+        tc.datasets,
+        tc.estimators,
+        tc.inference,
+        tc.io,
+        tc.models,
+        tc.penalties,
+        tc.plot,
+        tc.report,
+        tc.testing,
+    ):
         for name in package.__all__:
             value, prefix = getattr(package, name), f"{package.__name__}.{name}"
             lines |= (

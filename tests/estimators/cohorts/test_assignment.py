@@ -118,6 +118,12 @@ def test_a_shifted_group_that_takes_a_clusters_place_is_left_out(model):
     assert assigned[labels < 3].mean() >= 0.9 and not assigned[labels == 3].any()
 
 
+def test_a_cohort_that_is_nearly_all_an_unseen_group_is_not_bent_to_fit(model):
+    labels = np.r_[[0, 1, 2] * 2, [3] * 46]
+    assigned = tc.assign(model, groups(labels, 4))["assigned"]
+    assert assigned[labels < 3].all() and not assigned[labels == 3].any()
+
+
 @pytest.mark.parametrize("kind", ["analysis", "Gaussian", "negative binomial"])
 @pytest.mark.parametrize("change", [lambda x: np.log2(x + 1), lambda x: (x - x.mean()) / x.std()], ids=["logs", "z"])
 def test_a_model_of_counts_takes_them_on_another_scale(kind, change):

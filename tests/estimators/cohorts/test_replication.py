@@ -47,6 +47,12 @@ def test_one_gaussian_that_varies_along_the_clusters_is_seldom_claimed(adapt):
     assert sum(table["replicates"].any() for table in tables) <= 6
 
 
+def test_a_cluster_between_two_others_replicates():
+    first, second = (groups([9] * 60, seed) + 2.0 * np.outer(THREE, np.arange(120) < 30) for seed in (0, 1))
+    model = tc.SparseKMeans(3, 5, random_state=0).fit(first)
+    assert tc.replicate(model, elsewhere(second), True, n_sim=199, random_state=0)["replicates"].all()
+
+
 def test_the_markers_stand_side_by_side():
     rows = groups(THREE, 1)
     markers, own = replicated(rows).attrs["markers"], MODEL.labels_[0]

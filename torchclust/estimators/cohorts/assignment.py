@@ -20,9 +20,9 @@ from .cohort import LEAST_SEEN, Cohort, View
 MANY_ROWS = 10
 """Fewer rows are adapted only if that is asked for."""
 
-SHIFTED = 0.125
-"""Rows are clearly shifted if under this share of them is as typical as the better half of the fitted rows, and most
-are among the least typical of this share. A cohort with some unseen groups still has ordinary rows."""
+ORDINARY, ORDINARY_SHARE = 0.25, 0.5
+"""Three quarters of the fitted source's rows reach this typicality. A cohort is shifted if under this share of those
+that pass `LEVEL` do. A cohort that is mostly an unseen group is not: those of its rows that pass are ordinary."""
 
 NEARLY_WHOLE = 0.9
 """A rule that cannot take missing cells labels only the rows that have this share of the markers."""
@@ -220,21 +220,21 @@ def as_they_are(cohort: Cohort) -> Assignment:
         )
         typicality = np.where(gaps.any(1), np.maximum(typicality, own), own)
         typicality *= view is None or ~view.yardstick.are_flat(view.z)
-    judged = typicality[~cohort.scant]
-    is_shifted = len(judged) > 0 and (judged > 0.5).mean() < SHIFTED and np.median(judged) < SHIFTED
-    return replace(
-        Assignment.of(cohort, codes, shares[np.arange(size), codes], typicality, view), is_shifted=is_shifted
-    )
+    found = Assignment.of(cohort, codes, shares[np.arange(size), codes], typicality, view)
+    return replace(found, is_shifted=_are_shifted(typicality[~cohort.scant]))
+
+
+def _are_shifted(typicality: np.ndarray) -> bool:
+    has_ordinary = (typicality > ORDINARY).sum() >= max(ORDINARY_SHARE * (typicality >= LEVEL).sum(), 2)
+    return len(typicality) > 0 and not has_ordinary and bool(np.median(typicality) < ORDINARY / 2)
 
 
 def filled(cohort: Cohort) -> pd.DataFrame:
     """Return the rows for a rule with centers, with each missing cell at the middle of those."""
     rows, middle = cohort.clustered[0], cohort.chain.clustering.cluster_centers_.mean(0)
-    return (
-        pd.DataFrame(np.where(rows.isna(), middle, rows), rows.index, rows.columns)
-        if rows.isna().any(axis=None)
-        else rows
-    )
+    if not (missing := rows.isna().to_numpy()).any():
+        return rows
+    return pd.DataFrame(np.where(missing, middle, rows), rows.index, rows.columns)
 
 
 def _nearly_whole(cohort: Cohort, gaps: np.ndarray) -> np.ndarray:

@@ -62,8 +62,10 @@ class Adaptation:
         """
         rule, some = yardstick.rule, slice(None, None, -(-len(labels) // MOST_ROWS))
         found = Agreement.of(rule, self.z[some], labels[some])
-        usurped = np.setdiff1d(found.clusters, found.agreeing) if len(found.agreeing) else found.agreeing
+        usurped = np.setdiff1d(found.clusters, found.agreeing)
         z, known = self.z, ~np.isin(labels, usurped)
+        if not known.any():
+            return np.zeros(len(labels)), usurped
         ordinary, typicality = known, yardstick.typicality(z, labels, known)
         for _ in range(N_REFINEMENTS):
             ordinary = known & (typicality >= min(ORDINARY, np.median(typicality[known])))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from .centroids import Centroids
 
@@ -13,6 +14,9 @@ FEWEST_ROWS = 3
 
 N_MARKERS = 50
 """The strongest markers of a cluster, whose effect sizes are compared."""
+
+AMID = 0.65
+"""A cluster has no markers of its own if the others' mean is nearer than this share of the way to the nearest."""
 
 LEAST_AGREEMENT = 0.75
 """A group with markers of its own reaches 0.71 in the place of one of two clusters, and less among more."""
@@ -40,11 +44,11 @@ class Agreement:
         held = np.flatnonzero((np.bincount(labels, minlength=len(rule.present)) >= FEWEST_ROWS) & rule.present)
         if len(held) < 2:
             return cls(held[:0], np.empty((0, 0), int), np.empty((0, 0)), np.empty((0, 0)))
-        fitted = _effects(rule.residuals + rule.centers[rule.labels], rule.labels, held)
+        fitted, new = _centers(rule.residuals + rule.centers[rule.labels], rule.labels, held), _centers(z, labels, held)
+        contrasts = _contrasts(fitted[:, rule.markers])
+        fitted, new = contrasts @ fitted, contrasts @ new
         features = np.argsort(-abs(fitted), kind="stable")[:, : min(N_MARKERS, len(rule.markers))]
-        return cls(
-            held, features, *(np.take_along_axis(each, features, 1) for each in (fitted, _effects(z, labels, held)))
-        )
+        return cls(held, features, *(np.take_along_axis(each, features, 1) for each in (fitted, new)))
 
     @property
     def cosines(self) -> np.ndarray:
@@ -58,9 +62,18 @@ class Agreement:
         return self.clusters[self.cosines >= LEAST_AGREEMENT]
 
 
-def _effects(z: np.ndarray, labels: np.ndarray, held: np.ndarray) -> np.ndarray:
+def _centers(z: np.ndarray, labels: np.ndarray, held: np.ndarray) -> np.ndarray:
+    """Return the (c, q) means of some clusters, in units of the rows' own spread within those."""
     z, labels = z[np.isin(labels, held)], labels[np.isin(labels, held)]
-    effects, varies = np.zeros((len(held), z.shape[1])), np.fmax.reduce(z) > np.fmin.reduce(z)
+    centers, varies = np.zeros((len(held), z.shape[1])), np.fmax.reduce(z) > np.fmin.reduce(z)
     if varies.any():
-        effects[:, varies] = Centroids.of(z[:, varies], np.searchsorted(held, labels), len(held)).effects
-    return effects
+        centers[:, varies] = Centroids.of(z[:, varies], np.searchsorted(held, labels), len(held)).centers
+    return centers
+
+
+def _contrasts(centers: np.ndarray) -> np.ndarray:
+    """Return (c, c) weights that set each center against the mean of the others, or its nearest if it is amid them."""
+    own, distances = np.eye(len(centers)), cdist(centers, centers) + np.diag([np.inf] * len(centers))
+    against_all = own - (1 - own) / (len(centers) - 1)
+    is_amid = np.linalg.norm(against_all @ centers, axis=1) < AMID * distances.min(1)
+    return np.where(is_amid[:, None], own - own[distances.argmin(1)], against_all)

@@ -36,7 +36,6 @@ class Centroids:
         centers: (K, q) the clusters' means.
         labels: (n,) the rows' clusters.
         residuals: (n, q) the rows less their centers.
-        effects: (K, q) each cluster's mean less that of the other rows.
         ranking: The positions of the features that part the clusters best.
         n_markers: How many of those choose a row's cluster.
         present: (K,) whether a cluster has rows.
@@ -48,7 +47,6 @@ class Centroids:
     centers: np.ndarray
     labels: np.ndarray
     residuals: np.ndarray
-    effects: np.ndarray
     ranking: np.ndarray
     n_markers: int
     present: np.ndarray
@@ -83,7 +81,6 @@ class Centroids:
             centers,
             labels,
             residuals,
-            found.effects.numpy(),
             ranking,
             count,
             members.any(1),
