@@ -94,6 +94,8 @@ def test_a_mudata_file_is_blocks_with_its_annotations():
     assert run("analyze", "cells.h5mu", "--out", "out", *QUICK) == 0
     assert sorted(pd.read_csv("out/blocks.csv")["block"]) == ["atac", "rna"]
     assert pd.read_csv("out/associations.csv").query("follows")["annotation"].tolist() == ["group"]
+    assert run("analyze", "cells.h5mu", "--layer", "rna/X", "--out", "one", *QUICK) == 0
+    assert len(pd.read_csv("one/features.csv")) == 120
     with pytest.raises(ValueError, match="MuData with the modalities 'atac', 'rna'"):
         tc.read_matrix("cells.h5mu")
     with pytest.warns(UserWarning, match="'group'"):

@@ -30,15 +30,17 @@ def _matrices(text: str, options: SimpleNamespace) -> Iterator[tuple[str | None,
     is_named = bool(path) and not Path(text).expanduser().exists() and Path(path).expanduser().exists()
     own = vars(options) | {"file": path if is_named else text}
     inside = modalities(Path(own["file"]).expanduser())
-    if not inside or options.layer in inside:
+    if not inside or (options.layer or "").partition("/")[0] in inside:
         yield name if is_named else None, SimpleNamespace(**own)
-    for each in () if options.layer in inside else inside:
-        layer = options.layer if options.layer in inside[each] else None
-        if options.layer is not None and not any(options.layer in layers for layers in inside.values()):
-            raise ValueError(
-                f"No modality has the layer {options.layer!r}. Give --layer a layer, or one of {listed(list(inside))}."
-            )
-        yield each, SimpleNamespace(**own | {"layer": f"{each}/{layer or 'X'}"})
+        return
+    if getattr(options, "use_rep", None):
+        raise ValueError("--use-rep is for an .h5ad file. For a MuData's embeddings, give use_rep to tc.analyze.")
+    if options.layer is not None and not any(options.layer in layers for layers in inside.values()):
+        raise ValueError(
+            f"No modality has the layer {options.layer!r}. Give a layer, or one of {listed(list(inside))}."
+        )
+    for each, layers in inside.items():
+        yield each, SimpleNamespace(**own | {"layer": f"{each}/{options.layer if options.layer in layers else 'X'}"})
 
 
 def read_blocks(files: list[tuple[str | None, SimpleNamespace]]) -> dict[str, pd.DataFrame]:

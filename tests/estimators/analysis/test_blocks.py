@@ -59,6 +59,13 @@ def test_samples_that_lack_a_block_join_their_groups_and_stay_out_of_the_test(me
     assert set(found.associations["annotation"]) == {"has a", "has b"}
 
 
+def test_a_new_sample_with_only_the_small_block_is_assigned():
+    labels = np.arange(30) % 2
+    first, new = ({"wide": groups(labels, s, 600, 4), "small": groups(labels, s + 1, 30, 4)} for s in (0, 2))
+    table = tc.assign(tc.analyze(first, 2, **QUICK), new | {"wide": new["wide"][:20]})
+    assert same(table["cluster"], labels) and table["assigned"][20:].mean() >= 0.9
+
+
 def test_a_lacking_block_gets_its_conditional_mean():
     loadings, row = np.random.default_rng(0).normal(size=(7, 2)), np.r_[1.0, -2, 0.5, 3, [np.nan] * 3]
     covariance = loadings @ loadings.T + np.eye(7)

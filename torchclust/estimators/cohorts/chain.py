@@ -102,6 +102,12 @@ class Chain:
         return np.isin(np.arange(self.first.n_features_in_), used)
 
     @property
+    def blocks(self) -> list[slice]:
+        """The places of the blocks among the given features. Most models have one."""
+        whole = self.automatic
+        return [span for _, span in whole._spans()] if isinstance(whole, BlockPreparation) else [slice(None)]
+
+    @property
     def automatic(self) -> Any:
         """The step that chose a transform from the values, or None."""
         steps = [*self.steps, self.preparation]

@@ -110,8 +110,10 @@ class Cohort:
 
     @cached_property
     def scant(self) -> np.ndarray:
-        """(m,) whether a row has too few of its cells to be judged."""
-        return self.seen.sum(1) < LEAST_SEEN * (self.named & self.chain.needed).sum()
+        """(m,) whether a row has too few of its cells to be judged. One of several blocks is enough."""
+        expected = self.named & self.chain.needed
+        shares = [self.seen[:, span].sum(1) / max(expected[span].sum(), 1) for span in self.chain.blocks]
+        return np.max(shares, 0) < LEAST_SEEN
 
     @cached_property
     def clustered(self) -> tuple[pd.DataFrame, np.ndarray]:
