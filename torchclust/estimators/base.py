@@ -63,12 +63,6 @@ class Estimator(BaseEstimator):
         values[:, used] = own
         return pd.DataFrame(values, X.index, columns, copy=False), named
 
-    def _as_clustered(self, X: Any, adjust_for: Any = None) -> Any:
-        """Return rows as the clustering sees them."""
-        if adjust_for is not None:
-            raise ValueError(NOT_ADJUSTED)
-        return X
-
     def _check_width(self, n_features: int) -> None:
         if n_features != self.n_features_in_:
             raise ValueError(
@@ -91,3 +85,12 @@ class Estimator(BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+
+def as_clustered(estimator: Any, X: Any, adjust_for: Any = None) -> Any:
+    """Return raw (n, p) rows as any estimator's clustering sees them, whether or not it prepares them."""
+    if hasattr(estimator, "prepare"):
+        return estimator.prepare(X, adjust_for)
+    if adjust_for is not None:
+        raise ValueError(NOT_ADJUSTED)
+    return X

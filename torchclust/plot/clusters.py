@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.image import AxesImage
 
 from ..estimators.analysis import Analysis, feature_importance
-from ..estimators.partition.prepared import as_clustered
+from ..estimators.base import as_clustered
 from ..estimators.preparation.sheets import as_sheet
 from ..estimators.validation import as_table, encode_labels, per_row, to_numpy
 from ..models.factor import principal_components

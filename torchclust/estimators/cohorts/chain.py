@@ -11,7 +11,7 @@ import pandas as pd
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from ..base import Estimator
+from ..base import Estimator, as_clustered
 from ..preparation import AutoPreparation
 from ..preparation.blocks import BlockPreparation
 from ..preparation.manual import FeatureTransformer
@@ -118,4 +118,4 @@ class Chain:
         for step in self.steps:
             frame = step.transform(frame)
         gaps = frame.isna().to_numpy()
-        return self.model._as_clustered(frame, adjust_for), gaps
+        return as_clustered(self.model, frame, adjust_for), gaps

@@ -102,9 +102,6 @@ class PreparedClustering(ClusterMixin, Estimator):
             raise ValueError(NOT_ADJUSTED)
         return full_width(self.preparation_, X)
 
-    def _as_clustered(self, X: Any, adjust_for: Any = None) -> Any:
-        return self.prepare(X, adjust_for)
-
     def _narrowed(self, X: Any) -> Any:
         """Return blocks as one frame, and a sparse matrix on the features that the analysis took."""
         if isinstance(self.preparation_, BlockPreparation):
@@ -185,12 +182,3 @@ def full_width(preparation: Any, X: Any) -> Any:
     if not isinstance(prepared, pd.DataFrame):
         return values
     return pd.DataFrame(values, prepared.index, preparation._feature_names(), copy=False)
-
-
-def as_clustered(estimator: Any, X: Any, adjust_for: Any = None) -> Any:
-    """Return raw (n, p) rows as any estimator's clustering sees them, whether or not it prepares them."""
-    if hasattr(estimator, "prepare"):
-        return estimator.prepare(X, adjust_for)
-    if adjust_for is not None:
-        raise ValueError(NOT_ADJUSTED)
-    return X
