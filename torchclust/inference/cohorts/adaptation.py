@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import softmax
 
 from .agreement import Agreement
-from .centroids import Centroids
+from .centroids import ALL, Centroids
 from .typicality import Yardstick
 
 MOST_ROWS = 2000
@@ -63,17 +63,17 @@ class Adaptation:
         rule, some = yardstick.rule, slice(None, None, -(-len(labels) // MOST_ROWS))
         found = Agreement.of(rule, self.z[some], labels[some])
         usurped = np.setdiff1d(found.clusters, found.agreeing)
-        z, known = self.z, ~np.isin(labels, usurped)
-        if not known.any():
+        known, ordinary = ~np.isin(labels, usurped), np.zeros(len(labels), dtype=bool)
+        if not known[some].any():
             return np.zeros(len(labels)), usurped
-        ordinary, typicality = known, yardstick.typicality(z, labels, known)
-        for _ in range(N_REFINEMENTS):
-            ordinary = known & (typicality >= min(ORDINARY, np.median(typicality[known])))
-            own, shares = np.ma.masked_invalid(self.z[ordinary]), np.bincount(labels[ordinary], None, len(self.shares))
-            spreads = np.maximum(own.std(0).filled(0), np.nanstd(self.z, 0) / MOST_STRETCH).clip(1e-12)
-            standard = (self.z - own.mean(0).filled(np.nan)) / spreads
-            z = _with_moments(standard, rule.centers, rule.residuals.var(0), shares / shares.sum())
-            typicality = yardstick.typicality(z, labels, ordinary)
+        sample, typicality = self.z[some], yardstick.typicality(self.z[some], labels[some], known[some])
+        for rows in [some] * (N_REFINEMENTS - 1) + [ALL]:
+            ordinary[some] = known[some] & (typicality >= min(ORDINARY, np.median(typicality[known[some]])))
+            own, sizes = np.ma.masked_invalid(self.z[ordinary]), np.bincount(labels[ordinary], None, len(self.shares))
+            spreads = np.fmax(own.std(0).filled(0), np.ma.masked_invalid(sample).std(0).filled(0) / MOST_STRETCH)
+            z = (self.z[rows] - own.mean(0).filled(np.nan)) / spreads.clip(1e-12)
+            z = _with_moments(z, rule.centers, rule.residuals.var(0), sizes / sizes.sum())
+            typicality = yardstick.typicality(z, labels[rows], ordinary[rows])
         return typicality * known, usurped
 
 
