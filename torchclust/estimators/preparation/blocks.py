@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import torch
 from scipy.linalg import block_diag
+from torch import Tensor
 
-from ...inference.data.design import Design
 from ...inference.data.joint import filled_by_factors, joint_factors, shared_pvalue
 from ...inference.data.reduction import leading_components
-from ...inference.data.subsets import Subset
 from ...inference.runtime import draw_seeds
-from ...inference.significance.scan import scan_pvalues
+from ...inference.significance import Decomposition
+from ...inference.significance.scan import scan_test
 from ..blocks import blocks_in, joined
 from ..containers import is_anndata
 from ..validation import as_generator, as_table, from_numpy, to_numpy
@@ -28,8 +29,11 @@ from .sheets import listed
 N_COMPONENTS, N_FACTORS = 30, 20
 """The leading components that stand for a block, and the most joint factors from which a lacking block is filled."""
 
-STRUCTURE = 0.01
-"""The level at which a block shows structure. Pure noise passes one of the two tests twice as often."""
+STRUCTURE, BENEFIT = 0.01, 0.1
+"""The level at which a block shows structure. One whose features are correlated is no pure noise, so its own clusters
+get the benefit of the doubt, at the second level."""
+
+_NOISE, _CORRELATED, _GROUPED = range(3)
 
 MOST_TESTED, N_DRAWS = 500, 499
 """The rows and the draws of those tests."""
@@ -39,8 +43,8 @@ class BlockPreparation(FeatureTransformer):
     """Prepares each block of a joined table by itself, and gives every block the same total variance.
 
     A block that has no structure in common with the others and no clusters of its own is left out, if another has
-    some. A row that lacks a block has it predicted from those that it has, since a mean would make a cluster of all
-    such rows.
+    more structure. A row that lacks a block has it predicted from those that it has, since a mean would make a
+    cluster of all such rows.
 
     Args:
         widths: The number of features in each block, by name and in the order of the columns. By default there is one.
@@ -137,19 +141,15 @@ class BlockPreparation(FeatureTransformer):
     def _with_structure(
         self, raw: pd.DataFrame, has: np.ndarray, scores: list[np.ndarray], generator: torch.Generator
     ) -> np.ndarray:
-        """Return (blocks,) whether to use each."""
-        used, rng = np.ones(len(scores), dtype=bool), np.random.default_rng(draw_seeds(generator, 1)[0])
+        """Return (blocks,) whether to use each: those with the highest grade of structure."""
+        grades, rng = np.full(len(scores), _GROUPED), np.random.default_rng(draw_seeds(generator, 1)[0])
         for place, (name, span) in enumerate(self._spans() if len(scores) > 1 else ()):
             rows = np.sort(rng.permutation(np.flatnonzero(has[:, place]))[:MOST_TESTED])
             others = np.nan_to_num(np.hstack(scores[:place] + scores[place + 1 :])[rows])
             if len(rows) >= FEWEST_SAMPLES and shared_pvalue(scores[place][rows], others, rng) > STRUCTURE:
-                x = from_numpy(self._block_for_test(name, raw.iloc[rows, span], None, generator)[0]).double()
-                points = leading_components(x - x.mean(0), N_COMPONENTS, generator)[0]
-                every = torch.arange(len(points), device="cpu")
-                [pvalue] = scan_pvalues(points, [Subset(every, Design.of(every))], N_DRAWS, draw_seeds(generator, 1)[0])
-                used[place] = pvalue <= STRUCTURE
-        if not used.any():
-            return ~used
+                values = self._block_for_test(name, raw.iloc[rows, span], None, generator)[0]
+                grades[place] = _own_grade(from_numpy(values - values.mean(0)).double(), generator, rng)
+        used = grades == grades.max()
         return used | has[~has[:, used].any(1)].any(0)  # A block is kept for the sake of a row that has no other.
 
     def _block_for_test(
@@ -214,6 +214,17 @@ class BlockPreparation(FeatureTransformer):
             if own is not None:
                 values[:, span] = on_own_scale(values[:, span], own._center_rows)
         return values
+
+
+def _own_grade(x: Tensor, generator: torch.Generator, rng: np.random.Generator) -> int:
+    """Grade the centered rows of a block by itself. Its features are correlated if two halves of them are."""
+    halves = [x[:, start::2] for start in (0, 1) if x[:, start::2].any()]
+    scores = [to_numpy(leading_components(each, N_COMPONENTS, generator)[0]) for each in halves]
+    is_correlated = len(scores) == 2 and shared_pvalue(scores[0], scores[1], rng) <= STRUCTURE
+    with suppress(ValueError):  # Rows that cannot be tested show no clusters.
+        if scan_test(Decomposition.of(x), N_DRAWS, generator).pvalue <= (BENEFIT if is_correlated else STRUCTURE):
+            return _GROUPED
+    return _CORRELATED if is_correlated else _NOISE
 
 
 def told_once(steps: dict[str, list[str]]) -> list[str]:
