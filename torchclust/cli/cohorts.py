@@ -14,7 +14,7 @@ import pandas as pd
 from ..estimators import replicate
 from ..estimators.analysis import membership
 from ..estimators.analysis.associations import associate, crosstabs
-from ..estimators.analysis.known import own_annotations
+from ..estimators.analysis.known import own_annotations, with_columns
 from ..estimators.analysis.survival import compare_survival, outcomes_of
 from ..estimators.cohorts.assignment import checked_cohort, filled, noted, placed, table_of
 from ..estimators.cohorts.chain import NO_REFERENCE, Chain
@@ -60,8 +60,7 @@ def run_predict(options: SimpleNamespace) -> None:
     with noting():
         model, data, sheet, covariates, annotations = _read(options)
         if annotations is not None:
-            given = as_sheet(annotations, "--annotations", data.index, len(data))
-            sheet = given.join(sheet.drop(columns=given.columns, errors="ignore")) if sheet.shape[1] else given
+            sheet = with_columns(as_sheet(annotations, "--annotations", data.index, len(data)), sheet)
         outcomes = None if options.survival is None else outcomes_of(sheet, options.survival)
         table = _assigned(model, data, covariates, options.adapt)
         kept = table["assigned"].to_numpy() if "assigned" in table else np.ones(len(table), dtype=bool)

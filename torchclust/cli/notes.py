@@ -1,4 +1,4 @@
-"""How the commands tell of warnings and progress, and check where they will write."""
+"""How the commands tell of warnings, and check where they will write."""
 
 from __future__ import annotations
 

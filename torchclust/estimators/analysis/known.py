@@ -20,8 +20,7 @@ def known_sheets(adjust_for: Any, annotations: Any, X: Any, table: Table) -> tup
     sheet = pd.DataFrame(index=pd.RangeIndex(n_rows) if table.index is None else table.index)
     if annotations is not None:
         sheet = as_sheet(annotations, "annotations", table.index, n_rows)
-    own = own_annotations(X, sheet.index)
-    sheet = sheet.assign(**{str(name): column.array for name, column in own.items() if str(name) not in sheet})
+    sheet = with_columns(sheet, own_annotations(X, sheet.index))
     if adjust_for is None:
         return None, sheet
     names = [adjust_for] if isinstance(adjust_for, str) else adjust_for
@@ -33,7 +32,12 @@ def known_sheets(adjust_for: Any, annotations: Any, X: Any, table: Table) -> tup
             )
         return sheet[list(dict.fromkeys(names))], sheet
     covariates = as_sheet(adjust_for, "adjust_for", table.index, n_rows)
-    return covariates, sheet.assign(**{name: covariates[name].array for name in covariates if name not in sheet})
+    return covariates, with_columns(sheet, covariates)
+
+
+def with_columns(sheet: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
+    """Add the columns that a sheet lacks, from another that has the same rows in the same order."""
+    return sheet.assign(**{str(name): column.array for name, column in other.items() if str(name) not in sheet})
 
 
 def own_annotations(X: Any, index: pd.Index) -> pd.DataFrame:

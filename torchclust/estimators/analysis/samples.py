@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
+from ...inference.data.columns import mean_filled
 from ...inference.runtime import progress_bar
 from ...inference.significance.outliers import FEWEST_ROWS, MOST_SHARE, find_outliers, stand_ins
 from ..partition.prepared import full_width
@@ -104,7 +105,7 @@ class Samples:
 
 def filled(data: pd.DataFrame) -> np.ndarray:
     """Return the values, with each missing cell at its feature's mean."""
-    return (data.fillna(data.mean()).fillna(0) if data.isna().any(axis=None) else data).to_numpy()
+    return mean_filled(data.to_numpy())
 
 
 def _fit_preparation(raw: pd.DataFrame, prepare: Any) -> tuple[Any, np.ndarray]:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ...inference.data.columns import mean_filled, varying
 from ...inference.partition.centers import Centered
 from ...inference.partition.markers import describe
 from ..partition.markers import marker_table
@@ -71,15 +72,15 @@ def cluster_means(data: pd.DataFrame, labels: np.ndarray) -> pd.DataFrame:
 def description(labels: np.ndarray, data: pd.DataFrame, options: dict[str, Any]) -> Description:
     """Describe the (n,) clusters of a model that has no description of its own, in the rows that it saw."""
     values = data.to_numpy()
-    varying = np.fmax.reduce(values) > np.fmin.reduce(values)
-    values = values[:, varying]
-    x = Centered(as_table(np.where(np.isnan(values), np.nanmean(values, 0), values), options["device"]).values).values
+    varies = varying(values)
+    values = values[:, varies]
+    x = Centered(as_table(mean_filled(values), options["device"]).values).values
     codes, names = encode_labels(labels)
     found = describe(x, from_numpy(codes).to(x.device), len(names), as_generator(options["random_state"], x.device))
     unscored = dict.fromkeys(("silhouette", "agreement", "score", "separation"), np.nan)
     by_k = pd.DataFrame([{"k": len(names), **unscored, "smallest": np.bincount(codes).min(), "selected": True}])
     by_k = by_k.assign(parted=np.nan, modularity=np.nan, stability=np.nan)
     levels = pd.DataFrame({len(names): labels}, data.index.to_flat_index()).rename_axis(index="sample", columns="k")
-    columns = np.flatnonzero(varying)[to_numpy(found.signature)]
+    columns = np.flatnonzero(varies)[to_numpy(found.signature)]
     signature = data.columns[columns].tolist(), columns.tolist(), found.accuracy
-    return Description(marker_table(found, data.columns[varying], names), *signature, by_k, levels)
+    return Description(marker_table(found, data.columns[varies], names), *signature, by_k, levels)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,9 @@ NO_REFERENCE = (
     "This model keeps no sample of its fitted rows, since an earlier release saved it, so it cannot tell whether new "
     "rows are like them. To get one, fit it again on its data, or run analyze again."
 )
+
+_OF_ANCHORS: WeakKeyDictionary[Any, Reference] = WeakKeyDictionary()
+"""The references that were made for a consensus of an earlier release. The model itself stays as it was saved."""
 
 
 @dataclass(frozen=True)
@@ -77,7 +81,9 @@ class Chain:
     def reference(self) -> Reference | None:
         """What that keeps of its rows, if anything."""
         if not hasattr(self.clustering, "_reference") and hasattr(self.clustering, "_reference_of_anchors"):
-            return self.clustering._reference_of_anchors()
+            if self.clustering not in _OF_ANCHORS:
+                _OF_ANCHORS[self.clustering] = self.clustering._reference_of_anchors()
+            return _OF_ANCHORS[self.clustering]
         return getattr(self.clustering, "_reference", None)
 
     @property
@@ -85,7 +91,8 @@ class Chain:
         """(K,) the clusters' names."""
         if hasattr(self.clustering, "classes_"):
             return self.clustering.classes_
-        return np.arange(self.clustering.labels_.max() + 1 if self.reference is None else len(self.reference.shares))
+        assert self.reference is not None
+        return np.arange(len(self.reference.shares))
 
     @cached_property
     def sources(self) -> np.ndarray:

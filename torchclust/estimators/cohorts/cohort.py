@@ -12,6 +12,7 @@ import pandas as pd
 
 from ...inference.cohorts.adaptation import Adaptation, adapted
 from ...inference.cohorts.typicality import Yardstick
+from ...inference.data.columns import mean_filled, ranges, varying
 from ..base import NOT_ADJUSTED
 from ..containers import is_anndata
 from ..names import respelled
@@ -135,12 +136,12 @@ class Cohort:
     @cached_property
     def as_they_are(self) -> View | None:
         """The rows on the model's scale; or None if the fitted rows do not vary in any feature that they have."""
-        shared = self.reference.varying & ~np.isnan(self.panel).all(0)
+        shared = self._varying & ~np.isnan(self.panel).all(0)
         if not shared.any():
             return None
         yardstick = self.reference.yardstick(shared)
         z = yardstick.rule.standardized(self.panel[:, shared])
-        return View(yardstick, z, self._sources[shared], self.reference.accuracy)
+        return View(yardstick, z, self._sources[shared], self._whole_accuracy)
 
     @cached_property
     def on_their_own(self) -> View | None:
@@ -152,16 +153,24 @@ class Cohort:
         else:
             values[:, self.chain.needed] = automatic._on_own_scale(rows)
         values = self._less_covariates(values[:, self._sources])
-        shared = reference.varying & _varies(values)
+        shared = self._varying & varying(values)
         if automatic is None and shared.any():  # The fitted rows may be raw too.
             fitted = np.full(reference.rows.shape, np.nan)
             fitted[:, shared] = on_own_scale(reference.rows[:, shared], center_rows=False)
-            reference, shared = replace(reference, rows=fitted), shared & _varies(fitted)
+            reference, shared = replace(reference, rows=fitted), shared & varying(fitted)
         if not shared.any():
             return None
         yardstick = reference.yardstick(shared)
         found = adapted(yardstick.rule, values[:, shared], reference.shares)
-        return View(yardstick, found.z, self._sources[shared], self.reference.accuracy, found)
+        return View(yardstick, found.z, self._sources[shared], self._whole_accuracy, found)
+
+    @cached_property
+    def _varying(self) -> np.ndarray:
+        return varying(self.reference.rows)
+
+    @property
+    def _whole_accuracy(self) -> float:
+        return self.reference.yardstick(self._varying).accuracy
 
     @property
     def _sources(self) -> np.ndarray:
@@ -171,8 +180,7 @@ class Cohort:
         """Take out the effects that the covariates have in this cohort, whose batches may all be new."""
         if self.adjust_for is None:
             return values
-        frame, sheet = pd.DataFrame(values, self.frame.index), self.adjust_for
-        frame = frame.fillna(frame.mean()).fillna(0)
+        frame, sheet = pd.DataFrame(mean_filled(values), self.frame.index), self.adjust_for
         adjusted = CovariateAdjustment().fit(frame, adjust_for=sheet).adjust(frame, sheet)
         return np.where(np.isnan(values), np.nan, adjusted)
 
@@ -183,9 +191,5 @@ class Cohort:
             values = self.panel[places]
         except ValueError:  # They are not even on the model's scale.
             return False
-        slack = 1e-4 * np.nan_to_num(np.fmax.reduce(fitted) - np.fmin.reduce(fitted))
+        slack = 1e-4 * np.nan_to_num(ranges(fitted))
         return np.allclose(values, fitted[part], 1e-5, slack, equal_nan=True)
-
-
-def _varies(values: np.ndarray) -> np.ndarray:
-    return np.fmax.reduce(values) > np.fmin.reduce(values)

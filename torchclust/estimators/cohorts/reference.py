@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ...inference.cohorts.typicality import Ranking, Yardstick
+from ...inference.data.columns import ranges
 from ...inference.partition.centers import Centered
 from ...inference.partition.feature_weights import centered_between
 from ..validation import from_numpy, to_numpy
@@ -20,6 +21,7 @@ MOST_ROWS, ROWS_PER_CLUSTER = 400, 12
 MOST_CELLS = 2**20
 """The most cells that are kept. Half of the features are then evenly spaced, and half part the clusters best."""
 
+_CELLS_IN_CACHE = 2**18
 _YARDSTICKS: WeakKeyDictionary[Reference, dict[bytes, Yardstick]] = WeakKeyDictionary()
 
 
@@ -49,8 +51,18 @@ class Reference:
     densities: np.ndarray | None = None
 
     @classmethod
-    def of(cls, values: Tensor, labels: np.ndarray, n_clusters: int, kept: np.ndarray | None = None) -> Reference:
-        """Choose from (n, p) rows in (n,) clusters, or from those at the positions `kept`."""
+    def of(
+        cls,
+        values: Tensor,
+        labels: np.ndarray,
+        n_clusters: int,
+        kept: np.ndarray | None = None,
+        centered: Tensor | None = None,
+    ) -> Reference:
+        """Choose from (n, p) rows in (n,) clusters, or from those at the positions `kept`.
+
+        A fit that has all rows `centered` passes those, which spares centering them again.
+        """
         kept = np.arange(len(labels)) if kept is None else kept
         own, quota = labels[kept].astype(np.int64), max(MOST_ROWS // n_clusters, ROWS_PER_CLUSTER)
         sizes, places = np.bincount(own, minlength=n_clusters), kept
@@ -63,16 +75,16 @@ class Reference:
         columns = spaced = np.arange(width)
         if x.numel() > MOST_CELLS:
             spaced = np.linspace(0, width - 1, count := MOST_CELLS // len(x) // 2).astype(int)
-            columns = np.union1d(spaced, to_numpy(_most_telling(x, from_numpy(own).to(x.device), n_clusters, count)))
+            if centered is None or len(centered) != len(x):
+                centered = Centered(
+                    torch.where(x.isnan(), x.nanmean(0).nan_to_num(), x) if x.sum().isnan() else x
+                ).values
+            telling = _most_telling(centered, from_numpy(own).to(x.device), n_clusters, count)
+            columns = np.union1d(spaced, to_numpy(telling))
             x = x[:, from_numpy(columns).to(x.device)]
         return cls(
             _compact(to_numpy(x)), own, columns, np.isin(columns, spaced), places, len(labels), sizes / sizes.sum()
         )
-
-    @property
-    def varying(self) -> np.ndarray:
-        """(q,) whether a feature differs between the rows."""
-        return np.fmax.reduce(self.rows) > np.fmin.reduce(self.rows)
 
     @property
     def had_inputs(self) -> bool:
@@ -97,15 +109,10 @@ class Reference:
         fitted, new = (each[:, 1:] @ slopes - each[:, :1] for each in (fitted, new))
         return Ranking.of(fitted, self.labels, len(self.shares)).typicality(new, labels)
 
-    @property
-    def accuracy(self) -> float:
-        """That of the rule on all features."""
-        return self.yardstick(self.varying).accuracy
 
-
-def _most_telling(x: Tensor, labels: Tensor, n_clusters: int, count: int) -> Tensor:
-    centered = Centered(torch.where(x.isnan(), x.nanmean(0).nan_to_num(), x) if x.sum().isnan() else x).values
-    explained = centered_between(centered, labels[None], n_clusters)[0] / centered.square_().sum(0)
+def _most_telling(centered: Tensor, labels: Tensor, n_clusters: int, count: int) -> Tensor:
+    squares = torch.cat([part.square().sum(0) for part in centered.split(max(_CELLS_IN_CACHE // len(centered), 1), 1)])
+    explained = centered_between(centered, labels[None], n_clusters)[0] / squares
     return explained.nan_to_num(-1).topk(count).indices
 
 
@@ -113,5 +120,5 @@ def _compact(rows: np.ndarray) -> np.ndarray:
     """Return rows in float32, unless that would blur a feature."""
     with np.errstate(over="ignore", under="ignore"):
         single = rows.astype(np.float32)
-    ranges = np.fmax.reduce(rows) - np.fmin.reduce(rows)
-    return rows.copy() if ((abs(single - rows) > 1e-4 * ranges) & (ranges > 0)).any() else single
+    widths = ranges(rows)
+    return rows.copy() if ((abs(single - rows) > 1e-4 * widths) & (widths > 0)).any() else single

@@ -12,6 +12,7 @@ from scipy.spatial.distance import cdist, pdist
 from ..._precision import full_precision
 from ...inference.cohorts.agreement import FEWEST_ROWS, Agreement
 from ...inference.cohorts.recurrence import recurrence_pvalues
+from ...inference.data.columns import mean_filled
 from ...inference.significance import draws_for
 from ..preparation.covariates import FEWEST_SAMPLES
 from ..preparation.sheets import listed
@@ -132,8 +133,7 @@ def _pvalues(view: View, assigned: np.ndarray, rows: np.ndarray, n_sim: int, gen
     rule, pvalues = view.yardstick.rule, np.ones(len(view.yardstick.rule.present))
     z = view.z[:, rule.markers] if view.adaptation is None else view.adaptation.at_fitted_shares
     rows = np.sort(rows[to_numpy(torch.randperm(len(rows), generator=generator, device="cpu")[:MOST_ROWS])])
-    frame = pd.DataFrame(z[rows])
-    points = frame.fillna(frame.mean()).fillna(0).to_numpy() @ rule.basis
+    points = mean_filled(z[rows]) @ rule.basis
     centers = rule.centers[rule.present][:, rule.markers] @ rule.basis
     if len(others := points[~assigned[rows]]) >= max(FEWEST_ROWS, OWN_SHARE * len(rows)):
         middle = np.median(others, 0, keepdims=True)

@@ -134,7 +134,7 @@ class ResampledSparseKMeans(WeightedCenters):
         self.labels_, self.confidence_, self.l1_bounds_ = map(to_numpy, (labels, runs.confidence, runs.bounds))
         self.feature_weights_, self.selection_frequency_ = to_numpy(runs.weights.double()), to_numpy(runs.frequency)
         self.support_ = self.selection_frequency_ >= 0.5
-        self._reference = Reference.of(rows.values, self.labels_, tuning.n_clusters)
+        self._reference = Reference.of(rows.values, self.labels_, tuning.n_clusters, centered=x)
         return self
 
     def tight_labels(self, threshold: float = 0.9) -> np.ndarray:

@@ -183,7 +183,7 @@ class SparseKMeans(WeightedCenters):
         self._remember_features(rows.columns, x.shape[1])
         self.labels_, self.feature_weights_, self.support_ = to_numpy(labels), to_numpy(weights), to_numpy(weights > 0)
         self.cluster_centers_ = to_numpy(data.unscaled(cluster_means(x, labels, tuning.n_clusters)))
-        self._reference = Reference.of(rows.values, self.labels_, tuning.n_clusters)
+        self._reference = Reference.of(rows.values, self.labels_, tuning.n_clusters, centered=x)
         self.objective_ = float(weights @ between) * data.unit**2
         table["objective"] *= data.unit**2
         if data.unit != 1:  # Put the likelihoods back on the data's own scale.

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import skew
 
+from ...inference.data.columns import varying
 from ...models.statistics import spans
 from ..validation import OutOfRange, as_table, check_choice, to_numpy
 from .codes import describe_code, find_codes
@@ -272,7 +273,7 @@ def on_own_scale(values: np.ndarray, center_rows: bool) -> np.ndarray:
     """Return (n, p) values under the transform that their own kind needs, with NaN for what is missing or dropped."""
     found, rows = np.full(values.shape, np.nan), ~np.isnan(values).all(1)
     usable = np.isnan(values[rows]).sum(0) <= MOST_MISSING * rows.sum()
-    usable &= np.fmax.reduce(values) > np.fmin.reduce(values)
+    usable &= varying(values)
     if not usable.any():
         return found
     rows &= ~np.isnan(values[:, usable]).all(1)

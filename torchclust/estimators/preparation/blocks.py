@@ -12,6 +12,7 @@ import torch
 from scipy.linalg import block_diag
 from torch import Tensor
 
+from ...inference.data.columns import mean_filled, varying
 from ...inference.data.joint import filled_by_factors, joint_factors, shared_pvalue
 from ...inference.data.reduction import leading_components
 from ...inference.runtime import draw_seeds
@@ -126,7 +127,7 @@ class BlockPreparation(FeatureTransformer):
             if len(raw) < 3:
                 raise ValueError(f"Only {len(raw)} samples have it. Leave it out.")
             self.blocks_[name] = own = AutoPreparation().fit(raw) if self.automatic else None
-            self.support_[span] = kept = (raw.max() > raw.min()).to_numpy() if own is None else own.support_
+            self.support_[span] = kept = varying(raw.to_numpy()) if own is None else own.support_
             if not kept.any():
                 raise ValueError("Every feature is constant. Leave it out.")
         except ValueError as error:
@@ -157,8 +158,8 @@ class BlockPreparation(FeatureTransformer):
     ) -> tuple[np.ndarray, np.ndarray, list[str]]:
         """Return what `rows_for_test` makes of rows that all have a block."""
         own = self.blocks_[name]
-        prepared = raw.fillna(raw.mean()).fillna(0) if own is None else own.transform(raw)
-        return rows_for_test(raw, prepared.to_numpy(), np.arange(len(raw)), own, covariates, generator)
+        prepared = mean_filled(raw.to_numpy()) if own is None else own.transform(raw).to_numpy()
+        return rows_for_test(raw, prepared, np.arange(len(raw)), own, covariates, generator)
 
     def _tell(self, has: np.ndarray, used: np.ndarray) -> None:
         self.steps_ += ["We gave each block the same total variance."] * int(used.sum() > 1)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from ...inference.data.columns import mean_filled
 from ...inference.data.design import Design
 from ...inference.significance.exchangeable import SHALLOW, blurred_presence, normal_scores, thinned
 from ..validation import from_numpy, to_numpy
@@ -62,10 +63,7 @@ def rows_for_test(
             )
     else:
         values = preparation._transformed(values)
-    if np.isnan(values).any():
-        frame = pd.DataFrame(values, copy=False)
-        values = frame.fillna(frame.mean()).fillna(0).to_numpy()
-    x = from_numpy(values).to(generator.device)
+    x = from_numpy(mean_filled(values)).to(generator.device)
     if covariates is not None:  # Normal scores would bend a batch's shift into something that no fit removes.
         x = Design.of(x, covariates[kept].on(x.device)).residuals(x.double())
     scores = normal_scores(x, generator)

@@ -8,6 +8,8 @@ from functools import cached_property
 import numpy as np
 from scipy.stats import rankdata
 
+from ...inference.data.columns import varying
+
 KINDS = ("counts", "sparse counts", "intensities", "logged", "standardized", "proportions", "binary", "mixed units")
 
 WIDE = 100
@@ -87,8 +89,8 @@ class Profile:
     def of(cls, values: np.ndarray) -> Profile:
         """Summarize (n, p) values."""
         sample = values[:: max(len(values) // MOST_ROWS, 1)].astype(np.float64, copy=False)
-        varying = np.fmax.reduce(sample) > np.fmin.reduce(sample)
-        sample = columns_of(sample, varying) if varying.any() else values
+        varies = varying(sample)
+        sample = columns_of(sample, varies) if varies.any() else values
         missing = np.isnan(sample)
         cells = sample[~missing] if missing.any() else sample.ravel("K")
         return cls(sample, cells, cells[cells > 0])

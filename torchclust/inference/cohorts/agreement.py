@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from ..data.columns import varying
 from .centroids import Centroids
 
 FEWEST_ROWS = 3
@@ -65,7 +66,7 @@ class Agreement:
 def _centers(z: np.ndarray, labels: np.ndarray, held: np.ndarray) -> np.ndarray:
     """Return the (c, q) means of some clusters, in units of the rows' own spread within those."""
     z, labels = z[np.isin(labels, held)], labels[np.isin(labels, held)]
-    centers, varies = np.zeros((len(held), z.shape[1])), np.fmax.reduce(z) > np.fmin.reduce(z)
+    centers, varies = np.zeros((len(held), z.shape[1])), varying(z)
     if varies.any():
         centers[:, varies] = Centroids.of(z[:, varies], np.searchsorted(held, labels), len(held)).centers
     return centers

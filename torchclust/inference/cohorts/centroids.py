@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 import torch
 
+from ..data.columns import mean_filled
 from ..partition.markers import Contrasts
 
 FEWEST_MARKERS = 20
@@ -62,8 +63,7 @@ class Centroids:
         counted: np.ndarray | slice = ALL,
     ) -> Centroids:
         """Summarize (n, q) rows with no constant column. A fold is given the rule of all rows as `like`."""
-        if (missing := np.isnan(rows)).any():
-            rows = np.where(missing, np.nansum(rows, 0, np.float64) / (~missing).sum(0).clip(1), rows)
+        rows = mean_filled(rows)
         origin, scale = rows.mean(0, np.float64), rows.std(0, np.float64)
         if like is not None:  # A feature may vary only in the rows that were held out.
             scale = np.where(np.ptp(rows, axis=0) > _RANK_TOLERANCE * like.unit, scale, like.unit)
@@ -75,17 +75,7 @@ class Centroids:
         centers = found.means.numpy() / spread
         residuals = standard / spread - centers[labels]
         ranking = found.ranking(MORE_MARKERS[-1]).numpy()
-        return cls(
-            origin,
-            scale * spread,
-            centers,
-            labels,
-            residuals,
-            ranking,
-            count,
-            members.any(1),
-            counted,
-        )
+        return cls(origin, scale * spread, centers, labels, residuals, ranking, count, members.any(1), counted)
 
     @property
     def markers(self) -> np.ndarray:

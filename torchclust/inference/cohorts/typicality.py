@@ -83,7 +83,7 @@ class Yardstick:
 
     Attributes:
         rule: The rule of all rows.
-        ranking: That of the cube roots of their misfits, which are nearly Gaussian (Wilson and Hilferty 1931).
+        ranking: That of the cube roots of their misfits, which are nearly Gaussian.
         variance: A row's variance about its center, along one direction between clusters.
         least_spread: A row whose values spread less than this is blank, or was divided by some factor.
         accuracy: The mean over the clusters of the share of rows that the rule puts back.
