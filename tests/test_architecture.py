@@ -10,7 +10,7 @@ import pytest
 from tests.helpers import KINDS, ROOT
 
 LAYERS = [
-    {"_memory", "_moved", "_precision", "_version"},
+    {"_memory", "_moved", "_precision", "_version", "_warnings"},
     {"penalties"},
     {"models"},
     {"inference"},

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import io
 import os
+import signal
 import sys
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import typer
 
@@ -23,9 +26,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.encoding.lower() != "utf-8":
         sys.stdout.reconfigure(encoding="utf-8")  # Names are in any script, whatever the locale.
     try:
-        return app(arguments, prog_name="torchclust", standalone_mode=False) or 0
+        with _tidy_termination():
+            return app(arguments, prog_name="torchclust", standalone_mode=False) or 0
+    except _Terminated:
+        return _fail("Terminated. No result is half written.", 128 + signal.SIGTERM)
     except (KeyboardInterrupt, typer.Abort):
-        return _fail("Interrupted. Earlier results are unchanged.", 130)
+        return _fail("Interrupted. No result is half written.", 130)
     except MemoryError:
         return _fail(_NO_MEMORY, 1)
     except (ValueError, TypeError, OSError) as error:
@@ -41,6 +47,28 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _fail(
             f"This is a fault in torchclust ({error!r:.300}). Please report it; {_TRACEBACK}=1 shows where.", 1
         )
+
+
+class _Terminated(BaseException):
+    """The process was asked to end, as a cluster's scheduler does at a job's time limit."""
+
+
+@contextmanager
+def _tidy_termination() -> Iterator[None]:
+    """Turn SIGTERM into an exception, so that temporary files are removed."""
+    if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+        yield
+        return
+
+    def terminate(*_: object) -> None:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)  # A second request ends the process at once.
+        raise _Terminated
+
+    signal.signal(signal.SIGTERM, terminate)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 def _fail(message: str, status: int) -> int:

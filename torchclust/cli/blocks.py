@@ -25,13 +25,19 @@ def files_of(options: SimpleNamespace) -> list[tuple[str | None, SimpleNamespace
     ]
 
 
-def _matrices(text: str, options: SimpleNamespace) -> Iterator[tuple[str | None, SimpleNamespace]]:
+def named_path(text: str) -> tuple[str | None, str]:
+    """Split NAME=FILE. The name is None if the text is a path alone."""
     name, _, path = text.partition("=")
     is_named = bool(path) and not Path(text).expanduser().exists() and Path(path).expanduser().exists()
-    own = vars(options) | {"file": path if is_named else text}
+    return (name, path) if is_named else (None, text)
+
+
+def _matrices(text: str, options: SimpleNamespace) -> Iterator[tuple[str | None, SimpleNamespace]]:
+    name, path = named_path(text)
+    own = vars(options) | {"file": path}
     inside = modalities(Path(own["file"]).expanduser())
     if not inside or (options.layer or "").partition("/")[0] in inside:
-        yield name if is_named else None, SimpleNamespace(**own)
+        yield name, SimpleNamespace(**own)
         return
     if getattr(options, "use_rep", None):
         raise ValueError("--use-rep is for an .h5ad file. For a MuData's embeddings, give use_rep to tc.analyze.")

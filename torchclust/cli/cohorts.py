@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import sys
-import warnings
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -11,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._warnings import warn
 from ..estimators import replicate
 from ..estimators.analysis import membership
 from ..estimators.analysis.associations import associate, crosstabs
@@ -23,10 +23,12 @@ from ..estimators.cohorts.replication import replication_headline
 from ..estimators.preparation.blocks import BlockPreparation
 from ..estimators.preparation.sheets import as_sheet
 from ..io import load
-from ..io.writing import MODEL, check_folder, csv_text, write_atomically
+from ..io.writing import MODEL, csv_text, write_atomically
+from ..report.files import REPLICATION
 from .blocks import files_of, read_new_blocks
 from .inputs import read_for_model, sheets_of
-from .notes import check_file, noting
+from .notes import noting
+from .outputs import check_file, check_results
 
 
 def _read(options: SimpleNamespace) -> tuple[Any, Any, pd.DataFrame, pd.DataFrame | None, pd.DataFrame | None]:
@@ -44,7 +46,7 @@ def _read(options: SimpleNamespace) -> tuple[Any, Any, pd.DataFrame, pd.DataFram
     else:
         own = own_annotations(data := read_for_model(files[0][1], chain.first._columns), data.index)
     if chain.first._columns is None:
-        warnings.warn("The model has no feature names, so features are matched by position.", stacklevel=1)
+        warn("The model has no feature names, so features are matched by position.", stacklevel=1)
     covariates, annotations = sheets_of(options, own, annotating=True)
     if covariates is None and chain.adjustment is not None:  # The model knows which columns it needs.
         sheets = (each for each in (annotations, own) if each is not None and each.shape[1])
@@ -79,7 +81,7 @@ def run_predict(options: SimpleNamespace) -> None:
 def _assigned(model: Any, data: pd.DataFrame, covariates: pd.DataFrame | None, adapt: bool | None) -> pd.DataFrame:
     """Return the table of `assign`, with the distance to the center for a model that has centers."""
     if (chain := Chain.of(model)).reference is None and hasattr(chain.clustering, "predict") and not adapt:
-        warnings.warn(f"{NO_REFERENCE} Until then every row gets a label, unchecked.", stacklevel=1)
+        warn(f"{NO_REFERENCE} Until then every row gets a label, unchecked.", stacklevel=1)
         cohort = Cohort.of(chain, data, covariates)
         return membership(
             chain.clustering, filled(cohort) if hasattr(chain.clustering, "transform") else cohort.clustered[0]
@@ -108,7 +110,7 @@ def _comparison(sheet: pd.DataFrame, labels: np.ndarray, outcomes: pd.DataFrame 
 
 def run_replicate(options: SimpleNamespace) -> None:
     """Run `torchclust replicate`."""
-    check_folder(options.out, options.overwrite)
+    check_results(options, REPLICATION)
     with noting() as notes:
         model, data, _, covariates, annotations = _read(options)
         if annotations is not None and covariates is None:
@@ -118,6 +120,7 @@ def run_replicate(options: SimpleNamespace) -> None:
     from ..report.folders import write_results
     from ..report.record import Run
 
-    report = write_results(table, options.out, Run(Path(options.file).name, notes=notes), options.overwrite)
+    with noting():
+        report = write_results(table, options.out, Run(Path(options.file).name, notes=notes), options.overwrite)
     shown = table.to_string(index=False, float_format="{:.3g}".format, na_rep="")
     print(replication_headline(table), shown, f"The report is {report}, with the tables beside it.", sep="\n")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .._warnings import warn
 from ..datasets import load_golub
 from ..estimators import Preparation, annotations_of
 from ..estimators.names import respelled
@@ -109,9 +109,9 @@ def prepared_data(options: SimpleNamespace, raw: pd.DataFrame, allow_missing: bo
     data = preparation.transform(raw)
     data.attrs = raw.attrs
     if data.shape[1] < raw.shape[1]:
-        warnings.warn(f"The preparation kept {data.shape[1]} of {raw.shape[1]} features.", stacklevel=1)
+        warn(f"The preparation kept {data.shape[1]} of {raw.shape[1]} features.", stacklevel=1)
     if options.impute and (filled := raw.isna().to_numpy()[:, preparation.support_].sum()):
-        warnings.warn(f"Filled {filled} missing cells with their feature's {options.impute}.", stacklevel=1)
+        warn(f"Filled {filled} missing cells with their feature's {options.impute}.", stacklevel=1)
     rows, columns = data.isna().to_numpy().nonzero()
     if len(rows) and not allow_missing:
         raise ValueError(

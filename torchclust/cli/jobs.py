@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import sys
-import warnings
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -11,6 +10,7 @@ from typing import Any
 import pandas as pd
 from sklearn.pipeline import Pipeline
 
+from .._warnings import warn
 from ..estimators import analyze, annotations_of, sigclust, sigclust_pairs
 from ..estimators.analysis import describe_pvalue
 from ..estimators.analysis.known import own_annotations
@@ -19,7 +19,8 @@ from ..estimators.blocks import joined
 from ..estimators.containers import ANALYSED_CELLS
 from ..estimators.validation import check_alpha, check_choice
 from ..inference.significance import draws_for
-from ..io.writing import check_folder, csv_text, write_atomically
+from ..io.writing import csv_text, write_atomically
+from ..report.files import ANALYSIS
 from .blocks import files_of, read_blocks
 from .inputs import (
     does_nothing,
@@ -31,7 +32,8 @@ from .inputs import (
     sheets_of,
 )
 from .inspection import describe_data, describe_preparation
-from .notes import check_file, noting
+from .notes import noting
+from .outputs import check_file, check_results
 
 
 def _step(options: SimpleNamespace, text: str) -> None:
@@ -75,7 +77,7 @@ def run_inspect(options: SimpleNamespace) -> None:
 
 def run_analyze(options: SimpleNamespace) -> None:
     """Run `torchclust analyze`."""
-    check_folder(options.out, options.overwrite)
+    check_results(options, ANALYSIS)
     check_alpha("--alpha", options.alpha, options.n_sim)
     files = files_of(options)
     has_blocks = len(files) > 1 or files[0][0] is not None
@@ -114,7 +116,7 @@ def run_analyze(options: SimpleNamespace) -> None:
             **_shared(options),
         )
         if result.n_clusters == 1 and options.clusters is None:
-            warnings.warn("To form clusters without evidence for them, give --clusters.", stacklevel=1)
+            warn("To form clusters without evidence for them, give --clusters.", stacklevel=1)
         _ = result.tests  # They run on first use, and what they warn of belongs among the notes.
     _step(options, "Writing the report...")
     from ..report.folders import write_results
@@ -124,7 +126,8 @@ def run_analyze(options: SimpleNamespace) -> None:
     model = None if preparation is None else Pipeline([("prepare", preparation), ("cluster", result.model)])
     name = ", ".join(dict.fromkeys(Path(each.file).name for _, each in files))
     run = Run(name, reading, own_steps(options), notes, settings, model)
-    report = write_results(result, options.out, run, options.overwrite)
+    with noting():
+        report = write_results(result, options.out, run, options.overwrite)
     closing = f"The report is {report}, with the tables and the model beside it."
     print(*result.preparation, "", result.headline, *result.summary, closing, sep="\n")
 
@@ -137,9 +140,7 @@ def run_test(options: SimpleNamespace) -> None:
         data = prepared_data(options, read_data(options)[0], False)[1]
         labels, covariates = labels_of(options, options.labels, data.index), sheets_of(options, annotations_of(data))[0]
         if labels is not None and (unknown := pd.isna(labels)).any():
-            warnings.warn(
-                f"Left out {unknown.sum()} samples without a label, such as {data.index[unknown][0]!r}.", stacklevel=1
-            )
+            warn(f"Left out {unknown.sum()} samples without a label, such as {data.index[unknown][0]!r}.", stacklevel=1)
             data, labels = data[~unknown], labels[~unknown]
         shared: dict[str, Any] = _shared(options) | {"adjust_for": covariates}
 
@@ -158,7 +159,7 @@ def run_test(options: SimpleNamespace) -> None:
             try:
                 table.insert(list(table).index("significant"), "pvalue_soft", run("soft")["pvalue"])
             except ValueError as error:
-                warnings.warn(f"There is no soft p-value beside the rotation test. {error}", stacklevel=1)
+                warn(f"There is no soft p-value beside the rotation test. {error}", stacklevel=1)
     if options.out is not None:
         write_atomically(options.out, csv_text(table).encode())
     shown = table.drop(columns=["method", *(["note"] if "note" in table and not table["note"].any() else [])])

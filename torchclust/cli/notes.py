@@ -1,23 +1,30 @@
-"""How the commands tell of warnings, and check where they will write."""
+"""How the commands tell of warnings."""
 
 from __future__ import annotations
 
+import re
 import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from types import SimpleNamespace
 from typing import Any
+
+_FORMAT_LIBRARY = re.compile(r"[/\\](openpyxl|anndata|rdata)[/\\]")
+"""These warn of styles, old layouts and classes, which say nothing of the values."""
 
 
 @contextmanager
 def noting(show: bool = True) -> Iterator[list[str]]:
-    """Keep each distinct warning for the report, and `show` it as one plain line."""
+    """Keep each distinct warning for the report, and `show` it as one plain line.
+
+    A command owns its process, so this alone may swap the warning filters.
+    """
     notes: list[str] = []
 
-    def keep(message: Any, category: type[Warning], *rest: Any, **named: Any) -> None:
+    def keep(message: Any, category: type[Warning], file: str, *rest: Any, **named: Any) -> None:
         text = " ".join(str(message).split())
-        if text not in notes and not issubclass(category, (DeprecationWarning, ResourceWarning)):
+        idle = issubclass(category, (DeprecationWarning, ResourceWarning)) or _FORMAT_LIBRARY.search(file)
+        if text not in notes and not idle:
             notes.append(text)
             if show:
                 print("Note:", text, file=sys.stderr)
@@ -26,8 +33,3 @@ def noting(show: bool = True) -> Iterator[list[str]]:
         warnings.simplefilter("always")
         warnings.showwarning = keep
         yield notes
-
-
-def check_file(options: SimpleNamespace) -> None:
-    if options.out is not None and options.out.exists() and (options.out.is_dir() or not options.overwrite):
-        raise ValueError(f"{str(options.out)!r} exists. Choose another file as --out, or add --overwrite.")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
+from .._warnings import warn
 from .validation import Table, absence, as_table, in_fitted_order, is_available, to_numpy, with_fitted_names
 
 FEWEST_SHARED = 20
@@ -56,7 +56,7 @@ class Estimator(BaseEstimator):
                     f"{finding} Too few are left. Give the features the names that they had in the fit, with the "
                     "samples in rows."
                 )
-            warnings.warn(f"{finding} We took the absent ones as missing cells.", stacklevel=4)
+            warn(f"{finding} We took the absent ones as missing cells.", stacklevel=4)
         used = columns.isin(columns[named & needed])
         own = to_numpy(as_table(in_fitted_order(X, columns[used]), allow_nan=True).values)
         values = np.full((len(X), len(columns)), np.nan, own.dtype)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .._warnings import warn
 from .containers import is_anndata
 from .names import some
 from .validation import as_table, to_numpy, with_samples_names
@@ -82,7 +82,7 @@ def _all_samples(frames: dict[str, pd.DataFrame], index: pd.Index) -> pd.Index:
                 f"{some(others[0])}. Give the samples the same names in every block, and put them in rows."
             )
     if all(each.index.equals(pd.RangeIndex(len(each))) for each in frames.values()):
-        warnings.warn(
+        warn(
             "The blocks differ in length and only number their rows, so we took the shorter ones to lack the last "
             "samples. If they lack others, give the samples names.",
             stacklevel=5,

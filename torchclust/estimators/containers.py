@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import json
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,6 +12,7 @@ import pandas as pd
 import torch
 from scipy import sparse
 
+from .._warnings import warn
 from ..models.statistics import spans
 
 ANALYSED_CELLS = 2**24
@@ -48,7 +48,7 @@ def annotations_of(data: Any) -> pd.DataFrame:
         return sheet.loc[data.index].set_axis(data.index)
     if sheet.index.equals(data.index):
         return sheet.set_axis(data.index)
-    warnings.warn(
+    warn(
         "The samples no longer have the names that their file gave them, so its annotations are not used. To use "
         "them, take annotations_of(data) before renaming, and pass it as annotations.",
         stacklevel=2,

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 import numbers
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import PurePath
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from sklearn.utils import check_array
 from torch import Tensor
 from torch.utils.data import DataLoader
 
+from .._warnings import warn
 from ..inference.processes import gather
 from ..inference.runtime import seeded
 from ..inference.significance import draws_for
@@ -126,9 +127,11 @@ def _refuse(table: Table, bad: Tensor, kind: str, remedy: str, first_row: int) -
 
 def from_numpy(array: np.ndarray) -> Tensor:
     """Share a contiguous array's memory, even if it is read-only: nothing here writes to an input."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message="The given NumPy array is not writable")
-        return torch.from_numpy(array.copy() if min(array.strides) < 0 else np.ascontiguousarray(array))
+    array = array.copy() if min(array.strides) < 0 else np.ascontiguousarray(array)
+    if not array.flags.writeable:  # Torch would warn, so it gets the same memory without that flag.
+        layout = array.__array_interface__ | {"data": (array.ctypes.data, False)}
+        array = np.asarray(SimpleNamespace(__array_interface__=layout, owner=array))
+    return torch.from_numpy(array)
 
 
 def to_numpy(tensor: Tensor) -> np.ndarray:
@@ -183,7 +186,7 @@ def with_fitted_names(X: pd.DataFrame, columns: pd.Index) -> pd.DataFrame:
     names, how = respelled(X.columns, columns)
     if not how:
         return X
-    warnings.warn(f"We matched features that are spelled in another way: {how}.", stacklevel=5)
+    warn(f"We matched features that are spelled in another way: {how}.", stacklevel=5)
     return X.set_axis(names, axis=1)
 
 
@@ -213,9 +216,7 @@ def matched_by_name(values: Any, name: str, index: pd.Index | None, *, partial: 
         )
     strangers = values.index.difference(index, sort=False)
     if partial and len(strangers):
-        warnings.warn(
-            f"{name} has {len(strangers)} samples that the data lacks, such as {strangers[0]!r}.", stacklevel=4
-        )
+        warn(f"{name} has {len(strangers)} samples that the data lacks, such as {strangers[0]!r}.", stacklevel=4)
     return (values.astype(object) if len(absent) else values).reindex(index)
 
 
@@ -223,7 +224,7 @@ def with_samples_names(given: pd.Index, wanted: pd.Index, name: str) -> pd.Index
     """Spell the samples of a sheet as the data spells them, with a note."""
     names, how = respelled(given, wanted)
     if how:
-        warnings.warn(f"{name} spells some samples in another way than the data. We matched {how}.", stacklevel=5)
+        warn(f"{name} spells some samples in another way than the data. We matched {how}.", stacklevel=5)
     return names
 
 

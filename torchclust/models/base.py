@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -14,6 +13,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from .._precision import float32_at_least
+from .._warnings import warn
 from ..penalties.tensors import HELD_FIXED, is_learnable
 from . import freedom, inputs, selection, shortcuts
 from .components import Part, checked_components, checked_log_weights
@@ -247,7 +247,7 @@ class BaseMixture(PenalizedModule):
         """
         groups, remainder = self.split_groups()
         if remainder is not None:
-            warnings.warn(
+            warn(
                 "Part of this model's penalty belongs to no single parameter, so the groups leave it out. Use "
                 "`groups, remainder = model.split_groups()`, and add remainder() to the loss that you differentiate.",
                 stacklevel=2,
@@ -259,7 +259,7 @@ class BaseMixture(PenalizedModule):
         split = split_penalty(self)
         groups = list(split.groups(self).values())
         if any(is_learnable(group["penalty"]) for group in groups):
-            warnings.warn(HELD_FIXED.format(solver="an optimizer of these groups"), stacklevel=3)
+            warn(HELD_FIXED.format(solver="an optimizer of these groups"), stacklevel=3)
         return groups, None if split.remainder is None else partial(split.remainder, self)
 
     @torch.no_grad()

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._warnings import warn
 from . import inputs
 from .checks import CollectedChecks
 from .components import checked_components, component_log_probs
@@ -82,7 +82,7 @@ def selected_features(model: Any) -> Tensor:
         return own if own.any() else matters
     by_shape = differs_by_feature(model, [name for name in model.current() if name != "logits"]) & matters
     rule = "those whose own parameters differ" if by_shape.any() else "every feature that may change a membership"
-    warnings.warn(_UNTOLD.format(name=type(model).__name__, cause=cause, rule=rule), stacklevel=2)
+    warn(_UNTOLD.format(name=type(model).__name__, cause=cause, rule=rule), stacklevel=2)
     return by_shape if by_shape.any() else matters
 
 
@@ -169,7 +169,7 @@ def importance(model: Any) -> Tensor:
     shares = shares.reshape(-1, model.n_features).nanmean(0)
     if (support & shares.isnan()).any():
         message = f"{type(model).__name__} has no finite moments and no draws, so its selected features all weigh 1."
-        warnings.warn(message, stacklevel=2)
+        warn(message, stacklevel=2)
     return torch.where(support, shares.nan_to_num(1.0), 0).sqrt()
 
 

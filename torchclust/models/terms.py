@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -11,6 +10,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from .._warnings import warn
 from ..penalties import Penalty, Sum
 from ..penalties.tensors import HELD_FIXED, checked, is_learnable
 from .penalized import PenalizedModule, Target
@@ -106,7 +106,7 @@ def with_fixed_penalties(model: Module, solver: str | None = None) -> Module:
     if not _learnable(model):
         return model
     if solver is not None:
-        warnings.warn(HELD_FIXED.format(solver=solver), stacklevel=3)
+        warn(HELD_FIXED.format(solver=solver), stacklevel=3)
     view = model.with_values({})
     for holder, name, penalty in _learnable(view):
         holder._modules[name] = checked(penalty).detached()

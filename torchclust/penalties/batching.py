@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -20,9 +19,12 @@ def try_vmap(call: Callable[..., Any], *batches: Tensor | None) -> Any:
 
     The caller then loops, and a real fault recurs there. A batch that is None reaches `call` as None.
     """
+    # Torch warns where it loops over the batch itself, which is no worse than what the caller would do.
+    warn_of_loops = getattr(torch._C._functorch, "_set_vmap_fallback_warning_enabled", bool)
+    warn_of_loops(False)
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", message=".*performance drop.*")
-            return torch.vmap(call, tuple(None if batch is None else 0 for batch in batches))(*batches)
+        return torch.vmap(call, tuple(None if batch is None else 0 for batch in batches))(*batches)
     except (RuntimeError, TypeError, ValueError):
         return None
+    finally:
+        warn_of_loops(True)

@@ -17,12 +17,10 @@ from ..estimators.mixture.covariance_types import network_names
 from ..estimators.validation import encode_labels
 from ..io.writing import csv_text
 from ..plot.style import colour
+from .files import digests
 from .pages import page
 from .pictures import pictures
 from .record import Run, describe, method_of
-
-TABLES = "clusters features markers signature by_k levels tests pairs associations edges blocks survival"
-"""The CSV files that an analysis can have."""
 
 MOST_SAMPLES, MOST_FEATURES, MOST_PAIRS = 500, 20, 120
 """The rows of the page's tables of samples, of features and of pairs. The CSV files have all."""
@@ -43,7 +41,7 @@ def texts(result: Analysis, run: Run) -> dict[str, str]:
     if result.survival is not None:
         tables["survival"] = result.survival.curves
     files = {f"{name}.csv": csv_text(table) for name, table in tables.items()}
-    summary = json.dumps(record, indent=2, default=str) + "\n"
+    summary = json.dumps(record | {"tables": digests(files)}, indent=2, default=str) + "\n"
     return files | {"report.html": _page(result, record, run.name), "summary.json": summary}
 
 

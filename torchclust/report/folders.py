@@ -9,11 +9,11 @@ import pandas as pd
 
 from ..estimators import Analysis
 from ..io import save
-from ..io.writing import MODEL, check_folder, staged, write_atomically
+from ..io.staging import check_folder, replace_files
+from ..io.writing import MODEL, write_atomically
 from . import analysis, replication
+from .files import earlier_analysis, earlier_replication
 from .record import Run
-
-_ANALYSIS_FILES = (*(f"{name}.csv" for name in analysis.TABLES.split()), MODEL, "report.html", "summary.json")
 
 
 def write_report(result: Any, folder: str | Path, *, name: str | None = None, overwrite: bool = False) -> Path:
@@ -23,7 +23,7 @@ def write_report(result: Any, folder: str | Path, *, name: str | None = None, ov
         result: What `analyze` or `replicate` returned. The data is not needed.
         folder: It is made if it does not exist, and must otherwise be empty.
         name: What the title calls the data.
-        overwrite: Whether to replace earlier results in a folder that is not empty. Other files stay.
+        overwrite: Whether to replace earlier results in a folder that is not empty. No other file is lost.
 
     Examples:
         >>> import tempfile
@@ -45,10 +45,12 @@ def write_results(result: Any, folder: Path, run: Run, overwrite: bool) -> Path:
         raise ValueError("An earlier release made this analysis, and kept too little for a report. Run analyze again.")
     check_folder(folder, overwrite)
     texts = analysis.texts(result, run) if is_analysis else replication.texts(result, run)
-    check_folder(folder, overwrite)  # Drawing takes a while.
-    with staged(folder, _ANALYSIS_FILES if is_analysis else replication.FILES) as scratch:
+
+    def write(scratch: Path) -> None:
         for name, text in texts.items():
             write_atomically(scratch / name, text.encode())
         if is_analysis:
             save(result.model if run.model is None else run.model, scratch / MODEL)
+
+    replace_files(folder, write, earlier_analysis if is_analysis else earlier_replication, overwrite)
     return folder / next(name for name in texts if name.endswith(".html"))

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import base64
-import io
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 from jinja2 import Environment, PackageLoader
 from matplotlib.figure import Figure
+
+from .lettering import Canvas
 
 PICTURE_INCHES, DOTS_PER_INCH = (5.2, 3.9), 160
 """The size of a picture that shares a line with another."""
@@ -29,12 +28,9 @@ def figure(caption: str, draw: Callable[..., Any], inches: tuple[float, float] =
 
 
 def _picture(draw: Callable[..., Any], inches: tuple[float, float]) -> str:
-    canvas, buffer = Figure(figsize=inches, layout="constrained"), io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # The tables show such names in full.
-        draw(ax=canvas.subplots())
-        canvas.savefig(buffer, format="png", dpi=DOTS_PER_INCH, metadata={"Software": None})
-    return base64.b64encode(buffer.getvalue()).decode()
+    canvas = Canvas(Figure(figsize=inches, dpi=DOTS_PER_INCH, layout="constrained"))
+    draw(ax=canvas.figure.subplots())
+    return canvas.address()
 
 
 def _cell(value: Any) -> str:

@@ -9,10 +9,9 @@ import pandas as pd
 from .. import plot
 from ..estimators.cohorts.replication import replication_headline
 from ..io.writing import csv_text
+from .files import REPLICATION
 from .pages import figure, page
 from .record import Run
-
-FILES = ("replication.csv", "replication_markers.csv", "replication.html")
 
 MARKERS_PER_CLUSTER = 10
 """The markers that the page lists for each cluster. The CSV file has all."""
@@ -36,4 +35,4 @@ def texts(table: pd.DataFrame, run: Run) -> dict[str, str]:
         figures={"markers": [figure(caption, partial(plot.replication, table))] if len(markers) else []},
         markers=[(name, own.drop(columns="cluster").head(MARKERS_PER_CLUSTER)) for name, own in shown],
     )
-    return dict(zip(FILES, (csv_text(table), csv_text(markers), report)))
+    return dict(zip(REPLICATION, (csv_text(table), csv_text(markers), report)))

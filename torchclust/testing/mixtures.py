@@ -6,7 +6,6 @@ import copy
 import pickle
 import sys
 import tempfile
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -18,6 +17,7 @@ from torch import Tensor
 from torch.nn.utils import parametrize
 
 from .._precision import full_precision
+from .._warnings import held_warnings
 from ..estimators import PenalizedMixture
 from ..estimators.validation import as_table
 from ..inference import fit_mixture
@@ -65,8 +65,7 @@ def check_mixture(
     table = as_table(x, "cpu", allow_nan=True, min_rows=2)
     rows = table.values.double()
     data = rows if table.columns is None else pd.DataFrame(rows.numpy(), table.index, table.columns)
-    with warnings.catch_warnings(), torch.enable_grad(), seeded_globally(random_state, rows.device):
-        warnings.simplefilter("ignore")
+    with held_warnings(), torch.enable_grad(), seeded_globally(random_state, rows.device):
         try:
             fit = PenalizedMixture(factory, n_components, n_init=3, random_state=random_state)
             scaled = fit._read(data, None, None, given)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -13,6 +12,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ..._warnings import warn
 from ...inference.data.design import Design
 from ...inference.data.reduction import leading_components
 from ...inference.data.subsets import Subset
@@ -251,9 +251,7 @@ def _complete(data: pd.DataFrame) -> np.ndarray:
     if not whole.any():
         raise ValueError("Every feature has a missing value, and the tests need complete ones. Impute them first.")
     if not whole.all():
-        warnings.warn(
-            f"The tests use only the {whole.sum()} of {len(whole)} features with no missing value.", stacklevel=4
-        )
+        warn(f"The tests use only the {whole.sum()} of {len(whole)} features with no missing value.", stacklevel=4)
     return values if whole.all() else values[:, whole]
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import secrets
-import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from numbers import Integral
@@ -13,6 +12,7 @@ import pandas as pd
 from torch import Tensor
 
 from ..._precision import full_precision
+from ..._warnings import warn
 from ...inference.runtime import progress_bar
 from ..blocks import blocks_in, is_mudata
 from ..containers import is_anndata
@@ -126,7 +126,7 @@ def analyze(
     covariates, sheet = known_sheets(adjust_for, annotations, X, table)
     outcomes = None if survival is None else outcomes_of(sheet, survival)
     if len(raw) < FEWEST_SAMPLES:
-        warnings.warn(too_few(len(raw)), stacklevel=3)
+        warn(too_few(len(raw)), stacklevel=3)
 
     preparation = plan.preparation(extract.blocks if extract else None, inner_seed)
     samples = Samples.of(raw, preparation, covariates, table.values.device, progress)
@@ -198,7 +198,7 @@ def analyze(
 
 def _warned(findings: Iterable[str]) -> list[str]:
     for finding in (notes := list(findings)):
-        warnings.warn(finding, stacklevel=4)
+        warn(finding, stacklevel=4)
     return notes
 
 

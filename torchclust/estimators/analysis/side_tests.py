@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..._precision import full_precision
+from ..._warnings import held_warnings
 from ...inference.significance import Decomposition, draws_for
 from ..significance import SigClustResult, SigClustTree
 from ..significance.pairs import compare_pairs
@@ -104,8 +104,7 @@ def _soft(
     """The soft test only stands beside the verdict, so what goes wrong with it becomes a note."""
     if tester.samples.covariates is not None:
         return None, "No soft test: it has no null for adjusted rows."
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with held_warnings() as caught:
         try:
             data = evidence.data if len(rows) == len(evidence.rows) else Decomposition.of(evidence.data.rows[rows])
             found = run_test(
@@ -119,7 +118,7 @@ def _soft(
             )
         except ValueError as error:
             return None, f"No soft test: {error}"
-    return found, " ".join(str(each.message) for each in caught)
+    return found, " ".join(map(str, caught))
 
 
 def _pairs(tester: Tester, evidence: Evidence, labels: np.ndarray, judged: pd.DataFrame) -> list[dict[str, Any]]:
@@ -132,8 +131,7 @@ def _pairs(tester: Tester, evidence: Evidence, labels: np.ndarray, judged: pd.Da
     if not 1 < len(names) < len(rows):
         return []
     methods = ("rotation", "soft") if tester.samples.covariates is None else ("rotation",)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # These p-values are only descriptive, and a failure leaves a note.
+    with held_warnings():  # These p-values are only descriptive, and a failure leaves a note.
         found = compare_pairs(
             from_numpy(taken(tester.values, rows)).to(tester.options["device"]),
             codes,

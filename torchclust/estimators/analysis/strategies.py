@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import pandas as pd
 
+from ..._warnings import held_warnings, warn
 from ..mixture.covariance_types import COVARIANCE_TYPES
 from ..mixture.gaussian import PenalizedGaussianMixture
 from ..mixture.search import MixtureSearch
@@ -127,7 +127,7 @@ class SingleModel(Method):
         counted = min(evidence.tree.n_clusters, request.max_clusters or evidence.tree.n_clusters)
         if counted < evidence.tree.n_clusters:
             message = f"The tests count {evidence.tree.n_clusters} clusters, and max_clusters caps them at {counted}."
-            warnings.warn(message, stacklevel=4)
+            warn(message, stacklevel=4)
         size = request.n_clusters or max(counted, _count_classes(request.known_labels, samples.data))
         given = request.n_clusters is not None or size != evidence.tree.n_clusters
         return self._despite_outliers(samples, size, request), given
@@ -136,12 +136,11 @@ class SingleModel(Method):
         """Fit the rows. If outliers make a cluster, fit again with each one's nearest sample in its place."""
         if not samples.outlying.any():
             return self._fitted(samples.data, size, request)
-        with warnings.catch_warnings(record=True) as caught:  # They concern a fit that may be thrown away.
-            warnings.simplefilter("always")
+        with held_warnings() as caught:  # They concern a fit that may be thrown away.
             model = self._fitted(samples.data, size, request)
         if pd.Series(samples.outlying).groupby(model.labels_).mean().max() < 1 / 2:
             for each in caught:
-                warnings.warn(each.message, stacklevel=5)
+                warn(each, stacklevel=5)
             return model
         data = samples.data.iloc[samples.stand_ins(samples.outlying)].set_axis(samples.data.index)
         return self._fitted(data, size, request)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from ..._warnings import warn
 from ..preparation.sheets import amounts, categories, listed
 from ..validation import encode_labels
 
@@ -71,9 +71,9 @@ def outcomes_of(sheet: pd.DataFrame, names: Any) -> pd.DataFrame:
             "Write 1 for an event and 0 for a censored time, and name the column of times first."
         )
     if set(categories(sheet[event]).dropna()) == {"1", "2"}:
-        warnings.warn(f"In the column {event!r} we took 2 as an event and 1 as censored, as R does.", stacklevel=4)
+        warn(f"In the column {event!r} we took 2 as an event and 1 as censored, as R does.", stacklevel=4)
     elif "cens" in event.lower() and not categories(sheet[event]).str.lower().eq("censored").any():
-        warnings.warn(f"We took 1 or yes in {event!r} as an event. If it means censored, reverse it.", stacklevel=4)
+        warn(f"We took 1 or yes in {event!r} as an event. If it means censored, reverse it.", stacklevel=4)
     if not (times.notna() & events.notna()).any():
         raise ValueError(f"No sample has both a {time!r} and an {event!r}. Check those columns.")
     return pd.DataFrame({time: times.to_numpy(), event: events.to_numpy()}, sheet.index)

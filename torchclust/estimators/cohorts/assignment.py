@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..._precision import full_precision
+from ..._warnings import warn
 from ...inference.cohorts.typicality import LEVEL
 from ..preparation.covariates import FEWEST_SAMPLES
 from ..preparation.sheets import listed
@@ -108,7 +108,7 @@ def checked_cohort(model: Any, X: Any, adapt: Any, adjust_for: Any, given: Any) 
     if chain.reference is None:
         raise ValueError(f"{NO_REFERENCE} Its predict still labels every row.")
     if not chain.reference.unchosen.any():
-        warnings.warn(
+        warn(
             "An earlier release saved this model, with its fitted rows on only their best markers. So typicality is "
             "rough, and ordinary rows can seem shifted. For the full check, fit it again, or run analyze again.",
             stacklevel=4,
@@ -121,11 +121,11 @@ def checked_cohort(model: Any, X: Any, adapt: Any, adjust_for: Any, given: Any) 
 def noted(cohort: Cohort, found: Assignment) -> Assignment:
     """Warn of what was done to the rows, and of what they lack."""
     if found.note:
-        warnings.warn(found.note, stacklevel=4)
+        warn(found.note, stacklevel=4)
     if found.view is not None:
         found.view.warn_of_lost_markers()
     if cohort.scant.any():
-        warnings.warn(
+        warn(
             f"{cohort.scant.sum()} rows have under {LEAST_SEEN:.0%} of their cells, and are not assigned. If some "
             "features were not measured at all, drop those columns.",
             stacklevel=4,

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._warnings import warn
 from ...inference.cohorts.adaptation import Adaptation, adapted
 from ...inference.cohorts.typicality import Yardstick
 from ...inference.data.columns import mean_filled, ranges, varying
@@ -57,7 +57,7 @@ class View:
         """Warn if they tell them apart much worse than all do."""
         if self.yardstick.accuracy < self.whole_accuracy - MOST_LOSS:
             outcome = "So no row can be assigned" if self.is_blind else "Expect as many mistakes"
-            warnings.warn(
+            warn(
                 f"The features that the rows have put only {self.yardstick.accuracy:.0%} of the fitted samples back "
                 f"in their clusters, where all put back {self.whole_accuracy:.0%}. {outcome}: more markers are needed.",
                 stacklevel=5,

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +10,7 @@ import pandas as pd
 from scipy import sparse
 from torch.utils.data import DataLoader
 
+from ..._warnings import warn
 from ...inference.cohorts.typicality import LEVEL
 from ..containers import from_dlpack
 from ..preparation.sheets import as_sheet
@@ -85,7 +85,7 @@ def _warn(cohort: Cohort, count: int) -> None:
     if found.view is not None:
         found.view.warn_of_lost_markers()
     if found.is_shifted and size >= MANY_ROWS:
-        warnings.warn(
+        warn(
             "The rows lie clearly apart from the fitted ones: they are on another scale or platform, or of another "
             "group. These labels may mean nothing. tc.assign adapts such rows, or leaves them out.",
             stacklevel=4,
@@ -94,7 +94,7 @@ def _warn(cohort: Cohort, count: int) -> None:
         checked = "rows" if size == count else f"rows that were checked, out of {count},"
         first = cohort.frame.index.tolist()[found.typicality.argmin()]
         example = f", such as {first!r}" if size == count or not isinstance(cohort.frame.index, pd.RangeIndex) else ""
-        warnings.warn(
+        warn(
             f"{(ordered < LEVEL).sum()} of the {size} {checked} belong to no cluster{example}: they lie far from all, "
             "are on another scale, or lack most of their cells. They get a label all the same. tc.assign marks them.",
             stacklevel=4,

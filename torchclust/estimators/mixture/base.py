@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -12,6 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 
 from ..._precision import full_precision
+from ..._warnings import warn
 from ...inference.data.rows import Rows
 from ...inference.mixture.fitting import fit_labels, fit_starts
 from ...inference.mixture.partitions import STRATEGIES
@@ -165,9 +165,9 @@ class MixtureEstimator(ClusterMixin, FittedMixture):
         self._reference = self._reference_of(rows, self.labels_)
         if not result.converged:
             message = _WARNINGS[result.reason].format(max_iter=self.max_iter, cause=fits.unsolved or _STALLED_ON_A_KINK)
-            warnings.warn(message, ConvergenceWarning, stacklevel=5)
+            warn(message, ConvergenceWarning, stacklevel=5)
         if result.reason != "collapsed" and (message := self._sameness(rows)):
-            warnings.warn(message, stacklevel=5)
+            warn(message, stacklevel=5)
         self._describe(rows, result.reason)
         return self
 

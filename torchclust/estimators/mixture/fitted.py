@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, ClassVar, Self
@@ -15,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from ..._precision import full_precision
+from ..._warnings import warn
 from ...inference.data.rows import Rows
 from ...inference.data.scaling import Scaling
 from ...inference.mixture.family import family_of
@@ -108,7 +108,7 @@ class FittedMixture(Estimator):
         values = np.concatenate(parts)
         if left := int(np.isnan(values).sum()):
             message = f"{left} cells stay missing: the fit saw no value of their features, or their inputs are missing."
-            warnings.warn(message, stacklevel=4)
+            warn(message, stacklevel=4)
         return _like_frame(X, values, self._columns) if isinstance(X, pd.DataFrame) else values
 
     @full_precision

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from ..._precision import full_precision
+from ..._warnings import warn
 from ...inference.data.rows import Rows
 from ...inference.mixture.loop import solve
 from ...inference.mixture.partitions import starting_partitions
@@ -288,7 +288,7 @@ class PenalizedGaussianMixture(MixtureEstimator):
                 f"{floored} features are constant or redundant within a cluster, so their variances rest on the floor "
                 "and inflate the likelihood. Drop them, or raise covariance_penalty."
             )
-            warnings.warn(message, stacklevel=6)
+            warn(message, stacklevel=6)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -305,7 +305,7 @@ def _bound(rows: Rows, given: Any, default: float) -> Penalty | None:
     """Return a copy of the penalty that knows the features' names."""
     penalty = as_penalty(default if given is None else given)
     if penalty is not None and is_learnable(penalty):
-        warnings.warn(HELD_FIXED.format(solver="an estimator"), stacklevel=4)
+        warn(HELD_FIXED.format(solver="an estimator"), stacklevel=4)
         penalty = checked(penalty).detached()
     if penalty is None or as_number(penalty.strength) == 0:
         return None

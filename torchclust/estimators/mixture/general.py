@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import inspect
-import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, Self
 
@@ -15,6 +14,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
+from ..._warnings import warn
 from ...inference.data.rows import Rows
 from ...inference.mixture.partitions import partitions_of_raw_values
 from ...models import BaseMixture, Chunk
@@ -185,7 +185,7 @@ class PenalizedMixture(MixtureEstimator):
     def _describe(self, rows: Rows, reason: str) -> None:
         if reason != "collapsed" and (flaw := self.module_.fit_warning()):
             self.converged_ = False
-            warnings.warn(flaw, ConvergenceWarning, stacklevel=6)
+            warn(flaw, ConvergenceWarning, stacklevel=6)
         if reason != "collapsed" and has_spike(self.module_.for_chunk(rows.sample), rows.sample.with_nan()):
             self.converged_, n_constant = False, int((~rows.unscaled.summary.varying).sum())
             message = (
@@ -193,7 +193,7 @@ class PenalizedMixture(MixtureEstimator):
                 f"is not reliable. Drop the constant features ({n_constant} here), or give the "
                 "spread a minimum with constraint()."
             )
-            warnings.warn(message, ConvergenceWarning, stacklevel=6)
+            warn(message, ConvergenceWarning, stacklevel=6)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache
@@ -13,6 +12,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ..._warnings import warn
 from ...inference.data.rows import Rows
 from ...inference.optim.minibatch import UNREAD, split_batch
 from ...inference.processes import gather
@@ -79,7 +79,7 @@ class Given:
             return None
         if (model := self.model_for(x.shape[1])) is None or not model.input_names():
             if not self._has_warned:
-                warnings.warn(UNREAD.format(names=", ".join(map(repr, yielded))), stacklevel=2)
+                warn(UNREAD.format(names=", ".join(map(repr, yielded))), stacklevel=2)
             self._has_warned = True
             return None
         check_names(model, yielded)

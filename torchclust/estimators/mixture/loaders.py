@@ -6,7 +6,6 @@ shuffles is read in its dataset's order, and one whose order is not known is ref
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
@@ -15,6 +14,7 @@ from typing import Any
 import torch
 from torch.utils import data
 
+from ..._warnings import warn
 from ...models.randomness import seeded_globally
 
 _FEW_BATCHES, _MANY_TRIALS = 10, 30
@@ -128,7 +128,7 @@ def _order_of(sampler: Any, dataset: Any, batched: bool) -> _Order:
             raise ValueError(_PART_IN_NO_ORDER.format(kind.__name__, _SHARD))
         return _Order(range(len(sampler)), size, True)
     if isinstance(sampler, data.DistributedSampler) and (surplus := sampler.total_size - len(vars(sampler)["dataset"])):
-        warnings.warn(
+        warn(
             f"The DistributedSampler {'repeats' if surplus > 0 else 'drops'} {abs(surplus)} of the rows to even out "
             f"the shards. A fit takes uneven ones: load Subset(dataset, {_SHARD}) instead.",
             stacklevel=2,

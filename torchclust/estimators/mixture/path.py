@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import numbers
-import warnings
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -16,6 +15,7 @@ from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 
 from ..._precision import full_precision
+from ..._warnings import warn
 from ...inference.data.rows import Rows
 from ...inference.mixture.fitting import batch_limit, fit_labels, fit_starts, partition_like
 from ...inference.mixture.grids import NoGridError, strength_grid
@@ -132,7 +132,7 @@ def regularization_path(
     if failed := int((~path.table["converged"]).sum()):
         remedy = fits.unsolved or "Raise max_iter, or leave those strengths out; a cluster may have collapsed there."
         message = f"{failed} of the path's {len(listed)} fits did not converge, as its table shows. {remedy}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=5)
+        warn(message, ConvergenceWarning, stacklevel=5)
     return path
 
 

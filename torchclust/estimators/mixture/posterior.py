@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -16,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from ..._precision import full_precision
+from ..._warnings import warn
 from ...inference.bayes import summaries
 from ...inference.mixture.state import members_of
 from ...inference.nests import nested_map
@@ -113,7 +113,7 @@ class Posterior:
                 "The clusters came from the same data, and differ no more than clusters cut from noise do. The "
                 "probabilities take them as real, so they overstate the evidence. Test them with sigclust first."
             )
-            warnings.warn(message, stacklevel=2)
+            warn(message, stacklevel=2)
         effects = summaries.effect_sizes(*(self.draws[name] for name in ("weights", *summaries.MOMENTS)))
         columns = {"probability": (effects > check_number("margin", margin, 0)).mean(0), "effect": effects.mean(0)}
         return pd.DataFrame(columns, self._estimator._feature_names().rename("feature"))
@@ -232,7 +232,7 @@ def fit_posterior(
     found = draw_from(program, (x, used.labels, used.weights), method, counts, generator, progress)
     posterior = Posterior(fitted, found, chunk, n_chains if method == "nuts" else None)
     if posterior.r_hat is not None and (not posterior.r_hat <= LARGEST_R_HAT or posterior.n_divergences):
-        warnings.warn(
+        warn(
             f"NUTS may not have explored the posterior: R-hat reaches {posterior.r_hat:.2f}, with "
             f"{posterior.n_divergences} divergences. Raise n_warmup and n_draws, or use a smoother prior.",
             ConvergenceWarning,

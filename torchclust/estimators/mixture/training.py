@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Hashable, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..._warnings import warn
 from ...inference.data.rows import Rows
 from ...inference.data.scaling import Scaling
 from ...inference.mixture.steps import Steps, chunk_size
@@ -34,7 +34,7 @@ def scaled_for_fit(raw: Rows, standardize: bool | None) -> Rows:
     if not summary.varying.any():
         raise ValueError("Every feature is constant: the data has 1 distinct row, and nothing to cluster.")
     if (empty := int((summary.cells == 0).sum())) > 0:
-        warnings.warn(f"{empty} features have no observed value, and are left out of the model.", stacklevel=4)
+        warn(f"{empty} features have no observed value, and are left out of the model.", stacklevel=4)
     rows = raw.scaled(Scaling.identity(summary) if standardize is None else Scaling.of(summary, standardize))
     if not (variances_of(rows).log().isfinite().all() and (1 / rows.scaling.scale).to(dtype).isfinite().all()):
         raise ValueError(f"The data's variances are beyond the range of {dtype}. Rescale it first.")

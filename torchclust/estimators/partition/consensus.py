@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 from typing import Any, Self
 
@@ -15,6 +14,7 @@ from torch import Tensor
 
 from ..._memory import check_memory
 from ..._precision import full_precision
+from ..._warnings import warn
 from ...inference.mixture.votes import MixtureVoters
 from ...inference.partition import interpolation, markers
 from ...inference.partition.centers import Centered
@@ -137,7 +137,7 @@ class ConsensusClustering(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clu
                 f"The best K, {size}, is at the top of those tried, so there may be more clusters. Raise "
                 "max_clusters (--max-clusters), or make it None so that the range grows by itself."
             )
-            warnings.warn(message, stacklevel=3)
+            warn(message, stacklevel=3)
         self._remember_features(table.columns, raw.shape[1])
         levels[1] = Level.of_one_cluster(levels[2])
         own = levels[size].labels

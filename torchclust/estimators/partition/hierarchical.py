@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any, Self
 
 import numpy as np
@@ -16,6 +15,7 @@ from torch import Tensor
 
 from ..._memory import check_memory
 from ..._precision import full_precision
+from ..._warnings import warn
 from ...inference.partition.centers import Centered
 from ...inference.partition.pair_weights import DISSIMILARITIES, Complement, fit_weights, gap_curve
 from ...inference.partition.sparse_tuning import default_bounds
@@ -182,7 +182,7 @@ class SparseHierarchical(ClusterMixin, Estimator):
         self.results_ = table.astype({"n_selected": int}).assign(selected=table.index == chosen)
         if not found.converged:
             message = f"The weights did not converge in {self.max_iter} steps. Raise max_iter or tol."
-            warnings.warn(message, ConvergenceWarning, stacklevel=5)
+            warn(message, ConvergenceWarning, stacklevel=5)
         return self
 
     def _check(self, values: Tensor, complementary: bool) -> None:
@@ -208,7 +208,7 @@ class SparseHierarchical(ClusterMixin, Estimator):
         gaps = table["gap"].fillna(-np.inf).to_numpy()
         errors, best = table["standard_error"].to_numpy(), int(gaps.argmax())
         if not gaps[best] > CLEAR_GAP * errors[best]:
-            warnings.warn(
+            warn(
                 "The data does no better than copies with each feature permuted, at any bound, so the chosen bound "
                 "means little. There may be no clusters, which sigclust tests, or the features were standardized.",
                 stacklevel=6,

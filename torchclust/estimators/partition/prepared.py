@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any, Self
 
 import numpy as np
@@ -16,6 +15,7 @@ from ..base import NOT_ADJUSTED, Estimator
 from ..cohorts.prediction import checked_predict
 from ..preparation import CovariateAdjustment
 from ..preparation.blocks import BlockPreparation
+from ..preparation.kinds import observed
 from ..validation import as_table, to_numpy
 
 _ON_ROWS = ("predict_proba", "score", "score_samples", "bic", "posterior", "to_module_scale")
@@ -83,9 +83,8 @@ class PreparedClustering(ClusterMixin, Estimator):
         self._remember_features(table.columns, table.values.shape[1])
         inner = getattr(clustering, "best_estimator_", clustering)
         names = getattr(inner, "classes_", np.unique(clustering.labels_))
-        with warnings.catch_warnings():  # A feature that a cluster never shows has no mean there.
-            warnings.simplefilter("ignore", RuntimeWarning)
-            means = [np.nanmean(to_numpy(table.values)[clustering.labels_ == name], 0, np.float64) for name in names]
+        values = to_numpy(table.values)
+        means = [observed(np.nanmean, values[clustering.labels_ == name], dtype=np.float64) for name in names]
         self.cluster_centers_ = np.stack(means)
         if (reference := getattr(inner, "_reference", None)) is not None and reference.n_fitted == len(table.values):
             # Cells that the preparation filled in would make the fitted rows look tighter than new ones.

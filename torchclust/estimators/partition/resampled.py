@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any, Self
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from ..._precision import full_precision
+from ..._warnings import warn
 from ...inference.kernels import memberships
 from ...inference.partition.centers import Centered, tight_centers
 from ...inference.partition.resampling import resample_sparse_kmeans
@@ -124,7 +124,7 @@ class ResampledSparseKMeans(WeightedCenters):
         tight = memberships(labels.masked_fill(top < threshold - _ROUNDING, -1), tuning.n_clusters, x.dtype)
         centers, loose = tight_centers(x, tight, runs.confidence)
         if loose.any():
-            warnings.warn(
+            warn(
                 f"{int(loose.sum())} clusters have no sample with a confidence of {threshold}, so their centers "
                 "average all samples by confidence. Lower threshold or n_clusters.",
                 stacklevel=3,

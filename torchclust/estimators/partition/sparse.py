@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from typing import Any, Self
 
 import numpy as np
@@ -12,6 +11,7 @@ import torch
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixin
 
 from ..._precision import full_precision
+from ..._warnings import warn
 from ...inference.partition.centers import Centered, weighted_distances
 from ...inference.partition.feature_weights import centered_between, sparse_weights
 from ...inference.partition.hartigan import cluster_means
@@ -205,7 +205,7 @@ class SparseKMeans(WeightedCenters):
             message = (
                 f"adjusted_bic is undefined at {undefined} of {len(table)} bounds: {reason}. 'bic' has no such limit."
             )
-            warnings.warn(message, stacklevel=4)
+            warn(message, stacklevel=4)
         kept = table["n_selected"][chosen]
         if (chosen == 0 and kept > 1 and tuning.bounds[0] > 1 and n_varying > 2) or (
             chosen == len(table) - 1 and kept < n_varying
@@ -214,4 +214,4 @@ class SparseKMeans(WeightedCenters):
             message = (
                 f"The best bound, {tuning.bounds[chosen]:.3g}, lies on the edge of the pool. Widen l1_bound.{advice}"
             )
-            warnings.warn(message, stacklevel=4)
+            warn(message, stacklevel=4)

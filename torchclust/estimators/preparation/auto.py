@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy.stats import skew
 
+from ..._warnings import warn
 from ...inference.data.columns import varying
 from ...models.statistics import spans
 from ..validation import OutOfRange, as_table, check_choice, to_numpy
@@ -89,10 +88,9 @@ class AutoPreparation(FeatureTransformer):
         self._codes = find_codes(values)
         steps = [f"{describe_code(code, values, table.index, table.columns)} {_TAKEN}" for code in self._codes]
         for step in steps:
-            warnings.warn(step, stacklevel=2)
+            warn(step, stacklevel=2)
         values = self._decoded(values)
-        with warnings.catch_warnings():  # A row or a feature with no observed value has NaN for every summary.
-            warnings.simplefilter("ignore", RuntimeWarning)
+        with np.errstate(all="ignore"):
             self.support_ = self._choose_features(values, table.columns, steps)
             values = columns_of(values, self.support_)
             _refuse_empty_rows(values, table.index)
@@ -161,7 +159,8 @@ class AutoPreparation(FeatureTransformer):
         elif kind == "intensities":
             self._learn_logarithm(values, 0.0)
         elif kind == "mixed units":
-            self._logged = (np.nanmin(values, 0) > 0) & (skew(values, nan_policy="omit") > SKEWED_FEATURE)
+            skews = np.nanmean(((values - np.nanmean(values, 0)) / np.nanstd(values, 0)) ** 3, 0)
+            self._logged = (np.nanmin(values, 0) > 0) & (skews > SKEWED_FEATURE)
             if self._logged.any():
                 self._function = "log by feature"
                 self.steps_.append(
@@ -299,7 +298,7 @@ def _sums(values: np.ndarray, axis: int, seen: np.ndarray | None = None) -> np.n
 
 
 def _means(values: np.ndarray) -> np.ndarray:
-    return values.mean(0, np.float64, where=~np.isnan(values))
+    return _sums(values, 0, seen := ~np.isnan(values)) / np.count_nonzero(seen, 0)
 
 
 def plain_number(value: float) -> str:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -10,6 +9,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from ..._warnings import warn
 from ...inference.data.design import Design
 from ..base import Estimator
 from ..names import respelled
@@ -36,7 +36,7 @@ class Covariates:
         numbers = _numbers(sheet, levels)
         if (counts == 1).any():
             constant = listed(counts.index[counts == 1])
-            warnings.warn(f"Adjusting for {constant} changes nothing: every sample has the same value.", stacklevel=4)
+            warn(f"Adjusting for {constant} changes nothing: every sample has the same value.", stacklevel=4)
         freedom = Design.of(from_numpy(numbers), from_numpy(numbers)).freedom
         costs = {name: 1 if each is None else len(each) - 1 for name, each in levels.items()}
         costliest = max(costs, key=costs.__getitem__)
@@ -45,7 +45,7 @@ class Covariates:
             raise ValueError(f"The covariates leave nothing to test: {finding}. Adjust for fewer, and for no names.")
         if freedom < min(FEWEST_SAMPLES, len(sheet)) - 1:
             message = f"The covariates leave little to test: {finding}. Only a very clear grouping can show."
-            warnings.warn(f"{message} Add samples, or adjust for fewer.", stacklevel=4)
+            warn(f"{message} Add samples, or adjust for fewer.", stacklevel=4)
         return cls(numbers)
 
     def __getitem__(self, rows: np.ndarray) -> Covariates:
@@ -82,7 +82,7 @@ def _numbers(sheet: pd.DataFrame, levels: Levels) -> np.ndarray:
         if known is not None and not values.isin(known).all():
             spelled, how = respelled(found := pd.Index(values.unique()), pd.Index(known))
             if how:
-                warnings.warn(f"We matched values of the covariate {name!r}: {how}.", stacklevel=4)
+                warn(f"We matched values of the covariate {name!r}: {how}.", stacklevel=4)
             values = values.map(dict(zip(found, spelled)))
         if known is not None and not values.isin(known).all():
             raise ValueError(

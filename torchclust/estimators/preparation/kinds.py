@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.stats import rankdata
@@ -64,6 +66,15 @@ STANDARD_SLACK = 0.05
 def columns_of(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
     """Return some columns, for reading. Indexing would copy them even if they are all, and into a slower layout."""
     return values if mask.all() else values.compress(mask, 1)
+
+
+def observed(summary: Callable[..., np.ndarray], values: np.ndarray, **options: Any) -> np.ndarray:
+    """Return a summary such as `np.nanmean` of each column: NaN for one with no value, of which NumPy would warn."""
+    seen = ~np.isnan(values).all(0)
+    found = summary(columns_of(values, seen), 0, **options)
+    summaries = np.full(len(seen), np.nan, found.dtype)
+    summaries[seen] = found
+    return summaries
 
 
 def working_values(values: np.ndarray) -> np.ndarray:
@@ -174,9 +185,9 @@ def _whole(values: np.ndarray) -> np.ndarray:
 
 
 def _standardized(values: np.ndarray) -> bool:
-    for axis in (0, 1):
-        centered, slack = np.nanmax(abs(np.nanmean(values, axis))) < STANDARD_SLACK, 1 / values.shape[axis]
-        if centered and np.nanmax(abs(np.nanstd(values, axis) - 1)) < STANDARD_SLACK + slack:
+    for side in (values, values.T):
+        centered = np.nanmax(abs(observed(np.nanmean, side))) < STANDARD_SLACK
+        if centered and np.nanmax(abs(observed(np.nanstd, side) - 1)) < STANDARD_SLACK + 1 / len(side):
             return True
     return False
 
@@ -192,7 +203,7 @@ def _counts(profile: Profile) -> bool:
         return False
     if profile.skew > SKEWED or profile.trend > TREND:
         return True
-    expected = np.outer(np.nanmean(profile.values, 1), np.nanmean(profile.values, 0)) / profile.cells.mean()
+    expected = np.outer(observed(np.nanmean, profile.values.T), np.nanmean(profile.values, 0)) / profile.cells.mean()
     return bool(np.nansum((profile.values - expected) ** 2) < POISSON_DISPERSION * profile.cells.sum())
 
 

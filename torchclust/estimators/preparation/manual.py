@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any, Self
 
 import numpy as np
@@ -12,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..base import Estimator
 from ..validation import OutOfRange, as_table, check_choice, check_integer, check_number, to_numpy
-from .kinds import columns_of
+from .kinds import columns_of, observed
 
 
 class FeatureTransformer(TransformerMixin, Estimator):
@@ -22,8 +21,7 @@ class FeatureTransformer(TransformerMixin, Estimator):
         """Learn from the (n, p) rows of `X`. `y` is ignored."""
         table = as_table(X, allow_nan=True)
         values = to_numpy(table.values)
-        with warnings.catch_warnings():  # A feature with no observed value has NaN for every summary.
-            warnings.simplefilter("ignore", RuntimeWarning)
+        with np.errstate(all="ignore"):
             self.support_ = self._learn(values)
         self._remember_features(table.columns, values.shape[1])
         return self
@@ -136,7 +134,7 @@ class DudoitFilter(FeatureTransformer):
             raise ValueError(
                 "Negative values in data make max / min meaningless. Clip to a positive floor first (--clip)."
             )
-        low, high = np.nanmin(values, 0), np.nanmax(values, 0)
+        low, high = np.fmin.reduce(values), np.fmax.reduce(values)
         kept = (high > ratio * low) & (high - low > difference)
         if not kept.any():
             raise ValueError(
@@ -164,7 +162,7 @@ class MostVariable(FeatureTransformer):
         self.n_features = n_features
 
     def _learn(self, values: np.ndarray) -> np.ndarray:
-        order = np.argsort(-np.nanvar(values, 0, dtype=np.float64), kind="stable")
+        order = np.argsort(-observed(np.nanvar, values, dtype=np.float64), kind="stable")
         return order.argsort() < check_integer("n_features", self.n_features, 1)
 
 
@@ -214,7 +212,7 @@ class Preparation(FeatureTransformer):
             raise ValueError("An offset is only used with the logarithm. Add log=True (--log).")
         columns, fill = np.arange(values.shape[1]), np.full(values.shape[1], np.nan)
         if self.impute:
-            fill = (np.nanmedian if self.impute == "median" else np.nanmean)(values, 0)
+            fill = observed(np.nanmedian if self.impute == "median" else np.nanmean, values)
             columns = np.flatnonzero(~np.isnan(fill))
         current = self._clipped(values[:, columns], fill[columns])
         if self.dudoit:
@@ -226,8 +224,11 @@ class Preparation(FeatureTransformer):
             current, columns = current[:, kept], columns[kept]
         self._fill, self._center, self._scale = fill[columns], np.zeros(len(columns)), np.ones(len(columns))
         if self.standardize:
-            varying = np.nanmax(current, 0) > np.nanmin(current, 0)
-            self._center, self._scale = np.nanmean(current, 0), np.where(varying, np.nanstd(current, 0), 1)
+            varying = np.fmax.reduce(current) > np.fmin.reduce(current)
+            self._center, self._scale = (
+                observed(np.nanmean, current),
+                np.where(varying, observed(np.nanstd, current), 1),
+            )
         return np.isin(np.arange(values.shape[1]), columns)
 
     def _apply(self, values: np.ndarray) -> np.ndarray:

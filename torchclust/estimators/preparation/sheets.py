@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from ..._warnings import warn
 from ..containers import from_dlpack
 from ..names import respelled, texts
 from ..validation import to_numpy, with_samples_names
@@ -51,9 +51,7 @@ def _warn_of_case(title: str, column: pd.Series) -> None:
     values = texts(column.dropna().astype(str).unique()).unique()
     if len(twins := values[values.map(str.casefold).duplicated(keep=False)]):
         message = f"The column {title!r} has values that differ only in case: {listed(twins)}."
-        warnings.warn(
-            f"{message} We took them as different categories. If they are one, spell it one way.", stacklevel=5
-        )
+        warn(f"{message} We took them as different categories. If they are one, spell it one way.", stacklevel=5)
 
 
 def _table(values: Any, name: str) -> tuple[pd.DataFrame, bool]:
@@ -98,7 +96,7 @@ def _matched(sheet: pd.DataFrame, name: str, wanted: pd.Index, quiet: bool) -> p
             f"sample names, or drop those samples.{turn}"
         )
     if len(strangers) and not quiet:
-        warnings.warn(f"{name} has {len(strangers)} samples that the data lacks: {listed(strangers)}.", stacklevel=4)
+        warn(f"{name} has {len(strangers)} samples that the data lacks: {listed(strangers)}.", stacklevel=4)
     known = given.isin(wanted)
     return sheet[known].iloc[given[known].get_indexer(wanted)]
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._precision import full_precision
+from ..._warnings import warn
 from ...inference import significance as core
 from ...inference.processes import check_same_rows
 from ...inference.runtime import progress_bar
@@ -68,7 +68,7 @@ def sigclust_pairs(
     if len(untested) == len(results):
         raise ValueError(untested.iloc[0])
     if len(untested):
-        warnings.warn(f"{len(untested)} pairs could not be tested; the note column says why.", stacklevel=3)
+        warn(f"{len(untested)} pairs could not be tested; the note column says why.", stacklevel=3)
     results.insert(7, "pvalue_holm", holm_adjusted(results["pvalue"].to_numpy()))
     results.insert(8, "significant", results["pvalue_holm"] <= alpha)
     return results

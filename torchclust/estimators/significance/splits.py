@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,6 +12,7 @@ from scipy.special import ndtr
 from torch import Tensor
 
 from ..._precision import full_precision
+from ..._warnings import warn
 from ...inference import significance as core
 from ...inference.data.design import Design
 from ...inference.processes import check_same_rows
@@ -197,7 +197,7 @@ def sigclust(
     )
     if statistic is not None and result.statistic > result.null_distribution.max() and result.z_score > BACKWARD:
         message = "The statistic is far above every draw. Low values count as clusters: if high ones should, negate it."
-        warnings.warn(message, stacklevel=3)
+        warn(message, stacklevel=3)
     return result
 
 
@@ -226,7 +226,7 @@ def run_test(
     model = core.null_model(data, method, noise, spectra, penalty)
     options: dict[str, Any] = {"progress": progress, "distributed": distributed}
     if n_sim < FEWEST_DRAWS:
-        warnings.warn(f"With n_sim={n_sim} the p-value cannot reach 0.05. Raise n_sim.", stacklevel=4)
+        warn(f"With n_sim={n_sim} the p-value cannot reach 0.05. Raise n_sim.", stacklevel=4)
     if statistic is not None:
         found = custom_test(data, statistic, n_sim, generator, **options)
     elif all_rows is not None:
@@ -274,7 +274,7 @@ def _sides(codes: np.ndarray, design: Design, method: str) -> Tensor:
         raise ValueError("The covariates determine the groups, so adjusting leaves no difference. Adjust for fewer.")
     small, large = sorted(np.bincount(codes != codes[0]))
     if large >= UNEQUAL * small and method != "scan":
-        warnings.warn(
+        warn(
             f"The groups have {small} and {large} samples. The cluster index has little power for such unequal "
             "sizes, so a large p-value says little.",
             stacklevel=5,

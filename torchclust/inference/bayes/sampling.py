@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -161,10 +160,14 @@ def _compiled(function: Callable[[Tensor], Tensor], like: Tensor, traceable: boo
     first, second = NUTS_JITTER * torch.randn_like(like), torch.randn_like(like)
     if not traceable:
         return function
-    with warnings.catch_warnings(), pyro.validation_enabled(False):
-        warnings.simplefilter("ignore")
-        try:
-            traced = torch.jit.trace(function, first, check_trace=False)
+
+    def quietly(point: Tensor) -> Tensor:
+        torch._C._jit_set_tracer_state_warn(False)  # type: ignore[attr-defined]  # For this trace alone.
+        return function(point)
+
+    with pyro.validation_enabled(False):
+        try:  # This is torch.jit.trace without its notice of deprecation, on which no user could act.
+            traced = torch._C._create_function_from_trace("potential", quietly, (first,), lambda _: "", True, False, ())
         except (RuntimeError, AttributeError, TypeError):
             return function
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._memory import check_memory
+from ..._warnings import warn
 
 _ASYMMETRY, _INDEFINITENESS = 1e-4, 1e-3
 """The asymmetry and the negative eigenvalue of a correlation matrix that rounding can explain."""
@@ -95,7 +95,7 @@ def certified(
         raise ValueError(f"S is singular and {penalty} is too small to mend that. Raise {penalty}, or use float64.")
     converged = gap <= tolerance
     if not converged.all():
-        warnings.warn(
+        warn(
             f"The graphical lasso did not converge: its duality gap is still {float(gap.max()):.3g}. Raise max_iter, "
             f"tol or {penalty}.",
             stacklevel=5,

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import threading
-import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
@@ -13,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._warnings import warn
 from ...models import BaseMixture, Chunk, Statistics
 from ...models.gaussian.diagonal import log_variances_of
 from ...models.statistics import Parameters
@@ -75,7 +75,7 @@ class FastForm:
         except Exception as error:  # A missing module, a compiler, a driver: each fails in a way of its own.
             self.failed = True
             cause = " ".join(f"{type(error).__name__}: {error}".split())[:300]
-            warnings.warn(
+            warn(
                 f"torchclust's {self.language} kernels cannot be used ({cause}), so {self.work} runs in plain torch, "
                 f"which is as exact but slower. {self.remedy}, or set {SETTING}=reference to go without this warning.",
                 stacklevel=2,
@@ -130,7 +130,7 @@ def graph_capture(like: Tensor) -> Capture | None:
 def give_up_graphs(device: torch.device, cause: str) -> None:
     """Run eagerly from now on, and say so."""
     GRAPHS[device.type] = None
-    warnings.warn(
+    warn(
         f"torchclust cannot use CUDA graphs ({' '.join(cause.split())[:300]}), so its steps are launched one by one, "
         f"which is as exact but slower. Set {SETTING}=reference to go without this warning.",
         stacklevel=2,

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 
 from ..._precision import full_precision
+from ..._warnings import warn
 from ...models import BaseMixture
 from ...models.contract import check_is_mixture, leaves_of
 from ...models.statistics import Parameters
@@ -94,7 +94,7 @@ def differentiable_fit(
     elif unsolved:
         cause = f"a proximal map fell short. {unsolved[-1]}"
     if cause:
-        warnings.warn(f"The fit's gradients are not reliable: {cause}", ConvergenceWarning, stacklevel=3)
+        warn(f"The fit's gradients are not reliable: {cause}", ConvergenceWarning, stacklevel=3)
     if "logits" in objective.limits and not penalizes_level(plan.model):
         values["logits"] = values["logits"].log_softmax(-1)  # Their level is arbitrary, and so has no derivative.
     return _in_dtypes_of(model, values)

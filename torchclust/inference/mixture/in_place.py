@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import torch
@@ -10,6 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 
 from ..._precision import HALVES, full_precision
+from ..._warnings import warn
 from ...models import BaseMixture, Chunk
 from ...models.contract import CHECKED_ROWS, OBJECTIVE_METHODS, check_is_mixture, check_objective
 from ...models.inputs import bound, remember
@@ -70,7 +70,7 @@ def _warn_of_saddles(model: BaseMixture, few: Chunk) -> None:
     for name in saddled(model.for_chunk(few), few.with_nan())[0]:
         if model.penalties().get(name) is None:
             message = f"{name} starts on a saddle, where its gradient is zero. Give it small random values."
-            warnings.warn(message, ConvergenceWarning, stacklevel=4)
+            warn(message, ConvergenceWarning, stacklevel=4)
 
 
 def checked_plan(

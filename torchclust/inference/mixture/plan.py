@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import sys
 import traceback
-import warnings
 from dataclasses import dataclass, replace
 from itertools import takewhile
 from typing import Any
 
 import torch
 
+from ..._warnings import warn
 from ...models import BaseMixture, Chunk
 from ...models.contract import CHECKED_ROWS
 from ...models.inputs import declared_by
@@ -57,7 +57,7 @@ class Plan:
         for loss in (loss for loss in self.losses if loss not in but):
             modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe()))
             n_own = len(list(takewhile(lambda name: name.partition(".")[0] in ("torch", "torchclust"), modules)))
-            warnings.warn(loss, SlowPathWarning, stacklevel=n_own + 1)
+            warn(loss, SlowPathWarning, stacklevel=n_own + 1)
 
     def describe(self, solver: str, rows: Rows, from_k_means: bool = False) -> str:
         """Return a line for each of the solver's steps, each proximal map, the kernels and each loss."""

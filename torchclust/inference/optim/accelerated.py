@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._precision import HALVES, full_precision
+from ..._warnings import warn
 from ...penalties import Penalty
 from ...penalties.batch import PenaltyBatch
 from ...penalties.maps.unsolved import collecting_unsolved, report_unsolved
@@ -57,7 +57,7 @@ class AcceleratedProximalGradient(ProximalOptimizer):
         super().__init__(params, lr, penalty)
         self.curvature = curvature
         if any(value.dtype in HALVES for value, _ in self._members()):
-            warnings.warn(
+            warn(
                 "A line search stops early on parameters in half precision. Convert them with float(), or use "
                 "fit_mixture or ProximalAdam, which compute in float32.",
                 stacklevel=2,

@@ -8,7 +8,6 @@ gradients need only products with it, and nothing is kept of the steps that foun
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +15,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from ..._warnings import warn
 from ...penalties.numerical.function import noise_like
 
 SETTLED, REACHED = 1e-10, 1e-4
@@ -100,7 +100,7 @@ class Linearization:
         """Return what one step must pass back, so that it passes back as much as all of the iteration would."""
         solution, residual, _ = self._solve(self._jacobian(gradient), SOLVED)
         if not residual <= USABLE:
-            warnings.warn(
+            warn(
                 "The gradient is not reliable, since the fit does not determine what the loss depends on. Loadings, "
                 "for one, can be rotated freely. Make the loss a function of the density, or add a small Ridge.",
                 RuntimeWarning,

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -10,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..._precision import full_precision, widened
+from ..._warnings import warn
 from ...models import BaseMixture
 from ...models.checks import CollectedChecks
 from ...models.contract import check_is_mixture, check_objective
@@ -159,14 +159,14 @@ class MinibatchLoss(nn.Module):
             raise ValueError(f"A batch must be an (m, p) tensor with a row at least, got {found}. Use a DataLoader.")
         if given and not self.model.input_names():
             if not self._is_checked:
-                warnings.warn(UNREAD.format(names=", ".join(map(repr, given))), stacklevel=2)
+                warn(UNREAD.format(names=", ".join(map(repr, given))), stacklevel=2)
             given = {}
         model, x = self.model.with_inputs(given or None), x.to(widened(self.model.logits))
         if not self._is_checked and not torch.compiler.is_compiling() and not torch.is_inference_mode_enabled():
             check_objective(model, x.detach())
             self._is_checked = True
             if not self._thresholds and any(map(is_thresholded, self.model.parameters())):
-                warnings.warn(_COUNTED_TWICE, stacklevel=2)
+                warn(_COUNTED_TWICE, stacklevel=2)
         return model, x
 
     def _penalty(self) -> Tensor:

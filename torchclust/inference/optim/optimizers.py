@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 import weakref
 from collections.abc import Callable, Iterator
 from copy import deepcopy
@@ -14,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..._precision import HALVES, full_precision, widened
+from ..._warnings import warn
 from ...penalties import Penalty
 from ...penalties.batch import PenaltyBatch
 from ...penalties.maps.unsolved import collecting_unsolved
@@ -69,7 +69,7 @@ class ProximalOptimizer(torch.optim.Optimizer):
         if not param_group.get("penalty_scale", 1.0) > 0:
             raise ValueError(f"A group's penalty_scale must be positive, got {param_group['penalty_scale']}.")
         if is_learnable(penalty):
-            warnings.warn(HELD_FIXED.format(solver=type(self).__name__), stacklevel=2)
+            warn(HELD_FIXED.format(solver=type(self).__name__), stacklevel=2)
         super().add_param_group(param_group)
 
     @property
@@ -197,7 +197,7 @@ class _Stochastic(ProximalOptimizer):
                 instead = " It is differentiated from now on, which gives no exact zeros." * (
                     place in self._numerical_maps
                 )
-                warnings.warn(reports[0] + instead, RuntimeWarning, stacklevel=2)
+                warn(reports[0] + instead, RuntimeWarning, stacklevel=2)
         if state.get("differentiates"):
             batch = PenaltyBatch(group["penalty"])
             (slope, _) = with_slopes(lambda own: [PenaltyBatch(batch.mapless).value(own[None])], value)

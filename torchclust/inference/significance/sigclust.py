@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from ..._warnings import warn
 from ...models import FactorModel
 from ...models.medians import lower_median
 from ...penalties import Penalty, Trace
@@ -123,9 +123,7 @@ def _check_noise(x: Tensor, variance: float) -> None:
     if variance <= 0:
         raise ValueError(f"The noise estimate is zero, because most values are tied or redundant. {remedy}")
     if len(x) > 3 and (x == lower_median(x)).sum() > x.numel() / 2:
-        warnings.warn(
-            f"Most values are tied, as in sparse counts, so the noise estimate is unsound. {remedy}", stacklevel=2
-        )
+        warn(f"Most values are tied, as in sparse counts, so the noise estimate is unsound. {remedy}", stacklevel=2)
 
 
 def _thresholded(sample: Tensor, variance: float, method: str, penalty: Penalty | None) -> Tensor:
@@ -134,7 +132,7 @@ def _thresholded(sample: Tensor, variance: float, method: str, penalty: Penalty 
         penalty = Trace(soft_threshold_for(sample, variance)) if method == "soft" else None
     model = FactorModel(sample, variance, penalty)
     if not fit_factor_model(model).converged:
-        warnings.warn("The fit of the spectrum did not converge. Give the penalty a prox method.", stacklevel=2)
+        warn("The fit of the spectrum did not converge. Give the penalty a prox method.", stacklevel=2)
     return model.eigenvalues.detach()
 
 

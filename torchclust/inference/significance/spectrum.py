@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..._precision import full_precision
+from ..._warnings import warn
 from ...models import FactorModel
 from ...models.factor import has_own_penalty
 from ...models.terms import loss_without_data, with_fixed_penalties
@@ -56,7 +55,7 @@ def soft_threshold_for(eigenvalues: Tensor, noise_variance: float) -> float:
     surplus = eigenvalues.sum() - floor_total
     excess = eigenvalues[eigenvalues > noise_variance] - noise_variance
     if surplus < 0:
-        warnings.warn(
+        warn(
             "The noise estimate is too large: p times it exceeds the total variance, so soft thresholding "
             "falls back to hard. Use noise='robust' or method='rotation'.",
             stacklevel=2,

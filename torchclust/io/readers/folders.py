@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -11,8 +10,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from ..._warnings import held_warnings
 from .formats import tenx
-from .notes import ReadWarning, Unreadable, listed, report
+from .notes import Unreadable, listed, report
 from .source import Options, check_matrix
 from .table import Axis, Table
 
@@ -43,14 +43,13 @@ def join_samples(folder: Path, options: Options, read: Callable[[Path], Table]) 
     if len(files) < 2:
         raise Unreadable(f"It is a folder with {len(files)} files. {_REMEDY}")
     tables: list[Table] = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", ReadWarning)
+    with held_warnings() as caught:
         for path in files:
             tables.append(_one_sample(path, read, tables[0] if tables else None))
             check_matrix((len(files), tables[0].values.shape[1]), options.max_bytes)
     if len(layers := {table.layer for table in tables}) > 1:
         raise Unreadable(f"Its files suit different measures: {listed(layers)}. Choose one for all with --layer.")
-    for message in dict.fromkeys(str(each.message) for each in caught):
+    for message in dict.fromkeys(map(str, caught)):
         report(message)
     report(f"Joined {len(files)} files, each as one sample: {listed(path.name for path in files)}.")
     samples = Axis.of(map(sample_name, files), len(files), "row")

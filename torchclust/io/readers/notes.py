@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import importlib
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+
+from ..._warnings import warn
 
 _LONGEST_NAME = 40
 
@@ -22,7 +23,7 @@ class Unreadable(ValueError):
 
 def report(message: str) -> None:
     """Tell the user what was dropped or assumed."""
-    warnings.warn(message, ReadWarning, stacklevel=2)
+    warn(message, ReadWarning, stacklevel=2)
 
 
 def listed(names: Iterable[object], most: int = 3) -> str:

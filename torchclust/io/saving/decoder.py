@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import inspect
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,6 +15,7 @@ from sklearn.pipeline import Pipeline
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
+from ..._warnings import warn
 from .absent import AbsentFactory, AbsentPenalty
 from .encoder import CONTAINERS
 from .schemas import MODULE_FIELDS, MODULES, OPTIONAL, RECORDS, SCHEMAS
@@ -117,7 +117,7 @@ class Decoder:
         if name not in self.absent:
             self.absent.add(name)
             message = f"The model predicts, but to refit it give its penalty's class: load(path, penalties=[{name}])."
-            warnings.warn(message, stacklevel=2)
+            warn(message, stacklevel=2)
         return self._module(
             AbsentPenalty, state | {"_saved_as": (name, has_prox), "_counts_itself": own_count}, *contents
         )

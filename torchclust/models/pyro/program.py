@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -13,6 +12,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from ..._warnings import warn
 from .. import inputs
 from ..freedom import reads_logits
 from ..statistics import Parameters
@@ -84,7 +84,7 @@ class MixtureProgram(Program):
             cause = f"The penalty on {' and '.join(flat)} is absent or levels off, so the posterior would be improper."
             if improper == "raise":
                 raise ValueError(f"{cause} Add Ridge to it, give a prior, or pass improper='widen'.")
-            warnings.warn(f"{cause} A vague prior was added.", stacklevel=2)
+            warn(f"{cause} A vague prior was added.", stacklevel=2)
         self.free_center = free_center and self._shrinks_to_a_point()
         if self.free_center:
             self.values["center"] = model.weights.detach() @ self.values[model.location_parameter]

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+
+from ..._warnings import warn
 
 _REPORTS: ContextVar[list[str] | None] = ContextVar("unsolved_maps", default=None)
 
@@ -13,7 +14,7 @@ _REPORTS: ContextVar[list[str] | None] = ContextVar("unsolved_maps", default=Non
 def report_unsolved(message: str) -> None:
     """Tell the solver that is collecting reports, or warn if there is none."""
     if (reports := _REPORTS.get()) is None:
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        warn(message, RuntimeWarning, stacklevel=2)
     else:
         reports.append(message)
 

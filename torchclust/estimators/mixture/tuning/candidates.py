@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ...._warnings import warn
 from ....inference.data.rows import Rows
 from ....inference.mixture.fitting import fit_starts
 from ....inference.mixture.grids import NoGridError, strength_grid
@@ -44,7 +44,7 @@ class GridSearch:
         self.rows, self.space, self.generator, self.distributed = rows, space, generator, distributed
         check_distinct(count := n_distinct(rows, wanted[-1]), wanted[0], "n_components")
         if count < wanted[-1]:
-            warnings.warn(f"The data has only {count} distinct rows, so larger K are skipped.", stacklevel=3)
+            warn(f"The data has only {count} distinct rows, so larger K are skipped.", stacklevel=3)
         self.fewest, self.most = 1 if rows.classes is None else len(rows.classes), count if count < wanted[-1] else None
         self.allowed = [size for size in wanted if self.fewest <= size <= count] or wanted[-1:]
         self.sizes: list[Size] = []
@@ -154,4 +154,4 @@ class GridSearch:
             note = " With correlated features BIC tends to fall for ever as K grows; sigclust_tree tests K instead."
             too_many = size == sizes[-1] and "n_components" in edges and policy.default_criterion == "bic"
             message = f"The best candidate lies on the edge of the grid. Widen {' and '.join(edges)}."
-            warnings.warn(message + note * too_many, stacklevel=4)
+            warn(message + note * too_many, stacklevel=4)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -10,6 +9,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from ...._warnings import warn
 from ....inference.data.rows import Rows
 from ....inference.mixture.folds import Folds
 from ....inference.mixture.policy import Grid
@@ -43,7 +43,7 @@ class HeldOut:
             scaled = rows.scaling.transformer(rows.head.x.dtype)(raw).x
             farthest = max(farthest, float((scaled.abs().amax(0) / variances_of(rows).sqrt()).amax()))
         if farthest > FAR_CELL:
-            warnings.warn(
+            warn(
                 f"A held-out value lies {farthest:.0f} standard deviations from the training rows, so a few such "
                 "values decide the held-out likelihood. Take logarithms or clip them first, as AutoPreparation does.",
                 stacklevel=5,

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import numbers
-import warnings
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from ...._warnings import warn
 from ....inference.data.rows import Rows
 from ....inference.mixture.loss import free_parameters
 from ....inference.mixture.plan import Plan
@@ -105,7 +105,7 @@ class Space:
                 "mean_strengths or covariance_strengths."
             ) from None
         message = f"No strength erases {name!r}, so its penalty keeps its own. To try others, list them in strengths."
-        warnings.warn(message, stacklevel=2)
+        warn(message, stacklevel=2)
         return [float(penalty.strength)]
 
 
@@ -135,7 +135,7 @@ def _axis(settings: Any, side: str, given: Any, default_size: int) -> Axis:
             raise ValueError(f"A number as {name} fixes the strength. To try several, give {argument} alone.")
         given, penalty = [penalty], None
     if isinstance(penalty, Penalty) and is_learnable(penalty):
-        warnings.warn(HELD_FIXED.format(solver="a search"), stacklevel=5)
+        warn(HELD_FIXED.format(solver="a search"), stacklevel=5)
         penalty = penalty.detached()
     strengths = default_size if given is None else _checked(argument, given)
     setattr(settings, name, 0 if strengths == [0] else L1() if penalty is None else penalty.with_strength(1.0))

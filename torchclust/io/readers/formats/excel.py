@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import io
 import re
-import warnings
 import zipfile
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
@@ -40,8 +39,7 @@ def is_workbook(source: Source) -> bool:
 
 def records(source: Source) -> Records:
     """Return the rows of the chosen sheet, or else of the first visible one that holds a table."""
-    with unsound("an Excel workbook without a password"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Notes about styles and extensions say nothing of the values.
+    with unsound("an Excel workbook without a password"):
         sheets = list(_new_sheets(source) if source.head.startswith(ZIP) else _old_sheets(source))
         name, rows = _choose(sheets, source.options.sheet)
     if source.options.sheet is None and len(sheets) > 1:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -33,16 +32,14 @@ def read(file: Any, source: Source) -> Table:
         check_matrix(stored.shape, max_bytes, 4)
     else:
         check_size(sum(part.nbytes for part in stored.values()), max_bytes)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # They tell of old layouts and repeated names, and the latter is noted later.
-        if "encoding-type" in file.attrs:
-            var = "raw/var" if paths[layer] == "raw/X" else "var"
-            values, samples, features = (anndata.io.read_elem(file[name]) for name in (paths[layer], "obs", var))
-        else:  # Only the whole reader knows the layouts from before version 0.8.
-            check_size(source.path.stat().st_size, max_bytes)
-            whole = anndata.read_h5ad(source.path)
-            part = whole.raw if layer == "raw" else whole
-            values, samples, features = part.X if layer in ("X", "raw") else whole.layers[layer], whole.obs, part.var
+    if "encoding-type" in file.attrs:
+        var = "raw/var" if paths[layer] == "raw/X" else "var"
+        values, samples, features = (anndata.io.read_elem(file[name]) for name in (paths[layer], "obs", var))
+    else:  # Only the whole reader knows the layouts from before version 0.8.
+        check_size(source.path.stat().st_size, max_bytes)
+        whole = anndata.read_h5ad(source.path)
+        part = whole.raw if layer == "raw" else whole
+        values, samples, features = part.X if layer in ("X", "raw") else whole.layers[layer], whole.obs, part.var
     return _table(values, samples, features.index, layer)
 
 

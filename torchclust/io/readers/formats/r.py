@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -22,12 +21,11 @@ _FORMAT = "R data"
 def read(source: Source) -> Table:
     """Read the matrix or data frame among the objects, which may be the elements of a list."""
     rdata = library("rdata", "R's format")
-    with unsound("an R file"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # They tell of classes without a converter, which are dealt with below.
+    with unsound("an R file"):
         is_workspace = source.head.startswith(b"RD")
         parsed = rdata.parser.parse_data(source.path.read_bytes(), extension=".rda" if is_workspace else ".rds")
-        makers = {**rdata.conversion.DEFAULT_CLASS_MAP, "dgCMatrix": _sparse}
-        converter = rdata.conversion.SimpleConverter(makers, default_encoding=parsed.extra.encoding)
+        makers = _Makers(rdata.conversion.DEFAULT_CLASS_MAP, dgCMatrix=_sparse)
+        converter = rdata.conversion.SimpleConverter(makers, default_encoding=parsed.extra.encoding or "utf-8")
         loaded, unread = _workspace(parsed.object, converter) if is_workspace else (converter.convert(parsed), [])
         variables = dict(_variables(loaded, ""))
     if unread:
@@ -38,6 +36,17 @@ def read(source: Source) -> Table:
             "GetAssayData(x) do, and save that with saveRDS."
         )
     return from_variables(variables, source.options, _FORMAT)
+
+
+class _Makers(dict[Any, Any]):
+    """The converters by class. An object of any other class is left as it is, of which rdata would warn."""
+
+    def get(self, name: Any, default: Any = None) -> Any:
+        return super().get(name) or self._by_parent
+
+    def _by_parent(self, value: Any, attributes: Any) -> Any:
+        parent = next((name for name in attributes["class"] if name in self), None)
+        return value if parent is None else self[parent](value, attributes)
 
 
 def _workspace(entry: Any, converter: Any) -> tuple[dict[str, Any], list[str]]:

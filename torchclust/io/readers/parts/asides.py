@@ -6,11 +6,11 @@ Every function here takes a table with its samples in rows.
 from __future__ import annotations
 
 import re
-import warnings
 
 import numpy as np
 from scipy import stats
 
+from ....estimators.preparation.kinds import observed
 from ..notes import counted, listed, report
 from ..table import Table
 from .names import COMPARISON, FEATURE_NOTE, OF_SAMPLES, SERIAL, SUMMARY, UNCOUNTED
@@ -59,9 +59,8 @@ def _strangers(table: Table, known: np.ndarray) -> list[int]:
     typical = np.median(rest, axis=0)
 
     def likeness(values: np.ndarray) -> float:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Constant values have no correlation, and so count as neither.
-            return float(stats.spearmanr(np.nan_to_num(values), typical).statistic)
+        with np.errstate(all="ignore"):  # Constant values have no correlation, and so count as neither.
+            return float(np.corrcoef(stats.rankdata([np.nan_to_num(values), typical], axis=1))[0, 1])
 
     def is_identifier(values: np.ndarray) -> bool:
         seen = values[~np.isnan(values)]
@@ -106,9 +105,8 @@ def without_summaries(table: Table, side: str, by_name: bool) -> Table:
         return table
     found = np.isin(np.arange(len(names)), named)
     part = table.values[:, :: max(table.values.shape[1] // _JUDGED_FEATURES, 1)]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # A feature with no values has no mean.
-        figures = [sum_up(part[~found], axis=0) for sum_up in (np.nansum, np.nanmean, np.nanmedian, np.nanstd)]
+    with np.errstate(all="ignore"):
+        figures = [observed(sum_up, part[~found]) for sum_up in (np.nansum, np.nanmean, np.nanmedian, np.nanstd)]
     for index in named:
         adds_up = any(np.isclose(part[index], figure, rtol=_ROUNDING).mean() > 0.8 for figure in figures)
         found[index] = adds_up or (by_name and all(later in named for later in range(index, len(names))))
