@@ -43,7 +43,14 @@ Sheet = Annotated[str | None, _option("The workbook's sheet; by default the firs
 Layer = Annotated[str | None, _option("Which layer, variable or block of columns, if there are several.", "NAME")]
 UseRep = Annotated[str | None, _option("An embedding in an .h5ad's obsm, to take in place of its values.", "NAME")]
 Missing = Annotated[list[str] | None, _option("A word or number that marks a missing value; may repeat.", "TEXT")]
-SetAside = Annotated[list[str] | None, _option("A row or column that is not data; may repeat.", "NAME")]
+SetAside = Annotated[
+    list[str] | None, _option("A row or column that is not data, with * for any text; may repeat.", "NAME")
+]
+Long = Annotated[
+    tuple[str, str, str] | None,
+    _option("The columns of a long table. The VALUE 'lines' counts the lines.", "SAMPLE FEATURE VALUE"),
+]
+AsIs = Annotated[bool, _flag("--as-is", "Take for a matrix what looks long, symmetric or of mixed measures.")]
 Megabytes = Annotated[int, _option("Refuse input larger than this once unpacked.", "N", min=1)]
 LabelColumn = Annotated[str | None, _option("The column of the label file that holds the labels.", "NAME")]
 Annotations = Annotated[
@@ -108,6 +115,8 @@ def inspect(
     missing: Missing = None,
     set_aside: SetAside = None,
     max_megabytes: Megabytes = _MEGABYTES,
+    long: Long = None,
+    as_is: AsIs = False,
 ) -> None:
     """Show what would be read from a file, dropped and done to it, without fitting anything."""
     _run("run_inspect", locals())
@@ -159,6 +168,8 @@ def analyze(
     quiet: Quiet = False,
     survival: Survival = None,
     more: More = None,
+    long: Long = None,
+    as_is: AsIs = False,
 ) -> None:
     """Prepare the values, test, cluster the samples, find their markers, and write a report.
 
@@ -206,6 +217,8 @@ def test(
     device: Device = "cpu",
     overwrite: Overwrite = False,
     quiet: Quiet = False,
+    long: Long = None,
+    as_is: AsIs = False,
 ) -> None:
     """Test for clusters, or test given groups."""
     _run("run_test", locals())
@@ -232,6 +245,8 @@ def predict(
     adapt: Adapt = None,
     survival: Survival = None,
     more: More = None,
+    long: Long = None,
+    as_is: AsIs = False,
 ) -> None:
     """Assign new samples to a saved model's clusters, and mark those that belong to none.
 
@@ -264,6 +279,8 @@ def replicate(
     seed: Seed = 0,
     device: Device = "cpu",
     overwrite: Overwrite = False,
+    long: Long = None,
+    as_is: AsIs = False,
 ) -> None:
     """Test whether a saved model's clusters recur in another cohort, and write a short report."""
     _run("run_replicate", locals(), "cohorts")

@@ -26,7 +26,7 @@ from ..io.readers.table import Table
 def read_table(options: SimpleNamespace, samples_in: Any = None) -> Table:
     """Return the file's table, with samples in rows. `samples_in` applies if the options do not say."""
     reading = Options(
-        **{name: getattr(options, name) for name in ("decimal", "encoding", "sheet", "layer")},
+        **{name: getattr(options, name) for name in ("decimal", "encoding", "sheet", "layer", "long", "as_is")},
         missing=tuple(options.missing or ()),
         set_aside=tuple(options.set_aside or ()),
         max_bytes=options.max_megabytes * 2**20,

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-_FORMAT_LIBRARY = re.compile(r"[/\\](openpyxl|anndata|rdata)[/\\]")
+_FORMAT_LIBRARY = re.compile(r"[/\\](openpyxl|anndata|rdata|pyarrow)[/\\]")
 """These warn of styles, old layouts and classes, which say nothing of the values."""
 
 
@@ -21,9 +21,9 @@ def noting(show: bool = True) -> Iterator[list[str]]:
     """
     notes: list[str] = []
 
-    def keep(message: Any, category: type[Warning], file: str, *rest: Any, **named: Any) -> None:
+    def keep(message: Any, category: type[Warning], filename: str, *rest: Any, **named: Any) -> None:
         text = " ".join(str(message).split())
-        idle = issubclass(category, (DeprecationWarning, ResourceWarning)) or _FORMAT_LIBRARY.search(file)
+        idle = issubclass(category, (DeprecationWarning, ResourceWarning)) or _FORMAT_LIBRARY.search(filename)
         if text not in notes and not idle:
             notes.append(text)
             if show:

@@ -10,6 +10,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from .._warnings import warn
+from .containers import as_pandas
 from .validation import Table, absence, as_table, in_fitted_order, is_available, to_numpy, with_fitted_names
 
 FEWEST_SHARED = 20
@@ -42,7 +43,7 @@ class Estimator(BaseEstimator):
         A note tells of the absent features that are `needed`; by default all are.
         """
         check_is_fitted(self, "n_features_in_")
-        columns, named = self._columns, np.ones(self.n_features_in_, dtype=bool)
+        X, columns, named = as_pandas(X), self._columns, np.ones(self.n_features_in_, dtype=bool)
         if columns is None or not isinstance(X, pd.DataFrame) or X.columns.equals(columns):
             return X, named
         X, needed = with_fitted_names(X, columns), named if needed is None else needed

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from .._warnings import warn
-from .containers import is_anndata
+from .containers import as_pandas, is_anndata
 from .names import some
 from .validation import as_table, to_numpy, with_samples_names
 
@@ -20,7 +20,7 @@ def blocks_in(X: Any) -> dict[str, Any] | None:
     blocks = X.mod if is_mudata(X) else X
     if not isinstance(blocks, Mapping) or sparse.issparse(blocks):
         return None
-    named = {str(name): block for name, block in blocks.items()}
+    named = {str(name): as_pandas(block) for name, block in blocks.items()}
     if not named or len(named) < len(blocks) or any(":" in name for name in named):
         raise ValueError(f"Give at least one block, each with a name of its own and no colon; got {list(blocks)}.")
     return named

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,9 @@ ANALYSED_CELLS = 2**24
 
 _FEWEST_FEATURES = 2000
 """The filter keeps at least this many features, as is usual for single cells, if there is room."""
+
+WRITER, PER_SAMPLE = "torchclust", ("confidence", "outlier")
+"""How `analyze` signs its entry in an AnnData's `uns`, and what it adds to `obs` beside the clusters."""
 
 _ENTRIES_PER_BLOCK = 2**22
 _ANNOTATIONS = "torchclust_annotations"
@@ -61,9 +64,28 @@ def is_anndata(data: Any) -> bool:
     return all(hasattr(type(data), name) for name in ("obs", "var", "layers", "X"))
 
 
+def own_results(uns: Mapping[str, Any]) -> list[str]:
+    """Return the columns of an AnnData's `obs` that earlier analyses wrote. They are no annotations."""
+    keys = [key for key, each in uns.items() if isinstance(each, Mapping) and each.get("written_by") == WRITER]
+    return [name for key in keys for name in (key, *(f"{key}_{each}" for each in PER_SAMPLE))]
+
+
 def coordinate_names(embedding: str, count: int) -> pd.Index:
     """Return the names of an embedding's columns, which count from 1."""
     return pd.Index([f"{embedding}_{number}" for number in range(1, count + 1)])
+
+
+def as_pandas(data: Any) -> Any:
+    """Return an Arrow table or a Polars frame as a DataFrame with its names, and all else as it is."""
+    is_table = any(hasattr(type(data), name) for name in ("column_names", "get_columns"))
+    return data.to_pandas() if is_table and hasattr(type(data), "to_pandas") else data
+
+
+def sparse_values(frame: pd.DataFrame) -> Any:
+    """Return a frame's values as a SciPy matrix if all its columns are sparse around zero, and otherwise None."""
+    types = set(frame.dtypes)
+    is_sparse = all(isinstance(each, pd.SparseDtype) and each.fill_value == 0 for each in types)
+    return frame.sparse.to_coo() if types and is_sparse else None
 
 
 def from_dlpack(data: Any) -> Any:

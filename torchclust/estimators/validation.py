@@ -22,7 +22,7 @@ from .._warnings import warn
 from ..inference.processes import gather
 from ..inference.runtime import seeded
 from ..inference.significance import draws_for
-from .containers import dense_floats, from_dlpack, is_anndata
+from .containers import as_pandas, dense_floats, from_dlpack, is_anndata, sparse_values
 from .names import respelled, some
 
 MOST_DRAWS = 10**7
@@ -30,7 +30,6 @@ MOST_DRAWS = 10**7
 
 MAX_DENSIFIED = 2**27
 _FEWEST_DISTANCES = 5
-_PLAIN_FLOATS = ({np.dtype(np.float64)}, {np.dtype(np.float32)})
 _IMPUTE = "Impute them, or fit a PenalizedGaussianMixture of a diagonal or factor type, which integrates them out."
 _UNFIT_DEVICES = {"mps": "has no float64, in which sums are kept even for float32 data", "meta": "holds no values"}
 
@@ -52,7 +51,7 @@ def as_table(X: Any, device: Any = None, *, allow_nan: bool = False, min_rows: i
     """Check `X`. It stays float32 if it is, and becomes float64 otherwise; an array keeps its device by default."""
     if isinstance(X, (str, PurePath)):
         raise ValueError(f"X must hold the data, and is the path {str(X)!r}. Read the file with read_matrix first.")
-    X = from_dlpack(X)
+    X = from_dlpack(as_pandas(X))
     index, columns = (X.index, X.columns) if isinstance(X, pd.DataFrame) else (None, None)
     if isinstance(X, Tensor) and X.ndim == 2 and X.numel() and len(X) >= min_rows and not X.is_complex():
         values = X.detach() if X.layout == torch.strided else _densified(X.detach(), X.to_dense)
@@ -88,12 +87,14 @@ def _as_array(X: Any, min_rows: int) -> np.ndarray:
         raise TypeError("Only analyze, and the model that it makes of them, take a dict of blocks. Pass one table.")
     if isinstance(X, DataLoader):
         raise TypeError("Only mixtures stream a DataLoader. Here, pass all rows as one tensor or array.")
+    if isinstance(X, pd.DataFrame) and any(isinstance(each, pd.SparseDtype) for each in X.dtypes.unique()):
+        X = np.asarray(X) if (matrix := sparse_values(X)) is None else matrix
     if sparse.issparse(X):
         X = _densified(X, lambda: dense_floats(X) if X.ndim == 2 and X.dtype.kind != "c" else X.toarray())
     elif isinstance(X, np.ma.MaskedArray):
         X = np.ma.filled(X.astype(float), np.nan)
-    elif isinstance(X, pd.DataFrame) and set(X.dtypes.unique()) in _PLAIN_FLOATS:
-        X = X.to_numpy()  # scikit-learn would look at each column in turn.
+    elif isinstance(X, pd.DataFrame) and all(map(_is_plain, set(X.dtypes))):
+        X = X.to_numpy(np.result_type(*set(X.dtypes), bool))  # scikit-learn would look at each column in turn.
     elif isinstance(X, pd.DataFrame):
         odd = {dtype for dtype in set(X.dtypes) if not pd.api.types.is_numeric_dtype(dtype)}
         for position in np.flatnonzero([dtype in odd for dtype in X.dtypes]) if odd else ():
@@ -102,7 +103,14 @@ def _as_array(X: Any, min_rows: int) -> np.ndarray:
                 raise ValueError(f"Column {column.name!r} is not numeric. Drop it, or make it the index.")
         if not X.columns.is_unique:  # scikit-learn refuses repeated names, and needs none here.
             X = X.set_axis(range(X.shape[1]), axis=1)
+    if type(X) is np.ndarray and X.ndim == 2 and _is_plain(X.dtype) and X.size and len(X) >= min_rows:
+        # scikit-learn converts under its own warning filters, which threads that overlap would leave behind.
+        return X if X.dtype == np.float32 else X.astype(np.float64, copy=False)
     return check_array(X, dtype=[np.float64, np.float32], ensure_all_finite=False, ensure_min_samples=min_rows)
+
+
+def _is_plain(dtype: Any) -> bool:
+    return isinstance(dtype, np.dtype) and dtype.kind in "fiub"
 
 
 def _densified(X: Any, densify: Any) -> Any:
@@ -160,6 +168,7 @@ def is_available(device: Any) -> bool:
 
 def in_fitted_order(X: Any, columns: pd.Index | None) -> Any:
     """Put a DataFrame's columns in the order of those that were fitted."""
+    X = as_pandas(X)
     if columns is None or not isinstance(X, pd.DataFrame) or X.columns.equals(columns):
         return X
     X = with_fitted_names(X, columns)

@@ -102,4 +102,4 @@ def _at_risk(survival: Any) -> pd.DataFrame:
         for time in times
     }
     table = survival.clusters.assign(**{name: np.nan_to_num(own).astype(int) for name, own in left.items()})
-    return table.assign(median=table["median"].astype(object).fillna("not reached"))
+    return table.assign(median=table["median"].astype(object).where(table["median"].notna(), "not reached"))

@@ -10,14 +10,23 @@ import pandas as pd
 from scipy import sparse
 
 from ..blocks import blocks_in, is_mudata, joined
-from ..containers import ANALYSED_CELLS, coordinate_names, densified, is_anndata
+from ..containers import (
+    ANALYSED_CELLS,
+    PER_SAMPLE,
+    WRITER,
+    coordinate_names,
+    densified,
+    is_anndata,
+    own_results,
+    sparse_values,
+)
 from ..partition.prepared import PreparedClustering
 from ..preparation.sheets import listed
 from ..validation import MAX_DENSIFIED
 from .result import Analysis
+from .tables import feature_importance
 
-_WRITER = "torchclust"
-_PER_SAMPLE, _PER_FEATURE = ("confidence", "outlier"), ("selected", "weight", "signature")
+_PER_FEATURE = ("selected", "weight", "signature")
 
 
 @dataclass(frozen=True)
@@ -30,6 +39,7 @@ class Extract:
         steps: What was done to get it, in sentences.
         width: That of a bare sparse matrix, whose kept features are named by their positions.
         blocks: The number of features in each block, if there are several.
+        keys: For the features of an AnnData, each one's name and how many before it in the layer have that name.
     """
 
     data: pd.DataFrame
@@ -37,6 +47,7 @@ class Extract:
     steps: list[str]
     width: int | None = None
     blocks: dict[str, int] | None = None
+    keys: pd.MultiIndex | None = None
 
     @classmethod
     def of(cls, X: Any, layer: str | None, use_rep: str | None) -> Extract | None:
@@ -47,9 +58,13 @@ class Extract:
             if layer is not None and use_rep is not None:
                 raise ValueError("layer and use_rep each name the matrix to analyze. Give one of them.")
             return cls._of_layer(X, layer) if use_rep is None else cls._of_embedding(X, use_rep)
-        if not sparse.issparse(X) or X.ndim != 2 or X.shape[0] * X.shape[1] <= MAX_DENSIFIED:
+        is_large = len(getattr(X, "shape", ())) == 2 and X.shape[0] * X.shape[1] > MAX_DENSIFIED
+        matrix = sparse_values(X) if is_large and isinstance(X, pd.DataFrame) else X
+        if not is_large or not sparse.issparse(matrix):
             return None
-        values, kept, note = densified(X, ANALYSED_CELLS, MAX_DENSIFIED)
+        values, kept, note = densified(matrix, ANALYSED_CELLS, MAX_DENSIFIED)
+        if isinstance(X, pd.DataFrame):
+            return cls(pd.DataFrame(values, X.index, X.columns[kept], copy=False), kept, [note] if note else [])
         return cls(pd.DataFrame(values, columns=kept, copy=False), kept, [note] if note else [], X.shape[1])
 
     @classmethod
@@ -60,14 +75,17 @@ class Extract:
         embedded = {name for name, each in annotated.items() if use_rep in each.obsm}
         if (layer not in (None, "X") and not layered) or (use_rep is not None and not embedded):
             raise ValueError(f"No block is an AnnData with {layer or use_rep!r}. Leave out layer and use_rep.")
-        parts, steps = dict(blocks), []
+        parts, steps, uses = dict(blocks), [], {}
         for name, block in blocks.items():
             if own := cls.of(block, layer if name in layered else None, use_rep if name in embedded else None):
                 parts[name] = own.data
+                uses |= {} if own.keys is None else {name: own.keys.get_level_values(1)}
                 steps += [f"In {name!r}: {step}" for step in own.steps]
                 steps += [f"In {name!r}: We analyzed the layer {layer!r}."] * (name in layered)
         data, widths = joined(parts, order)
-        return cls(data, np.arange(data.shape[1]), steps, blocks=widths)
+        earlier = np.concatenate([uses.get(name, -1 - np.arange(width)) for name, width in widths.items()])
+        keys = pd.MultiIndex.from_arrays([data.columns, earlier])
+        return cls(data, np.arange(data.shape[1]), steps, blocks=widths, keys=keys)
 
     @classmethod
     def _of_embedding(cls, adata: Any, name: str) -> Extract:
@@ -101,7 +119,8 @@ class Extract:
         if sparse.issparse(values) and min(values.shape):
             values, kept, note = densified(values, ANALYSED_CELLS, MAX_DENSIFIED)
         values = values.toarray() if sparse.issparse(values) else np.asarray(values)
-        return cls(pd.DataFrame(values, adata.obs_names, features[kept], copy=False), kept, [note] if note else [])
+        data = pd.DataFrame(values, adata.obs_names, features[kept], copy=False)
+        return cls(data, kept, [note] if note else [], keys=_keys(features)[kept])
 
     def restore(self, result: Analysis) -> Analysis:
         """Tell of the filter in a result, and give its positions as the input has them."""
@@ -113,38 +132,54 @@ class Extract:
         return replace(result, model=model, preparation=[*self.steps, *result.preparation], signature_columns=columns)
 
 
+def _keys(names: pd.Index) -> pd.MultiIndex:
+    """Tell apart the features that share a name, by counting each name's uses."""
+    return pd.MultiIndex.from_arrays([names, names.to_series().groupby(names.to_numpy()).cumcount().to_numpy()])
+
+
 def foreign_obs(adata: Any) -> pd.DataFrame:
-    """Return `obs` without the results of earlier analyses, which the clusters would follow for no reason."""
-    keys = [key for key, each in adata.uns.items() if isinstance(each, dict) and each.get("written_by") == _WRITER]
-    ours = [name for key in keys for name in (key, *(f"{key}_{each}" for each in _PER_SAMPLE))]
-    return adata.obs.drop(columns=ours, errors="ignore")
+    """Return `obs` without the results of earlier analyses."""
+    return adata.obs.drop(columns=own_results(adata.uns), errors="ignore")
 
 
-def _write_features(adata: Any, key: str, result: Analysis, prefix: str = "") -> None:
-    # The table is sorted by importance, so features that share a name all get the row of the most important.
-    features, names = result.features[~result.features.index.duplicated()], prefix + adata.var_names
-    adata.var[f"{key}_selected"] = features["selected"].reindex(names, fill_value=False).to_numpy()
-    adata.var[f"{key}_weight"] = features["weight"].reindex(names, fill_value=0.0).to_numpy()
-    adata.var[f"{key}_signature"] = names.isin(result.signature)
+def check_writable(adata: Any) -> None:
+    """Raise, before any work is done, if results could not be written into an AnnData."""
+    parts = [adata, *(adata.mod.values() if is_mudata(adata) else ())]
+    if any(each.is_view and each.isbacked for each in parts):
+        raise ValueError(
+            "key_added cannot write into a view of an AnnData that is backed by a file. Pass adata.to_memory(), or "
+            "leave key_added out."
+        )
 
 
-def write_results(adata: Any, key: str, result: Analysis, params: dict[str, Any], seed: int | None) -> None:
+def _write_features(adata: Any, key: str, features: pd.DataFrame, prefix: str = "") -> None:
+    own = _keys(prefix + adata.var_names)
+    for name, absent in zip(_PER_FEATURE, (False, 0.0, False)):
+        adata.var[f"{key}_{name}"] = features[name].reindex(own, fill_value=absent).to_numpy()
+
+
+def write_results(
+    adata: Any, key: str, extract: Extract, result: Analysis, params: dict[str, Any], seed: int | None
+) -> None:
     """Write the clusters to `obs`, the features' parts to `var`, and the verdict to `uns`."""
     levels = [str(label) for label in np.unique(result.labels)]
     adata.obs[key] = pd.Categorical(result.labels.astype(str), categories=levels)
-    for name in _PER_SAMPLE:
+    for name in PER_SAMPLE:
         adata.obs[f"{key}_{name}"] = result.clusters[name].to_numpy()
+    model, places = getattr(result.model, "clustering_", result.model), np.arange(len(extract.kept))
+    parts = model.support_, feature_importance(model), np.isin(places, result.signature_columns)
+    features = pd.DataFrame(dict(zip(_PER_FEATURE, parts)), extract.keys)
     if is_mudata(adata):
         for name, block in adata.mod.items():
-            _write_features(block, key, result, f"{name}:")
+            _write_features(block, key, features, f"{name}:")
     elif params["use_rep"] is None:
-        _write_features(adata, key, result)
+        _write_features(adata, key, features)
     else:  # The features are no variables, and what an earlier analysis said of those is outdated.
         adata.var = adata.var.drop(columns=[f"{key}_{name}" for name in _PER_FEATURE], errors="ignore")
     adata.uns.pop(f"{key}_colors", None)  # Scanpy's colours for the clusters that these replace.
     params = params | {"seed": None if seed is None else str(seed)}  # HDF5 holds no integer of over 64 bits.
     adata.uns[key] = {
-        "written_by": _WRITER,
+        "written_by": WRITER,
         "params": {name: value for name, value in params.items() if value is not None},
         "summary": " ".join(result.summary),
         "markers": result.markers.reset_index(drop=True).rename(index=str),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ..blocks import blocks_in, is_mudata
@@ -49,10 +50,9 @@ def own_annotations(X: Any, index: pd.Index) -> pd.DataFrame:
     for block_name, block in (blocks_in(X) or {}).items():
         for name, column in own_annotations(block, index).items():
             if f"{block_name}:{name}" not in sheet:  # A MuData may have gathered it already.
-                known = (
-                    sheet[name].astype(object).fillna(column.astype(object)).infer_objects()
-                    if name in sheet
-                    else column
-                )
+                known = column
+                if name in sheet:
+                    cells = np.where(sheet[name].isna(), column.astype(object), sheet[name].astype(object))
+                    known = pd.Series(cells, index).infer_objects()
                 sheet = sheet.assign(**{str(name): known})
     return sheet

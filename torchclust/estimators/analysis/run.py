@@ -15,12 +15,12 @@ from ..._precision import full_precision
 from ..._warnings import warn
 from ...inference.runtime import progress_bar
 from ..blocks import blocks_in, is_mudata
-from ..containers import is_anndata
+from ..containers import as_pandas, is_anndata
 from ..preparation.blocks import BlockPreparation
 from ..preparation.covariates import FEWEST_SAMPLES
 from ..validation import as_generator, as_table, check_alpha, check_integer, to_numpy
 from . import tables
-from .annotated import Extract, write_results
+from .annotated import Extract, check_writable, write_results
 from .artefacts import artefacts, flaws_of_input
 from .associations import associate
 from .blocks import block_table, lacking
@@ -106,6 +106,7 @@ def analyze(
         >>> result.verdict, result.n_clusters
         ('distinct', 3)
     """
+    X = as_pandas(X)
     blocks = blocks_in(X)
     plan = Plan.of(method, prepare, covariance_type, known_labels is not None, False, use_rep is not None, bool(blocks))
     _check_sizes(n_clusters, max_clusters)
@@ -114,6 +115,8 @@ def analyze(
         raise ValueError(
             f"layer and key_added are for an AnnData, as is use_rep, and X is a {type(X).__name__}. Leave them out."
         )
+    if key_added is not None:
+        check_writable(X)
     extract = Extract.of(X, layer, use_rep)
     device = device or next((each.device for each in (blocks or {}).values() if isinstance(each, Tensor)), device)
     table = as_table(extract.data if extract else X, device, allow_nan=plan.takes_missing or bool(blocks), min_rows=3)
@@ -187,8 +190,8 @@ def analyze(
     record = Record(settings, topics, sheet.copy(), tables.cluster_means(raw.iloc[:, signature], labels))
     summary = [line for lines in topics.values() for line in lines]
     result = replace(result, summary=summary, headline=headline(result), record=record)
-    if key_added is not None:
-        write_results(X, key_added, result, saved, stated_seed)
+    if key_added is not None and extract:
+        write_results(X, key_added, extract, result, saved, stated_seed)
     result = extract.restore(result) if extract else result
     protocol = Protocol(evidence, plan.method.wording(result, request), given, alpha, stated_seed)
     methods, references = write_methods(result, protocol)

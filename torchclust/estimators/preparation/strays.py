@@ -2,20 +2,11 @@
 
 from __future__ import annotations
 
-import re
-
 import numpy as np
 import pandas as pd
 
+from ..headings import is_annotation
 from .kinds import FEWEST_COUNTED, WIDE, Profile, columns_of, detect_kind
-
-_LABEL_NAME = re.compile(
-    r"(unnamed: \d+|idx|index|((sample|patient|subject|row)[ _.]?)?(id|no|number)|"
-    r"(class|label|batch|group|cluster|target|plate|condition|diagnosis|subtype)[ _.]?(id)?|run[ _.]?order)",
-    re.IGNORECASE,
-)
-# In a short table these are features like any other, and the scaling keeps them from deciding the answer.
-_COVARIATE_NAME = re.compile(r"age([ _.(].*)?|sex|gender|year", re.IGNORECASE)
 
 MOST_STRAYS = 10
 """More odd columns than this, or than a tenth of the table, are part of the data."""
@@ -39,11 +30,10 @@ TOGETHER = 0.8
 def find_strays(values: np.ndarray, names: pd.Index | None) -> dict[int, str]:
     """Return the reason for each column of (n, p) varying values that should not be clustered."""
     n_features, reasons = values.shape[1], dict[int, str]()
-    patterns = (_LABEL_NAME, _COVARIATE_NAME) if n_features >= FEWEST_COUNTED else (_LABEL_NAME,)
     if len(values) >= FEWEST_COUNTING:
         reasons |= dict.fromkeys(np.flatnonzero((np.diff(values, axis=0) == 1).all(0)).tolist(), "it numbers the rows")
     for column, name in enumerate([] if names is None else names):
-        if isinstance(name, str) and any(pattern.fullmatch(name.strip()) for pattern in patterns):
+        if is_annotation(name, n_features >= FEWEST_COUNTED):
             reasons.setdefault(column, "its name is that of a sample annotation")
     for rule, reason in (
         (_whole_among_fractions, "it holds whole numbers where the other features do not"),

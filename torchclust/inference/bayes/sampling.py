@@ -167,7 +167,8 @@ def _compiled(function: Callable[[Tensor], Tensor], like: Tensor, traceable: boo
 
     with pyro.validation_enabled(False):
         try:  # This is torch.jit.trace without its notice of deprecation, on which no user could act.
-            traced = torch._C._create_function_from_trace("potential", quietly, (first,), lambda _: "", True, False, ())
+            trace: Any = torch._C._create_function_from_trace
+            traced = trace("potential", quietly, (first,), lambda _: "", True, False, [])
         except (RuntimeError, AttributeError, TypeError):
             return function
 

@@ -15,6 +15,7 @@ from .formats import read_table
 from .labels import typed_sheet
 from .notes import naming, report
 from .parts.arrange import arrange
+from .parts.long import spread_if_long
 from .source import MAX_BYTES, Options, check_matrix, opened
 from .table import Table
 
@@ -36,6 +37,8 @@ def read_matrix(
     missing: str | Sequence[str] = (),
     set_aside: str | Sequence[str] = (),
     max_bytes: int = MAX_BYTES,
+    long: Sequence[str] | None = None,
+    as_is: bool = False,
 ) -> pd.DataFrame:
     """Read a matrix from text, a workbook, a binary format or a folder, and return an (n, p) DataFrame with the samples
     in rows.
@@ -51,11 +54,19 @@ def read_matrix(
         sheet: A workbook's sheet; by default the first visible one with a table.
         layer: Which matrix, where a file holds several: a layer, a variable, or a block of columns.
         missing: More words or numbers that mark a missing value, such as `"<LOD"` or `"-999"`.
-        set_aside: The names of rows or columns that are not data.
+        set_aside: The names of rows or columns that are not data. A `*` stands for any text.
         max_bytes: The most that the file may hold once unpacked. A sparse matrix that would take more as a dense
             one keeps only its most variable features.
+        long: The columns of a long table that hold the samples, the features and the values. In place of the last,
+            `"lines"` counts the lines.
+        as_is: Whether to take for a matrix what looks long, is symmetric, or has samples of different kinds.
     """
-    options = Options(decimal, encoding, sheet, layer, _several(missing), _several(set_aside), max_bytes)
+    if long is not None and len(_several(long)) != 3:
+        raise ValueError(f"long names three columns: of the samples, the features and the values. Got {long!r}.")
+    columns = None if long is None else _several(long)
+    options = Options(
+        decimal, encoding, sheet, layer, _several(missing), _several(set_aside), max_bytes, columns, as_is
+    )
     table = read_arranged(path, samples_in, options)
     with naming(path, folders=True):
         return as_frame(table, max_bytes)
@@ -71,15 +82,15 @@ def read_arranged(path: str | Path, samples_in: Side, options: Options) -> Table
         check_choice("samples_in", samples_in, (None, "rows", "columns"))
     check_choice("decimal", options.decimal, (None, ".", ","))
 
-    def read(file: Path, side: Side) -> Table:
+    def read(file: Path, side: Side, options: Options) -> Table:
         with opened(file, options) as source:
-            table = read_table(source)
+            table = spread_if_long(read_table(source), options)
         return arrange(table, side(table) if callable(side) else side, options, sample_name(file))
 
     with naming(path, folders=True) as given:
         if file := matrix_file(given) if given.is_dir() else given:
-            return read(file, samples_in)
-        return join_samples(given, options, lambda file: read(file, samples_in or "columns"))
+            return read(file, samples_in, options)
+        return join_samples(given, options, lambda file, own: read(file, samples_in or "columns", own))
 
 
 def as_frame(table: Table, max_bytes: int, most_cells: int | None = None, whole: bool = False) -> pd.DataFrame:

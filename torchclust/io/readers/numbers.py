@@ -8,6 +8,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -42,12 +43,12 @@ _LINE_CELLS = 8
 """pandas pays for each line and for each column, and least with about this many cells to a line."""
 _LONGEST_SPECIAL = len("infinity")
 _PLAIN_SIGNS = {0x2212: "-"} | {wide: chr(wide - 0xFEE0) for wide in range(0xFF0B, 0xFF1A)}  # Also full-width digits.
-# Before 3.1, pandas' default parser can be off in the last digit.
-_EXACT: dict[str, Any] = (
-    {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
-)
-GAINS_FROM_THREADS = not _EXACT
-"""The exact parser takes Python's lock for every value, and two threads then need over twice as long as one."""
+_PANDAS_IS_EXACT = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
+"""Before 3.1, pandas' fast parser can be off in the last digit. pyarrow's then serves, or else pandas' slow one."""
+_BY_ARROW = not _PANDAS_IS_EXACT and find_spec("pyarrow") is not None
+_EXACT: dict[str, Any] = {} if _PANDAS_IS_EXACT else {"float_precision": "round_trip"}
+GAINS_FROM_THREADS = _PANDAS_IS_EXACT or _BY_ARROW
+"""The slow parser takes Python's lock for every value, and two threads then need over twice as long as one."""
 
 
 def is_number(cell: str) -> bool:
@@ -170,7 +171,10 @@ class Parser:
         ):
             return None
         values = _counts(content, separator, ends)
-        if values is None:
+        if values is None and _BY_ARROW:
+            characters[ends] = ord("\n")
+            values = self._column(content)
+        elif values is None:
             characters[ends.reshape(-1, _LINE_CELLS)[:, :-1]] = 0
             values = self._lines(content, separator)
         if values is not None and len(values) == len(ends):
@@ -178,6 +182,23 @@ class Parser:
         cells = separator.join(rows).split(separator)
         values, words = self.each(cells)
         return values, {index: cells[index].strip() for index in np.flatnonzero(words).tolist()}
+
+    def _column(self, content: bytearray) -> np.ndarray | None:
+        """Parse a cell from each line. Return None if pyarrow finds more than numbers."""
+        import pyarrow
+        from pyarrow import csv
+
+        reading = csv.ReadOptions(use_threads=False, block_size=len(content) + 1, column_names=["cells"])
+        parsing = csv.ParseOptions(delimiter=UNIT_SEPARATOR, quote_char=False, ignore_empty_lines=False)
+        converting = csv.ConvertOptions(
+            column_types={"cells": pyarrow.float64()},
+            null_values=[*_USUAL_MISSING, *self.missing],
+            decimal_point=self.mark,
+        )
+        try:
+            return np.asarray(csv.read_csv(pyarrow.BufferReader(content), reading, parsing, converting)["cells"])
+        except pyarrow.ArrowInvalid:
+            return None
 
     def _lines(self, content: bytearray, line_end: str) -> np.ndarray | None:
         """Parse lines whose cells are divided by null bytes. Return None if pandas finds more than numbers."""

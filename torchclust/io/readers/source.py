@@ -40,6 +40,8 @@ class Options:
     missing: tuple[str, ...] = ()
     set_aside: tuple[str, ...] = ()
     max_bytes: int = MAX_BYTES
+    long: tuple[str, ...] | None = None
+    as_is: bool = False
     use_rep: str | None = None
 
 

@@ -73,6 +73,8 @@ class Table:
         layer: Which of the file's matrices this is, if the format can hold several.
         all_data: Whether the format keeps all else out of the matrix, so that nothing need be looked for in it.
         strays: The words among the numbers, which stand as NaN in `values`.
+        n_apart: How many of the last rows stand under an empty line.
+        is_spread: Whether the file was a long table, whose samples are known whatever the user says of its axes.
     """
 
     values: Any
@@ -84,6 +86,8 @@ class Table:
     layer: str | None = None
     all_data: bool = False
     strays: list[Stray] = field(default_factory=list)
+    n_apart: int = 0
+    is_spread: bool = False
 
     @classmethod
     def of(cls, values: Any, rows: Any, columns: Any, format: str, **rest: Any) -> Table:

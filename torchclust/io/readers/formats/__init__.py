@@ -9,14 +9,16 @@ from ..source import HDF5, ZIP, Source, several_files
 from ..table import Table
 from ..text.body import read_records
 from ..text.decoding import read_lines
+from ..text.lists import read_lists
 from ..text.records import Records, records_of
-from . import arff, excel, foreign, gct, geo, hdf5, market, matlab, npy, orange, parquet, r
+from . import arff, excel, foreign, gct, geo, hdf5, market, matlab, npy, orange, parquet, r, tensors
 
 _BINARY = (
     (rb"\x93NUMPY", npy.read),
     (matlab.MAGIC, matlab.read),
     (re.escape(HDF5) + rb"|MuData \(format", hdf5.read),
-    (rb"PAR1[\x00-\x1f]|ARROW1\0", parquet.read),
+    (parquet.MAGIC, parquet.read),
+    (tensors.MAGIC, tensors.read),
     (r.MAGIC, r.read),
     (rb"(?i:%%MatrixMarket)", market.read),
 )
@@ -37,6 +39,8 @@ def read_table(source: Source) -> Table:
     for format in (geo, gct, arff):
         if format.matches(lines):
             return format.read(lines, source.options)
+    if table := read_lists(lines, source.options):
+        return table
     records = records_of(lines)
     del lines  # The records now hold the only copy, which is freed as it is parsed.
     return _from_records(records, source, "delimited text")

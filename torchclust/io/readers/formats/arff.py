@@ -7,13 +7,14 @@ from dataclasses import replace
 
 import pandas as pd
 
-from ..notes import unsound
+from ..notes import report, unsound
 from ..parts.frames import from_frame
 from ..source import Options, check_matrix
 from ..table import Table
 
 _DATE = re.compile(r"^(\s*@attribute\s+(?:'[^']*'|\"[^\"]*\"|\S+)\s+)date\b.*", re.IGNORECASE)
 _INTEGER = re.compile(r"^(\s*@attribute\s.*\s)integer\s*$", re.IGNORECASE)
+_WEIGHT = re.compile(r",\s*\{\s*[\d.eE+-]+\s*\}\s*$")
 _KEYWORD = re.compile(r"^\s*(@\w+)\s+")
 
 
@@ -29,6 +30,11 @@ def read(lines: list[str], options: Options) -> Table:
 
     n_attributes = sum(line.lstrip()[:10].lower() == "@attribute" for line in lines)
     check_matrix((len(lines) - n_attributes, n_attributes), options.max_bytes)
+    if n_weighted := sum(
+        bool(_WEIGHT.search(line[-40:])) for line in lines if not line.lstrip().startswith(("@", "%"))
+    ):
+        report(f"{n_weighted} rows have weights, which were left out: every row counts once.")
+        lines = [line if line.lstrip().startswith("@") else _WEIGHT.sub("", line) for line in lines]
     with unsound("an ARFF file"):
         # The library knows no dates and no tabs after a keyword, and cuts off fractions that Weka keeps in an integer.
         mended = (

@@ -9,6 +9,7 @@ from ..source import Source
 
 _EXPORT = "Export the table from it as CSV."
 _UNPACK = "Unpack it, and give the file or the folder inside."
+BIOM = "a BIOM table", "Convert it with the biom-format package: biom convert -i FILE -o table.tsv --to-tsv"
 _BY_START = (
     (
         rb"\x80[\x02-\x05]",
@@ -31,6 +32,18 @@ _BY_START = (
     (rb"##fileformat=VCF", "a file of variant calls", "Export the genotypes as numbers, as plink --recode A does."),
     (rb"\^(DATABASE|SERIES|DATASET) = ", "a GEO SOFT file", "Download the series matrix in its place."),
     (rb"#METABOLOMICS WORKBENCH", "an mwTab file", "Download the study's table of results in its place."),
+    (rb'(?s)\s*\{.*?"(format":\s*"Biological Observation Matrix|matrix_element_type")', *BIOM),
+    (
+        rb"(\xef\xbb\xbf)?(!Checksum[^\n]*\n)?\^HEADER",
+        "SomaScan's ADAT",
+        "Convert it with the somadata package: somadata.read_adat(FILE).pick_meta(0, ['SampleId'])"
+        ".pick_meta(1, ['SeqId']).to_csv('table.csv')",
+    ),
+    (
+        rb"(\xef\xbb\xbf)?<Header>\s+FileVersion",
+        "NanoString's RCC",
+        "Convert its folder in R: write.csv(nanostringr::read_rcc('FOLDER')$raw, 'table.csv', row.names = FALSE)",
+    ),
     (rb"# Created by Octave", "in Octave's own text format", "Save it again with: save -v7"),
     (rb"version https://git-lfs", "a Git LFS pointer, and not the data", "Fetch the file with git lfs pull."),
     (

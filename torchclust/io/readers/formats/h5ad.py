@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ....estimators.containers import coordinate_names
+from ....estimators.containers import coordinate_names, own_results
 from ....estimators.preparation.sheets import listed
 from ..notes import Unreadable, choose, library, naming, unsound
 from ..source import Source, check_matrix, check_size
@@ -40,7 +40,7 @@ def read(file: Any, source: Source) -> Table:
         whole = anndata.read_h5ad(source.path)
         part = whole.raw if layer == "raw" else whole
         values, samples, features = part.X if layer in ("X", "raw") else whole.layers[layer], whole.obs, part.var
-    return _table(values, samples, features.index, layer)
+    return _table(values, _foreign(samples, file), features.index, layer)
 
 
 def is_mudata(file: Any) -> bool:
@@ -74,7 +74,7 @@ def read_modality(file: Any, source: Source) -> Table:
             "all as blocks, give the file to torchclust analyze, or mudata.read(path) to tc.analyze."
         )
     table = read(file["mod"][name], replace(source, options=replace(source.options, layer=layer or None)))
-    shared = library("anndata", "The .h5mu format").io.read_elem(file["obs"])
+    shared = _foreign(library("anndata", "The .h5mu format").io.read_elem(file["obs"]), file)
     own = [
         column for column in shared if column.partition(":")[0] not in file["mod"] and column not in table.rows.notes
     ]
@@ -90,9 +90,18 @@ def _read_embedding(file: Any, source: Source, anndata: Any) -> Table:
     if hasattr(stored := file["obsm"][name], "shape"):
         check_matrix(stored.shape, source.options.max_bytes, 4)
     values, samples = (anndata.io.read_elem(each) for each in (stored, file["obs"]))
+    samples = _foreign(samples, file)
     if isinstance(values, pd.DataFrame):
         return _table(values.to_numpy(float), samples, values.columns, name)
     return _table(values, samples, coordinate_names(name, values.shape[1]), name)
+
+
+def _foreign(samples: pd.DataFrame, file: Any) -> pd.DataFrame:
+    """Leave out the results of earlier analyses. Of `uns`, only their signatures are read."""
+    entries = file["uns"].items() if hasattr(file.get("uns"), "keys") else ()
+    marks = {key: each["written_by"] for key, each in entries if hasattr(each, "keys") and "written_by" in each}
+    uns = {key: {"written_by": texts([mark[()]])[0]} for key, mark in marks.items() if getattr(mark, "shape", 1) == ()}
+    return samples.drop(columns=own_results(uns), errors="ignore")
 
 
 def _table(values: Any, samples: pd.DataFrame, features: pd.Index, layer: str) -> Table:

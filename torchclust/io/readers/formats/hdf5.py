@@ -1,15 +1,34 @@
-"""HDF5 through h5py: AnnData's and 10x's layouts, loom, or any file with a matrix in it."""
+"""HDF5 through h5py: AnnData's and 10x's layouts, loom, GCTx, or any file with a matrix in it."""
 
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..notes import Unreadable, unsound
 from ..source import Source, check_size
 from ..table import Table
 from . import h5ad, tenx
+from .foreign import BIOM
 from .variables import Variable, from_variables
+
+
+class _Layout(NamedTuple):
+    """Where a format keeps its matrix, the vectors about each side as it is stored, and the names among those."""
+
+    format: str
+    matrix: str | None = None
+    of_rows: str | None = None
+    of_columns: str | None = None
+    samples_in: str | None = None
+    names: str | None = None
+
+
+_PLAIN = _Layout("HDF5")
+_LAYOUTS = (
+    _Layout("loom", "matrix", "row_attrs", "col_attrs", "columns"),
+    _Layout("GCTx", "0/DATA/0/matrix", "0/META/COL", "0/META/ROW", "rows", "id"),
+)
 
 
 def read(source: Source) -> Table:
@@ -29,14 +48,22 @@ def read(source: Source) -> Table:
                 "It is a pandas HDF5 store, which could run code when opened. If you trust it, load it with "
                 "pandas.read_hdf and save it with to_parquet."
             )
-        is_loom = {"matrix", "row_attrs", "col_attrs"} <= set(file)
+        if "observation/matrix/data" in datasets:
+            raise Unreadable(f"It is {BIOM[0]}. {BIOM[1]}")
+        layout = next((each for each in _LAYOUTS if each.matrix in datasets and each.of_rows in file), _PLAIN)
+        sides = {layout.of_rows: "rows", layout.of_columns: "columns"}
         variables = {
-            name: Variable(item.shape, item.dtype.kind in "fiub", partial(_load, item, source.options.max_bytes))
-            for name, item in datasets.items()
-            if item.shape and not (is_loom and "_graphs/" in name)
+            name: Variable(
+                item.shape,
+                item.dtype.kind in "fiub",
+                partial(_load, item, source.options.max_bytes),
+                side=sides.get(name.rpartition("/")[0]),
+            )
+            for name, item in sorted(datasets.items(), key=lambda each: each[0].rpartition("/")[2] != layout.names)
+            if item.shape and not (layout.matrix and "_graphs/" in name)
         }
-        table = from_variables(variables, source.options, "loom" if is_loom else "HDF5")
-    table.samples_in = "columns" if is_loom else table.samples_in
+        table = from_variables(variables, source.options, layout.format, layout.matrix)
+    table.samples_in = layout.samples_in or table.samples_in
     return table
 
 

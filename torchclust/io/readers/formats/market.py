@@ -31,5 +31,5 @@ def read(source: Source) -> Table:
         else:
             check_size(n_entries * _ENTRY_BYTES + (n_rows + n_columns) * _NAME_BYTES, max_bytes)
         matrix = io.mmread(BytesIO(content), spmatrix=False)
-    named = tenx.with_names(matrix, source.origin, source.options) if layout != "array" else None
+    named = tenx.with_names(matrix, source.origin, source.options)
     return named or Table.of(matrix, None, None, "Matrix Market", all_data=True)

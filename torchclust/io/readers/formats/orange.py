@@ -37,9 +37,15 @@ def _has_rows_of_roles(records: Records) -> bool:
     return typed and (no_roles or _are_roles(records.cells(2)))
 
 
+def _has_prefixes(cells: list[str]) -> bool:
+    """Samples are also called 'C#1' and 'T#1'. Orange's names are more than a number, and do not repeat."""
+    names = [match[2] for cell in cells if (match := _PREFIX.fullmatch(cell))]
+    return len(set(names)) == len(names) and not all(name[0].isdigit() for name in names)
+
+
 def matches(records: Records) -> bool:
     """Say whether the rows are of this format."""
-    return _has_rows_of_roles(records) or (len(records) > 1 and any(map(_PREFIX.fullmatch, records.cells(0))))
+    return _has_rows_of_roles(records) or (len(records) > 1 and _has_prefixes(records.cells(0)))
 
 
 def read(records: Records, options: Options) -> Table:

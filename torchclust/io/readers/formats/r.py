@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,7 +15,7 @@ from ..source import Source
 from ..table import Table, texts
 from .variables import Variable, from_variables
 
-MAGIC = rb"RD[AX][23]\n|X\n\0\0\0[\x02\x03]|A\n[23]\n\d{6}\n"
+MAGIC = rb"RDX[23]\n|RDA[23]\r?\n|X\n\0\0\0[\x02\x03]|A\r?\n[23]\r?\n\d{6}\r?\n"
 _FORMAT = "R data"
 
 
@@ -23,7 +24,10 @@ def read(source: Source) -> Table:
     rdata = library("rdata", "R's format")
     with unsound("an R file"):
         is_workspace = source.head.startswith(b"RD")
-        parsed = rdata.parser.parse_data(source.path.read_bytes(), extension=".rda" if is_workspace else ".rds")
+        content = source.path.read_bytes()
+        if re.match(rb"(RDA.|A)\r", content):  # The text form escapes the line ends inside strings.
+            content = content.replace(b"\r\n", b"\n")
+        parsed = rdata.parser.parse_data(content, extension=".rda" if is_workspace else ".rds")
         makers = _Makers(rdata.conversion.DEFAULT_CLASS_MAP, dgCMatrix=_sparse)
         converter = rdata.conversion.SimpleConverter(makers, default_encoding=parsed.extra.encoding or "utf-8")
         loaded, unread = _workspace(parsed.object, converter) if is_workspace else (converter.convert(parsed), [])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections import Counter
 from dataclasses import replace
@@ -15,9 +16,14 @@ from ..notes import Unreadable, choose
 from ..source import Options, check_size, opened
 from ..table import Axis, Table, texts
 from ..text.decoding import read_lines
+from ..text.records import split
 
 _PARTS = ("data", "indices", "indptr", "shape", "barcodes")
 _EXPRESSION = "Gene Expression"
+_LISTS = {
+    "features": "features|genes|peaks|gene_?names|rows|row_?names",
+    "barcodes": "barcodes|cells|samples|cell_?names|cols|col_?names",
+}
 _MATRIX = re.compile(r"(.*?)(matrix)?\.mtx(\.\w+)?", re.IGNORECASE)
 
 
@@ -47,12 +53,31 @@ def matrices_in(folder: Path) -> list[Path]:
     return sorted(path for path in folder.iterdir() if _MATRIX.fullmatch(path.name) and not path.name.startswith("."))
 
 
+def lists_beside(path: Path) -> dict[str, Path]:
+    """Return the lists of 'features' and of 'barcodes' that belong to a Matrix Market file.
+
+    They begin as its name does. If it is the folder's only matrix, they need not.
+    """
+    if not (match := _MATRIX.fullmatch(path.name)):
+        prefixes = [""]
+    else:
+        prefixes = [rf"{re.escape(match[1])}(\.mtx)?", *[""] * (len(matrices_in(path.parent)) == 1)]
+    files, found = sorted(path.parent.iterdir()), dict[str, Path]()
+    for prefix, (kind, words) in itertools.product(prefixes, _LISTS.items()):
+        pattern = re.compile(rf"{prefix}[._-]?({words})(\.(tsv|txt|csv|bed))?(\.(gz|bz2|xz|zip))?", re.IGNORECASE)
+        for file in files:
+            if pattern.fullmatch(file.name) and file.is_file():
+                found.setdefault(kind, file)
+    return found
+
+
 def with_names(matrix: Any, path: Path, options: Options) -> Table | None:
     """Name a matrix by the lists of features and barcodes beside its file, if both are there."""
-    prefix = match[1] if (match := _MATRIX.fullmatch(path.name)) else ""
-    features, barcodes = (_list_beside(path, prefix, kind, options) for kind in ("(features|genes)", "barcodes"))
-    if features is None or barcodes is None:
+    if len(lists := lists_beside(path)) < len(_LISTS):
         return None
+    features, barcodes = (_rows_of(lists[kind], options) for kind in _LISTS)
+    if (len(features) - 1, len(barcodes) - 1) in (matrix.shape, matrix.shape[::-1]):  # Each has a header.
+        features, barcodes = features[1:], barcodes[1:]
     if matrix.shape != (len(features), len(barcodes)):
         if matrix.shape != (len(barcodes), len(features)):
             raise Unreadable(
@@ -60,17 +85,16 @@ def with_names(matrix: Any, path: Path, options: Options) -> Table | None:
                 f"features and {len(barcodes)} barcodes. Copy the three files again."
             )
         matrix = matrix.T
+    if all(len(row) > 2 and row[1].isdigit() and row[2].isdigit() for row in features):
+        features = [[f"{row[0]}:{row[1]}-{row[2]}"] for row in features]
     kinds = [row[2] for row in features] if all(len(row) > 2 for row in features) else None
     return _table(matrix, [row[:2][-1] for row in features], [row[0] for row in barcodes], kinds, options)
 
 
-def _list_beside(path: Path, prefix: str, kind: str, options: Options) -> list[list[str]] | None:
-    pattern = re.compile(rf"{re.escape(prefix)}[._-]?{kind}\.(tsv|txt)(\.\w+)?", re.IGNORECASE)
-    for beside in sorted(path.parent.iterdir()):
-        if pattern.fullmatch(beside.name):
-            with opened(beside, options) as source:
-                return [line.split("\t") for line in read_lines(source) if line]
-    return None
+def _rows_of(path: Path, options: Options) -> list[list[str]]:
+    with opened(path, options) as source:
+        separator = "," if ".csv" in path.suffixes else "\t"
+        return [split(line, separator) for line in read_lines(source) if line]
 
 
 def _table(matrix: Any, features: Any, barcodes: Any, kinds: Any, options: Options) -> Table:
@@ -81,7 +105,8 @@ def _table(matrix: Any, features: Any, barcodes: Any, kinds: Any, options: Optio
     kinds = Axis.of(texts(kinds), len(table.rows.names), "row").names
     counts = Counter(kinds)
     default = _EXPRESSION if _EXPRESSION in counts else counts.most_common(1)[0][0]
-    table.layer, table.values = choose(options.layer, list(counts), default, "type of feature"), table.values.tocsr()
+    table.layer = choose(options.layer, list(counts), default, "type of feature")
+    table.values = table.values.tocsr() if sparse.issparse(table.values) else table.values
     return table.without_rows(np.asarray(kinds != table.layer))
 
 

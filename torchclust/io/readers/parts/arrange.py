@@ -3,32 +3,36 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 from scipy import sparse
 
 from ..notes import Unreadable, counted, listed, report
-from ..numbers import Parser
 from ..source import Options
 from ..table import Table
-from .asides import without_feature_notes, without_sample_notes, without_summaries, without_uncounted
+from .asides import without_feature_notes, without_footer, without_sample_notes, without_summaries, without_uncounted
 from .blocks import one_measure, without_decoys
+from .cells import check_strays, strays_left, with_missing
+from .doubts import refuse_mixed_kinds, refuse_symmetric
 from .lexicon import dates_among
+from .names import matching
 from .orientation import orientation, report_orientation
+from .ranks import without_higher_ranks
 
 
 def arrange(table: Table, samples_in: str | None, options: Options, file_name: str) -> Table:
     """Return the table with its samples in rows. Its `samples_in` says where they were."""
-    known = (
-        {*table.rows.names, *table.columns.names, *table.rows.notes, *table.columns.notes} if options.set_aside else ()
-    )
-    if unknown := [name for name in options.set_aside if name not in known]:
-        raise Unreadable(f"It has no row or column {listed(unknown)} to set aside. Check the spelling.")
+    options = replace(options, set_aside=_named(table, options.set_aside))
+    is_dense = not sparse.issparse(table.values)
+    if is_dense and not options.as_is:
+        refuse_symmetric(table)
+    table = without_footer(table)
     assumed = not (samples_in or table.samples_in)
-    samples_in = samples_in or table.samples_in or orientation(table)
+    samples_in = "rows" if table.is_spread else samples_in or table.samples_in or orientation(table)
     table = replace(table.transposed() if samples_in == "columns" else table, samples_in=samples_in)
     of_samples, of_features = ("column", "row") if samples_in == "columns" else ("row", "column")
-    if table.all_data or sparse.issparse(table.values):
+    if table.all_data or not is_dense:
         table = _without_named(table, options.set_aside)
     else:
         if samples_in == "columns":
@@ -39,15 +43,27 @@ def arrange(table: Table, samples_in: str | None, options: Options, file_name: s
         table = without_summaries(table.transposed(), of_features, by_name=of_features == "row").transposed()
     if options.layer is not None and table.layer is None:
         raise Unreadable(f"It holds one matrix, so there is no layer {options.layer!r} to choose. Leave --layer out.")
-    _refuse_strays(table)
+    check_strays(strays_left(table))
     if 0 in table.values.shape:
         raise Unreadable("Nothing is left of it but annotations and summaries. Give a table of measurements.")
-    _refuse_long(table)
-    table = _with_missing(table, options)
+    table = with_missing(table, options)
+    if is_dense:
+        table = without_higher_ranks(table)
+    if is_dense and not (options.as_is or table.all_data):
+        refuse_mixed_kinds(table, of_samples)
     _report_names(table, of_samples)
     if assumed:
         report_orientation(samples_in, table)
     return table
+
+
+def _named(table: Table, patterns: tuple[str, ...]) -> tuple[str, ...]:
+    """Return the rows and columns that the user set aside. A name with a '*' of its own is taken as it is."""
+    known = [*table.rows.names, *table.columns.names, *table.rows.notes, *table.columns.notes] if patterns else []
+    found = {each: [each] if each in known else list(compress(known, matching(known, [each]))) for each in patterns}
+    if unknown := [each for each, names in found.items() if not names]:
+        raise Unreadable(f"It has no row or column {listed(unknown)} to set aside. Check the spelling.")
+    return tuple(name for names in found.values() for name in names)
 
 
 def _without_named(table: Table, names: tuple[str, ...]) -> Table:
@@ -61,40 +77,6 @@ def _without_named(table: Table, names: tuple[str, ...]) -> Table:
         values=table.values[~rows][:, ~columns],
         rows=table.rows.take(~rows),
         columns=table.columns.take(~columns),
-    )
-
-
-def _refuse_strays(table: Table) -> None:
-    rows, columns = (table.rows, table.columns) if table.samples_in == "rows" else (table.columns, table.rows)
-    row_names, column_names = (set(axis.names) if table.strays else set() for axis in (rows, columns))
-    if strays := [each for each in table.strays if each.row in row_names and each.column in column_names]:
-        first = min(strays, key=lambda each: each.line)
-        raise Unreadable(
-            f"Line {first.line} (row {first.row!r}), column {first.column!r}: {first.text[:40]!r} is not a number "
-            f"({len(strays)} such cells in all). If it marks a missing value, give it as --missing. If its row or "
-            "column is not data, name that with --set-aside. Otherwise write plain numbers with one decimal mark "
-            "(--decimal)."
-        )
-
-
-def _refuse_long(table: Table) -> None:
-    for axis, across in ((table.rows, table.columns), (table.columns, table.rows)):
-        if len(across.names) == 1 and axis.notes and len(set(axis.names)) <= len(axis.names) / 2:
-            raise Unreadable(
-                f"It seems to be a long table, with one value ({across.names[0]!r}) to a line. Spread it into a "
-                "matrix first, as pandas' pivot and R's pivot_wider do."
-            )
-
-
-def _with_missing(table: Table, options: Options) -> Table:
-    """Empty the cells that hold a number which the user calls missing, such as 0 or -999."""
-    codes = [code for cell in options.missing if (code := Parser().one(cell)) is not None and not np.isnan(code)]
-    if not codes:
-        return table
-    if sparse.issparse(table.values):
-        raise Unreadable("It is a sparse matrix, which has no missing cells. Leave --missing out.")
-    return replace(
-        table, values=np.where(np.isin(table.values, np.array(codes, table.values.dtype)), np.nan, table.values)
     )
 
 

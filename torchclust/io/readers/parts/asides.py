@@ -10,10 +10,11 @@ import re
 import numpy as np
 from scipy import stats
 
+from ....estimators.headings import OF_SAMPLES, RELATIVE, SERIAL, TALLY
 from ....estimators.preparation.kinds import observed
 from ..notes import counted, listed, report
-from ..table import Table
-from .names import COMPARISON, FEATURE_NOTE, OF_SAMPLES, SERIAL, SUMMARY, UNCOUNTED
+from ..table import Table, texts
+from .names import COMPARISON, FEATURE_NOTE, SUMMARY, UNCOUNTED
 
 _EDGE = 12
 """Notes and summaries stand among this many rows or columns at either end, where a name alone does not show them."""
@@ -72,20 +73,45 @@ def _strangers(table: Table, known: np.ndarray) -> list[int]:
 
 
 def without_sample_notes(table: Table, set_aside: tuple[str, ...]) -> Table:
-    """Turn the false features into annotations: classes written as numbers, and serial numbers."""
+    """Turn the false features into annotations: classes written as numbers, serial numbers and tallies."""
     names, n_samples = table.columns.names, len(table.values)
-    found = np.isin(names, set_aside)
+    found, identifiers = np.isin(names, set_aside), []
     for index in _edges(len(names)):
         seen = table.values[:, index][~np.isnan(table.values[:, index])]
         n_distinct, whole = len(np.unique(seen)), (seen == seen.round()).all()
-        is_class = names[index] in OF_SAMPLES and n_distinct <= max(n_samples / 2, 2)
-        is_serial = names[index] in SERIAL and (n_distinct == 0 or n_distinct > n_samples / 2)
-        found[index] |= whole and (is_class or is_serial)
+        is_class = names[index] in OF_SAMPLES and n_distinct <= (max(n_samples / 2, 2) if whole else 1)
+        is_serial = names[index] in SERIAL and whole and (n_distinct == 0 or n_distinct > n_samples / 2)
+        found[index] |= is_class or is_serial or (whole and names[index] in TALLY)
+        identifiers += [index] * (is_serial and n_distinct == n_samples)
+    for index in np.flatnonzero(RELATIVE.among(names[:_EDGE])).tolist():
+        found[index] |= found[index:_EDGE].any()
     if found.all():
         return table
     for index in np.flatnonzero(found).tolist():
         table.rows.note(names[index], table.values[:, index].astype(float))
+    if identifiers and not table.rows.named and not table.strays:
+        table.rows.names, table.rows.named = texts(table.values[:, identifiers[0]]), True
     return table.without_columns(found)
+
+
+def without_footer(table: Table) -> Table:
+    """Drop the few rows under the last empty line, if their names or their values show that they are no data.
+
+    This alone takes a table as its file lays it out.
+    """
+    start = len(table.rows.names) - table.n_apart
+    if not table.rows.named or not 0 < table.n_apart <= min(_EDGE, start / 2):
+        return table
+    names, step = table.rows.names, max(table.values.shape[1] // _JUDGED_FEATURES, 1)
+    above, below = table.values[:start, ::step], table.values[start:, ::step]
+    numbered = np.array([bool(re.search(r"\d", name)) for name in names])
+    beyond = ((below < np.fmin.reduce(above)) | (below > np.fmax.reduce(above))).mean(1) > 1 / 2
+    unlike = numbered[:start].all() & ~numbered[start:]
+    footer = SUMMARY.among(names[start:]) | (unlike & beyond)
+    if not footer.any() or (numbered[start:] & ~footer).any():
+        return table
+    report(f"Set aside {counted(table.n_apart, 'row')} under an empty line, as no data: {listed(names[start:], 5)}.")
+    return table.without_rows(np.arange(len(names)) >= start)
 
 
 def without_uncounted(table: Table) -> Table:

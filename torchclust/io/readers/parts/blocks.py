@@ -6,72 +6,17 @@ Every function here takes a table with its samples in rows.
 from __future__ import annotations
 
 import re
-from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
 
+from ....estimators.headings import Vocabulary, plain
 from ..notes import choose, listed, report
 from ..table import Table
-from .names import UNCOUNTED, Vocabulary, plain
+from .measures import BARE, BEST_FIRST, BY_PLAIN, best_measure, crossed_blocks, has_blocks, known_blocks
+from .names import UNCOUNTED
 
-_MEASURES = (
-    "LFQ intensity",
-    "MaxLFQ intensity",
-    "Reporter intensity corrected",
-    "Reporter intensity",
-    "Ratio H/L normalized",
-    "iBAQ",
-    "Intensity",
-    "Abundances normalized",
-    "Abundance",
-    "PG Quantity",
-    "AVG Signal",
-    "expected count",
-    "est counts",
-    "NumReads",
-    "raw counts",
-    "read counts",
-    "read count",
-    "counts",
-    "count",
-    "TPM",
-    "FPKM",
-    "RPKM",
-    "CPM",
-)
-"""The measures that can be the data, the best first."""
-_LESSER_MEASURES = (
-    "Ratio H/L",
-    "Ratio H/L count",
-    "Ratio H/L iso-count",
-    "Ratio H/L variability",
-    "Reporter intensity not corrected",
-    "Reporter intensity count",
-    "iBAQ peptides",
-    "MS/MS count",
-    "Spectral count",
-    "Unique spectral count",
-    "Total spectral count",
-    "Unique intensity",
-    "Total intensity",
-    "Peptides",
-    "Unique peptides",
-    "Razor unique peptides",
-    "Sequence coverage",
-    "Detection Pval",
-)
-_LOOSE = {
-    measure: r"[\W_]*".join(re.findall(r"[^\W_]+", measure))
-    for measure in sorted(_MEASURES + _LESSER_MEASURES, key=len, reverse=True)
-}
-_ANY = "|".join(_LOOSE.values())
-_BEFORE = re.compile(rf"({_ANY})[\W_]+(.+)", re.IGNORECASE)
-_AFTER = re.compile(rf"(.+?)[\W_]+({_ANY})\)?", re.IGNORECASE)
-_BY_PLAIN = {plain(measure): measure for measure in _LOOSE}
 _CHANNEL = re.compile(r"(\d+|[LMH])[ .]\w")
-_MOST_COLUMNS = 20_000
-_LONGEST_NAME = 200
 
 _UNWANTED = Vocabulary(r"reverse|decoy|(potential)?contaminant")
 _UNWANTED_NAME = re.compile(r"(REV|CON)__|contam_|rev_sp")
@@ -81,41 +26,28 @@ _STRANDED_SHARE = 0.8
 """A library is stranded if one strand has this share of the reads that the two have together."""
 
 
-def _blocks(names: np.ndarray) -> dict[str, dict[int, str]]:
-    """Return each measure's samples, by position."""
-    blocks: dict[str, dict[int, str]] = defaultdict(dict)
-    for position, name in enumerate(names if len(names) <= _MOST_COLUMNS else ()):
-        if len(name) > _LONGEST_NAME or plain(name) in _BY_PLAIN:
-            continue
-        if match := _BEFORE.fullmatch(name):
-            blocks[_BY_PLAIN[plain(match[1])]][position] = match[2]
-        elif match := _AFTER.fullmatch(name):
-            blocks[_BY_PLAIN[plain(match[2])]][position] = match[1]
-    return {measure: block for measure, block in blocks.items() if len(block) > 1}
-
-
-def has_blocks(names: np.ndarray) -> bool:
-    """Say whether most names give the same samples under several measures."""
-    blocks = _blocks(names)
-    samples = [plain(sample) for block in blocks.values() for sample in block.values()]
-    return len(samples) > len(names) / 2 and len(set(samples)) <= len(samples) * 0.6
-
-
 def one_measure(table: Table, layer: str | None, file_name: str) -> Table:
     """Keep one measure of each sample. A table of one sample's measures takes the name of its file."""
     names = table.rows.names
-    if single := _measures_of_one_sample(table):
+    proteomic = any(name in _OF_PROTEOMICS for name in (table.corner, *table.columns.notes, *names[:50]))
+    blocks, default = known_blocks(names) if proteomic or has_blocks(names) else {}, None
+    usable = [each for each in BEST_FIRST if each in blocks and np.nan_to_num(table.values[list(blocks[each])]).any()]
+    if usable:
+        default = usable[0]
+    elif crossed := crossed_blocks(names):
+        blocks, default = crossed, best_measure(list(crossed))
+    elif single := _measures_of_one_sample(table):
         measure = choose(layer, list(single), next(iter(single)), "measure")
         return _only(table, {single[measure]: file_name}, measure)
-    blocks = _blocks(names)
-    proteomic = any(name in _OF_PROTEOMICS for name in (table.corner, *table.columns.notes, *names[:50]))
-    if not blocks or not (proteomic or has_blocks(names)):
+    if not blocks:
         return table
-    usable = [each for each in _MEASURES if each in blocks and np.nan_to_num(table.values[list(blocks[each])]).any()]
-    measure = choose(layer, list(blocks), usable[0] if usable else None, "block of columns")
+    measure = choose(layer, list(blocks), default, "block of columns")
     in_blocks = {position for block in blocks.values() for position in block}
-    if others := [name for position, name in enumerate(names) if position not in in_blocks]:
-        report(f"Set aside {len(others)} columns of numbers that belong to no sample: {listed(others)}.")
+    others = {position: name for position, name in enumerate(names) if position not in in_blocks}
+    if measure == BARE:  # Some samples may lack the other measures.
+        return _only(table, blocks[measure] | others, measure)
+    if others:
+        report(f"Set aside {len(others)} columns of numbers that belong to no sample: {listed(others.values())}.")
     return _only(table, _without_channel_totals(blocks[measure]), measure)
 
 
@@ -126,6 +58,7 @@ def _without_channel_totals(samples: dict[int, str]) -> dict[int, str]:
 
 
 def _only(table: Table, samples: dict[int, str], measure: str) -> Table:
+    samples = dict(sorted(samples.items()))
     renamed = {table.rows.names[position]: name for position, name in samples.items()}
     table = table.without_rows(~np.isin(np.arange(len(table.values)), list(samples)))
     rows = replace(table.rows, names=np.array(list(samples.values()), dtype=object), named=True)
@@ -145,8 +78,8 @@ def _measures_of_one_sample(table: Table) -> dict[str, int]:
         stranded = max(first, second) > _STRANDED_SHARE * (first + second)
         best = _STRANDS[1 if first > second else 2] if stranded else _STRANDS[0]
         return {name: names.index(name) for name in (best, *names)}
-    measures = {_BY_PLAIN.get(plain(name)): position for position, name in enumerate(names)}
-    best_first = [measures[measure] for measure in _MEASURES if measure in measures]
+    measures = {BY_PLAIN.get(plain(name)): position for position, name in enumerate(names)}
+    best_first = [measures[measure] for measure in BEST_FIRST if measure in measures]
     return {names[position]: position for position in best_first} if len(best_first) > 1 else {}
 
 

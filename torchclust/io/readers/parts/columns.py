@@ -4,14 +4,28 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from itertools import compress
 
 import numpy as np
 
+from ....estimators.headings import OF_SAMPLES, SERIAL
 from ..notes import Unreadable, report
 from ..numbers import Parser, is_like_a_number
+from ..source import Options
 from ..table import Axis, Stray, Table
-from .names import FEATURE_CORNER, FEATURE_NOTE, NAME_COLUMN, OF_FEATURES, OF_SAMPLES, SERIAL, are_units
+from .cells import ABSENT
+from .names import (
+    FEATURE_CORNER,
+    FEATURE_NOTE,
+    IDENTIFIER,
+    NAME_COLUMN,
+    OF_FEATURES,
+    SAMPLE_CORNER,
+    are_units,
+    matching,
+)
+from .vectors import SHORTEST, stacked, with_vectors, written_vectors
 
 _LIST_OF_NUMBERS = re.compile(r"-?[\d.]+( ?(;|\||///) ?-?[\d.]+)+;?")
 _JUDGED_WORDS = 200
@@ -22,6 +36,10 @@ _NUMBERS_IN_TEXT = 0.1
 def may_be_text(name: str) -> bool:
     """Say whether a heading is one of names or notes, whose cells must not be taken for numbers unseen."""
     return bool(name and NAME_COLUMN.fullmatch(name)) or any(name in each for each in (OF_FEATURES, OF_SAMPLES))
+
+
+def _heads_names(heading: str) -> bool:
+    return bool(FEATURE_CORNER.search(heading) or SAMPLE_CORNER.search(heading) or NAME_COLUMN.fullmatch(heading))
 
 
 def _kind_of(cells: np.ndarray) -> str:
@@ -41,6 +59,7 @@ class Columns:
         texts: The cells of the columns that may be text, by column.
         words: The words in the other columns, by column and row.
         lines: The line of each row.
+        vectors: The columns that hold a vector in each cell, each as a matrix.
     """
 
     header: list[str] | None
@@ -48,15 +67,27 @@ class Columns:
     texts: dict[int, np.ndarray]
     words: dict[int, dict[int, str]]
     lines: Sequence[int]
+    vectors: dict[int, np.ndarray] = field(default_factory=dict)
+
+    def find_vectors(self, options: Options) -> bool:
+        """Move to `vectors` the columns of text that hold equally long lists of numbers. Say whether there are any."""
+        for column, cells in list(self.texts.items()):
+            name = self.header[column] if self.header else f"column_{column + 1}"
+            found = None if matching([name], options.set_aside)[0] else written_vectors(name, cells, self.lines)
+            values = None if found is None else stacked(name, found, options)
+            if values is not None and (values.shape[1] >= SHORTEST or len(self.texts) == self.values.shape[1]):
+                self.vectors[column] = values
+                self.texts[column] = np.full(len(cells), "", dtype=object)
+        return bool(self.vectors)
 
     def table(
         self,
         parser: Parser,
         format: str,
+        options: Options,
         labels: Sequence[list[str]] = (),
         names_in: int | None = None,
         not_data: Collection[int] = (),
-        set_aside: Collection[str] = (),
         row_names: np.ndarray | None = None,
     ) -> Table:
         """Return the numbers, with the names and the text beside them.
@@ -64,10 +95,10 @@ class Columns:
         Args:
             parser: Reads the columns of `texts`.
             format: The format, in words.
+            options: What the user said about the file.
             labels: Rows of text about the columns.
             names_in: The column of the rows' names, if the format says.
             not_data: The columns that the format says are not data.
-            set_aside: The names of those that the user says are not.
             row_names: The rows' names, if the format keeps them apart from the columns.
         """
         n_rows, width = self.values.shape
@@ -78,13 +109,14 @@ class Columns:
             if is_word.any():
                 self.words[column] = dict(zip(np.flatnonzero(is_word).tolist(), cells[is_word]))
         text = {column for column in self.words if self._is_text(column, columns.names[column])}
-        text |= {*not_data, *(column for column in self.texts if columns.names[column] in set_aside)}
+        text |= {*not_data, *compress(self.texts, matching(columns.names[list(self.texts)], options.set_aside))}
+        text -= self.vectors.keys()
         if names_in is None and row_names is None:
             names_in = self._name_column(columns.names, sorted(text))
         row_names = row_names if names_in is None else self._cells(names_in)
         rows = Axis.of(row_names if row_names is not None and any(row_names) else None, n_rows, "row")
         dropped = np.zeros(width, dtype=bool)
-        dropped[[*text, *([] if names_in is None else [names_in])]] = True
+        dropped[[*text, *self.vectors, *([] if names_in is None else [names_in])]] = True
         for column in sorted(text - {names_in}):
             rows.note(columns.names[column], self._cells(column))
         for column in self.texts:
@@ -103,7 +135,11 @@ class Columns:
             for row, word in words.items()
         ]
         table = Table(self.values, rows, columns, format, strays=strays).without_columns(dropped)
-        if not strays and (not table.values.size or (np.isnan(table.values[0]).all() and np.isnan(table.values).all())):
+        if self.vectors:
+            table = with_vectors(table, {columns.names[at]: own for at, own in self.vectors.items()}, options.layer)
+        elif not strays and (
+            not table.values.size or (np.isnan(table.values[0]).all() and np.isnan(table.values).all())
+        ):
             raise Unreadable(
                 "It has no column of numbers. Give a table of values, divided by commas, tabs or semicolons."
             )
@@ -126,6 +162,8 @@ class Columns:
         judged = words[:_JUDGED_WORDS]
         if name in FEATURE_NOTE and all(map(_LIST_OF_NUMBERS.fullmatch, judged)):
             return True
+        if len(set(judged)) == 1 and judged[0] in ABSENT:
+            return False
         n_numbers = int(np.count_nonzero(~np.isnan(self.values[:, column])))
         if sum(map(is_like_a_number, judged)) > len(judged) / 2:
             return False
@@ -140,7 +178,7 @@ class Columns:
         for column in sorted(self.words):
             if header[column] and NAME_COLUMN.fullmatch(header[column]) and distinct(column):
                 return 0 if header[0] and NAME_COLUMN.fullmatch(header[0]) and distinct(0) else column
-        if not any(first) and (header[0] in OF_FEATURES or FEATURE_CORNER.search(header[0])):
+        if not any(first) and 0 not in self.vectors and (header[0] in OF_FEATURES or FEATURE_CORNER.search(header[0])):
             return 0
         whole = all(map(str.isdigit, first))
         if NAME_COLUMN.fullmatch(header[0]) and (header[0] or 0 in self.words or whole):
@@ -152,14 +190,19 @@ class Columns:
             return unique
         if 0 in text and (header[0] in OF_FEATURES or header[0] in SERIAL or len(set(first)) > n_rows / 2):
             return 0  # With fewer distinct values it holds classes.
+        # Names still, though a few repeat: better than none, or than a guess at a column of numbers.
+        telling = (each for each in text if _heads_names(header[each]))
+        nearly = next((column for column in telling if len(set(self._cells(column))) > 0.9 * n_rows), None)
         if not distinct(0):
-            return None
+            return nearly
         untitled = not header[0] and all(header[1:])
         if untitled or len(self.words.get(0, ())) > n_rows / 2 or any(re.fullmatch(r"0\d+", cell) for cell in first):
             return 0
         rest = np.nan_to_num(self.values[:, 1:50])
-        if whole and (header[0] in SERIAL or header[0] in OF_FEATURES):
+        if whole and (header[0] in SERIAL or header[0] in OF_FEATURES or IDENTIFIER.search(header[0])):
             return 0
+        if nearly is not None:
+            return nearly
         counting = (self.values[:, 0] == self.values[0, 0] + np.arange(n_rows)).all()
         if whole and ((rest != rest.round()).any() or counting):
             report(

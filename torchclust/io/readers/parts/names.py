@@ -1,39 +1,16 @@
-"""The words that tables use for what is not data."""
+"""The words that tables use for what is not data. Those for annotations of the samples are in `estimators.headings`."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 import numpy as np
 
-_LONGEST_HEADING = 80
-
-
-class Vocabulary:
-    """Headings that mean one kind of thing, however they are capitalized and punctuated."""
-
-    def __init__(self, pattern: str) -> None:
-        self._match = re.compile(pattern).fullmatch
-
-    def __contains__(self, name: str) -> bool:
-        return len(name) <= _LONGEST_HEADING and bool(self._match(plain(name)))
-
-    def among(self, names: Iterable[str]) -> np.ndarray:
-        """Return a mask of the names that belong."""
-        return np.array([name in self for name in names], dtype=bool)
-
-
-_PUNCTUATION = re.compile(r"[\W_]+")
-
-
-def plain(name: str) -> str:
-    """Keep only letters and digits, in lower case. R turns 'Gene name' into 'Gene.name', and others use '_'."""
-    return _PUNCTUATION.sub("", name.lower())
-
+from ....estimators.headings import LONGEST_HEADING, OF_SAMPLES, Vocabulary, plain
 
 NAME_COLUMN = re.compile(
-    r"|#|unnamed: 0|index|row\.?names|id_ref|"
+    r"|#|unnamed: 0|index|iid|row\.?names|id_ref|"
     r"(entrez[ _.]?)?(sample|gene|probe|probeset|feature|patient|subject|cell|row)?"
     r"s?[ _.]?(id|name|symbol)?",
     re.IGNORECASE,
@@ -73,23 +50,14 @@ FEATURE_NOTE = Vocabulary(
 COMPARISON = Vocabulary(r"\w*ratio|(mean|average|avg|median|stdev)\w+|\w+(mean|average|avg|median|stdev)")
 """Headings of figures worked out from some of the samples. Where most headings are such, they are the samples."""
 
-_CLASS = (
-    r"(sample|patient|cell|tumou?r|cancer|disease|tissue|true|class)?"
-    r"(label|class|classe|group|subtype|type|condition|diagnosis|phenotype|status|category|treatment|genotype)"
-    r"(s|es|id|label|code)?|(cluster|batch|plate|cohort|site|lane|donor)(id|no|number)?|target|outcome|response|"
-    r"sex|gender|stage|grade|tissue|species|replicate|timepoint"
-)
-OF_SAMPLES = Vocabulary(_CLASS)
-"""Headings of the classes that samples fall into."""
+IDENTIFIER = re.compile(r"(?i:(?<![^\W_])(id|otu|asv))$|[a-z](ID|Id)$")
+"""The end of a heading over identifiers, which may be numbers."""
 
-SERIAL = Vocabulary(
-    r"(sample|patient|subject|case|participant|record|row|animal)?(id|no|nr|number)|idx|index|unnamed0|"
-    r"(run|injection)order|samples?|patients?|subjects?"
+SUMMARY = Vocabulary(
+    r"(grand|row|col|column)?(totals?|sums?|summe|means?|average|avg|median|sd|stdev|std|variance)|"
+    r"(max|plate)?[lu]?lo[dq]|limitof(detection|quanti[a-z]+)|detectionlimit|missing(data|values?)?(freq|frequency|rate)"
 )
-"""Headings of a number that only tells samples apart."""
-
-SUMMARY = Vocabulary(r"(grand|row|col|column)?(totals?|sums?|summe|means?|average|avg|median|sd|stdev|std|variance)")
-"""Headings of a row or column that sums up the others."""
+"""Headings of a row or column that sums up the others, or gives their limits."""
 
 UNCOUNTED = re.compile(
     r"(X?__)?(no_feature|ambiguous|too_low_aQual|not_aligned|alignment_not_unique)|"
@@ -107,11 +75,17 @@ _UNIT = re.compile(
 )
 
 
+def matching(names: Iterable[str], patterns: Collection[str]) -> np.ndarray:
+    """Return a mask of the names that the user gave, where '*' stands for any text."""
+    given = re.compile("|".join(".*".join(map(re.escape, each.split("*"))) for each in patterns), re.DOTALL)
+    return np.array([bool(patterns and given.fullmatch(name)) for name in names], dtype=bool)
+
+
 def are_units(heading: str, cells: np.ndarray) -> bool:
     """Say whether a row under the header gives units or types. 'M' and 'F' or 'S' and 'L' alone are classes."""
     if plain(heading) in ("unit", "units", "uom", "dtype", "datatype"):
         return True
     filled = [str(cell) for cell in cells[:200] if cell]
-    known = [cell for cell in filled if len(cell) <= _LONGEST_HEADING and _UNIT.fullmatch(cell)]
+    known = [cell for cell in filled if len(cell) <= LONGEST_HEADING and _UNIT.fullmatch(cell)]
     letters = all(len(cell) == 1 and cell.isupper() for cell in known)
     return heading not in OF_SAMPLES and len(known) > len(filled) * 0.6 and not letters

@@ -9,11 +9,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, stats
 
+from ....estimators.headings import OF_SAMPLES
 from ..notes import Unreadable, listed, report
 from ..table import Table
-from .blocks import has_blocks
 from .lexicon import STRONG, WEAK, likeness
-from .names import FEATURE_CORNER, MOSTLY_OF_FEATURES, OF_FEATURES, OF_SAMPLES, SAMPLE_CORNER, UNCOUNTED, are_units
+from .measures import crossed_blocks, has_blocks
+from .names import FEATURE_CORNER, MOSTLY_OF_FEATURES, OF_FEATURES, SAMPLE_CORNER, UNCOUNTED, are_units
 
 OTHER = {"rows": "columns", "columns": "rows"}
 
@@ -51,6 +52,8 @@ def orientation(table: Table) -> str:
     if not votes:
         if not tall and not (by_values == "columns" and n_rows > n_columns):
             return "rows"
+        if tall and _are_coordinates(table, levels):
+            return "rows"
         if by_values == "rows" and not surely_tall:
             return "rows"
         if tall and by_values != "rows" and (surely_tall or levels.lean_to_columns()):
@@ -67,6 +70,13 @@ def orientation(table: Table) -> str:
         signs = [reasons.get(side, "the shape and the values suggest " + side) for side in OTHER]
         raise _question(table, f"The signs disagree: {signs[0]}, but {signs[1]}")
     return winner
+
+
+def _are_coordinates(table: Table, levels: _Levels) -> bool:
+    """Named rows over columns that have at most a number, with both signs and no levels of their own: embeddings."""
+    names = table.columns.names
+    numbered = not table.columns.named or list(names) == list(map(str, range(len(names))))
+    return numbered and not levels.amounts and not levels.lean_to_columns()
 
 
 def report_orientation(samples_in: str, table: Table) -> None:
@@ -111,7 +121,9 @@ def _votes(table: Table) -> Iterator[Vote]:
             yield Vote(side, _HEADING_OF_SAMPLES, f"the {side} have a {found[0]!r}")
         if found := [name for name in headings if name in MOSTLY_OF_FEATURES]:
             yield Vote(OTHER[side], WEAK, f"the {side} have a {found[0]!r}")
-    if has_blocks(table.columns.names):
+    if has_blocks(table.columns.names) or (
+        len(table.rows.names) > len(table.columns.names) and crossed_blocks(table.columns.names)
+    ):
         yield Vote("columns", _HEADING_OF_SAMPLES, "the columns repeat their names for several measures")
 
 

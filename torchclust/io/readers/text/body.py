@@ -1,6 +1,6 @@
 """Reading the rows under a header, in blocks, so that few cells ever become Python strings.
 
-Where pandas parses without Python's lock, the blocks run side by side on the threads that torch allows.
+Where the parser works without Python's lock, the blocks run side by side on the threads that torch allows.
 """
 
 from __future__ import annotations
@@ -63,7 +63,12 @@ def read_body(table: Rectangle, header: Header, options: Options, format: str) -
             words[numeric[position % len(numeric)]][start + position // len(numeric)] = word
     texts = {column: np.array(margins[at :: len(as_text)], dtype=object) for at, column in enumerate(sorted(as_text))}
     columns = Columns(header.names, values, texts, words, [table.records.lines[index] for index in rows])
-    return columns.table(parser, format, header.labels, header.names_in, header.text_columns, options.set_aside)
+    if not header.text_columns:
+        columns.find_vectors(options)
+    read = columns.table(parser, format, options, header.labels, header.names_in, header.text_columns)
+    gaps = np.flatnonzero(np.diff(columns.lines) > 1)
+    read.n_apart = len(rows) - 1 - int(gaps[-1]) if len(gaps) else 0
+    return read
 
 
 def _data_rows(table: Rectangle, header: Header) -> list[int]:

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, field
+from itertools import takewhile
 
 import numpy as np
 
+from ....estimators.headings import OF_SAMPLES
 from ..notes import report
 from ..numbers import MISSING, is_number, is_word
-from ..parts.names import FEATURE_NOTE, NAME_COLUMN, OF_SAMPLES, UNCOUNTED
+from ..parts.cells import ABSENT
+from ..parts.names import FEATURE_NOTE, NAME_COLUMN, UNCOUNTED
 from .layout import Rectangle, sample_of
 
 _JUDGED_COLUMNS = 2000
@@ -54,11 +57,17 @@ def find_header(table: Rectangle, missing: tuple[str, ...]) -> Header:
         announced = not any(map(str.isalnum, row[0])) or row[0] in OF_SAMPLES
         if not announced and all(not any(map(str.isalpha, word)) for word in words):
             return False  # Dashes or dots, which stand for missing values.
+        if not announced and all(word in ABSENT for word in words):
+            return False
         return len(words) > 2 * sum(map(is_number, cells)) and len(words) >= 2 - announced
 
     start, stop = 1, size
     while start < min(stop - 1, _MOST_LABEL_ROWS) and is_text(start):
         start += 1
+    # Classes may be written as numbers, as a visit is. Such a row shows itself by more rows of classes under it.
+    further = takewhile(is_text, range(start + 1, min(stop - 1, _MOST_LABEL_ROWS)))
+    classes = [index for index in further if 1 < len(set(table.cells(index)[1:])) <= len(numeric) / 2]
+    start = classes[-1] + 1 if len(classes) > 1 else start
     while stop > max(start + 1, size - _MOST_LABEL_ROWS) and is_text(stop - 1):
         stop -= 1
     rows = [table.cells(index) for index in range(start)]

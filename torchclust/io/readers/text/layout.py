@@ -15,6 +15,7 @@ from .records import Records, spread
 _SAMPLE_ROWS = 200
 _SAMPLE_CELLS = 200_000
 _LEAST_SAMPLE_ROWS = 8
+_MOST_TRIMMED = 3
 
 
 @dataclass
@@ -26,7 +27,7 @@ class Rectangle:
         width: How many cells each must have.
         first: The cells of the first row. R's short header has gained an empty first cell.
         above: A row of group names over the header, each written once for the columns that it spans.
-        ragged: Whether the format lets a row leave out its last cells when they are empty.
+        ragged: Whether a row may leave out its last cells when they are empty.
     """
 
     records: Records
@@ -38,7 +39,8 @@ class Rectangle:
     def cells(self, index: int) -> list[str]:
         """Return a row's cells, or refuse a row of another width."""
         row = self.first if index == 0 else self.records.cells(index, self.width)
-        row = row + [""] * (self.width - len(row)) if self.ragged else row
+        if len(row) < self.width and self.ragged:
+            row = row + [""] * (self.width - len(row))
         if len(row) < self.width or any(row[self.width :]):
             raise Unreadable(
                 f"Line {self.records.lines[index]} has {len(row)} fields, where most have {self.width}. Mend that "
@@ -101,7 +103,9 @@ def rectangle(records: Records) -> Rectangle:
         raise Unreadable("It has a single row, so no table of values. Check the file, and its line ends.")
     body = [row(index) for index in sample_of(records, start + 1, stop)]
     width, first = Counter(map(len, body)).most_common(1)[0][0], row(start)
-    if len(first) == width - 1:
+    if ragged := _are_trimmed(records.part(start + 1, stop), first):
+        width = len(first)
+    elif len(first) == width - 1:
         trailing = not any(cells[-1] for cells in body) and bool(first[-1])
         first = [*first, ""] if trailing else ["", *first]
     above = row(start - 1) if start and _spans_columns(row(start - 1), width) else None
@@ -109,7 +113,27 @@ def rectangle(records: Records) -> Rectangle:
         if skipped:
             shown = listed(max(row(index), key=len) for index in skipped[:4])
             report(f"Skipped {counted(len(skipped), 'line')} {place} the table: {shown}.")
-    return Rectangle(records.part(start, stop), width, first, above)
+    return Rectangle(records.part(start, stop), width, first, above, ragged)
+
+
+def _are_trimmed(rows: Records, header: list[str]) -> bool:
+    """Say whether the short rows have only lost the tabs at their ends, as editors and some programs make them.
+
+    No row may then end in a tab. And unless the table has empty cells elsewhere, several rows must be short, and by
+    little: one alone may as well have lost a cell in its middle. A short last row alone shows a file that was cut.
+    """
+    if rows.separator != "\t" or not header[-1] or any(text[-1] == "\t" for text in rows.texts):
+        return False
+    has_gaps = any("\t\t" in rows.texts[index] for index in spread(len(rows), _SAMPLE_ROWS))
+    # Counting the tabs of every row would slow each large file down, so a sample must first give a reason.
+    if not has_gaps and all(rows.texts[i].count("\t") >= len(header) - 1 for i in spread(len(rows), _SAMPLE_ROWS)):
+        return False
+    lacking = [len(header) - 1 - text.count("\t") for text in rows.texts]
+    n_short = sum(each > 0 for each in lacking[:-1])
+    if min(lacking) != 0 or not n_short or not (has_gaps or (n_short > 1 and max(lacking) <= _MOST_TRIMMED)):
+        return False
+    report(f"{counted(n_short + (lacking[-1] > 0), 'row')} ended early, and the cells after that were taken as empty.")
+    return True
 
 
 def _is_data(cells: list[str]) -> bool:

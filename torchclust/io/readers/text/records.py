@@ -138,7 +138,8 @@ def find_separator(lines: Sequence[str]) -> str:
         numbers = sum(is_number(cell.strip()) for row in edges for cell in row)
         # Spaces also occur inside names, so they must earn their place with numbers or quotes.
         plausible = separator != " " or numbers >= len(rows) - 1 or all(line.startswith('"') for line in sample)
-        return width > 1 and count >= len(rows) / 2 and plausible, numbers * (width > 1), width > 1
+        even = count >= len(rows) / 2 or (separator == "\t" and min(map(len, rows)) > 2)  # Last tabs may be trimmed.
+        return width > 1 and even and plausible, numbers * (width > 1), width > 1
 
     merits = {separator: merit(separator) for separator in _SEPARATORS}
     if merits["\t"][0] and merits["\t"][1]:
