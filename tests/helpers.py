@@ -119,11 +119,9 @@ def counts(seed=0, fold=1.0, depth=3.0):
 
 
 def write_h5ad(path, X, obs=None, var=None, raw=False, **parts):
-    """The newest anndata that allows pandas 3 cannot write that version's strings."""
     import anndata
 
-    with warnings.catch_warnings(action="ignore"), pd.option_context("future.infer_string", False):
-        obs, var = (None if each is None else each.set_axis(each.index.astype(object)) for each in (obs, var))
+    with warnings.catch_warnings(action="ignore"):
         data = anndata.AnnData(X, obs, var, **parts)
         data.raw = data.copy() if raw else None
         data.write_h5ad(path)

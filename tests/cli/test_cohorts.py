@@ -85,7 +85,7 @@ def test_several_files_are_blocks_whichever_way_round(capsys):
 
 
 def test_a_mudata_file_is_blocks_with_its_annotations():
-    with warnings.catch_warnings(action="ignore"), pd.option_context("future.infer_string", False):
+    with warnings.catch_warnings(action="ignore"):
         anndata, mudata = pytest.importorskip("anndata"), pytest.importorskip("mudata")
         blocks = {name: groups(THREE, seed, shift=3).add_prefix(name) for seed, name in enumerate(("rna", "atac"))}
         data = mudata.MuData({name: anndata.AnnData(own[3 * len(name) - 9 :]) for name, own in blocks.items()})

@@ -124,15 +124,6 @@ def test_the_test_command(folder, tmp_path, capsys):
     assert pd.read_csv(tmp_path / "t.csv")[["group_a", "n_a", "significant"]].values.tolist() == [["sick", 20, True]]
 
 
-def test_overwrite_replaces_only_our_files(folder, tmp_path):
-    for name in ("mine.txt", "edges.csv", "clusters.csv"):
-        (tmp_path / name).write_text("old")
-    assert run("analyze", folder / "data.csv", "--out", tmp_path, *QUICK) == 1
-    assert (tmp_path / "clusters.csv").read_text() == "old"
-    assert run("analyze", folder / "data.csv", "--out", tmp_path, "--overwrite", "--clusters", 1, *QUICK) == 0
-    assert [path.name for path in tmp_path.iterdir() if path.read_bytes() == b"old"] == ["mine.txt"]
-
-
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -46,14 +46,13 @@ _SERIALS = (
 SERIAL = Vocabulary(_SERIALS)
 """A number that only tells samples apart."""
 
-_TALLIES = r"n(um|umber)?(of)?(otus|asvs|genes|features|reads|counts|tokens)"
-TALLY = Vocabulary(_TALLIES)
+TALLY = Vocabulary(r"n(um|umber)?(of)?(otus|asvs|genes|features|reads|counts|tokens)")
 """How much was measured of each sample."""
 
 RELATIVE = Vocabulary(r"fid|pat|mat|(family|father|mother|paternal|maternal)(id)?")
 """A pedigree's columns. Some are also names of genes, so they count only in front of other annotations."""
 
-_ANNOTATION = Vocabulary(f"{_CLASSES}|{_SERIALS}|{_TALLIES}")
+_ANNOTATION = Vocabulary(f"{_CLASSES}|{_SERIALS}")
 _TRAIT = re.compile(r"age([ _.(].*)?|sex|gender|year|stage|grade|response", re.IGNORECASE)
 
 
@@ -61,4 +60,4 @@ def is_annotation(name: object, among_many: bool) -> bool:
     """Say whether a heading alone marks a column. A trait such as age is a feature like any other in a short table."""
     if not isinstance(name, str):
         return False
-    return among_many if _TRAIT.fullmatch(name.strip()) else name in _ANNOTATION
+    return among_many if _TRAIT.fullmatch(name.strip()) or name in TALLY else name in _ANNOTATION

@@ -68,9 +68,10 @@ def replace_files(
             check_folder(folder, overwrite)  # Another command may have been quicker.
             write(scratch / "new")
             ours, new = set(earlier(real)), set(os.listdir(scratch / "new"))
-            for name in sorted(new - ours):
-                _keep(real / name)
-            _switch(scratch, sorted(ours | new))
+            kept = {name: _keep(real / name, scratch / "new") for name in sorted(new - ours) if (real / name).exists()}
+            _switch(scratch, sorted({*ours, *new, *kept.values()}))
+    for name, other in kept.items():
+        warn(f"{name!r} was not as torchclust wrote it, so it was kept as {other!r}.")
 
 
 @contextmanager
@@ -118,7 +119,7 @@ def _switch(scratch: Path, names: list[str]) -> None:
     (scratch / "old").mkdir()
     for name in names:
         if (folder / name).exists():
-            _duplicate((folder / name).resolve(), scratch / "old" / name)
+            _duplicate(folder / name, scratch / "old" / name)
     try:
         os.symlink("old", scratch / "current", target_is_directory=True)
     except OSError as error:
@@ -160,21 +161,18 @@ def _move(source: Path, folder: Path, names: list[str]) -> None:
             (folder / name).unlink(missing_ok=True)
 
 
-def _keep(path: Path) -> None:
-    """Give a file that is not ours a second name, since a result is about to take its first."""
-    if not os.path.lexists(path):
-        return
+def _keep(path: Path, new: Path) -> str:
+    """Put a file that is not ours among the new ones, under a free name, and return that."""
     if path.is_dir():
         raise ValueError(f"{str(path)!r} is a folder, where a result belongs. Move it, or choose another --out.")
     names = (path.with_stem(f"{path.stem}.kept-{number}") for number in itertools.count(1))
-    kept = next(each for each in names if not os.path.lexists(each) or os.path.samestat(each.lstat(), path.lstat()))
-    if not os.path.lexists(kept):
-        _duplicate(path, kept)
-    warn(f"{path.name!r} is not as torchclust wrote it, so it was kept as {kept.name!r}.")
+    name = next(each.name for each in names if not os.path.lexists(each))
+    _duplicate(path, new / name)
+    return name
 
 
 def _duplicate(path: Path, target: Path) -> None:
     try:
-        os.link(path, target, follow_symlinks=False)
-    except (OSError, NotImplementedError):
-        shutil.copy2(path, target, follow_symlinks=False)
+        os.link(path.resolve(), target)
+    except OSError:
+        shutil.copy2(path, target)

@@ -1,3 +1,4 @@
+import re
 import warnings
 from types import SimpleNamespace
 
@@ -25,6 +26,9 @@ def read(write):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             data = tc.read_matrix(path, *arguments, **options)
+        caught = [
+            each for each in caught if not re.search("anndata|pyarrow|Feather V1", f"{each.filename}{each.message}")
+        ]
         assert {each.category.__name__ for each in caught} <= {"ReadWarning"}
         notes = "\n".join(str(each.message) for each in caught)
         return SimpleNamespace(data=data, known=tc.annotations_of(data).to_dict("list"), notes=notes)

@@ -3,6 +3,8 @@
 import csv
 import gzip
 import io
+import re
+from functools import partial
 
 import numpy as np
 import pytest
@@ -62,8 +64,8 @@ def random_file(random):
     return gzip.compress(content) if maybe(0.1) else content, options, (samples, features, values, labels)
 
 
-def reads_back(read, seed):
-    content, options, (samples, features, values, labels) = random_file(np.random.default_rng(seed))
+def reads_back(read, seed, make=random_file):
+    content, options, (samples, features, values, labels) = make(np.random.default_rng(seed))
     try:
         found = read(content, **options)
     except ValueError as error:
@@ -78,6 +80,72 @@ def reads_back(read, seed):
 
 def test_random_tables_read_back_or_are_refused_clearly(read):
     assert np.mean([reads_back(read, seed) for seed in range(400)]) > 0.97
+
+
+def random_kind(kind, random):
+    """Return the same as `random_file`, for a table that a pipeline has dressed in one more way."""
+
+    def pick(*choices):
+        return choices[random.integers(len(choices))]
+
+    n, p = random.integers(4, 12), random.integers(20, 40)
+    sample, feature = pick("S{}", "sample_{}", "ctrl 1.{}"), pick("g{}", "ENSG{:011}")
+    samples, features = [sample.format(i) for i in range(n)], [feature.format(j) for j in range(p)]
+    values = pick(random.normal(8, 1, (n, p)), random.poisson(90, (n, p)) * 1.0, random.lognormal(9, 1, (n, p)))
+    separator, blank, below = pick(",", "\t", ";"), "", []
+    if kind in ("words", "trimmed", "long"):
+        values[random.random((n, p)) < 0.15] = np.nan
+        values[:, :2] = 5.5
+        values[-1, 2:4], blank = np.nan, pick("Filtered", "masked", "Not quantified") if kind == "words" else ""
+    if kind == "numbered":
+        features = [str(number) for number in random.choice(10**6, p, replace=False)]
+    if kind == "hashes":
+        samples = [f"{pick('C', 'T', 'S')}#{i}" for i in range(n)]
+    if kind == "ranks":
+        features = [f"k__B|g__{j // 4}|s__{j}" for j in range(p)]
+    cells = [[blank if np.isnan(x) else repr(x) for x in row] for row in values.tolist()]
+    rows = [[pick("gene", "#OTU ID", "cluster_id") if kind == "numbered" else "gene", *samples]]
+    rows += [[name, *column] for name, column in zip(features, zip(*cells))]
+    options = {"samples_in": "columns"} if rows[0][0] == "cluster_id" else {}
+    if kind == "measures":
+        form = pick("{0}.{1}", "{0}_{1}", "{1} {0}")
+        data, *others = pick(
+            ("AVG_Beta", "Detection Pval"), ("", "pvalue"), ("LFQ", ""), ("Level", "q-value"), ("Area", "Score", "PSMs")
+        )
+        columns = [(name, each, row) for name, row in zip(samples, cells) for each in (data, *others)]
+        columns.sort(key=pick(lambda column: 0, lambda column: column[1]))
+        rows = [["gene", *(form.format(name, each) if each else name for name, each, _ in columns)]]
+        for j, name in enumerate(features):
+            rows.append([name, *(row[j] if each == data else random.random() for _, each, row in columns)])
+    if kind == "long":
+        header = [pick("SampleID", "Run", "patient"), pick("Assay", "gene_id", "variable"), pick("NPX", "y"), "LOD"]
+        order = random.permutation(4)
+        lines = [[name, own, cells[i][j], j / 7] for i, name in enumerate(samples) for j, own in enumerate(features)]
+        rows = [[line[place] for place in order] for line in (header, *lines)]
+    if kind == "vectors":
+        write = pick(str, lambda row: np.array2string(np.array(row), floatmode="unique"), lambda row: str(tuple(row)))
+        rows = [["id", "text", "n_tokens", "v"]]
+        rows += [
+            [name, pick("a, b", "two\nlines", "[1]"), i, write(values[i].tolist())] for i, name in enumerate(samples)
+        ]
+        features = [f"v_{j + 1}" for j in range(p)]
+    if kind == "ranks":
+        genera = [[f"k__B|g__{j // 4}", *values[:, j : j + 4].sum(1)] for j in range(0, p, 4)]
+        rows = [rows[0], ["k__B", *values.sum(1)], *genera, *rows[1:]]
+    if kind == "footer":
+        rows = [["sample", *features], *([name, *row] for name, row in zip(samples, cells))]
+        below = [pick([], [""] * (p + 1)), *([name, *random.random(p)] for name in (pick("LOD", "Cutoff"), "Absent"))]
+    stream = io.StringIO()
+    csv.writer(stream, delimiter="\t" if kind == "trimmed" else separator).writerows(rows + below)
+    text = re.sub(r"\t+\r", "\r", stream.getvalue()) if kind == "trimmed" else stream.getvalue()
+    return text.encode(pick("utf-8", "utf-16")), options, (samples, features, values, None)
+
+
+@pytest.mark.parametrize(
+    "kind", ["measures", "long", "vectors", "numbered", "hashes", "footer", "ranks", "words", "trimmed"]
+)
+def test_random_tables_of_each_kind_read_back_or_are_refused_clearly(read, kind):
+    assert np.mean([reads_back(read, seed, partial(random_kind, kind)) for seed in range(30)]) > 0.9
 
 
 @pytest.mark.parametrize("text_at", [None, 0, 150, 299])

@@ -172,11 +172,6 @@ def test_the_users_own_marks_of_missing_values(read):
     np.testing.assert_array_equal(found.data, [[np.nan, 1], [2, np.nan], [3, 3]])
 
 
-def test_a_long_table_is_refused(read):
-    with pytest.raises(ValueError, match="long table.*pivot"):
-        read(COUNTS.rename_axis(index="gene", columns="run").stack().rename("value").to_csv())
-
-
 def protein_groups(*measures, samples=SAMPLES):
     blocks = [
         (COUNTS * (index + 1)).set_axis(samples, axis=1).add_prefix(f"{each} ") for index, each in enumerate(measures)

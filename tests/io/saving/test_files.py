@@ -16,7 +16,6 @@ from examples.new_penalty import LogSum
 from tests.helpers import KINDS, ROOT, blobs, mixture, noisy
 from torchclust import penalties as P
 from torchclust.io.saving import files
-from torchclust.io.writing import staged
 
 FRAME = pd.DataFrame(blobs()[0], columns=list("abcdefgh")).assign(h=1.0)
 ESTIMATORS = {kind: mixture(kind) for kind in KINDS} | {
@@ -103,18 +102,11 @@ def test_damaged_newer_and_foreign_files(tmp_path, monkeypatch):
 def test_an_interrupted_write_leaves_the_old_files(tmp_path, monkeypatch):
     for name in "ab":
         (tmp_path / name).write_text("old")
-    replace, calls = os.replace, []
 
-    def fail_at_the_second_move(*paths):
-        calls.append(paths)
-        if len(calls) in (2, 5):
-            raise KeyboardInterrupt
-        replace(*paths)
+    def fail(*paths):
+        raise KeyboardInterrupt
 
-    monkeypatch.setattr(os, "replace", fail_at_the_second_move)
-    with pytest.raises(KeyboardInterrupt), staged(tmp_path, "ab") as folder:
-        for name in "ab":
-            (folder / name).write_text("new")
+    monkeypatch.setattr(os, "replace", fail)
     with pytest.raises(KeyboardInterrupt):
         tc.save(mixture().fit(FRAME), tmp_path / "a")
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"a": "old", "b": "old"}

@@ -75,7 +75,7 @@ class Extract:
         embedded = {name for name, each in annotated.items() if use_rep in each.obsm}
         if (layer not in (None, "X") and not layered) or (use_rep is not None and not embedded):
             raise ValueError(f"No block is an AnnData with {layer or use_rep!r}. Leave out layer and use_rep.")
-        parts, steps, uses = dict(blocks), [], {}
+        parts, steps, uses = dict(blocks), [], dict[str, pd.Index]()
         for name, block in blocks.items():
             if own := cls.of(block, layer if name in layered else None, use_rep if name in embedded else None):
                 parts[name] = own.data

@@ -16,6 +16,8 @@ from .blocks import one_measure, without_decoys
 from .cells import check_strays, strays_left, with_missing
 from .doubts import refuse_mixed_kinds, refuse_symmetric
 from .lexicon import dates_among
+from .long import refuse_lone_values
+from .measures import has_sure_measures
 from .names import matching
 from .orientation import orientation, report_orientation
 from .ranks import without_higher_ranks
@@ -35,7 +37,7 @@ def arrange(table: Table, samples_in: str | None, options: Options, file_name: s
     if table.all_data or not is_dense:
         table = _without_named(table, options.set_aside)
     else:
-        if samples_in == "columns":
+        if samples_in == "columns" or has_sure_measures(table.rows.names):
             table = without_decoys(one_measure(table, None if table.layer else options.layer, file_name))
         table = without_feature_notes(table, of_samples, options.set_aside)
         table = without_uncounted(without_sample_notes(table, options.set_aside))
@@ -50,6 +52,7 @@ def arrange(table: Table, samples_in: str | None, options: Options, file_name: s
     if is_dense:
         table = without_higher_ranks(table)
     if is_dense and not (options.as_is or table.all_data):
+        refuse_lone_values(table)
         refuse_mixed_kinds(table, of_samples)
     _report_names(table, of_samples)
     if assumed:

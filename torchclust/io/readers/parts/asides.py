@@ -75,16 +75,21 @@ def _strangers(table: Table, known: np.ndarray) -> list[int]:
 def without_sample_notes(table: Table, set_aside: tuple[str, ...]) -> Table:
     """Turn the false features into annotations: classes written as numbers, serial numbers and tallies."""
     names, n_samples = table.columns.names, len(table.values)
-    found, identifiers = np.isin(names, set_aside), []
+    found, identifiers, in_front = np.isin(names, set_aside), [], []
     for index in _edges(len(names)):
-        seen = table.values[:, index][~np.isnan(table.values[:, index])]
+        name, seen = names[index], table.values[:, index][~np.isnan(table.values[:, index])]
         n_distinct, whole = len(np.unique(seen)), (seen == seen.round()).all()
-        is_class = names[index] in OF_SAMPLES and n_distinct <= (max(n_samples / 2, 2) if whole else 1)
-        is_serial = names[index] in SERIAL and whole and (n_distinct == 0 or n_distinct > n_samples / 2)
-        found[index] |= is_class or is_serial or (whole and names[index] in TALLY)
-        identifiers += [index] * (is_serial and n_distinct == n_samples)
-    for index in np.flatnonzero(RELATIVE.among(names[:_EDGE])).tolist():
+        is_class = name in OF_SAMPLES and n_distinct <= (max(n_samples / 2, 2) if whole else 1)
+        is_serial = name in SERIAL and whole and (n_distinct == 0 or n_distinct > n_samples / 2)
+        is_tally = name in TALLY and whole and (n_distinct == 1 or len(names) > _EDGE)
+        found[index] |= is_class or is_serial or is_tally
+        if whole and (name in RELATIVE or name in OF_SAMPLES):
+            in_front.append(index)
+        if whole and n_distinct == n_samples and (name in SERIAL or name in OF_SAMPLES):
+            identifiers.append(index)
+    for index in in_front:  # These headings are too weak alone, and count in front of another annotation.
         found[index] |= found[index:_EDGE].any()
+    identifiers = [index for index in identifiers if found[index]]
     if found.all():
         return table
     for index in np.flatnonzero(found).tolist():

@@ -12,8 +12,8 @@ import numpy as np
 
 from ....estimators.headings import Vocabulary, plain
 from ..notes import choose, listed, report
-from ..table import Table
-from .measures import BARE, BEST_FIRST, BY_PLAIN, best_measure, crossed_blocks, has_blocks, known_blocks
+from ..table import Table, texts
+from .measures import BARE, BEST_FIRST, BY_PLAIN, Blocks, best_measure, crossed_blocks, has_blocks, known_blocks
 from .names import UNCOUNTED
 
 _CHANNEL = re.compile(r"(\d+|[LMH])[ .]\w")
@@ -34,7 +34,7 @@ def one_measure(table: Table, layer: str | None, file_name: str) -> Table:
     usable = [each for each in BEST_FIRST if each in blocks and np.nan_to_num(table.values[list(blocks[each])]).any()]
     if usable:
         default = usable[0]
-    elif crossed := crossed_blocks(names):
+    elif crossed := crossed_blocks(names) or _under_two_headers(table):
         blocks, default = crossed, best_measure(list(crossed))
     elif single := _measures_of_one_sample(table):
         measure = choose(layer, list(single), next(iter(single)), "measure")
@@ -51,6 +51,13 @@ def one_measure(table: Table, layer: str | None, file_name: str) -> Table:
     return _only(table, _without_channel_totals(blocks[measure]), measure)
 
 
+def _under_two_headers(table: Table) -> Blocks:
+    """One row of the header may name the samples, and another the measures."""
+    names = table.rows.names
+    labels = table.rows.notes.values() if len(set(names)) <= len(names) / 2 else ()
+    return next(filter(None, (crossed_blocks(names + " " + texts(cells)) for cells in labels)), {})
+
+
 def _without_channel_totals(samples: dict[int, str]) -> dict[int, str]:
     """With several labelled experiments, MaxQuant gives each channel's sum over them, as '1' before '1 first'."""
     channels = {match[1] for name in samples.values() if (match := _CHANNEL.match(name))}
@@ -62,7 +69,10 @@ def _only(table: Table, samples: dict[int, str], measure: str) -> Table:
     renamed = {table.rows.names[position]: name for position, name in samples.items()}
     table = table.without_rows(~np.isin(np.arange(len(table.values)), list(samples)))
     rows = replace(table.rows, names=np.array(list(samples.values()), dtype=object), named=True)
-    strays = [each._replace(column=renamed[each.column]) for each in table.strays if each.column in renamed]
+    side = "column" if table.samples_in == "columns" else "row"
+    strays = [
+        each._replace(**{side: renamed[name]}) for each in table.strays if (name := getattr(each, side)) in renamed
+    ]
     return replace(table, rows=rows, layer=measure, strays=strays)
 
 

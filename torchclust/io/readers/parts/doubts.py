@@ -42,8 +42,8 @@ def refuse_mixed_kinds(table: Table, side: str) -> None:
         return
     random = np.random.default_rng(0)  # Even steps could meet only one of two measures that take turns.
     rows = np.sort(random.permutation(n_samples)[:_JUDGED_SAMPLES])
-    part = np.nan_to_num(table.values[:, :: max(n_features // _JUDGED_FEATURES, 1)][rows], posinf=0, neginf=0)
-    telling = np.count_nonzero(part, 1) >= _FEWEST_FEATURES / 2
+    part = table.values[:, :: max(n_features // _JUDGED_FEATURES, 1)][rows]
+    telling = (np.isfinite(part).sum(1) >= _FEWEST_FEATURES / 2) & np.nan_to_num(part).any(1)
     part, names = part[telling], table.rows.names[rows[telling]]
     for chosen, own, others in _kinds(part) if len(part) else ():
         if min(chosen.sum(), (~chosen).sum()) >= max(2, _SMALLEST_SET * len(part)):
@@ -56,11 +56,16 @@ def refuse_mixed_kinds(table: Table, side: str) -> None:
 
 def _kinds(values: np.ndarray) -> Iterator[tuple[np.ndarray, str, str]]:
     """Yield each split of the rows that leaves none in between, with what its two sides hold."""
-    n_values = np.count_nonzero(values, 1)
+    zeros = (values == 0).sum(1) / np.isfinite(values).sum(1)
+    values = np.nan_to_num(values, posinf=0, neginf=0)
+    n_values = np.count_nonzero(values, 1).clip(1)
     fractions = (values != values.round()).sum(1) / n_values
     outside = ((values < 0) | (values > 1)).sum(1) / n_values
-    if ((outside == 0) & (fractions > 0) | (outside > 1 / 2)).all():
-        yield outside == 0, "values from 0 to 1", "values beyond that range"
+    small = (outside == 0) & (fractions > 0)
+    if (small | (outside > 1 / 2)).all():
+        yield small, "values from 0 to 1", "values beyond that range"
+    if (small & (zeros > 0.8) | (zeros < 0.05)).all():
+        yield zeros > 0.8, "zeros and a few small values", "hardly a zero"
     if ((fractions == 0) | (fractions > 1 / 2)).all():
         yield fractions == 0, "whole numbers", "fractions"
     if fractions.any():  # Counts may differ in depth by any factor.

@@ -15,7 +15,8 @@ from ..notes import Unreadable, choose, listed, report
 from ..source import Options, check_matrix
 from ..table import Axis, Table, texts
 from .cells import check_strays
-from .measures import BEST_FIRST, has_blocks
+from .doubts import AS_IS
+from .measures import BEST_FIRST, MEASURE_WORD, has_blocks
 from .names import FEATURE_NOTE, OF_FEATURES, matching
 
 LINES = "lines"
@@ -29,10 +30,11 @@ _FEATURE_KEY = re.compile(
     r"(gene|probe(set)?|feature|transcript|protein(group|accession)?|peptide|sequence|metabolite|compound|lipid|analyte|"
     r"assay|marker|variable|otu|asv|taxon|snp|cpg|symbol)(s|ids?|names?)?$"
 )
+_OCCASION = re.compile(r"time|date|day|week|month|quarter|year|period|visit|wave|^(row|col(umn)?|x|y)$", re.IGNORECASE)
 _VALUES = [plain(each) for each in ("value", "NPX", *BEST_FIRST, "expression", "concentration", "quantity", "area")]
 _MOST_NUMBERS, _MOST_UNNAMED = 100, 10
 """A long table has at most so many columns of numbers: if its headings show it, and if only its layout does."""
-_FEWEST_LEVELS, _MANY_LEVELS = 3, 10
+_FEWEST_LEVELS, _MANY_LEVELS = 3, 20
 _REPEATING = 0.95
 """A column can name the samples or the features if it has at most this many levels for each line."""
 _FILLED = 0.5
@@ -81,6 +83,9 @@ def spread_if_long(table: Table, options: Options) -> Table:
     n_lines, n_numbers = table.values.shape
     if is_matrix or options.as_is or n_numbers > min(_MOST_NUMBERS, n_lines) or has_blocks(table.columns.names):
         return table
+    telling = (name in FEATURE_NOTE or MEASURE_WORD.search(name) for name in table.columns.names)
+    if n_numbers > _MOST_UNNAMED and not any(telling):
+        return table
     columns = _columns(table)
     keys = [
         _Key.of(name, cells)
@@ -100,14 +105,24 @@ def spread_if_long(table: Table, options: Options) -> Table:
             value = choose(options.layer, values, values[0], "column of values")
             return _spread(table, sample, feature, value, options)
     if pair := (samples and features and (samples[0], features[0])) or _crossing(keys, n_lines, n_numbers):
-        first, second = (key.name for key in pair)
-        raise Unreadable(
-            f"It seems to be a long table, with a line for each {first!r} and {second!r}, and it is not plain how to "
-            f"pivot it. Name its columns with --long SAMPLE FEATURE VALUE (long=), where VALUE is one of "
-            f"{listed(_likeliest(table, first, second), 8)}, or {LINES!r} to count the lines. If it is a matrix "
-            "already, give --as-is (as_is=True)."
-        )
+        raise _question(table, *(key.name for key in pair))
     return table
+
+
+def refuse_lone_values(table: Table) -> None:
+    """Raise if one row or column of values is all that is left of a table, beside names that repeat."""
+    for side in (table, table.transposed()):
+        if len(side.columns.names) == 1 and side.rows.notes and len(set(side.rows.names)) <= len(side.rows.names) / 2:
+            raise _question(side, table.corner, next(iter(side.rows.notes)))
+
+
+def _question(table: Table, first: str, second: str) -> Unreadable:
+    return Unreadable(
+        f"It seems to be a long table, with a line for each {first!r} and {second!r}, and it is not plain how to "
+        f"pivot it. Name its columns with --long SAMPLE FEATURE VALUE (long=), where VALUE is one of "
+        f"{listed(_likeliest(table, first, second), 8)}, or {LINES!r} to count the lines. If it is a matrix "
+        f"already, {AS_IS}."
+    )
 
 
 def _names_samples(heading: str) -> bool:
@@ -141,18 +156,23 @@ def _value_columns(table: Table, sample: _Key, feature: _Key) -> list[str]:
 def _crossing(keys: list[_Key], n_lines: int, n_numbers: int) -> tuple[_Key, _Key] | None:
     """Return two columns that together name each line, whatever their headings.
 
-    Beside one column of numbers any such pair will do. Beside several, the lines must fill a grid, and a class such
-    as a visit is no side of it: those are a study's repeated measurements.
+    Beside one column of numbers any two columns of text will do. Otherwise the lines must fill a large grid, and no
+    side of it may be a class or a time: those are a study's repeated measurements. Whole numbers can be a side only
+    where a single column of values is left.
     """
     for pair in itertools.combinations(keys if n_numbers <= _MOST_UNNAMED else (), 2):
         fewer, more = sorted(len(key.levels) for key in pair)
         n_codes = sum(key.levels.dtype != object for key in pair)
         is_lone = n_numbers == 1 and not n_codes and 1 < fewer <= more <= n_lines / 2
         is_grid = fewer > _FEWEST_LEVELS and more >= _MANY_LEVELS and n_lines >= 0.8 * fewer * more
-        is_grid = is_grid and n_numbers > n_codes and not any(key.name in OF_SAMPLES for key in pair)
+        is_grid &= n_codes in (0, n_numbers - 1) and not any(map(_is_occasion, pair))
         if (is_lone or is_grid) and len(np.unique(pair[0].crossed(pair[1]))) > 0.95 * n_lines:
             return pair
     return None
+
+
+def _is_occasion(key: _Key) -> bool:
+    return key.name in OF_SAMPLES or bool(_OCCASION.search(key.name))
 
 
 def _as_asked(table: Table, options: Options) -> Table:

@@ -87,7 +87,8 @@ _QUALITY = (
 )
 """Words for how well it was measured."""
 _RANKED, _OF_QUALITY = [_word(each) for each in (*_AMOUNTS, "raw")], _word(_QUALITY)
-_MEASURE_WORD = _word("|".join([*_AMOUNTS, "raw", _QUALITY]))
+MEASURE_WORD = _word("|".join([*_AMOUNTS, "raw", _QUALITY]))
+_SURE = _word(rf"{_AMOUNTS[0]}|(detection[\W_]*)?p[\W_]*val(ue)?|tpm|[fr]pkm")
 _REPLICATE = re.compile(r"(rep|r)?[\W_]*(\d+|[a-z])", re.IGNORECASE)
 _GAP = re.compile(r"[\W_]+")
 
@@ -136,19 +137,20 @@ def crossed_blocks(names: np.ndarray) -> Blocks:
 
     Groups cross with patients in the same way, as in 'P1_tumor' and 'P1_normal', and only those words tell them apart.
     """
-    if len(names) > _MOST_COLUMNS or sum(bool(_MEASURE_WORD.search(name)) for name in names) < 2:
+    if len(names) > _MOST_COLUMNS or sum(bool(MEASURE_WORD.search(name)) for name in names) < 2:
         return {}
     columns: dict[_Affix, dict[str, int]] = defaultdict(dict)
     for position, name in enumerate(names):
         for affix, sample in _splits(name):
             columns[affix][sample] = position
     columns = {affix: own for affix, own in columns.items() if len(own) > 1}
-    seeds = {frozenset(own) for affix, own in columns.items() if _MEASURE_WORD.search(affix.text)}
-    best: tuple[tuple[int, int], list[_Affix]] = ((len(names) // 2, 0), [])
+    seeds = {frozenset(own) for affix, own in columns.items() if MEASURE_WORD.search(affix.text)}
+    best: tuple[tuple[int, ...], list[_Affix]] = ((len(names) // 2 + 1,), [])
     for samples in sorted(seeds, key=sorted):
         affixes = [affix for affix, own in columns.items() if samples <= own.keys()]
         if _are_measures([affix.text for affix in affixes]):
-            best = max(best, ((len(affixes) * len(samples), len(samples)), affixes))
+            # The reading that explains the most columns, with the most samples, under their fullest names.
+            best = max(best, ((len(affixes) * len(samples), len(samples), sum(map(len, samples))), affixes))
     marked = {sample for affix in best[1] if affix.text for sample in columns[affix]}
     return {
         affix.text or BARE: {at: sample for sample, at in columns[affix].items() if affix.text or sample in marked}
@@ -156,9 +158,14 @@ def crossed_blocks(names: np.ndarray) -> Blocks:
     }
 
 
+def has_sure_measures(names: np.ndarray) -> bool:
+    """Say whether the names cross samples with a measure that only a sample has. Features too have areas and scores."""
+    return len(names) <= _MOST_COLUMNS and any(map(_SURE.search, names[:50])) and bool(crossed_blocks(names))
+
+
 def _are_measures(texts: list[str]) -> bool:
-    words = {tuple(match[0].lower() for match in _MEASURE_WORD.finditer(text)) for text in texts}
-    unknown = [text for text in texts if text and not _MEASURE_WORD.search(text)]
+    words = {tuple(match[0].lower() for match in MEASURE_WORD.finditer(text)) for text in texts}
+    unknown = [text for text in texts if text and not MEASURE_WORD.search(text)]
     if len(words) < 2 or any(map(_REPLICATE.fullmatch, unknown)):
         return False
     return not unknown or any(map(_OF_QUALITY.search, texts))

@@ -13,7 +13,7 @@ from ....estimators.headings import OF_SAMPLES
 from ..notes import Unreadable, listed, report
 from ..table import Table
 from .lexicon import STRONG, WEAK, likeness
-from .measures import crossed_blocks, has_blocks
+from .measures import has_blocks, has_sure_measures
 from .names import FEATURE_CORNER, MOSTLY_OF_FEATURES, OF_FEATURES, SAMPLE_CORNER, UNCOUNTED, are_units
 
 OTHER = {"rows": "columns", "columns": "rows"}
@@ -121,9 +121,7 @@ def _votes(table: Table) -> Iterator[Vote]:
             yield Vote(side, _HEADING_OF_SAMPLES, f"the {side} have a {found[0]!r}")
         if found := [name for name in headings if name in MOSTLY_OF_FEATURES]:
             yield Vote(OTHER[side], WEAK, f"the {side} have a {found[0]!r}")
-    if has_blocks(table.columns.names) or (
-        len(table.rows.names) > len(table.columns.names) and crossed_blocks(table.columns.names)
-    ):
+    if has_blocks(table.columns.names) or has_sure_measures(table.columns.names):
         yield Vote("columns", _HEADING_OF_SAMPLES, "the columns repeat their names for several measures")
 
 

@@ -22,12 +22,13 @@ _NUMBER = r"(?:np\.float\d+\()?(?:[-+]?(?:\d+\.?\d*+|\.\d+)(?:[eE][-+]?\d+)?|nan
 IN_BRACKETS = re.compile(rf"[\[({{]\s*(?:{_NUMBER}[,\s]+){{3}}{_NUMBER}")
 """How a list of numbers begins."""
 _OPENING = re.compile(r"(?:array\(|tensor\(|c)?[\[({\s]*")
-_BARE = re.compile(r"(?:[-+]?\d*\.\d+(?:[eE][-+]?\d+)?[, ]+){16}")
+_BARE = re.compile(r"(?:[-+]?\d*\.\d+(?:[eE][-+]?\d+)?[,; ]+){16}")
 _AROUND = re.compile(r"np\.float\d+|,\s*[a-z_]+=.*$")
-_TO_SPACES = str.maketrans("[](){},", " " * 7)
+_TO_SPACES = str.maketrans("[](){},;", " " * 8)
 
 
-def _is_list(cell: str) -> bool:
+def is_list(cell: str) -> bool:
+    """Say whether a cell begins as a list of numbers does. Without brackets, it takes many fractions."""
     return bool(IN_BRACKETS.search(cell, 0, 200) or _BARE.match(cell))
 
 
@@ -44,7 +45,7 @@ def _numbers(cell: str) -> np.ndarray | None:
 def written_vectors(name: str, cells: np.ndarray, lines: Sequence[int]) -> list[np.ndarray | None] | None:
     """Return each cell's numbers, if a column of text holds lists of them."""
     judged = [cell for cell in cells[:: max(len(cells) // 20, 1)] if cell.lower() not in MISSING]
-    if sum(map(_is_list, judged)) <= len(judged) / 2:
+    if sum(map(is_list, judged)) <= len(judged) / 2:
         return None
     if any("..." in cell and _numbers(cell.replace("...", "")) is not None for cell in judged):
         raise Unreadable(
@@ -66,7 +67,8 @@ def stacked(name: str, vectors: Sequence[Any], options: Options) -> np.ndarray |
     lengths = Counter(len(vectors[row]) for row in present)
     if len(lengths) != 1:
         width = max(lengths, key=lengths.__getitem__, default=0)
-        if width >= SHORTEST and any((vectors[row] % 1 > 0).any() for row in present[:20]):
+        is_usual = width >= SHORTEST and lengths[width] >= len(present) / 2
+        if is_usual and any((vectors[row] % 1 > 0).any() for row in present[:20]):
             odd = next(row for row in present if len(vectors[row]) != width)
             raise Unreadable(
                 f"The lists in its column {name!r} differ in length: row {odd + 1} has {len(vectors[odd])} numbers, "

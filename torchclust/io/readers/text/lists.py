@@ -3,30 +3,44 @@
 from __future__ import annotations
 
 import io
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
 from ..numbers import Parser
 from ..parts.columns import Columns
-from ..parts.vectors import IN_BRACKETS
+from ..parts.vectors import IN_BRACKETS, is_list
 from ..source import Options
 from ..table import Table, texts
+from .records import split
 
-_JUDGED_LINES = 200
+_JUDGED_LINES, _MOST_COLUMNS = 200, 100
+
+
+def _has_bare_list(lines: list[str], separator: str) -> bool:
+    if len(lines) < 2 or not 0 < lines[0].count(separator) < _MOST_COLUMNS:
+        return False
+    header, cells = (split(line, separator) for line in lines[:2])
+    return len(header) == len(cells) and any(map(is_list, cells))
 
 
 def read_lists(lines: list[str], options: Options) -> Table | None:
     """Read a plain table with lists in its cells. Return None for any other."""
-    if not any("[" in line and IN_BRACKETS.search(line) for line in lines[:_JUDGED_LINES]):
-        return None
     separator = max(",\t;", key=lines[0].partition("[")[0].count)
+    bracketed = (
+        f"{line} {after}"
+        for line, after in pairwise([*lines[:_JUDGED_LINES], ""])
+        if "[" in line or "(" in line or "{" in line
+    )
+    if not any(map(IN_BRACKETS.search, bracketed)) and not _has_bare_list(lines, separator):
+        return None
     text = io.StringIO("\n".join(lines))
     try:
         grid = pd.read_csv(text, sep=separator, header=None, dtype=object, na_filter=False).to_numpy()
     except ValueError:
         return None
-    start = 0 if any(map(IN_BRACKETS.search, grid[0])) else 1
+    start = 0 if any(map(is_list, grid[0])) else 1
     cells = {column: texts(cell.strip() for cell in own) for column, own in enumerate(grid[start:].T)}
     header = [cell.strip() for cell in grid[0]] if start else None
     columns = Columns(header, np.empty(grid[start:].shape), cells, {}, range(start + 1, len(grid) + 1))
