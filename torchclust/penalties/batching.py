@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 import torch
 from torch import Tensor
+
+_MAPPING = ContextVar("mapping", default=False)
 
 
 def per_member(values: Tensor, batch: Tensor) -> Tensor:
@@ -22,9 +25,11 @@ def try_vmap(call: Callable[..., Any], *batches: Tensor | None) -> Any:
     # Torch warns where it loops over the batch itself, which is no worse than what the caller would do.
     warn_of_loops = getattr(torch._C._functorch, "_set_vmap_fallback_warning_enabled", bool)
     warn_of_loops(False)
+    is_outermost, token = not _MAPPING.get(), _MAPPING.set(True)
     try:
         return torch.vmap(call, tuple(None if batch is None else 0 for batch in batches))(*batches)
     except (RuntimeError, TypeError, ValueError):
         return None
     finally:
-        warn_of_loops(True)
+        _MAPPING.reset(token)
+        warn_of_loops(is_outermost)

@@ -62,7 +62,7 @@ class SortedL1(BuiltIn):
 
     def _terms(self, x: Tensor, strength: Tensor) -> Tensor:
         weights = self._weights_for(x)
-        sizes = x.abs().reshape(len(x), -1, len(weights)).sort(descending=True).values
+        sizes = x.abs().reshape(x.shape[0], -1, weights.shape[0]).sort(descending=True).values
         return strength.flatten(1) * (sizes * weights).sum(-1)
 
     def _solve(self, x: Tensor, step: Tensor, strength: Tensor) -> Tensor:

@@ -150,7 +150,7 @@ def _check_solvers(fit: PenalizedMixture, x: Tensor, given: Any) -> None:
     )
     other = copy.deepcopy(fit.module_)
     fit_mixture(other, x, solver="proximal", given=given)
-    gain = float(-other.with_inputs(given).loss(x) - fit.objective_)
+    gain = float(-other.with_inputs(given).loss(x).detach() - fit.objective_)
     message = f"EM stopped {gain:.3g} short of the proximal solver, so m_step or curvature does not suit loss"
     _require(gain <= AGREEMENT * x.numel(), message)
 

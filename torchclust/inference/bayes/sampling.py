@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -149,10 +150,32 @@ def run_nuts(
         return Draws(_as_parameters(program, draws), [], tuple(divergent))
 
 
+_TRACING = threading.Lock()
+
+
 def _is_traceable(program: Any) -> bool:
     """A trace freezes branches on values, so only code that is known to have none may be traced."""
     parts = [*program.model.modules(), *program.priors.values()]
     return all(type(part).__module__.split(".")[0] in ("torchclust", "torch", "pyro") for part in parts)
+
+
+class _FixedLengths(torch.overrides.TorchFunctionMode):
+    """Answers `len` of a tensor without the tracer's warning that shapes may change. Here they never do."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return int(args[0].shape[0]) if func is Tensor.__len__ else func(*args, **kwargs or {})
+
+
+def _traced(function: Callable[[Tensor], Tensor], example: Tensor) -> Any:
+    """Do what `torch.jit.trace` does, without its warnings, on which no user could act."""
+    core: Any = torch._C
+    with _TRACING, _FixedLengths():
+        warned = core._jit_get_tracer_state_warn()
+        core._jit_set_tracer_state_warn(False)
+        try:
+            return core._create_function_from_trace("potential", function, (example,), lambda _: "", True, False, [])
+        finally:
+            core._jit_set_tracer_state_warn(warned)
 
 
 def _compiled(function: Callable[[Tensor], Tensor], like: Tensor, traceable: bool) -> Callable[[Tensor], Tensor]:
@@ -160,15 +183,9 @@ def _compiled(function: Callable[[Tensor], Tensor], like: Tensor, traceable: boo
     first, second = NUTS_JITTER * torch.randn_like(like), torch.randn_like(like)
     if not traceable:
         return function
-
-    def quietly(point: Tensor) -> Tensor:
-        torch._C._jit_set_tracer_state_warn(False)  # type: ignore[attr-defined]  # For this trace alone.
-        return function(point)
-
     with pyro.validation_enabled(False):
-        try:  # This is torch.jit.trace without its notice of deprecation, on which no user could act.
-            trace: Any = torch._C._create_function_from_trace
-            traced = trace("potential", quietly, (first,), lambda _: "", True, False, [])
+        try:
+            traced = _traced(function, first)
         except (RuntimeError, AttributeError, TypeError):
             return function
 

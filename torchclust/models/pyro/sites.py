@@ -53,7 +53,7 @@ class Program:
         if prior is not None:
             pyro.factor(f"{name}_prior", prior.log_prob(value))
         elif penalty is not None:
-            each = [penalty(one) for one in value.reshape(-1, *like.shape)]
+            each = [penalty(one) for one in value.reshape(-1, *like.shape).unbind()]
             pyro.factor(f"{name}_penalty", -torch.stack(each).view(value.shape[: value.ndim - like.ndim]))
         return value
 

@@ -48,7 +48,7 @@ class _FromTriangle(Transform):
 
     def _call(self, x: Tensor) -> Tensor:
         width = math.isqrt(2 * x.shape[-1])
-        rows, columns = torch.tril_indices(width, width, -1, device=x.device)
+        rows, columns = torch.tril_indices(width, width, -1, device=x.device).unbind()
         factor = torch.diag_embed(x[..., :width].exp())
         factor[..., rows, columns] = x[..., width:]
         return factor @ factor.mT

@@ -69,10 +69,10 @@ def _only(table: Table, samples: dict[int, str], measure: str) -> Table:
     renamed = {table.rows.names[position]: name for position, name in samples.items()}
     table = table.without_rows(~np.isin(np.arange(len(table.values)), list(samples)))
     rows = replace(table.rows, names=np.array(list(samples.values()), dtype=object), named=True)
-    side = "column" if table.samples_in == "columns" else "row"
-    strays = [
-        each._replace(**{side: renamed[name]}) for each in table.strays if (name := getattr(each, side)) in renamed
-    ]
+    if table.samples_in == "columns":
+        strays = [each._replace(column=renamed[each.column]) for each in table.strays if each.column in renamed]
+    else:
+        strays = [each._replace(row=renamed[each.row]) for each in table.strays if each.row in renamed]
     return replace(table, rows=rows, layer=measure, strays=strays)
 
 
