@@ -46,7 +46,8 @@ class _Renderer(RendererAgg):
         width, size = self.get_text_width_height_descent(s, prop, False)[0], prop.get_size_in_points() * self.dpi / 72
         self.left_out.append(
             f'<text transform="translate({x:.1f} {y:.1f}) rotate({-angle:g})" font-size="{size:.1f}" '
-            f'textLength="{width:.1f}" lengthAdjust="spacingAndGlyphs" fill="{to_hex(gc.get_rgb())}">'
+            f'textLength="{width:.1f}" lengthAdjust="spacingAndGlyphs" fill="{to_hex(gc.get_rgb())}" '
+            f'font-weight="{prop.get_weight()}">'
             f"{escape(''.join(each for each in s if each.isprintable()))}</text>"
         )
 

@@ -144,6 +144,15 @@ def test_a_screen_with_its_cells_and_compounds_is_no_long_table(read):
     assert read(wells.to_csv(index=False)).data.shape == (320, 30)
 
 
+def test_totals_and_units_are_neither_samples_nor_features(read, write):
+    same(read(LONG.to_csv(index=False) + "Total,,99\n").data)
+    vectors = pd.DataFrame({"id": SAMPLES, "n": 1, "v": LOGS.T.to_numpy().tolist()}).to_csv(index=False)
+    assert list(read(f"A title,,\n{vectors},,\nTotal,8,\n").data.index) == SAMPLES
+    with pytest.warns(UserWarning, match="describes no sample"):
+        sheet = tc.read_sheet(write("sample,age\n,years\na,30\nb,41\nTotal,71\n"))
+    assert sheet["age"].to_dict() == {"a": 30, "b": 41}
+
+
 def test_an_empty_line_alone_makes_no_footer(read):
     lines = LOGS.T.rename(index={"k7": "Control"}).rename_axis("sample").to_csv().splitlines()
     assert len(read("\n".join([*lines[:-1], "", lines[-1]])).data) == 8

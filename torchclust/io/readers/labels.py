@@ -13,7 +13,7 @@ from ..writing import unguarded
 from .formats import read_sheet_records
 from .notes import listed, naming, report
 from .numbers import Parser, decimal_mark
-from .parts.names import NAME_COLUMN
+from .parts.names import NAME_COLUMN, SUMMARY
 from .source import MAX_BYTES, Options, opened
 from .text.decoding import read_lines
 from .text.layout import rectangle
@@ -116,7 +116,17 @@ def _names_first(file: Path, options: Options) -> np.ndarray:
     guarded = grid.astype("U1") == "'"
     grid[guarded] = [unguarded(cell) for cell in grid[guarded]]
     named = [index for index, cell in enumerate(grid[0]) if (cell or not index) and NAME_COLUMN.fullmatch(cell)][:1]
-    return grid[:, [*named, *(index for index in range(grid.shape[1]) if index not in named)]]
+    grid = grid[:, [*named, *(index for index in range(grid.shape[1]) if index not in named)]]
+    return _without_margins(grid) if grid.shape[1] > 1 and len(grid) > 3 else grid
+
+
+def _without_margins(grid: np.ndarray) -> np.ndarray:
+    """Leave out a nameless row of units under the header, and a total at the end. 'SD' may be someone's initials."""
+    names, last = grid[:, 0], len(grid) - 1
+    margins = [1] * bool(not names[1] and names[2]) + [last] * (len(names[last]) > 2 and names[last] in SUMMARY)
+    for row in margins:
+        report(f"Skipped the row {listed(filter(None, grid[row]))}, which describes no sample.")
+    return np.delete(grid, margins, 0)
 
 
 def _label_column(header: list[str], column: str | None) -> int:

@@ -11,7 +11,14 @@ from scipy import sparse
 from ..notes import Unreadable, counted, listed, report
 from ..source import Options
 from ..table import Table
-from .asides import without_feature_notes, without_footer, without_sample_notes, without_summaries, without_uncounted
+from .asides import (
+    without_blanks,
+    without_feature_notes,
+    without_footer,
+    without_sample_notes,
+    without_summaries,
+    without_uncounted,
+)
 from .blocks import one_measure, without_decoys
 from .cells import check_strays, strays_left, with_missing
 from .doubts import refuse_mixed_kinds, refuse_symmetric
@@ -50,6 +57,7 @@ def arrange(table: Table, samples_in: str | None, options: Options, file_name: s
         raise Unreadable("Nothing is left of it but annotations and summaries. Give a table of measurements.")
     table = with_missing(table, options)
     if is_dense:
+        table = without_blanks(without_blanks(table, of_samples).transposed(), of_features).transposed()
         table = without_higher_ranks(table)
     if is_dense and not (options.as_is or table.all_data):
         refuse_lone_values(table)

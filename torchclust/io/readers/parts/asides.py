@@ -119,6 +119,18 @@ def without_footer(table: Table) -> Table:
     return table.without_rows(np.arange(len(names)) >= start)
 
 
+def without_blanks(table: Table, side: str) -> Table:
+    """Drop the rows that have no value, and no name or only a summary's. They come of remarks and totals."""
+    names = table.rows.names
+    found = np.zeros(len(names), dtype=bool)
+    for index in np.flatnonzero(np.isnan(table.values[:, 0])).tolist():
+        found[index] = (not names[index] or names[index] in SUMMARY) and np.isnan(table.values[index]).all()
+    if found.all() or not found.any():
+        return table
+    report(f"Skipped {counted(found.sum(), side)} with no values and no name of its own: {listed(names[found])}.")
+    return table.without_rows(found)
+
+
 def without_uncounted(table: Table) -> Table:
     """Drop the reads that a counter gave to no gene."""
     names = table.columns.names

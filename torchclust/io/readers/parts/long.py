@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from ....estimators.headings import OF_SAMPLES, Vocabulary, plain
-from ..notes import Unreadable, choose, listed, report
+from ..notes import Unreadable, choose, counted, listed, report
 from ..source import Options, check_matrix
 from ..table import Axis, Table, texts
 from .cells import check_strays
@@ -215,6 +215,9 @@ def _spread(table: Table, sample: _Key, feature: _Key, value: str, options: Opti
     else:
         values, what, seen = np.full(shape[0] * shape[1], np.nan), repr(value), ~np.isnan(columns[value])
         values[cells[seen]] = columns[value][seen]
+    named = (rows.names != "")[sample.codes] & (features.names != "")[feature.codes]
+    if not named.all():
+        report(f"Skipped {counted((~named).sum(), 'line')} without a sample or without a feature.")
     first = np.unique(sample.codes, return_index=True)[1]
     for name, own in columns.items():
         if name not in (sample.name, value) and len(pd.unique(own[first])) > 1 and sample.decides(own):
@@ -223,6 +226,8 @@ def _spread(table: Table, sample: _Key, feature: _Key, value: str, options: Opti
         f"Spread a long table: {sample.name!r} names the samples, {feature.name!r} the features, and {what} is the "
         "value. To choose other columns, give --long SAMPLE FEATURE VALUE."
     )
-    return Table(
+    spread = Table(
         values.reshape(shape), rows, features, table.format, "rows", layer=value, all_data=True, is_spread=True
     )
+    lost = [np.bincount(key.codes[named], minlength=len(key.levels)) == 0 for key in (sample, feature)]
+    return spread.without_rows(lost[0]).without_columns(lost[1])

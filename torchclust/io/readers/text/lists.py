@@ -8,7 +8,8 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from ..numbers import Parser
+from ..notes import counted, listed, report
+from ..numbers import Parser, is_word
 from ..parts.columns import Columns
 from ..parts.vectors import IN_BRACKETS, is_list
 from ..source import Options
@@ -40,12 +41,16 @@ def read_lists(lines: list[str], options: Options) -> Table | None:
         grid = pd.read_csv(text, sep=separator, header=None, dtype=object, na_filter=False).to_numpy()
     except ValueError:
         return None
-    start = 0 if any(map(is_list, grid[0])) else 1
+    rows = np.flatnonzero((grid != "").any(1))
+    grid = grid[rows]
+    first, place = next((at for at, cell in np.ndenumerate(grid[:_JUDGED_LINES]) if is_list(cell)), (0, 0))
+    # The header is the last row above the lists with a word in their column.
+    start = next((row + 1 for row in reversed(range(first)) if is_word(grid[row, place])), 0)
     cells = {column: texts(cell.strip() for cell in own) for column, own in enumerate(grid[start:].T)}
-    header = [cell.strip() for cell in grid[0]] if start else None
-    columns = Columns(header, np.empty(grid[start:].shape), cells, {}, range(start + 1, len(grid) + 1))
-    return (
-        columns.table(Parser(".", options.missing), "delimited text", options)
-        if columns.find_vectors(options)
-        else None
-    )
+    header = [cell.strip() for cell in grid[start - 1]] if start else None
+    columns = Columns(header, np.empty(grid[start:].shape), cells, {}, (rows[start:] + 1).tolist())
+    if not columns.find_vectors(options):
+        return None
+    if start > 1:
+        report(f"Skipped {counted(start - 1, 'line')} above the table: {listed(grid[: start - 1, 0])}.")
+    return columns.table(Parser(".", options.missing), "delimited text", options)
