@@ -110,6 +110,11 @@ def test_a_long_table_with_silent_headings_is_a_question(read, extra):
         read(text, long=("a", "z", "c"))
 
 
+def test_an_identifier_tells_apart_two_assays_of_one_gene(read):
+    table = LONG.assign(TestID=LONG["gene"], gene=LONG["gene"].replace("gene1", "gene0"))
+    same(read(table.to_csv(index=False)).data)
+
+
 def test_two_values_for_one_cell_are_never_merged(read):
     text = pd.concat([LONG, LONG[-40:].assign(value=0.5)]).to_csv(index=False)
     with pytest.raises(ValueError, match="long table"):

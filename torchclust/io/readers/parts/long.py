@@ -17,7 +17,7 @@ from ..table import Axis, Table, texts
 from .cells import check_strays
 from .doubts import AS_IS
 from .measures import BEST_FIRST, MEASURE_WORD, has_blocks
-from .names import FEATURE_NOTE, OF_FEATURES, matching
+from .names import FEATURE_NOTE, IDENTIFIER, OF_FEATURES, matching
 
 LINES = "lines"
 """In place of a column of values, this counts the lines of each sample and feature."""
@@ -98,6 +98,9 @@ def spread_if_long(table: Table, options: Options) -> Table:
     samples = [key for key in keys if _names_samples(key.name) and len(key.levels) <= n_lines / 2]
     samples.sort(key=lambda key: -len(key.levels))
     features = [key for key in keys if _names_features(key.name) and len(key.levels) >= _FEWEST_LEVELS]
+    # A protein may be measured twice, and then only a finer identifier tells its assays apart.
+    identifiers = [key for key in keys if features and IDENTIFIER.search(key.name) and not _names_samples(key.name)]
+    features += [key for key in identifiers if key.decides(features[0].codes)]
     for sample, feature in itertools.product(samples[:1], features):
         filled = len(np.unique(sample.crossed(feature))) / (len(sample.levels) * len(feature.levels))
         values = _value_columns(table, sample, feature) if filled >= _FILLED else []
