@@ -14,8 +14,8 @@ from pathlib import Path
 import torch
 
 from torchclust.cli import main
+from torchclust.io.results import earlier_analysis
 from torchclust.report import folders, pages
-from torchclust.report.files import earlier_analysis
 
 STEPS = {"os.rename", "os.symlink", "os.link", "os.remove", "os.rmdir", "os.mkdir"}
 replace_files = folders.replace_files

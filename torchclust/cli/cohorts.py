@@ -23,8 +23,8 @@ from ..estimators.cohorts.replication import replication_headline
 from ..estimators.preparation.blocks import BlockPreparation
 from ..estimators.preparation.sheets import as_sheet
 from ..io import load
+from ..io.results import REPLICATION
 from ..io.writing import MODEL, csv_text, write_atomically
-from ..report.files import REPLICATION
 from .blocks import files_of, read_new_blocks
 from .inputs import read_for_model, sheets_of
 from .notes import noting

@@ -19,8 +19,8 @@ from ..estimators.blocks import joined
 from ..estimators.containers import ANALYSED_CELLS
 from ..estimators.validation import check_alpha, check_choice
 from ..inference.significance import draws_for
+from ..io.results import ANALYSIS
 from ..io.writing import csv_text, write_atomically
-from ..report.files import ANALYSIS
 from .blocks import files_of, read_blocks
 from .inputs import (
     does_nothing,

@@ -56,3 +56,8 @@ def respelled(given: pd.Index, wanted: pd.Index) -> tuple[pd.Index, str]:
 def some(names: pd.Index) -> str:
     """Return the first few names, for a message."""
     return ", ".join(map(repr, names[:N_SHOWN].tolist()))
+
+
+def by_occurrence(names: pd.Index | np.ndarray) -> pd.MultiIndex:
+    """Tell apart the features that share a name: each gets the number of earlier ones with that name."""
+    return pd.MultiIndex.from_arrays([names, pd.Series(names).groupby(np.asarray(names)).cumcount()])

@@ -23,7 +23,7 @@ from ..inference.processes import gather
 from ..inference.runtime import seeded
 from ..inference.significance import draws_for
 from .containers import as_pandas, dense_floats, from_dlpack, is_anndata, sparse_values
-from .names import respelled, some
+from .names import by_occurrence, respelled, some
 
 MOST_DRAWS = 10**7
 """A level that needs more draws than this is refused, unless so many are asked for."""
@@ -177,10 +177,7 @@ def in_fitted_order(X: Any, columns: pd.Index | None) -> Any:
     if columns.is_unique and X.columns[X.columns.isin(columns)].is_unique:
         return X[columns]
     # Features that share a name are told apart by their order, so each name must occur as often as in the fit.
-    wanted, given = (
-        pd.MultiIndex.from_arrays([codes, pd.Series(codes).groupby(codes).cumcount()])
-        for codes in (columns.unique().get_indexer(names) for names in (columns, X.columns))
-    )
+    wanted, given = (by_occurrence(columns.unique().get_indexer(names)) for names in (columns, X.columns))
     positions = given.get_indexer(wanted)
     if (positions < 0).any() or X.columns.isin(columns).sum() != len(columns):
         raise ValueError(

@@ -15,9 +15,9 @@ from ..estimators import Analysis
 from ..estimators.analysis.associations import crosstabs
 from ..estimators.mixture.covariance_types import network_names
 from ..estimators.validation import encode_labels
+from ..io.results import digests
 from ..io.writing import csv_text
 from ..plot.style import colour
-from .files import digests
 from .pages import page
 from .pictures import pictures
 from .record import Run, describe, method_of

@@ -9,10 +9,10 @@ import pandas as pd
 
 from ..estimators import Analysis
 from ..io import save
+from ..io.results import earlier_analysis, earlier_replication
 from ..io.staging import check_folder, replace_files
 from ..io.writing import MODEL, write_atomically
 from . import analysis, replication
-from .files import earlier_analysis, earlier_replication
 from .record import Run
 
 

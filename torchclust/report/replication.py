@@ -8,8 +8,8 @@ import pandas as pd
 
 from .. import plot
 from ..estimators.cohorts.replication import replication_headline
+from ..io.results import REPLICATION
 from ..io.writing import csv_text
-from .files import REPLICATION
 from .pages import figure, page
 from .record import Run
 

@@ -20,6 +20,7 @@ from ..containers import (
     own_results,
     sparse_values,
 )
+from ..names import by_occurrence
 from ..partition.prepared import PreparedClustering
 from ..preparation.sheets import listed
 from ..validation import MAX_DENSIFIED
@@ -120,7 +121,7 @@ class Extract:
             values, kept, note = densified(values, ANALYSED_CELLS, MAX_DENSIFIED)
         values = values.toarray() if sparse.issparse(values) else np.asarray(values)
         data = pd.DataFrame(values, adata.obs_names, features[kept], copy=False)
-        return cls(data, kept, [note] if note else [], keys=_keys(features)[kept])
+        return cls(data, kept, [note] if note else [], keys=by_occurrence(features)[kept])
 
     def restore(self, result: Analysis) -> Analysis:
         """Tell of the filter in a result, and give its positions as the input has them."""
@@ -130,11 +131,6 @@ class Extract:
                 model = PreparedClustering._of_fitted(self.data, None, model)
             model._sparse_width = self.width
         return replace(result, model=model, preparation=[*self.steps, *result.preparation], signature_columns=columns)
-
-
-def _keys(names: pd.Index) -> pd.MultiIndex:
-    """Tell apart the features that share a name, by counting each name's uses."""
-    return pd.MultiIndex.from_arrays([names, names.to_series().groupby(names.to_numpy()).cumcount().to_numpy()])
 
 
 def foreign_obs(adata: Any) -> pd.DataFrame:
@@ -153,7 +149,7 @@ def check_writable(adata: Any) -> None:
 
 
 def _write_features(adata: Any, key: str, features: pd.DataFrame, prefix: str = "") -> None:
-    own = _keys(prefix + adata.var_names)
+    own = by_occurrence(prefix + adata.var_names)
     for name, absent in zip(_PER_FEATURE, (False, 0.0, False)):
         adata.var[f"{key}_{name}"] = features[name].reindex(own, fill_value=absent).to_numpy()
 

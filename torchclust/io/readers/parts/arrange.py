@@ -12,6 +12,7 @@ from ..notes import Unreadable, counted, listed, report
 from ..source import Options
 from ..table import Table
 from .asides import (
+    empty_rows,
     without_blanks,
     without_feature_notes,
     without_footer,
@@ -100,10 +101,8 @@ def _report_names(table: Table, of_samples: str) -> None:
         if n_repeats := len(axis.names) - len(set(axis.names)):
             names, counts = np.unique(axis.names, return_counts=True)
             report(f"{n_repeats} {kind} names repeat, and all were kept: {listed(names[counts > 1])}.")
-    if not sparse.issparse(table.values):
-        empty = [index for index in np.flatnonzero(np.isnan(table.values[:, 0])) if np.isnan(table.values[index]).all()]
-        if empty:
-            report(f"There are no values for {listed(table.rows.names[empty])}. To leave one out, give --set-aside.")
+    if not sparse.issparse(table.values) and (empty := empty_rows(table)):
+        report(f"There are no values for {listed(table.rows.names[empty])}. To leave one out, give --set-aside.")
     if dates := dates_among(table.columns.names):
         report(
             f"{len(dates)} feature names look like dates: {listed(dates)}. A spreadsheet does that to genes such as "

@@ -29,6 +29,16 @@ def _edges(size: int) -> list[int]:
     return sorted({*range(min(_EDGE, size)), *range(max(size - _EDGE, 0), size)})
 
 
+def _numbered(names: np.ndarray) -> np.ndarray:
+    return np.array([bool(re.search(r"\d", name)) for name in names])
+
+
+def empty_rows(table: Table) -> list[int]:
+    """Return the positions of the rows that have no value."""
+    suspects = np.flatnonzero(np.isnan(table.values[:, 0])).tolist()
+    return [index for index in suspects if np.isnan(table.values[index]).all()]
+
+
 def without_feature_notes(table: Table, side: str, set_aside: tuple[str, ...]) -> Table:
     """Take out the false samples: identifiers, coordinates, lengths and statistics of the features."""
     names = table.rows.names
@@ -51,7 +61,7 @@ def without_feature_notes(table: Table, side: str, set_aside: tuple[str, ...]) -
 def _strangers(table: Table, known: np.ndarray) -> list[int]:
     """Return the samples at either end whose name and values are both unlike the others'."""
     names, part = table.rows.names, table.values[:, :: max(table.values.shape[1] // _JUDGED_FEATURES, 1)]
-    numbered = np.array([bool(re.search(r"\d", name)) for name in names])
+    numbered = _numbered(names)
     suspects = [index for index in _edges(len(names)) if not numbered[index] and not known[index]]
     usual = np.flatnonzero(numbered & ~known)
     if not suspects or len(usual) < max(3, 2 * len(suspects)) or part.shape[1] < _FEWEST_JUDGED:
@@ -109,7 +119,7 @@ def without_footer(table: Table) -> Table:
         return table
     names, step = table.rows.names, max(table.values.shape[1] // _JUDGED_FEATURES, 1)
     above, below = table.values[:start, ::step], table.values[start:, ::step]
-    numbered = np.array([bool(re.search(r"\d", name)) for name in names])
+    numbered = _numbered(names)
     beyond = ((below < np.fmin.reduce(above)) | (below > np.fmax.reduce(above))).mean(1) > 1 / 2
     unlike = numbered[:start].all() & ~numbered[start:]
     footer = SUMMARY.among(names[start:]) | (unlike & beyond)
@@ -123,8 +133,7 @@ def without_blanks(table: Table, side: str) -> Table:
     """Drop the rows that have no value, and no name or only a summary's. They come of remarks and totals."""
     names = table.rows.names
     found = np.zeros(len(names), dtype=bool)
-    for index in np.flatnonzero(np.isnan(table.values[:, 0])).tolist():
-        found[index] = (not names[index] or names[index] in SUMMARY) and np.isnan(table.values[index]).all()
+    found[[index for index in empty_rows(table) if not names[index] or names[index] in SUMMARY]] = True
     if found.all() or not found.any():
         return table
     report(f"Skipped {counted(found.sum(), side)} with no values and no name of its own: {listed(names[found])}.")

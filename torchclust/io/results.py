@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
-from ..io.writing import MODEL
+from .writing import MODEL
 
 _PAGE = rb'(?s)<!DOCTYPE html>\s<html lang="en">.*<title>(Clusters|Replication) in '
 _HEAD_BYTES = 2**16
