@@ -52,7 +52,7 @@ TALLY = Vocabulary(r"n(um|umber)?(of)?(otus|asvs|genes|features|reads|counts|tok
 RELATIVE = Vocabulary(r"fid|pat|mat|(family|father|mother|paternal|maternal)(id)?")
 """A pedigree's columns. Some are also names of genes, so they count only in front of other annotations."""
 
-_ANNOTATION = Vocabulary(f"{_CLASSES}|{_SERIALS}")
+_ANNOTATION = Vocabulary(f"{_CLASSES}|{_SERIALS}|targetid")  # In a file, target_id heads transcripts.
 _TRAIT = re.compile(r"age([ _.(].*)?|sex|gender|year|stage|grade|response", re.IGNORECASE)
 
 
