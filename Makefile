@@ -22,10 +22,9 @@ tutorials: $(READY)
 	$(BIN)/python -m tests.pages
 
 bench: $(READY)
-	$(BIN)/python -m benchmarks.speed $(QUICK:%=--quick)
+	$(BIN)/python -m benchmarks.speed $(QUICK:%=--quick) $(CORPUS:%=--data %)
 	$(BIN)/python -m benchmarks.models $(QUICK:%=--quick)
-	$(BIN)/python -m benchmarks.inputs inputs_beside_plain
-	$(BIN)/python -m benchmarks.waits $(QUICK:%=--quick) $(CORPUS:%=--data %)
+	$(BIN)/python -m benchmarks.inputs beside_plain
 
 gpu-check: $(READY)
 	$(BIN)/python -m benchmarks.gpu_check

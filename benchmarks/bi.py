@@ -4,7 +4,6 @@ import itertools
 from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +12,7 @@ from sklearn.metrics import rand_score
 import torchclust as tc
 
 from .common import Table, on_all_cores, run
+from .figures import shown
 
 SHIFTS, WIDTHS = (0.6, 0.7, 0.8, 0.9, 1.0), (50, 200, 500, 1000)
 CELLS = list(itertools.product(SHIFTS, WIDTHS))
@@ -67,11 +67,24 @@ def _rows(scores: Callable[[int, int], dict[str, float]], repeats: int, *from_pa
         yield {"shift": shift, "p": width} | _paper(cell, *from_paper) | dict(means)
 
 
-def single(options: Namespace) -> list[dict[str, Any]]:
+def _hard_and_others(table: pd.DataFrame) -> pd.DataFrame:
+    is_hard = [cell in HARD for cell in zip(table["shift"], table["p"])]
+    return table.groupby(np.where(is_hard, "4 hard", "16 others")).mean().reset_index(names="settings")
+
+
+@shown(
+    {
+        "Settings": "{settings}",
+        "Paper": "{paper_cer:.3f}",
+        "`gap`": "{gap_cer:.3f}",
+        "Default": "{default_cer:.3f}",
+        "Features that it keeps": "{default_nonzero}",
+    },
+    _hard_and_others,
+)
+def single(options: Namespace) -> Table:
     """One fit per data set. The paper counts a feature when its weight over the bound exceeds 1 / p."""
-    rows = list(_rows(_single_scores, options.repeats, "cer", "kept"))
-    hard = pd.DataFrame([row for row in rows if (row["shift"], row["p"]) in HARD]).mean()
-    return [*rows, dict(hard) | {"shift": "hard cells", "p": np.nan}]
+    return _rows(_single_scores, options.repeats, "cer", "kept")
 
 
 def resampled(options: Namespace) -> Table:
@@ -80,4 +93,4 @@ def resampled(options: Namespace) -> Table:
 
 
 if __name__ == "__main__":
-    run(__doc__, {"bi_single": single, "bi_resampled": resampled}, repeats=25)
+    run(__doc__, single, resampled, repeats=25)

@@ -14,6 +14,7 @@ from torchclust.estimators.analysis.evidence import Tester
 from torchclust.estimators.analysis.samples import Samples
 
 from .common import run
+from .figures import shown
 
 N_DRAWS = 199
 """The draws of each test of counts and other kinds. The level does not depend on them."""
@@ -24,16 +25,17 @@ def _counts(x: np.ndarray, seed: int) -> tuple[int, int]:
     return tc.analyze(x, n_resamples=2, random_state=seed).n_clusters, tc.sigclust_tree(x, random_state=seed).n_clusters
 
 
-def false_claims(options: Namespace) -> Iterator[dict[str, Any]]:
+def _gaussian_claims(repeats: int) -> Iterator[dict[str, Any]]:
     counts = []
-    for seed in range(options.repeats):
+    for seed in range(repeats):
         rng = np.random.default_rng(seed)
         n_factors = 1 + seed % 5
         shared = rng.standard_normal((60, n_factors)) @ rng.standard_normal((n_factors, 500)) * rng.uniform(0.1, 1)
         counts.append(
             _counts(rng.normal(8, 2, 500) + shared + rng.standard_normal((60, 500)) * rng.uniform(0.5, 2, 500), seed)
         )
-    yield {"data_sets": len(counts)} | dict(zip(("analyze", "sigclust_tree"), (np.array(counts) > 1).sum(0)))
+    for name, share in zip(("Gaussian, 60 x 500", "the same, by `sigclust_tree`"), (np.array(counts) > 1).mean(0)):
+        yield {"one population": name, "claims": share}
 
 
 def _count_tables(rng: np.random.Generator) -> dict[str, np.ndarray]:
@@ -43,9 +45,9 @@ def _count_tables(rng: np.random.Generator) -> dict[str, np.ndarray]:
         return rng.poisson(rates * rng.gamma(shape, 1 / shape, rates.shape))
 
     return {
-        "20 x 400, half at 3 times the depth": counts(np.repeat([1, 3], 10), 400, 4, 20),
-        "60 x 1000, depths 10-fold apart, 3 factors": counts(10 ** rng.uniform(-0.5, 0.5, 60), 1000, 3, 5, 3),
-        "100 x 1000, two thirds zeros, lognormal depths": counts(rng.lognormal(0, 0.5, 100), 1000, -1.5, 2),
+        "counts, two depths, 20 x 400": counts(np.repeat([1, 3], 10), 400, 4, 20),
+        "counts, depths tenfold apart, 60 x 1000": counts(10 ** rng.uniform(-0.5, 0.5, 60), 1000, 3, 5, 3),
+        "counts, mostly zeros, 100 x 1000": counts(rng.lognormal(0, 0.5, 100), 1000, -1.5, 2),
     }
 
 
@@ -73,10 +75,17 @@ def _claims(tables: Callable[[np.random.Generator], dict[str, np.ndarray]], repe
                 Samples.of(raw, tc.AutoPreparation(), None, "cpu"), 0.05, N_DRAWS, options | {"progress": False}
             )
             claims[name] += tester.scan().significant
-    return ({"one population": name, "data_sets": repeats, "claims": count} for name, count in claims.items())
+    return ({"one population": name, "claims": count / repeats} for name, count in claims.items())
 
 
-def separated(options: Namespace) -> Iterator[dict[str, Any]]:
+@shown({"One population": "{one population}", "Claims": "{claims:.1%}"})
+def false_claims(options: Namespace) -> Iterator[dict[str, Any]]:
+    yield from _gaussian_claims(options.repeats)
+    for tables in (_count_tables, _other_tables):
+        yield from _claims(tables, options.repeats)
+
+
+def right_count(options: Namespace) -> Iterator[dict[str, Any]]:
     for size in range(2, 7):
         counts = []
         for seed in range(options.repeats // 10):
@@ -90,10 +99,4 @@ def separated(options: Namespace) -> Iterator[dict[str, Any]]:
 
 
 if __name__ == "__main__":
-    parts = {
-        "false_claims": false_claims,
-        "false_claims_in_counts": lambda options: _claims(_count_tables, options.repeats),
-        "false_claims_in_other_kinds": lambda options: _claims(_other_tables, options.repeats),
-        "right_count": separated,
-    }
-    run(__doc__, parts, repeats=200)
+    run(__doc__, false_claims, right_count, repeats=200)

@@ -19,6 +19,7 @@ from torchclust.estimators.analysis.survival import compare_survival
 
 from .common import Table, in_r, on_all_cores, run
 from .corpus import read_index, read_set
+from .figures import ranges, shown
 
 ALPHA = 0.05
 
@@ -50,6 +51,17 @@ class Source:
         return self.rows(groups) * self.rng.lognormal(0.5, 0.3, self.width) + self.rng.normal(5, 2, self.width)
 
 
+@shown(
+    {
+        "Pair": "{pair}",
+        "ARI, first": "{first_ari:.2f}",
+        "ARI, second": "{second_ari:.2f}",
+        "Adapted": "{adapted}",
+        "Known classes assigned": "{known_assigned}",
+        "Unseen left out": "{unseen_left_out}",
+    },
+    ranges("pair"),
+)
 def pairs(options: Namespace) -> Table:
     for path in sorted((options.data / "sets/pairs").glob("*.npz")):
         stored = np.load(path, allow_pickle=True)
@@ -86,11 +98,20 @@ def _simulated(design: tuple[int, int, int, float, float], seed: int) -> dict[st
     return found
 
 
+@shown(
+    {
+        "Design": "{design}",
+        "Assigned: known, unseen": "{same_known:.0%}, {same_unseen:.0%}",
+        "On another platform": "{other_known:.0%}, {other_unseen:.0%}",
+        "Replicated": "{recur:.0%}",
+    }
+)
 def simulated(options: Namespace) -> Table:
     """The shares that are assigned, from the same source and another platform, and what `replicate` finds."""
     for design in DESIGNS:
         found = pd.DataFrame(on_all_cores(partial(_simulated, design), range(10 * options.repeats)))
-        yield {"design": str(design), **found.astype(float).mean(), "least_same_known": found["same_known"].min()}
+        name = f"{design[0]} x {design[1]}" + ", three factors" * bool(design[-1])
+        yield {"design": name, **found.astype(float).mean(), "least_same_known": found["same_known"].min()}
 
 
 def _of_corpus_set(folder: Path, repeats: int, name: str) -> dict[str, float]:
@@ -115,6 +136,15 @@ def _of_corpus_set(folder: Path, repeats: int, name: str) -> dict[str, float]:
     return found
 
 
+@shown(
+    {
+        "Assigned": "{assigned:.0%}",
+        "Clusters replicated": "{recur:.0%}",
+        "False claims, 30 and 150 samples": "{claims_30_as_is:.1%}, {claims_150_as_is:.1%}",
+        "With `adapt=True`": "{claims_30_adapted:.1%}, {claims_150_adapted:.1%}",
+    },
+    lambda table: table[table["over sets"] == "mean"],
+)
 def corpus(options: Namespace) -> pd.DataFrame:
     """Held-out rows of real sets, and cohorts that are one Gaussian with each set's covariance."""
     folder = options.data / "corpus"
@@ -146,6 +176,14 @@ def _with_noise(case: tuple[str, dict[str, np.ndarray], np.ndarray, int]) -> dic
     return found | {"a_third_lack_one": adjusted_rand_score(truth, labels)}
 
 
+@shown(
+    {
+        "Set": "{set}",
+        "ARI": "{ari:.2f}",
+        "With a block of noise": "{noise:.2f}",
+        "If a third lack a block": "{a_third_lack_one:.2f}",
+    }
+)
 def blocks(options: Namespace) -> pd.DataFrame:
     """The adjusted Rand index at the true K, and with a further block of noise, or of unrelated trends."""
     cases = [(*each, seed) for each in _block_sets(options.data) for seed in range(options.repeats)]
@@ -199,4 +237,4 @@ def survival(options: Namespace) -> Table:
 
 
 if __name__ == "__main__":
-    run(__doc__, {each.__name__: each for each in (pairs, simulated, corpus, blocks, block_level, survival)}, repeats=3)
+    run(__doc__, pairs, simulated, corpus, blocks, block_level, survival, repeats=3)

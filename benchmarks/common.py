@@ -19,36 +19,59 @@ import torch
 from sklearn.utils.parallel import Parallel, delayed
 from threadpoolctl import threadpool_info
 
+from .figures import publish
+
 RESULTS = Path("benchmark-results")
 
 Table = Iterator[dict[str, Any]]
 
 
+TIMES = {"Our seconds": "{ours_s}", "Its seconds": "{peer_s}", "Times faster": "{ratio}"}
+"""The columns that show the times in a `row`."""
+
+_absent: list[str] = []
+
+
+def absent(what: str) -> None:
+    """Say that a peer or a data set is lacking. The part's table is then incomplete, and stays out of the manual."""
+    print(f"{what}, so it is left out.")
+    _absent.append(what)
+
+
 def run(
-    description: str | None,
-    parts: Mapping[str, Callable[[argparse.Namespace], Any]],
-    repeats: int = 1,
-    has_quick: bool = False,
+    description: str | None, *parts: Callable[[argparse.Namespace], Any], repeats: int = 1, has_quick: bool = False
 ) -> None:
-    """Run the parts that the command line names, or all, and print and store each one's table."""
+    """Run the parts that the command line names, or all, and print and store each one's rows.
+
+    A part that is `shown` also rewrites its table in the manual, if it ran in full.
+    """
+    module, by_name = Path(sys.argv[0]).stem, {part.__name__: part for part in parts}
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(parts)}")
+    parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(by_name)}")
     parser.add_argument("--repeats", type=int, default=repeats, help="data sets, seeds or timings per row")
     parser.add_argument("--data", type=Path, help="the folder of public data that the benchmark describes")
     if has_quick:
         parser.add_argument("--quick", action="store_true", help="smaller problems, to which no target applies")
     options = parser.parse_args()
-    if unknown := set(options.parts) - set(parts):
+    if unknown := set(options.parts) - set(by_name):
         parser.error(f"unknown parts: {', '.join(unknown)}")
+    is_full = options.repeats == repeats and not (has_quick and options.quick)
     warnings.simplefilter("ignore")
     RESULTS.mkdir(exist_ok=True)
-    for name in options.parts or parts:
+    for name in options.parts or by_name:
+        _absent.clear()
         start = time.perf_counter()
-        found = parts[name](options)
+        found = by_name[name](options)
         table = found if isinstance(found, pd.DataFrame) else pd.DataFrame(map(_announced, found))
         print(f"\n{name} ({time.perf_counter() - start:.0f} s)")
         print(table.to_string(index=False, float_format="{:.4g}".format, na_rep="-"), flush=True)
-        table.to_csv(RESULTS / f"{name}.csv", index=False)
+        table.to_csv(RESULTS / f"{module}_{name}.csv", index=False)
+        layout = getattr(by_name[name], "layout", None)
+        if layout and is_full and not _absent:
+            data = f" --data {options.data.name}" if options.data else ""
+            publish(f"{module}_{name}", layout.markdown(table), f"benchmarks.{module} {name}{data}")
+        elif layout:
+            print("This was not a full run, so the manual keeps its table.")
 
 
 def on_all_cores(function: Callable[[Any], Any], cases: Iterable[Any]) -> list[Any]:
@@ -102,7 +125,7 @@ def in_r(package: str, x: np.ndarray, code: str, value: str = "0") -> tuple[floa
     """Time `code` on the matrix `x` in R, and return the seconds and `value`. Without the package both are NaN."""
     check = ["Rscript", "-e", f"library({package})"]
     if not shutil.which("Rscript") or subprocess.run(check, capture_output=True).returncode:
-        print(f"R's {package} is not installed, so it is not compared.")
+        absent(f"R's {package} is not installed")
         return np.nan, np.nan
     with tempfile.TemporaryDirectory() as folder:
         np.asarray(x, float).T.tofile(Path(folder, "x"))
@@ -118,7 +141,7 @@ def in_r(package: str, x: np.ndarray, code: str, value: str = "0") -> tuple[floa
 def public_data(folder: Path | None, name: str) -> tuple[pd.DataFrame, pd.Series] | None:
     """Return a public matrix and its study's labels, or say that they are absent."""
     if folder is None or not (folder / f"{name}.csv.gz").exists():
-        print(f"{name} is skipped: give its folder with --data.")
+        absent(f"{name} needs its folder as --data")
         return None
     data = pd.read_csv(folder / f"{name}.csv.gz", index_col=0)
     labels = pd.read_csv(folder / f"{name}_labels.csv", index_col=0)["label"].loc[data.index]

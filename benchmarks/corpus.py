@@ -21,9 +21,13 @@ from sklearn.metrics import adjusted_rand_score
 import torchclust as tc
 
 from .common import RESULTS, run, timed
+from .figures import shown
 
 TIE = 0.02
 """Two adjusted Rand indices this close count as neither a win nor a loss."""
+
+PEERS = {"ari_leiden": "Leiden", "ari_consensusclusterplus": "ConsensusClusterPlus", "ari_kmeans_true_k": "k-means"}
+"""The columns of an index that hold the peers' scores."""
 
 LEVELS = RESULTS / "levels"
 """Where each analysis' levels are kept."""
@@ -91,32 +95,43 @@ def _measure(folder: Path, name: str, given: bool, repeats: int) -> dict[str, An
 
 
 def _table(options: Namespace, given: bool) -> Iterator[dict[str, Any]]:
-    index, rows = read_index(options.data), []
-    peers = [name for name in index if name.startswith("ari_") and name.endswith("true_k") == given]
+    index = read_index(options.data)
+    peers = [name for name in PEERS if name in index and name.endswith("true_k") == given]
     LEVELS.mkdir(exist_ok=True)
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         for name, each in index.iterrows():
-            rows.append(pool.apply(_measure, (each["folder"], name, given, options.repeats)) | each[peers].to_dict())
-            yield rows[-1]
-    for folder, table in pd.DataFrame(rows).groupby("folder"):
-        margins = table[peers].dropna(axis=1).rsub(table["ari"], axis=0)
-        summaries = {
-            "mean": table[["ari", "agreement", "unsettled", "seconds", *peers]].mean(),
-            "median": table[["signature", "reproduced", "seconds"]].median(),
-            "most": table[["seconds", "gigabytes"]].max(),
-            "we win": (margins > TIE).sum(),
-            "we lose": (margins < -TIE).sum(),
-        }
-        yield from ({"folder": folder, "set": name, **figures} for name, figures in summaries.items())
+            yield pool.apply(_measure, (each["folder"], name, given, options.repeats)) | each[peers].to_dict()
 
 
+def _beside_peers(table: pd.DataFrame) -> pd.DataFrame:
+    rows = []
+    for folder, sets in table.groupby("folder"):
+        for peer, scores in sets.filter(PEERS).dropna(axis=1).items():
+            margins = sets["ari"] - scores
+            own = {"folder": folder, "sets": len(sets), **sets[["ari", "unsettled"]].mean()}
+            against = {"wins": (margins > TIE).sum(), "losses": (margins < -TIE).sum()}
+            rows.append(own | {"peer": PEERS[peer], "peer_ari": scores.mean()} | against)
+    return pd.DataFrame(rows)
+
+
+_SCORES = {
+    "Sets": "{folder}, {sets}",
+    "Our ARI": "{ari:.3f}",
+    "Peer": "{peer}",
+    "Its ARI": "{peer_ari:.3f}",
+    "We win, lose": "{wins}, {losses}",
+}
+
+
+@shown(_SCORES | {"K unsettled": "{unsettled:.0%}"}, _beside_peers)
 def k_unknown(options: Namespace) -> Iterator[dict[str, Any]]:
     return _table(options, given=False)
 
 
+@shown(_SCORES, _beside_peers)
 def k_given(options: Namespace) -> Iterator[dict[str, Any]]:
     return _table(options, given=True)
 
 
 if __name__ == "__main__":
-    run(__doc__, {part.__name__: part for part in (k_unknown, k_given)}, repeats=3)
+    run(__doc__, k_unknown, k_given, repeats=3)

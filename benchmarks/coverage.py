@@ -10,6 +10,7 @@ import torchclust as tc
 from torchclust.models import Horseshoe
 
 from .common import run
+from .figures import across, shown
 
 PRIORS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "default L1": ({}, {}),
@@ -18,7 +19,15 @@ PRIORS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
 }
 
 
-def coverage(options: Namespace) -> Iterator[dict[str, Any]]:
+@shown(
+    {
+        "Prior": "{prior}",
+        "NUTS: means that differ, noise": "{real_nuts:.0%}, {noise_nuts:.0%}",
+        "SVI": "{real_svi:.0%}, {noise_svi:.0%}",
+    },
+    across("prior", "method"),
+)
+def intervals(options: Namespace) -> Iterator[dict[str, Any]]:
     truth = np.outer([-1.0, 1.0], np.arange(12) < 4)
     for name, (settings, prior) in PRIORS.items():
         for method in ("nuts", "svi"):
@@ -40,4 +49,4 @@ def coverage(options: Namespace) -> Iterator[dict[str, Any]]:
 
 
 if __name__ == "__main__":
-    run(__doc__, {"coverage": coverage}, repeats=20)
+    run(__doc__, intervals, repeats=20)

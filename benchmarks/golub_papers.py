@@ -19,6 +19,7 @@ import torchclust as tc
 
 from .common import Table, public_data, run, timed
 from .corpus import read_index, read_set
+from .figures import ranges, shown
 
 PROTOCOL = {"standardize": False, "init": "kmeans"}
 XIE_GRID = [(on_means, on_variances) for on_means in (0, 1, 2, 4, 8) for on_variances in (1, 2, 4)]
@@ -49,6 +50,10 @@ def xie_search(options: Namespace) -> Table:
             yield {"exchange": exchange, "k": size} | described(best, subtypes) | found
 
 
+@shown(
+    {"Start": "{start}", "Objective": "{objective}", "ARI": "{ari:.2f}"},
+    lambda table: ranges("start")(table[table["seconds"].isna()]),
+)
 def xie_optima(options: Namespace) -> Table:
     """K = 4 at both strengths 2, from different starts; and the default search at that K."""
     x, subtypes = prepared(options, 2000)
@@ -56,17 +61,17 @@ def xie_optima(options: Namespace) -> Table:
     b_cell = (subtypes == "ALL-B").to_numpy()
     halves = (KMeans(2, init="random", n_init=1, random_state=seed).fit_predict(x[b_cell]) for seed in range(20))
     known = [subtypes.mask(b_cell, pd.Series(half, x.index[b_cell]).astype(str)) for half in halves]
-    fits = {
-        "the subtypes, with ALL-B split in 20 ways": [model(init=labels) for labels in known],
-        "100 k-means starts": [model(init="kmeans", n_init=100, random_state=0)],
-    }
+    fits = [
+        ("the subtypes, with ALL-B split", [model(init=labels) for labels in known]),
+        ("100 kmeans starts", [model(init="kmeans", n_init=100, random_state=0)]),
+    ]
     for seed, (init, n_init) in itertools.product(
         range(options.repeats), (("kmeans", 10), ("kmeans", 50), ("auto", 10))
     ):
-        fits[f"exchange, {n_init} {init}, seed {seed}"] = [
-            model(init=init, n_init=n_init, exchange=True, random_state=seed)
-        ]
-    for name, models in fits.items():
+        fits.append(
+            (f"exchange, {n_init} {init} starts", [model(init=init, n_init=n_init, exchange=True, random_state=seed)])
+        )
+    for name, models in fits:
         best = max((each.fit(x) for each in models), key=lambda fit: (fit.converged_, fit.objective_))
         yield {"start": name} | described(best, subtypes)
     for exchange in (False, True):
@@ -133,5 +138,6 @@ def zhou_optima(options: Namespace) -> Table:
 
 
 if __name__ == "__main__":
-    parts = xie_search, xie_optima, exchange_on_the_corpus, zhou_search, zhou_known_classes, zhou_optima
-    run(__doc__, {part.__name__: part for part in parts}, repeats=3)
+    run(
+        __doc__, xie_search, xie_optima, exchange_on_the_corpus, zhou_search, zhou_known_classes, zhou_optima, repeats=3
+    )

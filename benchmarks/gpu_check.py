@@ -21,6 +21,7 @@ from tests.public_paths import PATHS, TOLERANCE, Outcome, X, of_analysis, of_mix
 from torchclust.inference.kernels.choice import DIAGONAL_FORMS, FAST_FORMS, GRAPHS
 
 from .common import RESULTS, timed
+from .figures import Layout, publish
 from .gpu_jobs import time_jobs
 from .gpu_steps import time_search, time_steps
 from .jobs import JOBS
@@ -47,6 +48,15 @@ LARGE: dict[str, tuple[tuple[int, int], Path]] = {
 
 KERNEL_SHAPES = ((7, 3, 2), (100, 1000, 2), (45, 1, 3), (150, 20, 19), (300, 40, 40))
 """The rows, dimensions and clusters at which the kernels are compared with the reference."""
+
+JOB_CELLS = {
+    "Job": "{job}",
+    "GPU seconds": "{seconds}",
+    "CPU seconds": "{cpu}",
+    "Launches": "{launches}",
+    "Card busy": "{busy:.0%}",
+    "A first call adds": "{first_call}",
+}
 
 N_CROWDED = 3000
 """The problems in a batch that fills the card, where a race between a kernel's threads would show."""
@@ -133,20 +143,25 @@ def main() -> int:
         )
         return 0
     warnings.simplefilter("ignore")
-    print(
-        f"{torch.cuda.get_device_name(device)} against {torch.get_num_threads()} CPU threads, torch {torch.__version__}"
+    hardware = (
+        f"{torch.cuda.get_device_name(device)} and {torch.get_num_threads()} CPU threads, torch {torch.__version__}"
     )
+    print(hardware)
     n_failed = check_kernels(device) + check_diagonal(device) if "kernels" in parts else 0
     n_failed += check(device, PATHS, LARGE) if "paths" in parts else 0
+    measured = {}
     if "jobs" in parts:
         with contextlib.nullcontext(options.earlier) if options.earlier else release(SECOND) as earlier:
             table = pd.DataFrame(time_jobs(JOBS, device, earlier))
         print(table.to_string(index=False, float_format="{:.4g}".format, na_rep="-"))
         RESULTS.mkdir(exist_ok=True)
         table.to_csv(RESULTS / "gpu_jobs.csv", index=False)
-    rows = [*(time_steps(device) if "steps" in parts else ()), *([time_search(device)] if "search" in parts else ())]
-    if rows:
-        print(pd.DataFrame(rows).to_string(index=False, float_format="{:.4g}".format, na_rep="-"))
+        measured["jobs"] = Layout(JOB_CELLS).markdown(table)
+    for part, timer in (("steps", time_steps), ("search", lambda device: [time_search(device)])):
+        if part in parts:
+            table = pd.DataFrame(timer(device))
+            print(table.to_string(index=False, float_format="{:.4g}".format, na_rep="-"))
+            measured[part] = Layout({"Job": "{job}", "GPU seconds": "{seconds}"}).markdown(table)
     lost = {
         "kernels": FAST_FORMS["cuda"].failed,
         "EM steps": DIAGONAL_FORMS["cuda"].failed,
@@ -154,7 +169,11 @@ def main() -> int:
     }
     for name in (name for name, is_lost in lost.items() if is_lost):
         print(f"The {name} for CUDA failed their proof, so the reference ran in their place.")
-    return int(n_failed > 0 or any(lost.values()))
+    if n_failed or any(lost.values()):
+        return 1
+    for part, shown in measured.items():
+        publish(f"gpu_check_{part}", shown, f"benchmarks.gpu_check {part}", hardware)
+    return 0
 
 
 if __name__ == "__main__":

@@ -16,7 +16,8 @@ from sklearn.metrics import adjusted_rand_score
 
 import torchclust as tc
 
-from .common import Table, on_all_cores, run
+from .common import Table, absent, on_all_cores, run
+from .figures import shown
 
 CASES = {
     "10 rows of 500": ([490, 10], [0, 4]),
@@ -56,6 +57,7 @@ def _is_found(case: tuple[list[int], list[int], int]) -> bool:
     return adjusted_rand_score(labels, tc.analyze(x, random_state=seed).labels) == 1
 
 
+@shown({"Groups": "{groups}", "Right": "{every_row_right} of {data_sets}"})
 def exact_groups(options: Namespace) -> Table:
     for name, case in CASES.items():
         found = on_all_cores(_is_found, [(*case, seed) for seed in range(options.repeats)])
@@ -76,11 +78,12 @@ def _cells(rng: np.random.Generator) -> tuple[sparse.csr_array, np.ndarray]:
     return sparse.vstack([sparse.csr_array(each.astype(np.float32)) for each in blocks]), labels
 
 
+@shown({"Rows": "{rows}", "Method": "{method}", "Seconds": "{seconds}", "GB": "{gigabytes}", "ARI": "{ari:.2f}"})
 def large(options: Namespace) -> Table:
     peer = os.environ.get("SCANPY_PYTHON", sys.executable)
     has_peer = not subprocess.run([peer, "-c", SCANPY["imports"]], capture_output=True).returncode
     if not has_peer:
-        print("scanpy is not installed, so it is not compared.")
+        absent("scanpy is not installed")
     for kind, make in (("dense", _embeddings), ("sparse", _cells)):
         with tempfile.TemporaryDirectory() as folder:
             x, labels = make(np.random.default_rng(0))
@@ -99,4 +102,4 @@ def large(options: Namespace) -> Table:
 
 
 if __name__ == "__main__":
-    run(__doc__, {"exact_groups": exact_groups, "large": large}, repeats=20)
+    run(__doc__, exact_groups, large, repeats=20)

@@ -10,7 +10,8 @@ from sklearn.metrics import adjusted_rand_score
 
 import torchclust as tc
 
-from .common import Table, in_r, run, timed
+from .common import TIMES, Table, in_r, run, timed
+from .figures import ranges, shown
 from .scale import measure
 
 
@@ -20,6 +21,7 @@ def two_groups(n_samples: int, n_features: int) -> np.ndarray:
     return x
 
 
+@shown({"Data": "{data}"} | TIMES, ranges("data"))
 def beside_sparcl(options: Namespace) -> Table:
     """sparcl is timed with its default of 15 steps. Weights are compared once it has run to convergence."""
     sets = {"100 x 5000": two_groups(100, 5000), "Golub": tc.datasets.load_golub().data.to_numpy()}
@@ -66,4 +68,4 @@ def simulations(options: Namespace) -> Table:
 
 
 if __name__ == "__main__":
-    run(__doc__, {f"hierarchies_{part.__name__}": part for part in (beside_sparcl, large, simulations)}, repeats=10)
+    run(__doc__, beside_sparcl, large, simulations, repeats=10)

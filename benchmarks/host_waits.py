@@ -5,9 +5,11 @@ from collections.abc import Callable
 from functools import partial
 from unittest import mock
 
+import pandas as pd
 import torch
 
 from benchmarks.common import Table, run
+from benchmarks.figures import shown
 from benchmarks.gpu_steps import FEW_STEPS, MORE_STEPS, TALL, tall_fits
 from benchmarks.jobs import JOBS
 from tests.helpers import module
@@ -26,15 +28,20 @@ def _student() -> BaseMixture:
     return model
 
 
-def host_waits(options: Namespace) -> Table:
-    """Yield a row per model and penalty, at 60 x 8 with two clusters."""
+def _by_count(table: pd.DataFrame) -> pd.DataFrame:
+    return table.groupby("waits", as_index=False)["model"].agg("; ".join)
+
+
+@shown({"Model and penalty": "{model}", "Waits per EM step": "{waits}"}, _by_count)
+def waits(options: Namespace) -> Table:
+    """Yield a row per model and penalty, at 60 x 8 with two clusters. A penalty alone is on the means of `diag`."""
     both = {"mean_penalty": STRENGTH, "covariance_penalty": STRENGTH}
     cases = {f"{kind}, L1": (kind, both) for kind in ("diag", "factor", "tied", "full")}
     cases |= {f"{kind}, no penalty": (kind, {}) for kind in ("factor", "tied", "full")}
     on_means = [P.ElasticNet, P.MCP, P.SCAD, P.PairwiseFusion, P.LInfinity, P.GraphLaplacian, P.TotalVariation]
     for penalty in (*on_means, P.SortedL1, partial(P.GroupLasso, groups=[0] * 4 + [1] * 4)):
-        cases[f"diag, {type(penalty(STRENGTH)).__name__} on the means"] = "diag", {"mean_penalty": penalty(STRENGTH)}
-    cases["diag, MCP on the variances"] = "diag", {"covariance_penalty": P.MCP(STRENGTH)}
+        cases[type(penalty(STRENGTH)).__name__] = "diag", {"mean_penalty": penalty(STRENGTH)}
+    cases["MCP on the variances"] = "diag", {"covariance_penalty": P.MCP(STRENGTH)}
     cases["full, JointGraphical"] = "full", both | {"covariance_penalty": P.JointGraphical(STRENGTH, STRENGTH)}
     builders: dict[str, Callable[[], BaseMixture]] = {
         name: partial(module, kind, 2, 8, **settings) for name, (kind, settings) in cases.items()
@@ -43,6 +50,7 @@ def host_waits(options: Namespace) -> Table:
         yield {"model": name, "waits": waits_per_em_step(build)}
 
 
+@shown({"Job": "{job}", "Launches": "{launches}", "Host waits": "{waits}"})
 def launches(options: Namespace) -> Table:
     """Yield a row per job. An operation of torch counts as one launch, and so does each of our kernels."""
     for name, job in JOBS.items():
@@ -69,4 +77,4 @@ def tall_launches(options: Namespace) -> Table:
 
 
 if __name__ == "__main__":
-    run(__doc__, {"host_waits": host_waits, "launches": launches, "tall_launches": tall_launches})
+    run(__doc__, waits, launches, tall_launches)

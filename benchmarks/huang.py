@@ -11,6 +11,7 @@ from scipy.stats import kstest
 import torchclust as tc
 
 from .common import RESULTS, run
+from .figures import shown
 
 METHODS = ("true", "sample", "hard", "soft", "rotation")
 N_SIM = 99  # With 99 draws, p <= 0.05 has a chance of exactly 5% under an exact test.
@@ -48,6 +49,10 @@ def _curves(ax: Any, found: dict[str, np.ndarray], title: str) -> None:
     ax.legend()
 
 
+@shown(
+    {"True eigenvalues": "{true}%"} | {f"`{name}`": f"{{{name}}}%" for name in METHODS[1:]},
+    lambda table: table[table["variance"] == "pooled, %"],
+)
 def level(options: Namespace) -> Iterator[dict[str, Any]]:
     settings, every = [(spike, count) for count in PAPER for spike in PAPER[count]], []
     for index, (spike, count) in enumerate(settings):
@@ -76,4 +81,4 @@ def power(options: Namespace) -> Iterator[dict[str, Any]]:
 
 
 if __name__ == "__main__":
-    run(__doc__, {"huang_level": level, "huang_power": power}, repeats=100)
+    run(__doc__, level, power, repeats=100)

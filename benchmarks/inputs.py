@@ -19,8 +19,9 @@ import torchclust as tc
 from torchclust.models import BernoulliMixture, DiagonalMixture, NegativeBinomialMixture, RegressionMixture
 from torchclust.penalties import L1, PairwiseFusion
 
-from . import plain_ems
-from .common import Table, row, run, timed
+from . import plain_fits
+from .common import TIMES, Table, absent, row, run, timed
+from .figures import shown
 
 TOLERANCE = 1e-8
 """The gain per cell at which both EMs stop."""
@@ -94,7 +95,7 @@ def negative_binomial_pair(n: int, p: int, k: int) -> Pair:
 
     start = copy.deepcopy(model.state_dict())
     ours = partial(_refitted, model, start, x, {"offset": offset})
-    return ours, lambda: plain_ems.negative_binomial(x, offset, start, strength, k == 2, TOLERANCE)[0]
+    return ours, lambda: plain_fits.negative_binomial(x, offset, start, strength, k == 2, TOLERANCE)[0]
 
 
 def regression_pair(n: int, q: int) -> Pair:
@@ -112,7 +113,7 @@ def regression_pair(n: int, q: int) -> Pair:
 
     def plain() -> float:
         with libraries.limit(limits=1, user_api="blas"):  # NumPy's and SciPy's threads would spin against each other.
-            return plain_ems.regression(y[:, 0], z, start, strength, TOLERANCE)[0]
+            return plain_fits.regression(y[:, 0], z, start, strength, TOLERANCE)[0]
 
     return partial(_refitted, model, copy.deepcopy(model.state_dict()), torch.from_numpy(y), given), plain
 
@@ -122,6 +123,7 @@ def _refitted(model: tc.models.BaseMixture, start: dict[str, Any], x: torch.Tens
     return float(tc.inference.fit_mixture(model, x, tol=TOLERANCE, given=given).history[-1])
 
 
+@shown({"Model": "{task}"} | TIMES)
 def beside_plain(options: Namespace) -> Table:
     """`gain` is our objective less the plain EM's."""
     pairs = {
@@ -166,6 +168,15 @@ def depths(options: Namespace) -> Table:
         yield {"fit": name, "above 0.9": int((own > 0.9).sum()), "least": own.min(), "mean": own.mean()}
 
 
+@shown(
+    {
+        "Rows x covariates": "{n} x {q}",
+        "Right K": "{K = 2:.0%}",
+        "ARI": "{ARI:.2f}",
+        "True coefficients, of 10": "{true}",
+        "False ones": "{false}",
+    }
+)
 def regressions(options: Namespace) -> Table:
     """A default search over K from 1 to 3. Each of the two clusters has five covariates that matter."""
     for n, q in ((200, 20), (100, 50), (150, 200)):
@@ -202,11 +213,15 @@ def blocks(options: Namespace) -> Table:
         }
 
 
+@shown(
+    {"Mean ARI": "{ARI:.2f}", "Features kept": "{features}", "`analyze` at the true K": "{at true K:.2f}"},
+    lambda table: pd.DataFrame([{**table.mean(numeric_only=True), "features": list(table["features"])}]),
+)
 def count_sets(options: Namespace) -> Table:
     """The corpus's counts at the true K, on the features whose logged, scaled counts vary most. The offsets are the log
     totals of all features. `analyze` has its defaults and the whole table, and then the true K."""
     if options.data is None:
-        print("The count sets are skipped: give the corpus's folder with --data.")
+        absent("The corpus needs its folder as --data")
         return
     index = pd.read_csv(options.data / "index.tsv", sep="\t")
     for name in index["name"][index["scale"].str.startswith("counts")]:
@@ -232,8 +247,4 @@ def count_sets(options: Namespace) -> Table:
 
 
 if __name__ == "__main__":
-    run(
-        __doc__,
-        {f"inputs_{part.__name__}": part for part in (beside_plain, depths, regressions, blocks, count_sets)},
-        repeats=10,
-    )
+    run(__doc__, beside_plain, depths, regressions, blocks, count_sets, repeats=10)

@@ -13,6 +13,7 @@ from sklearn.metrics import adjusted_rand_score
 
 from .common import run
 from .corpus import LEVELS, TIE, agreement
+from .figures import across, shown
 
 RULES: dict[str, Callable[[pd.DataFrame], pd.Series]] = {
     "in use": lambda by_k: by_k["selected"],
@@ -48,7 +49,21 @@ def _runs() -> pd.DataFrame:
     return pd.DataFrame(records)
 
 
-def k_rules(options: Namespace) -> Iterator[dict[str, Any]]:
+def _main_rules(table: pd.DataFrame) -> pd.DataFrame:
+    names = ["in use", "the score alone", "silhouette", *HINDSIGHT, "the best on the other sets"]
+    return across("rule", "sets")(table[table["rule"].isin(names)])
+
+
+@shown(
+    {
+        "Rule for K": "{rule}",
+        "50 wide sets": "{ari_wide:.3f}",
+        "Steadiness": "{agreement_wide:.2f}",
+        "6 with many rows or classes": "{ari_many:.3f}",
+    },
+    _main_rules,
+)
+def scores(options: Namespace) -> Iterator[dict[str, Any]]:
     runs = _runs()
     for sets, own in runs.groupby(runs["folder"].where(runs["folder"] == "many", "wide")):
         by_set = own.groupby(["set", "rule"], sort=False)
@@ -65,4 +80,4 @@ def k_rules(options: Namespace) -> Iterator[dict[str, Any]]:
 
 
 if __name__ == "__main__":
-    run(__doc__, {"k_rules": k_rules})
+    run(__doc__, scores)

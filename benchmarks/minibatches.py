@@ -13,6 +13,7 @@ from torchclust.inference import MinibatchLoss, ProximalAdam, ProximalSGD, fit_m
 from torchclust.models import DiagonalMixture
 
 from .common import run, timed
+from .figures import ranges, shown
 
 N_SAMPLES, N_FEATURES, N_REAL, N_EPOCHS, BATCH_SIZE = 50_000, 200, 20, 10, 500
 
@@ -44,7 +45,16 @@ def train(model: DiagonalMixture, x: Tensor, kind: type, lr: float, anchored: bo
         scheduler.step()
 
 
-def minibatches(options: Namespace) -> Iterator[dict[str, Any]]:
+@shown(
+    {
+        "`anchor`": "{anchored}",
+        "Loss above EM's, as a share": "{gap:.0e}",
+        "Features kept by only one": "{differing}",
+        "Time over EM's": "{time_over_em}",
+    },
+    ranges("anchored"),
+)
+def beside_em(options: Namespace) -> Iterator[dict[str, Any]]:
     """`gap` is the share by which the loss exceeds EM's, and `differing` the features that only one of them keeps."""
     for seed in range(options.repeats):
         generator = torch.Generator().manual_seed(seed)
@@ -66,4 +76,4 @@ def minibatches(options: Namespace) -> Iterator[dict[str, Any]]:
 
 
 if __name__ == "__main__":
-    run(__doc__, {"minibatches": minibatches}, repeats=6)
+    run(__doc__, beside_em, repeats=6)

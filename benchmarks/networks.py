@@ -16,7 +16,8 @@ import torchclust as tc
 from torchclust.inference import graphical_lasso, joint_graphical_lasso
 from torchclust.penalties import L1, JointGraphical
 
-from .common import Table, in_r, run, timed
+from .common import TIMES, Table, absent, in_r, run, timed
+from .figures import across, shown
 
 NETWORK_SIZES = ((400, 30, 2, 0.5), (160, 40, 2, 0.0), (600, 30, 3, 0.5))
 """Rows, features, classes, and the share of the network that they have in common."""
@@ -49,7 +50,7 @@ def _jgl(labelled: np.ndarray, settings: dict[str, Any], tol: float) -> tuple[fl
 def _gglasso(S: torch.Tensor, sparsity: float, similarity: float, tol: float) -> tuple[float, float]:
     """GGLasso fuses only neighbouring classes, and not their diagonals, so it is a peer for the group penalty alone."""
     if not importlib.util.find_spec("gglasso"):
-        print("GGLasso is not installed, so it is not compared.")
+        absent("GGLasso is not installed")
         return np.nan, np.nan
     from gglasso.solver.admm_solver import ADMM_MGL
 
@@ -67,6 +68,12 @@ def _gglasso(S: torch.Tensor, sparsity: float, similarity: float, tol: float) ->
     )
 
 
+@shown(
+    {"Task": "{kind}, {data}", "Peer": "{peer}"}
+    | TIMES
+    | {"Our objective less its, over p": "{objective_excess_per_p:.0e}"},
+    lambda table: table.drop_duplicates(["data", "kind", "peer"], keep="last"),
+)
 def solver(options: Namespace) -> Table:
     golub, chains = tc.datasets.load_golub(), tc.datasets.make_networks(450, 300, 3, random_state=0)[0]
     genes = tc.MostVariable(300).fit_transform(golub.data).to_numpy()
@@ -118,9 +125,19 @@ def _edge_score(fit: Any, labels: np.ndarray, precisions: np.ndarray) -> float:
     return 2 * (found & true).sum() / (found.sum() + true.sum())
 
 
+@shown(
+    {
+        "Data": "{data}",
+        "`tied`": "{adjusted_rand_tied:.2f}",
+        "`full` under L1": "{adjusted_rand_l1:.2f}",
+        "`full`": "{adjusted_rand_full:.2f}",
+        "Its edges' F1": "{edge_f1_full:.2f}",
+    },
+    across("data", "model"),
+)
 def mixtures(options: Namespace) -> Table:
     """Default searches over K. The test rows are a further half of the same simulation."""
-    models = {"tied": ("tied", None), "full, L1": ("full", L1()), "full": ("full", None)}
+    models = {"tied": ("tied", None), "l1": ("full", L1()), "full": ("full", None)}
     for n_samples, n_features, size, shared in NETWORK_SIZES:
         for name, (kind, penalty) in models.items():
             found = []
@@ -161,4 +178,4 @@ def edges(options: Namespace) -> Table:
 
 
 if __name__ == "__main__":
-    run(__doc__, {f"networks_{part.__name__}": part for part in (solver, cost, mixtures, edges)}, repeats=5)
+    run(__doc__, solver, cost, mixtures, edges, repeats=3)

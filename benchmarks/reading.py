@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from .common import run
+from .figures import shown
 
 GENES, SAMPLES = 60_000, 500
 READ = """
@@ -51,6 +52,15 @@ def _read(reader: str, path: Path, separator: str) -> list[float]:
     return list(json.loads(done.stdout))
 
 
+@shown(
+    {
+        "File": "{file}",
+        "MB": "{megabytes}",
+        "Seconds": "{seconds}",
+        "Time over pandas'": "{time / pandas:.1f}",
+        "Memory over the matrix's": "{memory / matrix}",
+    }
+)
 def text(options: Namespace) -> Iterator[dict[str, Any]]:
     matrix_megabytes = GENES * SAMPLES * 8 / 2**20
     with tempfile.TemporaryDirectory() as folder:
@@ -71,4 +81,4 @@ def text(options: Namespace) -> Iterator[dict[str, Any]]:
 
 
 if __name__ == "__main__":
-    run(__doc__, {"reading_text": text}, repeats=3)
+    run(__doc__, text, repeats=3)

@@ -9,8 +9,19 @@ from sklearn.metrics import adjusted_rand_score
 import torchclust as tc
 
 from .common import Table, public_data, run
+from .figures import shown
 
 
+@shown(
+    {
+        "Method": "{method}",
+        "Golub": "{golub:.2f}",
+        "Khan": "{khan_srbct_log:.2f}",
+        "Lymphoma": "{alizadeh_lymphoma:.2f}",
+        "Breast": "{tcga_brca:.2f}",
+        "Widest range by seed": "{widest_range:.2f}",
+    }
+)
 def at_true_k(options: Namespace) -> Table:
     golub = tc.datasets.load_golub()
     sets = {name: public_data(options.data, name) for name in ("khan_srbct_log", "alizadeh_lymphoma", "tcga_brca")}
@@ -22,20 +33,8 @@ def at_true_k(options: Namespace) -> Table:
             model = tc.SparseKMeans(size) if sparse else tc.PenalizedGaussianMixture(size, covariance_type=method)
             fits = (model.set_params(random_state=seed).fit_predict(x) for seed in range(options.repeats))
             scores[name] = [adjusted_rand_score(labels, found) for found in fits]
-        ranges = {name: f"{np.mean(own):.2f} ({min(own):.2f} to {max(own):.2f})" for name, own in scores.items()}
-        yield {"method": method} | ranges | {"mean": np.mean(list(scores.values()))}
-
-
-def golub_analyze(options: Namespace) -> Table:
-    golub = tc.datasets.load_golub()
-    for seed in range(options.repeats):
-        found = tc.analyze(golub.data, random_state=seed)
-        yield {
-            "seed": seed,
-            "k": found.n_clusters,
-            "p": found.pvalue,
-            "adjusted_rand": adjusted_rand_score(golub.target, found.labels),
-        }
+        means = {name: np.mean(own) for name, own in scores.items()}
+        yield {"method": method} | means | {"widest_range": max(map(np.ptp, scores.values()))}
 
 
 def brca_pairs(options: Namespace) -> pd.DataFrame:
@@ -46,4 +45,4 @@ def brca_pairs(options: Namespace) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    run(__doc__, {part.__name__: part for part in (at_true_k, golub_analyze, brca_pairs)}, repeats=5)
+    run(__doc__, at_true_k, brca_pairs, repeats=5)

@@ -11,7 +11,10 @@ from pathlib import Path
 
 import numpy as np
 
-FIRST, SECOND, ROOT = "477a07f", "f6fe8af", Path(__file__).parents[1]
+from .figures import ROOT
+
+SECOND = "f6fe8af"
+"""The last release that ran on a GPU."""
 
 OWN_MODELS = ROOT / "benchmarks/own_models.py"
 """What a call knows as `own`."""
@@ -26,7 +29,6 @@ warnings.simplefilter("ignore")
 x, device, _ = np.load(sys.argv[1]), sys.argv[2], tc.analyze  # The package loads on first use.
 own = types.SimpleNamespace(**runpy.run_path(sys.argv[4])) if "own." in {call!r} else None
 torch.zeros(1, device=device)
-print(flush=True)
 for _ in range(int(sys.argv[3])):
     start = time.perf_counter()
     {call}
@@ -48,25 +50,11 @@ def release(commit: str) -> Iterator[Path | None]:
         yield Path(folder)
 
 
-def seconds(
-    code: Path | None, x: np.ndarray, call: str, limit: float | None = None, *, device: str = "cpu", runs: int = 1
-) -> list[float]:
-    """Time each of some runs of a call, with the package in the folder `code`. They all get `limit` if it is passed.
-
-    Any numbers that the call prints come before its time.
-    """
+def seconds(code: Path | None, x: np.ndarray, call: str, *, device: str, runs: int = 1) -> list[float]:
+    """Time each of some runs of a call, with the package in the folder `code`."""
     if code is None:
         return [np.nan] * runs
     with tempfile.TemporaryDirectory() as folder:
         np.save(path := Path(folder, "x.npy"), x)
         command = [sys.executable, "-c", SCRIPT.format(call=call), str(path), device, str(runs), str(OWN_MODELS)]
-        with subprocess.Popen(command, cwd=code, stdout=subprocess.PIPE, text=True) as process:
-            assert process.stdout is not None
-            process.stdout.readline()  # The imports are done.
-            try:
-                if process.wait(limit):
-                    raise subprocess.CalledProcessError(process.returncode, call)
-            except subprocess.TimeoutExpired as stopped:
-                process.kill()
-                return [stopped.timeout] * runs
-            return list(map(float, process.stdout))
+        return list(map(float, subprocess.check_output(command, cwd=code, text=True).split()))

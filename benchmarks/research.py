@@ -17,6 +17,7 @@ from torchclust import penalties as P
 from torchclust.inference import differentiable_fit
 
 from .common import Table, run, timed
+from .figures import ranges, shown
 
 Gaussian = partial(tc.PenalizedGaussianMixture, random_state=0)
 SOLVERS = {
@@ -44,6 +45,15 @@ def with_runs(n: int, p: int, shift: float, runs: list[slice], seed: int) -> tup
     return x, labels
 
 
+@shown(
+    {
+        "Penalty": "{penalty}",
+        "Seconds": "{seconds}",
+        "Times slower": "{times_slower}",
+        "Difference in the objective": "{objective_apart:.0e}",
+    },
+    lambda table: ranges("penalty")(table).assign(objective_apart=lambda own: own["objective_apart"].map(max)),
+)
 def forward_only(options: Namespace) -> Table:
     for p in (30, 300):
         ranks = torch.linspace(1, 0.7, 2 * p, dtype=torch.float64)
@@ -119,6 +129,14 @@ def chain(options: Namespace) -> Table:
         yield {"signal": name, "seconds_at_10000": small, "seconds_at_100000": large, "factor": large / small}
 
 
+@shown(
+    {
+        "Penalty": "{penalty}",
+        "ARI": "{ari:.2f}",
+        "Real features, of 60": "{real_kept}",
+        "Others, of 440": "{noise_kept}",
+    }
+)
 def runs(options: Namespace) -> Table:
     real = (np.arange(500) // 30 == 3) | (np.arange(500) // 30 == 10)
     for name, penalty in {"L1": P.L1(), "TotalVariation + L1": P.TotalVariation(3.0) + P.L1()}.items():
@@ -171,6 +189,14 @@ def gradients(options: Namespace) -> Table:
             )
 
 
+@shown(
+    {
+        "Model": "{case}",
+        "Share of the time": "{share_of_separate:.2f}",
+        "Strengths where it is better": "{better}",
+        "Worse": "{worse}",
+    }
+)
 def paths(options: Namespace) -> Table:
     three = [slice(0, 20), slice(20, 40)]
     cases = {
@@ -199,5 +225,4 @@ def paths(options: Namespace) -> Table:
 
 
 if __name__ == "__main__":
-    parts = (forward_only, maps, chain, runs, gradients, paths)
-    run(__doc__, {part.__name__: part for part in parts}, repeats=3)
+    run(__doc__, forward_only, maps, chain, runs, gradients, paths, repeats=3)

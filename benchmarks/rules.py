@@ -18,6 +18,7 @@ from torchclust.inference.partition.consensus import MOST_FITTED
 
 from .common import on_all_cores, run
 from .corpus import TIE, read_index, read_set
+from .figures import across, shown
 
 PARTITION = "torchclust.inference.partition"
 
@@ -45,7 +46,16 @@ def _comparisons(x: np.ndarray, labels: np.ndarray, seed: int) -> Iterator[tuple
     yield "the scan test, not the rotation test", "unknown", *found
 
 
-def rules(options: Namespace) -> pd.DataFrame:
+@shown(
+    {
+        "Rule": "{rule}",
+        "Gain in ARI": "{gain_unknown:.2f}",
+        "Sets won, lost": "{wins_unknown:.0f}, {losses_unknown:.0f}",
+        "Gain with K given": "{gain_given:.2f}",
+    },
+    across("rule", "k"),
+)
+def worth(options: Namespace) -> pd.DataFrame:
     def compare(name: str) -> list[tuple[Any, ...]]:
         x, labels = read_set(options.data, name)
         print(".", name, flush=True)
@@ -55,9 +65,9 @@ def rules(options: Namespace) -> pd.DataFrame:
     table = pd.DataFrame(rows, columns=["set", "rule", "k", "with", "without"])
     by_set = table.groupby(["rule", "k", "set"], sort=False).mean()
     gain = by_set["with"] - by_set["without"]
-    by_set = by_set.assign(wins=gain > TIE, losses=gain < -TIE).groupby(["rule", "k"], sort=False)
-    return by_set.agg({"with": "mean", "without": "mean", "wins": "sum", "losses": "sum"}).reset_index()
+    by_set = by_set.assign(gain=gain, wins=gain > TIE, losses=gain < -TIE).groupby(["rule", "k"], sort=False)
+    return by_set.agg({"with": "mean", "gain": "mean", "wins": "sum", "losses": "sum"}).reset_index()
 
 
 if __name__ == "__main__":
-    run(__doc__, {"rules": rules})
+    run(__doc__, worth)

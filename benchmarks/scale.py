@@ -19,6 +19,7 @@ import numpy as np
 import torchclust as tc
 
 from .common import Table, run
+from .figures import shown
 from .jobs import groups
 
 
@@ -77,17 +78,17 @@ def _mixture(kind: str, size: int = 2, **settings: Any) -> Callable[[Any], Any]:
     return tc.PenalizedGaussianMixture(size, covariance_type=kind, random_state=0, **settings).fit
 
 
+@shown({"Job": "{job}", "Seconds": "{seconds}", "MB": "{peak_mb}"})
 def large_jobs(options: Namespace) -> Table:
     imaging = tc.ResampledSparseKMeans(2, 50, random_state=0, progress=True).fit
     yield {"job": "50 tuned resamples, 64 x 343,147"} | measure(_image, imaging)
-    yield {"job": "full under L1, K = 3, all 3051 Golub genes"} | measure(
-        _golub, _mixture("full", 3, covariance_penalty="l1")
-    )
+    yield {"job": "full, K = 3, all 3051 Golub genes"} | measure(_golub, _mixture("full", 3))
     yield {"job": "factor, K = 3, 100 x 10,000"} | measure(_hidden, _mixture("factor", 3))
     for shape in ((50_000, 50), (50, 50_000)):
-        for method in ("soft", "rotation"):
-            job = partial(tc.sigclust, method=method, random_state=0)
-            yield {"job": f"sigclust {method}, {shape[0]} x {shape[1]}"} | measure(partial(clustered, *shape), job)
+        job = partial(tc.sigclust, random_state=0)
+        yield {"job": f"sigclust, {shape[0]} x {shape[1]}"} | measure(partial(clustered, *shape), job)
+    yield from _tall_analyses()
+    yield from _streams()
 
 
 def _watched_analysis(x: np.ndarray) -> dict[str, float]:
@@ -103,9 +104,9 @@ def _watched_analysis(x: np.ndarray) -> dict[str, float]:
     return {"k": result.n_clusters, "longest_pause": np.diff([*moments, time.perf_counter()]).max()}
 
 
-def tall_analyses(options: Namespace) -> Table:
+def _tall_analyses() -> Table:
     """`longest_pause` is the most seconds for which no progress bar moved."""
-    for n in (2000, 5000, 10_000, 20_000):
+    for n in (2000, 20_000):
         yield {"job": f"analyze, {n} x 2000"} | measure(partial(groups, n, 2000), _watched_analysis)
 
 
@@ -114,7 +115,7 @@ def tall_tree(options: Namespace) -> Table:
     yield {"job": "sigclust_tree, 3000 x 5"} | measure(partial(clustered, 3000, 5), job)
 
 
-def streaming(options: Namespace) -> Table:
+def _streams() -> Table:
     rng = np.random.default_rng(0)
     centers = rng.standard_normal((5, 100), np.float32)
     for millions in (1, 10):
@@ -127,7 +128,7 @@ def streaming(options: Namespace) -> Table:
                 )
             rows.flush()
             found = measure(partial(np.load, path, mmap_mode="r"), _mixture("diag", 5))
-            yield {"job": f"diag, K = 5, {millions} million x 100 float32"} | found
+            yield {"job": f"diag, K = 5, streaming {millions} million x 100"} | found
 
 
 def growth(options: Namespace) -> Table:
@@ -153,4 +154,4 @@ def growth(options: Namespace) -> Table:
 
 
 if __name__ == "__main__":
-    run(__doc__, {part.__name__: part for part in (large_jobs, tall_analyses, tall_tree, streaming, growth)})
+    run(__doc__, large_jobs, tall_tree, growth)

@@ -1,4 +1,4 @@
-"""The speed of each method, as a ratio to a peer that is timed in the same run. `waits` has the whole jobs."""
+"""The speed of each method, as a ratio to a peer that is timed in the same run."""
 
 import importlib.util
 import logging
@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from sklearn.mixture import GaussianMixture
 
@@ -16,9 +17,34 @@ from torchclust.inference import fit_mixture, graphical_lasso
 from torchclust.inference.data.rows import Rows
 from torchclust.models import Chunk, DiagonalMixture, PrecisionMixture
 
-from .common import Table, in_r, row, run, timed
+from .common import TIMES, Table, absent, in_r, row, run, timed
+from .corpus import read_index, read_set
+from .figures import ranges, shown
+
+QUICK_STEP = 6
+"""The quick mode takes one set of the corpus in so many."""
 
 
+def _over_sets(table: pd.DataFrame) -> pd.DataFrame:
+    totals = table[["ours_s", "peer_s"]].sum()
+    by_set = {"sets": len(table), "wins": (table["ratio"] > 1).sum(), "median": table["ratio"].median()}
+    return pd.DataFrame([{**totals, "ratio": totals["peer_s"] / totals["ours_s"], **by_set}])
+
+
+@shown(TIMES | {"On the median set": "{median}", "Sets where we are faster": "{wins} of {sets}"}, _over_sets)
+def analyze(options: Namespace) -> Table:
+    if options.data is None:
+        absent("The corpus needs its folder as --data")
+        return
+    for name in read_index(options.data).index[:: QUICK_STEP if options.quick else 1]:
+        raw = read_set(options.data, name)[0]
+        ours, largest = timed(partial(tc.analyze, raw, random_state=0))[0], min(16, len(raw) // 3)
+        code = f"ConsensusClusterPlus(t(x), {largest}, reps = 100, clusterAlg = 'pam', distance = 'pearson', seed = 1)"
+        theirs = in_r("ConsensusClusterPlus", tc.AutoPreparation().fit_transform(raw), f"pdf(NULL); {code}")[0]
+        yield row(name, "R ConsensusClusterPlus", ours, theirs, "")
+
+
+@shown({"Task": "{task}"} | TIMES)
 def sigclust(options: Namespace) -> Table:
     cases = {(100, 1000): {"soft": "70", "rotation": "", "scan": ""}}
     if not options.quick:
@@ -31,7 +57,7 @@ def sigclust(options: Namespace) -> Table:
             yield row(f"{method}, {n} x {p}", "R sigclust", ours, theirs, target)
 
 
-def search(options: Namespace) -> Table:
+def _search(options: Namespace) -> Table:
     x = tc.datasets.make_xie(4, random_state=0).data
     seconds, fitted = timed(lambda: tc.MixtureSearch(random_state=0).fit(x), options.repeats)
     plain = [GaussianMixture(k, covariance_type="diag", random_state=s) for k in range(1, 6) for s in range(20)]
@@ -41,6 +67,7 @@ def search(options: Namespace) -> Table:
     )
 
 
+@shown({"Task": "{task}"} | TIMES)
 def sparse_kmeans(options: Namespace) -> Table:
     x = tc.datasets.make_bi(0.7, 1000, random_state=0).data
     ours = timed(lambda: tc.SparseKMeans(3, criterion="gap", random_state=0).fit(x), options.repeats)[0]
@@ -56,8 +83,9 @@ def sparse_kmeans(options: Namespace) -> Table:
     yield row("one fit, 64 x 343,147", "R sparcl", ours, theirs, "100", objective_ratio=fitted.objective_ / objective)
 
 
+@shown({"Task": "{task}"} | TIMES, ranges("task"))
 def glasso(options: Namespace) -> Table:
-    golub, ratios = tc.datasets.load_golub().data, []
+    golub = tc.datasets.load_golub().data
     objective = "-determinant(w)$modulus + sum(x * w) + {} * sum(abs(w))"
     for width in (300,) if options.quick else (300, 1000):
         correlations = np.corrcoef(tc.MostVariable(width).fit_transform(golub).T)
@@ -65,15 +93,8 @@ def glasso(options: Namespace) -> Table:
             ours, result = timed(partial(graphical_lasso, torch.from_numpy(correlations), alpha), 2)
             code = f"w <- glasso(x, {alpha})$wi; w <- (w + t(w)) / 2"
             theirs, value = in_r("glasso", correlations, code, objective.format(alpha))
-            ratios.append(theirs / ours)
             excess = (float(result.objective) - value) / width
-            yield row(f"p = {width}, alpha = {alpha}", "R glasso", ours, theirs, "", objective_excess_per_p=excess)
-    yield {
-        "task": "geometric mean",
-        "peer": "R glasso",
-        "ratio": np.exp(np.log(ratios).mean()),
-        "target": "" if options.quick else "10",
-    }
+            yield row(f"p = {width}", "R glasso", ours, theirs, "10", alpha=alpha, objective_excess_per_p=excess)
 
 
 def _per_step(fit: Callable[[int], Any], repeats: int) -> float:
@@ -121,21 +142,33 @@ def _our_steps(rows: Rows, means: np.ndarray, kind: str, steps: int) -> None:
         raise RuntimeError("EM stopped early, so its time per step is unknown.")
 
 
-def em_step(options: Namespace) -> Table:
-    for n_samples, count, kind, targets in ((100_000, 10, "diag", ("6", "4")), (20_000, 5, "full", ("3", "3"))):
-        for dtype, target in zip((np.float64, np.float32), targets):
-            # Overlapping clusters keep every library's EM moving for all the steps.
-            rng = np.random.default_rng(0)
-            centers = 0.15 * rng.standard_normal((count, 100))
-            x = (centers[rng.integers(count, size=n_samples)] + rng.standard_normal((n_samples, 100))).astype(dtype)
-            means = (0.1 * rng.standard_normal(centers.shape)).astype(dtype)
-            ours = _per_step(partial(_our_steps, Rows(Chunk(torch.from_numpy(x))), means, kind), options.repeats)
-            for peer, fit in _peer_steps(x, means, kind).items():
-                task = f"{kind}, {n_samples} x 100, {dtype.__name__}"
-                if peer == "scikit-learn":
-                    yield row(task, peer, ours, _per_step(fit, 1 if options.quick else options.repeats), target)
-                elif not options.quick:
-                    yield row(task, peer, ours, _per_step(fit, 1), "1")
+EM_CASES = (
+    ("diag", 100, 5000, 3, np.float64, ""),
+    ("diag", 200, 20_000, 4, np.float32, ""),
+    ("diag", 100_000, 100, 10, np.float64, "6"),
+    ("diag", 100_000, 100, 10, np.float32, "4"),
+    ("full", 20_000, 100, 5, np.float64, "3"),
+    ("full", 20_000, 100, 5, np.float32, "3"),
+)
+"""The covariance type, rows, features, clusters, dtype and target of each step that is timed."""
+
+
+@shown({"Task": "{task}"} | TIMES, lambda table: table[table["peer"] == "scikit-learn"])
+def em(options: Namespace) -> Table:
+    for kind, n_samples, width, count, dtype, target in EM_CASES:
+        # Overlapping clusters keep every library's EM moving for all the steps.
+        rng = np.random.default_rng(0)
+        centers = 0.15 * rng.standard_normal((count, width))
+        x = (centers[rng.integers(count, size=n_samples)] + rng.standard_normal((n_samples, width))).astype(dtype)
+        means = (0.1 * rng.standard_normal(centers.shape)).astype(dtype)
+        ours = _per_step(partial(_our_steps, Rows(Chunk(torch.from_numpy(x))), means, kind), options.repeats)
+        for peer, fit in _peer_steps(x, means, kind).items():
+            task = f"`{kind}`, {n_samples:,} x {width:,}, K = {count}, {dtype.__name__}"
+            if peer == "scikit-learn":
+                yield row(task, peer, ours, _per_step(fit, 1 if options.quick else options.repeats), target)
+            elif not options.quick:
+                yield row(task, peer, ours, _per_step(fit, 1), "1")
+    yield from _search(options)
 
 
 def proximal(options: Namespace) -> Table:
@@ -152,5 +185,4 @@ def proximal(options: Namespace) -> Table:
 
 
 if __name__ == "__main__":
-    parts = (sigclust, search, sparse_kmeans, glasso, em_step, proximal)
-    run(__doc__, {f"speed_{part.__name__}": part for part in parts}, repeats=5, has_quick=True)
+    run(__doc__, analyze, sigclust, sparse_kmeans, glasso, em, proximal, repeats=5, has_quick=True)

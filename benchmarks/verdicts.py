@@ -20,6 +20,7 @@ from torchclust.inference.significance.index import MOST_WHOLE_ROWS
 
 from .common import run
 from .corpus import read_index, read_set
+from .figures import across, ranges, shown
 
 ALPHA = 0.05
 
@@ -76,15 +77,45 @@ def _level(spectra: list[np.ndarray], repeats: int) -> Iterator[dict[str, Any]]:
             yield {"n": n, "rows": name, "rejected": np.mean(each), "on_worst_spectrum": worst}
 
 
+def _by_size(table: pd.DataFrame) -> pd.DataFrame:
+    return across("rows", "spectra")(ranges("rows", "spectra")(table))
+
+
+@shown(
+    {
+        "One population": "{rows}",
+        "Simulated spectra": "{rejected_simulated:.1%}",
+        "Real spectra": "{rejected_real:.1%}",
+    },
+    _by_size,
+)
+def level(options: Namespace) -> Iterator[dict[str, Any]]:
+    for name, spectra in (("simulated", SPECTRA), ("real", corpus_spectra(options.data))):
+        yield from ({"spectra": name} | each for each in _level(spectra, options.repeats))
+
+
 def _words(rng: np.random.Generator, n: int, noise: np.ndarray | float = 1.0) -> np.ndarray:
     rates = 1 / (np.arange(1500) + 10)
     return rng.poisson(rates / rates.sum() * rng.lognormal(3.8, 0.7, (n, 1)) * noise)
 
 
+def _by_kind(table: pd.DataFrame) -> pd.DataFrame:
+    kinds = {
+        "words": "words in 300 texts",
+        "cells": "t(3) cells",
+        "counts": "6000 rows of counts",
+        "6000": "6000 rows of the kinds above",
+    }
+    return ranges("kind")(
+        table.assign(kind=[next(kinds[key] for key in kinds if key in name) for name in table["rows"]])
+    )
+
+
+@shown({"One population": "{kind}", "Rejected": "{rejected:.1%}"}, _by_kind)
 def level_in_analyze(options: Namespace) -> Iterator[dict[str, Any]]:
     """The test as `analyze` runs it: on 6000 rows in three blocks, on words of one topic, and on heavy-tailed cells."""
     rejected = defaultdict[str, list[bool]](list)
-    for seed in range(options.repeats // 5):
+    for seed in range(options.repeats * 2 // 25):
         rng, spectra = np.random.default_rng(seed), [each[:100] for each in SPECTRA]
         tables = {f"6000: {name}": each for name, each in one_population(rng, 6000, spectra[seed % 6]).items()}
         tables["6000: counts"] = rng.poisson(rng.lognormal(0, 1.5, 100) * rng.lognormal(0, 0.5, (6000, 1))), None
@@ -111,8 +142,9 @@ def _with_groups(rng: np.random.Generator, labels: np.ndarray, distance: float) 
     return gaussian(rng, len(labels), FIVE_SPIKES) + distance / np.sqrt(2) * corners[labels]
 
 
+@shown({"Groups": "{groups}", "Scan": "{scan:.0%}", "Rotation": "{rotation:.0%}"})
 def power(options: Namespace) -> Iterator[dict[str, Any]]:
-    rows = np.arange(60)
+    rows, count = np.arange(60), options.repeats * 3 // 5
     cases: dict[str, Callable[[np.random.Generator], np.ndarray]] = {
         "two groups 10 apart": lambda rng: _with_groups(rng, rows % 2, 10),
         "four groups 12 apart": lambda rng: _with_groups(rng, rows % 4, 12),
@@ -123,7 +155,8 @@ def power(options: Namespace) -> Iterator[dict[str, Any]]:
         ),
     }
     for name, make in cases.items():
-        yield {"groups": name} | _rejected([make(np.random.default_rng(seed)) for seed in range(options.repeats)])
+        yield {"groups": name} | _rejected([make(np.random.default_rng(seed)) for seed in range(count)])
+    yield _power_on_corpus(options.data)
 
 
 def _rejected(tables: list[np.ndarray]) -> dict[str, float]:
@@ -134,12 +167,12 @@ def _rejected(tables: list[np.ndarray]) -> dict[str, float]:
     return {"data_sets": len(tables), "scan": share("scan"), "rotation": share("rotation")}
 
 
-def power_on_corpus(options: Namespace) -> Iterator[dict[str, Any]]:
+def _power_on_corpus(folder: Path) -> dict[str, Any]:
     tables, rng = [], np.random.default_rng(0)
-    for name in read_index(options.data).index:
-        x = tc.AutoPreparation().fit_transform(read_set(options.data, name)[0].astype(float))
+    for name in read_index(folder).index:
+        x = tc.AutoPreparation().fit_transform(read_set(folder, name)[0].astype(float))
         tables += [x[rng.permutation(len(x))[:30]] for _ in range(3)]
-    yield {"groups": "30 random rows of each set"} | _rejected(tables)
+    return {"groups": "30 random rows of each corpus set"} | _rejected(tables)
 
 
 def _shares(verdicts: list[str | None]) -> dict[str, float]:
@@ -147,6 +180,10 @@ def _shares(verdicts: list[str | None]) -> dict[str, float]:
     return {"data_sets": len(verdicts)} | shares
 
 
+_VERDICTS = {"Distinct": "{distinct:.0%}", "Overlapping": "{overlapping:.0%}", "None": "{none:.0%}"}
+
+
+@shown({"Samples": "{rows}", "n": "{n}"} | _VERDICTS)
 def gaps(options: Namespace) -> Iterator[dict[str, Any]]:
     def groups(apart: float) -> Callable[[np.random.Generator, int], np.ndarray]:
         return lambda rng, n: apart * (np.arange(n) % 2) + rng.standard_normal(n)
@@ -170,9 +207,10 @@ def gaps(options: Namespace) -> Iterator[dict[str, Any]]:
             x = gaussian(rng, n, spectrum) + unit * np.outer(places(rng, n), direction / np.linalg.norm(direction))
             verdicts.append(tc.analyze(x, prepare=None, n_sim=199, n_resamples=1, random_state=seed).verdict)
         yield {"rows": name, "n": n} | _shares(verdicts)
+    yield from _curves(options)
 
 
-def curves(options: Namespace) -> Iterator[dict[str, Any]]:
+def _curves(options: Namespace) -> Iterator[dict[str, Any]]:
     """Gradients that bend, with no gap along them. Each coordinate loads on all 500 features, in noise of 1."""
     shapes: dict[str, Callable[[np.ndarray], np.ndarray]] = {
         "a half circle": lambda times: np.c_[np.cos(np.pi * times), np.sin(np.pi * times)],
@@ -188,6 +226,7 @@ def curves(options: Namespace) -> Iterator[dict[str, Any]]:
         yield {"rows": name, "n": 60} | _shares(verdicts)
 
 
+@shown({"Real classes": "{data_sets:.0f}"} | _VERDICTS, lambda table: table.tail(1))
 def single_classes(options: Namespace) -> Iterator[dict[str, Any]]:
     verdicts = []
     for name in read_index(options.data).index:
@@ -222,9 +261,4 @@ def many_rows(options: Namespace) -> Iterator[dict[str, Any]]:
 
 
 if __name__ == "__main__":
-    parts = {
-        "level": lambda options: _level(SPECTRA, options.repeats),
-        "level_on_corpus": lambda options: _level(corpus_spectra(options.data), options.repeats),
-    }
-    others = level_in_analyze, power, power_on_corpus, gaps, curves, single_classes, many_rows
-    run(__doc__, parts | {part.__name__: part for part in others}, 500)
+    run(__doc__, level, level_in_analyze, power, gaps, single_classes, many_rows, repeats=500)

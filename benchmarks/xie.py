@@ -15,6 +15,7 @@ from torchclust.models import StudentMixture
 from torchclust.penalties import GroupLasso
 
 from .common import Table, on_all_cores, run
+from .figures import across, shown
 
 OUTLIER_REPEATS = 30
 
@@ -35,6 +36,14 @@ def summarize(make: Callable[..., Dataset], repeats: int, **settings: Any) -> di
     return {"right_k": len(rows)} | dict(zip(("real_kept", "noise_kept", "rand", "adjusted_rand"), means))
 
 
+@shown(
+    {"Model": "{model}"}
+    | {
+        name: f"{{right_k_{setup}:.0f}} ({{paper_right_k_{setup}:.0f}})"
+        for setup, name in enumerate(("One class", "Means differ", "Spreads differ", "Both"), 1)
+    },
+    lambda table: across("model", "setup")(table).dropna(subset="right_k_1"),
+)
 def tables_1_2(options: Namespace) -> Table:
     variants: dict[str, tuple[dict[str, Any], tuple[int, ...]]] = {
         "log": ({}, (100, 100, 48, 97)),
@@ -65,6 +74,15 @@ def tables_3_4(options: Namespace) -> Table:
             yield {"real_features": 3 * block, "model": name, "paper_right_k": count} | found
 
 
+@shown(
+    {
+        "Noise": "{noise}",
+        "`StudentMixture`": "{adjusted_rand_shared:.2f}",
+        "With `shared=False`": "{adjusted_rand_own:.2f}",
+        "`diag`": "{adjusted_rand_diag:.2f}",
+    },
+    across("noise", "model"),
+)
 def outliers(options: Namespace) -> Table:
     """Set-up 2 at K = 2, with noise added to 5 of its 100 rows. Only the other rows are scored."""
     noises: dict[str, Callable[[np.random.Generator], Any]] = {
@@ -74,8 +92,8 @@ def outliers(options: Namespace) -> Table:
         "5 times Cauchy": lambda rng: 5 * rng.standard_cauchy((5, 300)),
     }
     estimators = {
-        "student": tc.PenalizedMixture(StudentMixture),
-        "student, own scales": tc.PenalizedMixture(partial(StudentMixture, shared=False)),
+        "shared": tc.PenalizedMixture(StudentMixture),
+        "own": tc.PenalizedMixture(partial(StudentMixture, shared=False)),
         "diag": tc.PenalizedGaussianMixture(),
     }
     for (noise, draw), (name, estimator) in itertools.product(noises.items(), estimators.items()):
@@ -92,4 +110,4 @@ def outliers(options: Namespace) -> Table:
 
 
 if __name__ == "__main__":
-    run(__doc__, {"xie_tables_1_2": tables_1_2, "xie_tables_3_4": tables_3_4, "xie_outliers": outliers}, repeats=100)
+    run(__doc__, tables_1_2, tables_3_4, outliers, repeats=100)

@@ -12,6 +12,9 @@ from sklearn.metrics import adjusted_rand_score
 import torchclust as tc
 
 from .common import run
+from .figures import across, shown
+
+KINDS = ("tied_diag", "diag", "tied", "full")
 
 SETUPS = {
     "diagonal, one class": (("identity", "identity"), 0.0),
@@ -29,10 +32,11 @@ SETUPS = {
 NARROW = {"compound, shift 3, p = 15": SETUPS["compound, shift 3"], "AR(1), shift 3, p = 15": SETUPS["AR(1), shift 3"]}
 
 
+@shown({"Covariance": "{setup}"} | {f"`{kind}`": f"{{right_k_{kind}:.0%}}" for kind in KINDS}, across("setup", "model"))
 def simulations(options: Namespace) -> Iterator[dict[str, Any]]:
     for name, setup in (SETUPS | NARROW).items():
         make = partial(tc.datasets.make_zhou, *setup, n_features=15 if name in NARROW else 100)
-        for kind in ("tied_diag", "diag", "tied", "full"):
+        for kind in KINDS:
             found = []
             for seed in range(options.repeats):
                 data, tuning, test = (make(random_state=3 * seed + i) for i in range(3))
@@ -84,8 +88,4 @@ def held_back_class(options: Namespace) -> Iterator[dict[str, Any]]:
 
 
 if __name__ == "__main__":
-    run(
-        __doc__,
-        {"zhou_simulations": simulations, "zhou_sizes": other_sizes, "zhou_held_back": held_back_class},
-        repeats=10,
-    )
+    run(__doc__, simulations, other_sizes, held_back_class, repeats=10)

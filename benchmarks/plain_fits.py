@@ -1,4 +1,4 @@
-"""EMs as a researcher would write them for one model, with derivatives by hand. They use nothing of torchclust."""
+"""Fits as a researcher would write them: Adam, and EMs with derivatives by hand. They use no solver of ours."""
 
 import math
 import warnings
@@ -7,6 +7,26 @@ import numpy as np
 import torch
 from sklearn.linear_model import lasso_path
 from torch import Tensor
+
+
+def adam(model: torch.nn.Module, x: Tensor, tol: float = 1e-7, most_steps: int = 1000) -> float:
+    """Return the best objective of full-batch Adam, which stops when ten steps gain under `tol` per cell.
+
+    The learning rate is halved whenever the objective falls.
+    """
+    optimizer, history = torch.optim.Adam(model.parameters(), lr=0.02), [-math.inf] * 10
+    for _ in range(most_steps):
+        joint = model.components().log_prob(x[:, None]) + model.logits.log_softmax(0)
+        objective = joint.logsumexp(1).sum() - model.penalty()
+        history.append(objective.item())
+        if max(history[-10:]) - max(history[:-10]) < tol * x.numel():
+            break
+        if history[-1] < history[-2]:
+            optimizer.param_groups[0]["lr"] /= 2
+        optimizer.zero_grad()
+        (-objective).backward()
+        optimizer.step()
+    return max(history)
 
 
 def negative_binomial(
