@@ -17,13 +17,11 @@ from .mixture import (
 )
 from .partition import ConsensusClustering, PreparedClustering, ResampledSparseKMeans, SparseHierarchical, SparseKMeans
 from .preparation import AutoPreparation, Clip, CovariateAdjustment, DudoitFilter, Log, MostVariable, Preparation
-from .preparation.blocks import BlockPreparation
 from .significance import SigClustResult, SigClustTree, posterior_eigenvalues, sigclust, sigclust_pairs, sigclust_tree
 
 __all__ = [
     "Analysis",
     "AutoPreparation",
-    "BlockPreparation",
     "Clip",
     "ConsensusClustering",
     "CovariateAdjustment",

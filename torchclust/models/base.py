@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -122,20 +122,15 @@ class BaseMixture(PenalizedModule):
         """Return what optional inputs are when they are not given, as a function of each of the (n, p) rows."""
         return {}
 
-    def for_chunk(self, chunk: Chunk) -> Self:
-        """Return `with_inputs` for the rows of a chunk, whose inputs have been checked."""
-        return inputs.bound(self, chunk.given if self.input_names() else None, chunk.observed is None)
-
     def fit_warning(self) -> str:
         """Return why the fitted values cannot be trusted, or nothing. An estimator warns of it."""
         return ""
 
-    def density_parts(self, x: Tensor) -> list[Part]:
+    def _density_parts(self, x: Tensor) -> list[Part]:
         """Return each density's share of (n, p) rows, for the checks of values. Only a model of blocks has several."""
         return [Part(inputs.completed(self, x), x, slice(None))]
 
-    def bind_features(self, names: Sequence[Hashable]) -> None:
-        """Resolve any feature names in the penalties, as estimators do."""
+    def _bind_features(self, names: Sequence[Hashable]) -> None:
         for name, penalty in self._active().items():
             self.register_penalty(name, penalty.bind(names).to(self._like().device))
 
@@ -208,7 +203,7 @@ class BaseMixture(PenalizedModule):
                 f"The density of {type(self).__name__} does not factor over features, so a missing cell's mean "
                 "depends on the others. Define conditional_means()."
             )
-        return self.row_moments()[0]
+        return self._row_moments()[0]
 
     def chunk(self, x: Tensor) -> Chunk:
         """Wrap (n, p) rows, and the inputs of `with_inputs`, for `density` and `statistics`."""
@@ -294,7 +289,7 @@ class BaseMixture(PenalizedModule):
         means, variances = components.mean, components.variance
         return (means.mean(0), variances.mean(0)) if len(components.batch_shape) == 2 else (means, variances)
 
-    def row_moments(self) -> tuple[Tensor, Tensor]:
+    def _row_moments(self) -> tuple[Tensor, Tensor]:
         """Return the same for each of the n rows of `with_inputs`. They broadcast to (n, K, p)."""
         if not inputs.arguments_of(self, "components"):
             return self.moments()
@@ -395,3 +390,8 @@ class BaseMixture(PenalizedModule):
             vars(self).update(
                 _remembered={key: own.detach() for key, own in whole.items()}, _fitted_with=(*(given or ()),)
             )
+
+
+def bind_features(model: BaseMixture, names: Sequence[Hashable]) -> None:
+    """Resolve any feature names in a model's penalties, as estimators do."""
+    model._bind_features(names)

@@ -19,7 +19,7 @@ from .contract import check_is_mixture
 from .freedom import has_own_weights
 from .missing import possible_value
 from .penalized import PenalizedModule, Target, names_in, overrides_penalty
-from .statistics import Parameters
+from .statistics import Chunk, Parameters
 from .substitution import stored_parameters
 from .terms import loss_without_data
 
@@ -112,7 +112,7 @@ class BlockMixture(BaseMixture):
         # Defining this marks the density as one that `components` does not give.
         return super().joint_log_prob(x, parameters, given)
 
-    def density_parts(self, x: Tensor) -> list[Part]:
+    def _density_parts(self, x: Tensor) -> list[Part]:
         found = []
         for name in self.block_names:
             model, values, present = self.block(name), x[:, self.columns(name)], None
@@ -133,9 +133,9 @@ class BlockMixture(BaseMixture):
         own = [block for _, block in self._each() if overrides_penalty(block)]
         return sum((loss_without_data(block) - block._registered_total() for block in own), super().penalty())
 
-    def bind_features(self, names: Sequence[Hashable]) -> None:
+    def _bind_features(self, names: Sequence[Hashable]) -> None:
         for name, block in self._each():
-            block.bind_features([names[place] for place in self.columns(name).tolist()])
+            block._bind_features([names[place] for place in self.columns(name).tolist()])
 
     def fit_warning(self) -> str:
         return " ".join(f"In the block {name!r}: {own}" for name, block in self._each() if (own := block.fit_warning()))
@@ -175,8 +175,8 @@ class BlockMixture(BaseMixture):
         means, variances = zip(*(block.moments() for block in self._bound_blocks()))
         return self._joined(means), self._joined(variances)
 
-    def row_moments(self) -> tuple[Tensor, Tensor]:
-        means, variances = zip(*(block.row_moments() for block in self._bound_blocks()))
+    def _row_moments(self) -> tuple[Tensor, Tensor]:
+        means, variances = zip(*(block._row_moments() for block in self._bound_blocks()))
         return self._joined(means), self._joined(variances)
 
     def conditional_means(self, x: Tensor) -> Tensor:
@@ -200,7 +200,7 @@ class BlockMixture(BaseMixture):
 
     def _component_log_probs(self, x: Tensor) -> Tensor:
         total = x.new_zeros(())
-        for model, values, _, present in self.density_parts(x):
+        for model, values, _, present in self._density_parts(x):
             own = component_log_probs(model, values)
             total = total + (own if present is None else own.masked_fill(~present[:, None], 0))
         return total
@@ -268,3 +268,8 @@ def _within(block: str, name: Target) -> Target:
 def _masked(value: Tensor, kept: Tensor) -> Tensor:
     """Put 1 in the other rows of an input of floats, where it may be NaN, or the log of a total of zero."""
     return torch.where(kept.view(-1, *[1] * (value.ndim - 1)), value, 1.0) if value.is_floating_point() else value
+
+
+def block_parts(model: BlockMixture, chunk: Chunk) -> list[Part]:
+    """Return each block's model and its share of a chunk's rows."""
+    return inputs.for_chunk(model, chunk)._density_parts(chunk.with_nan())

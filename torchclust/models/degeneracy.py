@@ -19,7 +19,7 @@ SAME_ODDS = 0.02
 @torch.no_grad()
 def has_spike(model: BaseMixture, x: Tensor) -> Tensor:
     """Return whether moving the continuous cells of (n, p) rows imperceptibly costs more than one nat a row."""
-    return torch.stack([_has_spike(part.model, part.x) for part in model.density_parts(x)]).any()
+    return torch.stack([_has_spike(part.model, part.x) for part in model._density_parts(x)]).any()
 
 
 def _has_spike(model: BaseMixture, x: Tensor) -> Tensor:

@@ -156,7 +156,7 @@ class FactorModel(PenalizedModule):
         """Return the (1,) log weight, as a mixture of one cluster would."""
         return self.center.new_zeros(1)
 
-    def row_moments(self) -> tuple[Tensor, Tensor]:
+    def _row_moments(self) -> tuple[Tensor, Tensor]:
         """Return that cluster's (1, p) means and variances."""
         excess, axes = self.eigenvalues - self.noise_variance, self.directions
         return self.center[None], self.noise_variance + (

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._precision import working_dtype
-from .statistics import rows_of
+from .statistics import Chunk, rows_of
 
 Inputs = dict[str, Tensor]
 """The rows' inputs by name, each of shape (n, ...)."""
@@ -179,3 +179,8 @@ def described(model: Any) -> str:
     """Return a sentence on the bound inputs' shapes, for an error."""
     shapes = [f"{name!r} is {tuple(own.shape)} of {own.dtype}" for name, own in (model._given or {}).items()]
     return f" The input {', and '.join(shapes)}." if shapes else ""
+
+
+def for_chunk(model: Any, chunk: Chunk) -> Any:
+    """Return the model at the inputs of a chunk's rows, which have been checked."""
+    return bound(model, chunk.given if model.input_names() else None, chunk.observed is None)

@@ -116,14 +116,8 @@ class NegativeBinomialMixture(BaseMixture):
         return self.center + self.unit * self.effects
 
     def components(self, offset: Tensor | None = None) -> Distribution:
-        shifts = self.level if offset is None else self.by_cell(offset)[:, None]
+        shifts = self.level if offset is None else offsets_by_cell(self, offset)[:, None]
         return Independent(NegativeBinomialCell(self.log_means + shifts, self.log_dispersions), 1)
-
-    def by_cell(self, offset: Tensor) -> Tensor:
-        """Return the offsets as (n, 1) or (n, p)."""
-        if offset.shape[1:] not in ((), (1,), (self.n_features,)):
-            raise ValueError(f"The input 'offset' must be (n,) or (n, {self.n_features}), got {tuple(offset.shape)}.")
-        return offset[:, None] if offset.ndim == 1 else offset
 
     def default_inputs(self, x: Tensor) -> dict[str, Tensor]:
         """Return each row's log total. With missing cells it is scaled up by the share that those usually have."""
@@ -136,7 +130,7 @@ class NegativeBinomialMixture(BaseMixture):
 
     def calibrate(self, x: Tensor, n_samples: float, offset: Tensor | None = None) -> None:
         """Fit one cluster to (m, p) rows, for the centers, the units and the first dispersions, and set the penalty."""
-        offset = self.by_cell(self.default_inputs(x)["offset"] if offset is None else offset).double()
+        offset = offsets_by_cell(self, self.default_inputs(x)["offset"] if offset is None else offset).double()
         if offset.amax() - offset.amin() > WIDEST_OFFSETS:
             raise ValueError(f"The input 'offset' reaches {float(offset.abs().amax()):g}. Pass the logs of the depths.")
         observed, counts = (~x.isnan()).double(), x.nan_to_num(0.0).double()
@@ -159,3 +153,10 @@ class NegativeBinomialMixture(BaseMixture):
 
     def constraint(self, name: str) -> dict[str, Any]:
         return {"minimum": self.logits.new_full((), math.log(LEAST_DISPERSION))} if name == "log_dispersions" else {}
+
+
+def offsets_by_cell(model: NegativeBinomialMixture, offset: Tensor) -> Tensor:
+    """Return the offsets as (n, 1) or (n, p)."""
+    if offset.shape[1:] not in ((), (1,), (model.n_features,)):
+        raise ValueError(f"The input 'offset' must be (n,) or (n, {model.n_features}), got {tuple(offset.shape)}.")
+    return offset[:, None] if offset.ndim == 1 else offset

@@ -88,7 +88,8 @@ class RegressionMixture(BaseMixture):
         return self.center + self.deviations * self.levels - self.coefficients @ self.covariate_center
 
     def components(self, covariates: Tensor) -> Distribution:  # type: ignore[override]
-        fitted = (self.standardized(covariates) @ self.slopes.flatten(0, 1).T).unflatten(1, self.levels.shape)
+        products = standardized_covariates(self, covariates) @ self.slopes.flatten(0, 1).T
+        fitted = products.unflatten(1, self.levels.shape)
         return Independent(Normal(self.center + self.deviations * (fitted + self.levels), self.deviations), 1)
 
     @float32_at_least
@@ -98,24 +99,14 @@ class RegressionMixture(BaseMixture):
         Pass any inputs of a subclass's `log_weights` by name.
         """
         model = self.with_inputs({"covariates": covariates, **others})
-        return (model.mixing_log_probs().exp()[..., None] * model.row_moments()[0]).sum(-2)
-
-    def standardized(self, covariates: Tensor) -> Tensor:
-        """Return the (n, q) covariates as the slopes read them."""
-        values, width = covariates[:, None] if covariates.ndim == 1 else covariates, len(self.covariate_unit)
-        if values.shape[1:] != (width,):
-            remedy = (
-                f"must be (n, {width})" if width else "needs n_covariates, or a call of calibrate, and must be (n, q)"
-            )
-            raise ValueError(f"The input 'covariates' {remedy}; got {tuple(covariates.shape)}.")
-        return (values.to(self.covariate_unit.dtype) - self.covariate_center) / self.covariate_unit
+        return (model.mixing_log_probs().exp()[..., None] * model._row_moments()[0]).sum(-2)
 
     def calibrate(self, x: Tensor, n_samples: float, covariates: Tensor) -> None:  # type: ignore[override]
         """Take the centers and units from (m, p) responses and their covariates, and set the default penalty."""
         values = covariates.reshape(len(x), -1).to(x.dtype)
         if not len(self.covariate_unit):
             self._size_for(values.shape[1])
-        self.standardized(covariates)  # It checks the shape.
+        standardized_covariates(self, covariates)  # It checks the shape.
         for prefix, own in (("", x), ("covariate_", values)):
             center = own.nanmean(0).nan_to_num(0.0)
             unit = (own - center).square().nanmean(0).sqrt()
@@ -137,3 +128,12 @@ class RegressionMixture(BaseMixture):
         self.slopes = nn.Parameter(self.logits.new_zeros(self.n_components, self.n_features, n_covariates))
         self.register_buffer("covariate_center", self.logits.new_zeros(n_covariates))
         self.register_buffer("covariate_unit", self.logits.new_ones(n_covariates))
+
+
+def standardized_covariates(model: RegressionMixture, covariates: Tensor) -> Tensor:
+    """Return the (n, q) covariates as the slopes read them."""
+    values, width = covariates[:, None] if covariates.ndim == 1 else covariates, len(model.covariate_unit)
+    if values.shape[1:] != (width,):
+        remedy = f"must be (n, {width})" if width else "needs n_covariates, or a call of calibrate, and must be (n, q)"
+        raise ValueError(f"The input 'covariates' {remedy}; got {tuple(covariates.shape)}.")
+    return (values.to(model.covariate_unit.dtype) - model.covariate_center) / model.covariate_unit

@@ -141,7 +141,7 @@ def _commonest(values: Tensor, tolerance: float) -> Tensor:
 
 def _moments_differ(model: Any, components: Any, tolerance: float) -> Tensor:
     """Return (p,) whether the clusters differ in a feature's mean, its variance or its stated covariances."""
-    means, variances = (each.expand(*each.shape[:-2], model.n_components, -1) for each in model.row_moments())
+    means, variances = (each.expand(*each.shape[:-2], model.n_components, -1) for each in model._row_moments())
     if not (means + variances).isfinite().all():
         raise ValueError("The moments are not finite.")
     deviations = variances.sqrt()
@@ -158,7 +158,7 @@ def importance(model: Any) -> Tensor:
     """Return (p,) weights: how far the clusters' means, or else their deviations, lie apart; 0 off the support."""
     support = model.support()
     try:
-        means, variances = inputs.typical(model).row_moments()
+        means, variances = inputs.typical(model)._row_moments()
     except NotImplementedError:
         means, variances = _drawn_moments(model)
     weights = model.weights[:, None]

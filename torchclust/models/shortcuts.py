@@ -11,6 +11,7 @@ from typing import Any
 
 from torch import Tensor
 
+from .inputs import for_chunk
 from .statistics import Chunk, Density, Parameters
 
 DENSITY_METHODS = ("components", "joint_log_prob", "density")
@@ -96,7 +97,7 @@ def _position(kind: type, name: str) -> int:
 def density_of_rows(model: Any, joint_log_prob: Callable[[Any, Tensor], Tensor] | None = None) -> Density:
     """Turn a model's `joint_log_prob` of (n, p) rows, or this one, into a function from a chunk to (K, n) values."""
     joint = joint_log_prob or type(model).joint_log_prob
-    return lambda chunk: chunk.mask_other_clusters(joint(model.for_chunk(chunk), chunk.with_nan()).mT)
+    return lambda chunk: chunk.mask_other_clusters(joint(for_chunk(model, chunk), chunk.with_nan()).mT)
 
 
 def _density_from(joint_log_prob: Callable[..., Tensor]) -> Callable[..., Density]:

@@ -43,13 +43,7 @@ class Chunk:
     @classmethod
     def of(cls, x: Tensor, weights: Tensor | None = None, labels: Tensor | None = None) -> Chunk:
         """Build a chunk from (n, p) values in which NaN marks a missing cell."""
-        return cls(x, weights, labels) if is_complete(x) else cls.masked(x, weights, labels)
-
-    @classmethod
-    def masked(cls, x: Tensor, weights: Tensor | None = None, labels: Tensor | None = None) -> Chunk:
-        """The same, without looking whether any cell is missing. That would make a GPU's host wait."""
-        missing = x.isnan()
-        return cls(x.masked_fill(missing, 0), weights, labels, (~missing).to(x.dtype))
+        return cls(x, weights, labels) if is_complete(x) else masked_chunk(x, weights, labels)
 
     @property
     def squares(self) -> Tensor:
@@ -69,14 +63,7 @@ class Chunk:
 
     def unlabelled(self) -> Chunk:
         """Return the same rows without their labels."""
-        return self if self.labels is None else self.remembered(None, lambda own: replace(own, labels=None))
-
-    def remembered(self, key: Any, compute: Callable[[Chunk], Any]) -> Any:
-        """Return a function of the rows, which is computed once for as long as the `key` stays the same object."""
-        kept = vars(self).setdefault("_kept", {})
-        if type(key) not in kept or kept[type(key)][0] is not key:
-            kept[type(key)] = key, compute(self)
-        return kept[type(key)][1]
+        return self if self.labels is None else remembered(self, None, lambda own: replace(own, labels=None))
 
     def total(self, per_row: Tensor) -> Tensor:
         """Return the (...,) weighted sum of (..., n) values, in float64 so that small gains stay visible."""
@@ -179,3 +166,17 @@ def accumulating(model: Any, density: Density, parameters: Parameters) -> Callab
         return model.statistics(chunk, responsibilities, parameters, log_likelihood)
 
     return e_step
+
+
+def masked_chunk(x: Tensor, weights: Tensor | None = None, labels: Tensor | None = None) -> Chunk:
+    """Return `Chunk.of` without looking whether any cell is missing. That would make a GPU's host wait."""
+    missing = x.isnan()
+    return Chunk(x.masked_fill(missing, 0), weights, labels, (~missing).to(x.dtype))
+
+
+def remembered(chunk: Chunk, key: Any, compute: Callable[[Chunk], Any]) -> Any:
+    """Return a function of the rows, which is computed once for as long as the `key` stays the same object."""
+    kept = vars(chunk).setdefault("_kept", {})
+    if type(key) not in kept or kept[type(key)][0] is not key:
+        kept[type(key)] = key, compute(chunk)
+    return kept[type(key)][1]

@@ -23,7 +23,7 @@ def check_gaps(
     model: Any, x: Tensor, first_row: int = 0, columns: Any = None, prefix: str = "", fitting: bool = True
 ) -> None:
     """Raise if the (n, p) rows have a missing cell that the model cannot integrate out, in a fit or a prediction."""
-    for own, values, places, present in model.density_parts(x):
+    for own, values, places, present in model._density_parts(x):
         if own.integrates_missing or (own.predicts_missing and not fitting) or not values.isnan().any():
             continue
         if not own._is_by_components or cells_of(checked_components(inputs.part_of(own, slice(1)))) is None:
@@ -51,7 +51,7 @@ def check_values(model: Any, x: Tensor, first_row: int = 0, columns: Any = None,
     check_finite(model, x, first_row, prefix)
     with naming_inputs(model, "log_weights"):
         inputs.completed(model, x).mixing_log_probs()
-    for own, values, places, present in model.density_parts(x):
+    for own, values, places, present in model._density_parts(x):
         names = _names(x, places, columns)
         for rows in spans(len(x), _CHECKED_CELLS // (own.n_components * own.n_features) if own._given else len(x)):
             some = values[rows] if present is None else values[rows].masked_fill(~present[rows, None], torch.nan)

@@ -18,7 +18,7 @@ from tests.helpers import blobs, general_steps, noisy, standardized
 from torchclust.inference.data.rows import Rows
 from torchclust.inference.mixture.general.cells import Knots, KnotSteps
 from torchclust.inference.mixture.plan import plan_for
-from torchclust.inference.mixture.state import State
+from torchclust.inference.mixture.state import state_of
 from torchclust.inference.mixture.steps import Steps
 from torchclust.models import Chunk, DiagonalMixture, StudentMixture
 from torchclust.models.exponential import FORMS
@@ -86,7 +86,7 @@ def test_every_form_is_tried():
 @pytest.mark.parametrize("name", FAMILIES)
 def test_the_matrix_product_is_torchs_density(name):
     model, x = drawn(FAMILIES[name])
-    steps, parameters = plan_for(model, Chunk(x)).steps, State.of(model).parameters
+    steps, parameters = plan_for(model, Chunk(x)).steps, state_of(model).parameters
     rtol = 1e-6 if name == "VonMises" else 1e-11  # Torch's Bessel function there is a short polynomial.
     torch.testing.assert_close(steps.density(parameters)(Chunk(x))[0].T, model.joint_log_prob(x), rtol=rtol, atol=1e-9)
     found = steps.e_step(Rows(Chunk(x)), parameters, 50)
@@ -173,7 +173,7 @@ def test_students_distances_by_products_are_its_density(shared):
     model.calibrate(x, len(x))
     model.assign({name: torch.randn(own.shape, generator=generator) for name, own in model.current().items()})
     for chunk in (Chunk.of(x), Chunk.of(x[1::3])):
-        found = plan_for(model, chunk).steps.density(State.of(model).parameters)(chunk)
+        found = plan_for(model, chunk).steps.density(state_of(model).parameters)(chunk)
         torch.testing.assert_close(found[0].T, model.joint_log_prob(chunk.with_nan()), rtol=1e-11, atol=0)
 
 
@@ -204,7 +204,7 @@ def test_a_baseline_beside_penalized_departures_is_fitted_as_by_the_general_step
 def test_knots_are_exact_for_few_values_and_close_for_many():
     model, x = drawn(OTHERS["Cauchy"], 400)
     for rows, rtol in ((x.sign(), 1e-12), (x.clamp(-20, 20), 2e-2)):
-        rough = KnotSteps(model).e_step(Rows(Knots.between(Chunk(rows), 24)), State.of(model).parameters, 0)
+        rough = KnotSteps(model).e_step(Rows(Knots.between(Chunk(rows), 24)), state_of(model).parameters, 0)
         torch.testing.assert_close(rough.log_likelihood[0], model.log_prob(rows).sum(), rtol=rtol, atol=0)
         torch.testing.assert_close(rough.values[0, :, 1:].sum(-1), 12 * rough.counts[0])
 

@@ -14,7 +14,7 @@ from torchclust.inference.mixture.families.whitened import WhitenedSteps
 from torchclust.inference.mixture.fitting import fit_each
 from torchclust.inference.mixture.loop import solve
 from torchclust.inference.mixture.plan import plan_for
-from torchclust.inference.mixture.state import Solver, State
+from torchclust.inference.mixture.state import Solver, state_of
 from torchclust.models import Chunk, DiagonalMixture, PrecisionMixture
 
 MODELS = {
@@ -65,7 +65,7 @@ def test_missing_cells_labels_and_subclasses_keep_their_own_e_step(monkeypatch):
 
     monkeypatch.setattr(array_steps.ArrayStep, "__call__", lambda *_: 1 / 0)
     x, model = rows_of(9000, 2), DiagonalMixture(3, 2).double()
-    steps, batch = plan_for(model).steps, State.of(model).parameters
+    steps, batch = plan_for(model).steps, state_of(model).parameters
     with pytest.raises(ZeroDivisionError):
         steps.e_step(Rows(Chunk(x)), batch, 500)
     chunks = Chunk.of(x.masked_fill(x > 4, torch.nan)), Chunk(x, labels=torch.arange(9000) % 3 - 1), Chunk(x), Chunk(x)

@@ -20,6 +20,7 @@ from ...inference.mixture.state import Fits, Solver, select
 from ...inference.runtime import progress_bar
 from ...models import BaseMixture
 from ...models.degeneracy import identical_clusters
+from ...models.inputs import for_chunk
 from ..validation import as_generator, check_choice, check_integer, check_number, to_numpy
 from .fitted import FittedMixture
 from .posterior import Posterior, fit_posterior
@@ -185,7 +186,7 @@ class MixtureEstimator(ClusterMixin, FittedMixture):
         if size > 1 and not self.support_.any():
             cause = "The penalties removed every feature" if any(model.penalties().values()) else "No feature differs"
             return f"{cause}, so the clusters are identical. {remedy}"
-        if not (pairs := identical_clusters(model.for_chunk(rows.sample), rows.sample.with_nan())):
+        if not (pairs := identical_clusters(for_chunk(model, rows.sample), rows.sample.with_nan())):
             return ""
         first, second = self.classes_[pairs[0]].tolist()
         which = "All clusters" if len(pairs) == size * (size - 1) // 2 else f"The clusters {first!r} and {second!r}"

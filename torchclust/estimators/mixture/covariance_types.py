@@ -14,6 +14,7 @@ from ...inference.glasso.joint_dual import DUALS, MATRICES_PER_VARIABLE
 from ...inference.mixture.families import diagonal, factor, precision
 from ...inference.mixture.policy import Policy
 from ...models import DiagonalMixture, FactorMixture, Mixture, PrecisionMixture
+from ...models.gaussian.precision import has_network
 from ...penalties import JointGraphical
 from ..validation import check_choice, check_integer
 
@@ -197,6 +198,6 @@ def integrates_missing(name: Any) -> bool:
 
 def network_names(estimator: Any) -> list[Any]:
     """Return the clusters of a fitted estimator that have a network of their own: the first, if all share one."""
-    if not (hasattr(estimator, "edges") and hasattr(estimator.module_, "network")):
+    if not (hasattr(estimator, "edges") and has_network(estimator.module_)):
         return []
     return list(estimator.classes_[: 1 if estimator.module_.shared else None])

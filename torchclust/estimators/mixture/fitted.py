@@ -22,6 +22,7 @@ from ...inference.mixture.search import bic
 from ...inference.mixture.steps import chunk_size
 from ...inference.runtime import spans
 from ...models import BaseMixture, Chunk
+from ...models.inputs import for_chunk
 from ...models.shortcuts import density_of_rows
 from ..base import Estimator
 from ..cohorts.prediction import checked_predict
@@ -99,7 +100,7 @@ class FittedMixture(Estimator):
             for span in spans(len(places), _IMPUTED_CELLS // (module.n_components * module.n_features)):
                 some = places[span]
                 own = transform(chunk[some])
-                means = self._scaling.unscaled(module.for_chunk(own).impute(own.with_nan()))
+                means = self._scaling.unscaled(for_chunk(module, own).impute(own.with_nan()))
                 filled[some] = torch.where(filled[some].isnan(), means.to(filled.dtype), filled[some])
             values = to_numpy(filled)
             if self._unobserved is not None:

@@ -19,6 +19,8 @@ from ...inference.mixture.partitions import starting_partitions
 from ...inference.mixture.plan import Plan
 from ...inference.mixture.state import Fits, Solver, State, select
 from ...models import BaseMixture
+from ...models.gaussian.base import covariances_of
+from ...models.gaussian.precision import has_network, network_of
 from ...models.penalized import as_penalty
 from ...penalties import L1, AdaptiveL1, JointGraphical, Penalty
 from ...penalties.restricted import Restricted
@@ -163,9 +165,9 @@ class PenalizedGaussianMixture(MixtureEstimator):
         same sign, and `"specific"` otherwise. `n_clusters` counts the clusters that have the edge.
         """
         check_is_fitted(self, "module_")
-        if not hasattr(self.module_, "network"):
+        if not has_network(self.module_):
             self.module_.partial_correlations()  # It raises the error that names the types which have one.
-        correlations, equal = self.module_.network()
+        correlations, equal = network_of(self.module_)
         correlations = correlations.triu(1).expand(len(self.classes_), -1, -1)
         cluster, first, second = to_numpy(correlations.nonzero()).T
         names = self._feature_names()[to_numpy(self._scaling.kept)]
@@ -187,7 +189,7 @@ class PenalizedGaussianMixture(MixtureEstimator):
     @full_precision
     def _second_moments(self, inverse: bool) -> np.ndarray:
         check_is_fitted(self, "module_")
-        own = self.module_.covariance(inverse)
+        own = covariances_of(self.module_, inverse)
         values = self._scaling.unscaled_variances(own, 1.0, square=own.ndim == 3, power=-1 if inverse else 1)
         return to_numpy(values[0] if self.module_.shared else values)
 

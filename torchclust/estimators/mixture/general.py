@@ -18,9 +18,10 @@ from ..._warnings import warn
 from ...inference.data.rows import Rows
 from ...inference.mixture.partitions import partitions_of_raw_values
 from ...models import BaseMixture, Chunk
+from ...models.base import bind_features
 from ...models.contract import check_is_mixture, check_objective
 from ...models.degeneracy import has_spike
-from ...models.inputs import bound, calibrate, checked_inputs
+from ...models.inputs import bound, calibrate, checked_inputs, for_chunk
 from ...models.penalized import Target
 from ...models.randomness import seeded_globally
 from ...models.terms import with_fixed_penalties, with_strengths
@@ -147,15 +148,15 @@ class PenalizedMixture(MixtureEstimator):
         # A copy, since the factory may hand out the same penalty, or the same module, every time.
         model = _copied(self._built(feature_names(rows), seed, rows.device)).to(rows.device, rows.head.x.dtype)
         for place, chunk in rows.placed_chunks() if sample.given else ():
-            check_finite(model.for_chunk(chunk), chunk.with_nan(), place.start)
+            check_finite(for_chunk(model, chunk), chunk.with_nan(), place.start)
         with seeded_globally(seed, rows.device), rows.device:
             calibrate(model, sample.with_nan(), rows.weight, sample.given)
         model = with_fixed_penalties(model, "an estimator")
-        model.bind_features(feature_names(rows))
+        bind_features(model, feature_names(rows))
         model = with_strengths(model, self._checked_strengths(model)) if self.strengths else model
         for place, chunk in rows.placed_chunks():
             self._check_values(model, chunk, place.start, rows.columns, fitting=True)
-        check_objective(model.for_chunk(sample), sample.with_nan())
+        check_objective(for_chunk(model, sample), sample.with_nan())
         return model
 
     def _at(self, strengths: dict[Any, float]) -> Self:
@@ -186,7 +187,7 @@ class PenalizedMixture(MixtureEstimator):
         if reason != "collapsed" and (flaw := self.module_.fit_warning()):
             self.converged_ = False
             warn(flaw, ConvergenceWarning, stacklevel=6)
-        if reason != "collapsed" and has_spike(self.module_.for_chunk(rows.sample), rows.sample.with_nan()):
+        if reason != "collapsed" and has_spike(for_chunk(self.module_, rows.sample), rows.sample.with_nan()):
             self.converged_, n_constant = False, int((~rows.unscaled.summary.varying).sum())
             message = (
                 "A cluster's density has shrunk onto repeated values, where the likelihood has no maximum, so the fit "

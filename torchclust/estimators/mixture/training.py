@@ -15,7 +15,7 @@ from ...inference.mixture.steps import Steps, chunk_size
 from ...inference.processes import add_across, gather
 from ...models import BaseMixture, Chunk
 from ...models.freedom import has_own_weights
-from ...models.inputs import completed
+from ...models.inputs import completed, for_chunk
 from ...models.shortcuts import given_by_components
 from ...models.terms import penalizes_level
 from ..validation import check_distinct, count_distinct, encode_labels, from_numpy, per_row
@@ -68,7 +68,7 @@ def mean_weights(model: BaseMixture, rows: Rows) -> Tensor:
         return plain
     total = torch.zeros_like(plain)
     for chunk in rows.chunks(chunk_size(Steps(model))):
-        own = completed(model.for_chunk(chunk), chunk.with_nan())
+        own = completed(for_chunk(model, chunk), chunk.with_nan())
         shares = (
             own.mixing_log_probs() if is_gated else chunk.mask_other_clusters(own.joint_log_prob(chunk.with_nan()).T).T
         )

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ...models import Chunk, Statistics
-from ...models.statistics import rows_of
+from ...models.statistics import masked_chunk, rows_of
 from ..processes import add_across, gather, process_position
 from ..runtime import spans
 from .scaling import ColumnSummary, Scaling, Source, counted
@@ -188,7 +188,7 @@ class Rows:
             passed = float(ends[-1])
         has_gaps, x, *rest = add_across([has_gaps, *buffers], self.distributed)
         labels = None if self.head.labels is None else rest.pop()
-        whole = Chunk.masked(x, None, labels) if has_gaps else Chunk(x, None, labels)
+        whole = masked_chunk(x, None, labels) if has_gaps else Chunk(x, None, labels)
         whole = replace(whole, given=dict(zip(self.head.given or (), rest)) or None)
         return whole[whole.squares.sum(1).argsort(stable=True)]
 

@@ -12,7 +12,7 @@ from ..._precision import HALVES, full_precision
 from ...models import BaseMixture, Chunk
 from ...models.contract import check_is_mixture
 from ...models.degeneracy import has_spike
-from ...models.inputs import bound, checked_inputs, evenly
+from ...models.inputs import bound, checked_inputs, evenly, for_chunk
 from ...models.statistics import Parameters
 from ...models.substitution import copy_in
 from ...models.values import check_gaps, check_values
@@ -192,8 +192,8 @@ def _checked_values(model: BaseMixture, x: Tensor, given: Any) -> Chunk:
 
     def check(sets: slice, prefix: str = "") -> None:
         rows = nested_map(lambda each: each[sets].flatten(0, 1), data)
-        check_gaps(model.for_chunk(rows), rows.with_nan(), prefix=prefix)
-        check_values(model.for_chunk(rows), rows.with_nan(), prefix=prefix)
+        check_gaps(for_chunk(model, rows), rows.with_nan(), prefix=prefix)
+        check_values(for_chunk(model, rows), rows.with_nan(), prefix=prefix)
 
     for sets in spans(len(x), task_budget(x.device) // (model.n_components * x[0].numel())):
         try:

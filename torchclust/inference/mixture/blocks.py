@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from ...models import BaseMixture, BlockMixture, Chunk
+from ...models.block_mixture import block_parts
 from ...models.freedom import has_own_weights
-from ...models.statistics import Density, Parameters
+from ...models.statistics import Density, Parameters, remembered
 from ...models.substitution import stored_parameters
 from ..data.rows import Rows
 from ..kernels.diagonal import log_shares
@@ -37,12 +38,12 @@ def split(model: Any, chunk: Chunk) -> dict[str, Chunk]:
 
     def compute(whole: Chunk) -> dict[str, Chunk]:
         found = {}
-        for name, part in zip(model.block_names, model.for_chunk(whole).density_parts(whole.with_nan())):
+        for name, part in zip(model.block_names, block_parts(model, whole)):
             weights = whole.weights if part.present is None else whole.weighted(part.present.to(whole.x.dtype))
             found[name] = replace(part.model.chunk(part.x), weights=weights, labels=whole.labels)
         return found
 
-    return chunk.remembered(model, compute)
+    return remembered(chunk, model, compute)
 
 
 @dataclass(frozen=True, eq=False)

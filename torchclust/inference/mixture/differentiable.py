@@ -26,7 +26,7 @@ from ..optim.implicit import REACHED, Linearization, probe_map
 from .in_place import checked_plan
 from .loop import solve
 from .objective import Objective
-from .state import Solver, State, select
+from .state import Solver, select, state_of
 
 STEP = 0.5
 """The step of the fixed point, as a share of the curvature's. A penalty that is not convex needs one below 1."""
@@ -75,7 +75,7 @@ def differentiable_fit(
     exact, rows, left = copy_in(torch.float64, model), x.double(), max_iter
     plan, data = checked_plan(exact, rows, solver, None, given=given)
     while True:
-        fits = solve(plan.steps, data, State.of(exact), Solver(solver, tol, min(left, STEPS_PER_ATTEMPT)))
+        fits = solve(plan.steps, data, state_of(exact), Solver(solver, tol, min(left, STEPS_PER_ATTEMPT)))
         values, result, left = select(fits.parameters, 0), fits.result(0), left - STEPS_PER_ATTEMPT
         if not result.history[-1].isfinite():
             raise ValueError("The objective is not finite. Check the rows, the penalties and the starting values.")

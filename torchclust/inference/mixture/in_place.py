@@ -12,7 +12,7 @@ from ..._precision import HALVES, full_precision
 from ..._warnings import warn
 from ...models import BaseMixture, Chunk
 from ...models.contract import CHECKED_ROWS, OBJECTIVE_METHODS, check_is_mixture, check_objective
-from ...models.inputs import bound, remember
+from ...models.inputs import bound, for_chunk, remember
 from ...models.probes import saddled
 from ...models.substitution import copy_in
 from ...models.terms import with_fixed_penalties
@@ -24,7 +24,7 @@ from ..optim.stopping import SolverResult
 from .loop import SOLVERS, solve
 from .plan import Plan, plan_for
 from .starts import SADDLE_ROWS
-from .state import Solver, State, select
+from .state import Solver, select, state_of
 
 
 @full_precision
@@ -55,7 +55,7 @@ def fit_mixture(
     remember(model, rows.head.with_nan(), rows.head.given)
     if plan.steps._verified_class is None:
         _warn_of_saddles(plan.model, rows.head[:SADDLE_ROWS])
-    fits = solve(plan.steps, rows, State.of(working), Solver(solver, tol, max_iter))
+    fits = solve(plan.steps, rows, state_of(working), Solver(solver, tol, max_iter))
     values = select(fits.parameters, 0)
     floors = {name: model.constraint(name).get("minimum") for name in values if halved}
     model.assign(values | {name: values[name].clamp(min=floor) for name, floor in floors.items() if floor is not None})
@@ -67,7 +67,7 @@ def fit_mixture(
 
 def _warn_of_saddles(model: BaseMixture, few: Chunk) -> None:
     """Under a penalty, zeros can be the optimum."""
-    for name in saddled(model.for_chunk(few), few.with_nan())[0]:
+    for name in saddled(for_chunk(model, few), few.with_nan())[0]:
         if model.penalties().get(name) is None:
             message = f"{name} starts on a saddle, where its gradient is zero. Give it small random values."
             warn(message, ConvergenceWarning, stacklevel=4)
@@ -84,11 +84,11 @@ def checked_plan(
     if model.input_names():
         remember(model := bound(model.with_values({}), None), head.with_nan(), head.given)
     if head.observed is not None or model.input_names():  # Planning tries the density, so these errors come first.
-        check_values(model.for_chunk(head), head.with_nan())
+        check_values(for_chunk(model, head), head.with_nan())
     if head.observed is not None:
-        check_gaps(model.for_chunk(head), head.with_nan())
+        check_gaps(for_chunk(model, head), head.with_nan())
     plan = plan_for(model, head[:CHECKED_ROWS], solver, batched)
     if type(model) is not plan.steps._verified_class or vars(model).keys() & set(OBJECTIVE_METHODS):
-        check_objective(model.for_chunk(head), head.with_nan())
+        check_objective(for_chunk(model, head), head.with_nan())
     plan.warn()
     return plan, rows

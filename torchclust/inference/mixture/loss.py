@@ -20,7 +20,7 @@ from ..optim.coupled import JointMap, has_kinks
 from ..processes import add_across
 from .members import over_members, unless_refused
 from .misfit import Misfit
-from .state import Penalties, State, batch_size, select
+from .state import Penalties, State, batch_size, penalty_total, select
 
 
 def free_parameters(model: BaseMixture) -> list[str]:
@@ -127,7 +127,7 @@ class Loss:
     def charge(self, point: Tensor) -> Tensor:
         """Return the (B,) part of the penalty that `loss` leaves out."""
         values = self.parameters_at(point)
-        terms = self.penalties.total(values)
+        terms = penalty_total(self.penalties, values)
         if self.split.weight != 1:
             terms = self.split.weight * terms
         return terms + self._rest(values) if self.is_joint else terms

@@ -10,6 +10,7 @@ from torch import Tensor
 from ...models import Chunk
 from ...models.factor import principal_components
 from ...models.medians import lower_median
+from ...models.statistics import remembered
 from ..kernels import Geometry, hartigan, memberships
 from ..partition.hartigan import best_start, canonical, first_occurrences, seed_labels
 from ..partition.matching import matched
@@ -53,7 +54,7 @@ def starting_partitions(
     def scores(x: Tensor, count: int) -> Tensor:
         if count > KEPT_SCORES:
             return _view_scores(x, count)
-        return sample.remembered(_view_scores, lambda _: _view_scores(x, KEPT_SCORES))[..., :count]
+        return remembered(sample, _view_scores, lambda _: _view_scores(x, KEPT_SCORES))[..., :count]
 
     found = _candidates(sample.x[None].double(), n_clusters, strategy, n_init, generator, scores=scores)[0]
     if n_clusters == 1:

@@ -13,7 +13,7 @@ import torch
 from ..._warnings import warn
 from ...models import BaseMixture, Chunk
 from ...models.contract import CHECKED_ROWS
-from ...models.inputs import declared_by
+from ...models.inputs import declared_by, for_chunk
 from ...models.shortcuts import declines_shortcuts, density_owner
 from ...models.terms import split_penalty
 from ...penalties.base import lost_maps
@@ -25,7 +25,7 @@ from .general import starts_for, steps_for
 from .members import mapped
 from .policy import Policy
 from .starts import Starts
-from .state import Penalties, State
+from .state import Penalties, state_of
 from .steps import Steps
 
 
@@ -162,6 +162,6 @@ def _lost_closed_forms(model: BaseMixture, sample: Chunk | None, solver: str, ta
 @torch.no_grad()
 def _can_be_mapped(model: BaseMixture, sample: Chunk) -> bool:
     x = sample.with_nan()
-    model = model.for_chunk(sample)
-    found = mapped(lambda own: own.joint_log_prob(x), model, State.of(model).parameters, Penalties())
+    model = for_chunk(model, sample)
+    found = mapped(lambda own: own.joint_log_prob(x), model, state_of(model).parameters, Penalties())
     return found is not None and torch.allclose(found[0], model.joint_log_prob(x), rtol=1e-3, atol=1e-3, equal_nan=True)

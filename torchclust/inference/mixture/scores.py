@@ -14,7 +14,7 @@ from torch import Tensor
 from ...models import Chunk
 from ...models.checks import CollectedChecks
 from ...models.components import component_log_probs
-from ...models.inputs import bound, evenly
+from ...models.inputs import bound, evenly, for_chunk
 from ...models.probes import owners
 from ...models.statistics import Parameters, rows_of
 from ...penalties.batching import try_vmap
@@ -39,7 +39,7 @@ def score_vectors(model: Any, parameters: Parameters, sample: Chunk) -> Tensor |
         return None
     most = MOST_SCORES // len(sample) // len(places)
     places = {name: own[evenly(len(own), most, own.device)] for name, own in places.items()}
-    view = model.for_chunk(sample)
+    view = for_chunk(model, sample)
 
     def density(values: Parameters, row: Tensor, given: Parameters) -> Tensor:
         own = bound(view.with_values(parameters | values), rows_of(given, None), sample.observed is None)

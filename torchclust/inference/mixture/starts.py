@@ -10,14 +10,14 @@ import torch
 from torch import Tensor
 
 from ...models import Chunk, Statistics
-from ...models.inputs import evenly
+from ...models.inputs import evenly, for_chunk
 from ...models.probes import saddled
 from ...models.randomness import noise_like
 from ...models.statistics import Parameters
 from ..data.rows import Rows
 from ..data.stacks import Stack
 from .loss import free_parameters
-from .state import Penalties, State, joined, select
+from .state import Penalties, State, joined, select, state_of
 from .steps import Steps
 
 START_TOLERANCE = 1e-4
@@ -78,9 +78,9 @@ class Starts:
         `sample` is one of them.
         """
         zeros = x.new_zeros(x.shape[:2], dtype=torch.long)
-        first = select(State.of(self.model).parameters, zeros[:, 0])
+        first = select(state_of(self.model).parameters, zeros[:, 0])
         some = sample[evenly(len(sample), SADDLE_ROWS, x.device)]
-        for place, name in enumerate(dict.fromkeys(chain(*saddled(self.model.for_chunk(some), some.with_nan())))):
+        for place, name in enumerate(dict.fromkeys(chain(*saddled(for_chunk(self.model, some), some.with_nan())))):
             like = first[name][0, :1] if name in self.model.cluster_parameters() else first[name][0]
             first[name] += SADDLE_NUDGE * noise_like(like, place)
         # From far away, a rich covariance would stretch to the data, and the means would stay behind.
@@ -128,7 +128,7 @@ class ClosedFormStarts(Starts):
     """The starts of a model whose M-step solves its problem at once."""
 
     def neutral_parameters(self, rows: Rows, partitions: Tensor) -> Parameters:
-        return select(State.of(self.model).parameters, partitions.new_zeros(len(partitions)))
+        return select(state_of(self.model).parameters, partitions.new_zeros(len(partitions)))
 
     def _neutral_by_set(self, stack: Stack, partitions: Tensor) -> Parameters:
         if not self._reads_partitions:

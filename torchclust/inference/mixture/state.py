@@ -87,11 +87,6 @@ class State:
     maps: list[Any] | None = None
     run: Run | None = None
 
-    @classmethod
-    def of(cls, model: BaseMixture) -> State:
-        """Return a model's present values as a batch of one."""
-        return cls(stack([stored_parameters(model)]))
-
     def __getitem__(self, members: Tensor | slice) -> State:
         unfinished, stalled = (None if flags is None else flags[members] for flags in (self.unfinished, self.stalled))
         maps = self.maps
@@ -129,12 +124,6 @@ class Penalties:
     def on(self, name: str) -> PenaltyBatch:
         """Return the penalty on one parameter. It does nothing if there is none."""
         return self.terms.get(name) or PenaltyBatch(None)
-
-    def total(self, parameters: Parameters) -> Tensor:
-        """Return the (B,) sum of the terms in float64, if each acts on one of the (B, ...) `parameters`."""
-        like = next(iter(parameters.values()))
-        values = [term.value(parameters[str(name)]) for name, term in self.terms.items() if term.penalty is not None]
-        return sum(values[1:], values[0].double()) if values else like.new_zeros(len(like), dtype=torch.float64)
 
     def without(self, name: str) -> Penalties:
         """Return the same with one parameter left free."""
@@ -288,3 +277,15 @@ class Fits:
         if self.unsolved and reason == Reason.MAX_ITER:  # More steps would not mend a map that cannot be solved.
             reason = Reason.STALLED
         return SolverResult(self.history[member, : int(self.n_iter[member]) + 1], reason.name.lower())
+
+
+def state_of(model: BaseMixture) -> State:
+    """Return a model's present values as a batch of one."""
+    return State(stack([stored_parameters(model)]))
+
+
+def penalty_total(penalties: Penalties, parameters: Parameters) -> Tensor:
+    """Return the (B,) sum of the terms in float64, if each acts on one of the (B, ...) `parameters`."""
+    like = next(iter(parameters.values()))
+    values = [term.value(parameters[str(name)]) for name, term in penalties.terms.items() if term.penalty is not None]
+    return sum(values[1:], values[0].double()) if values else like.new_zeros(len(like), dtype=torch.float64)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ...models import BaseMixture, Chunk, Statistics
+from ...models.inputs import for_chunk
 from ...models.statistics import Density, Parameters, accumulating
 from ...models.substitution import stored_parameters
 from ...models.terms import has_separable_penalty, loss_without_data
@@ -25,7 +26,7 @@ from ..runtime import cache_budget, memory_budget
 from .members import over_members
 from .misfit import Misfit, OnRows, OnSets
 from .objective import Objective
-from .state import Fits, Penalties, State, batch_size, members_of
+from .state import Fits, Penalties, State, batch_size, members_of, penalty_total, state_of
 
 LEAST_CHUNK = 512
 """Fewer rows per chunk than this do not pay for adding up their statistics."""
@@ -144,7 +145,7 @@ class Steps:
         def density(chunk: Chunk) -> Tensor:
             x = chunk.with_nan()
             joint = over_members(
-                lambda own: own.for_chunk(chunk).joint_log_prob(x),
+                lambda own: for_chunk(own, chunk).joint_log_prob(x),
                 self.model,
                 parameters,
                 Penalties(),
@@ -161,7 +162,7 @@ class Steps:
     def penalty(self, parameters: Parameters, penalties: Penalties) -> Tensor:
         """Return the (B,) part of `loss` that no row enters."""
         if penalties.terms and has_separable_penalty(self.model):
-            return penalties.total(parameters)
+            return penalty_total(penalties, parameters)
         return over_members(loss_without_data, self.model, parameters, penalties, maps=self._is_mappable).double()
 
     def objective(self, model: BaseMixture, rows: Rows, *arguments: Any) -> Objective:
@@ -171,7 +172,7 @@ class Steps:
         steps = self
         if len(arguments) != 3 or not isinstance(arguments[1], State):
             shares = arguments[0] if arguments else None
-            arguments, steps = (None if shares is None else shares[None], State.of(model), Penalties()), copy.copy(self)
+            arguments, steps = (None if shares is None else shares[None], state_of(model), Penalties()), copy.copy(self)
             steps.model = model.with_values(stored_parameters(self.model))  # These say which of them are free.
         misfit = steps._misfit(rows, arguments[0], batch_size(arguments[1].parameters))
         return self._objective_class(steps.model, self._is_mappable, misfit, *arguments[1:])

@@ -14,6 +14,7 @@ from torch.nn.utils.parametrize import ParametrizationList
 
 from ... import estimators, models, penalties
 from ...estimators.cohorts.reference import Reference
+from ...estimators.preparation.blocks import BlockPreparation
 from ...inference.data.scaling import Scaling
 from ...models.penalized import SAVED_FIELDS
 from ...penalties.restricted import Restricted
@@ -107,9 +108,7 @@ SCHEMAS = {
         codes="_codes",
         count_unit="_count_unit",
     ),
-    "BlockPreparation": _schema(
-        estimators.BlockPreparation, "support blocks weights steps", means="_means", loadings="_loadings"
-    ),
+    "BlockPreparation": _schema(BlockPreparation, "support blocks weights steps", means="_means", loadings="_loadings"),
     "Preparation": _schema(estimators.Preparation, "support", fill="_fill", center="_center", scale="_scale"),
     "Clip": _schema(estimators.Clip, "support"),
     "Log": _schema(estimators.Log, "support"),

@@ -142,8 +142,7 @@ class Mixture(BaseMixture):
             return super()._vague_penalty(name, value, width)
         return (value.square() / self.reference_variances).sum((-2, -1)) / (2 * width**2)
 
-    def covariance(self, inverse: bool = False) -> Tensor:
-        """Return the float64 covariances or inverses: (K, p, p), or (K, p) if diagonal, with 1 for K if shared."""
+    def _covariance(self, inverse: bool = False) -> Tensor:
         raise NotImplementedError
 
     def partial_correlations(self) -> Tensor:
@@ -191,3 +190,8 @@ class Mixture(BaseMixture):
         free = free_entries(standardized, -ndim if by_cluster else None, resolution, 0.0 if exact else resolution)
         counts = penalty_counts(penalty, value, resolution * scale, ndim)
         return free.flatten(-ndim).sum(-1) if counts is None else counts, free
+
+
+def covariances_of(model: Mixture, inverse: bool = False) -> Tensor:
+    """Return the float64 covariances or inverses: (K, p, p), or (K, p) if diagonal, with 1 for K if shared."""
+    return model._covariance(inverse)

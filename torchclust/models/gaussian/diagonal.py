@@ -118,7 +118,7 @@ class DiagonalMixture(Mixture, keeps_shortcuts=True):
     def moments(self) -> tuple[Tensor, Tensor]:
         return self.means, self.variances.expand_as(self.means)
 
-    def covariance(self, inverse: bool = False) -> Tensor:
+    def _covariance(self, inverse: bool = False) -> Tensor:
         return self.variances.double() ** (-1 if inverse else 1)
 
     @float32_at_least

@@ -12,7 +12,7 @@ from torch.distributions import Distribution, Independent, LowRankMultivariateNo
 from ..._memory import check_squares
 from ..._precision import float32_at_least
 from ...penalties import Penalty
-from ..statistics import Chunk, Density, Parameters, Statistics, spans
+from ..statistics import Chunk, Density, Parameters, Statistics, masked_chunk, spans
 from .base import Mixture
 from .diagonal import diagonal_density
 
@@ -123,12 +123,12 @@ class FactorMixture(Mixture, keeps_shortcuts=True):
     def moments(self) -> tuple[Tensor, Tensor]:
         return self.means, (self.variances + self.loadings.square().sum(0)).expand_as(self.means)
 
-    def covariance(self, inverse: bool = False) -> Tensor:
+    def _covariance(self, inverse: bool = False) -> Tensor:
         return (self.precisions if inverse else self.covariances).double()
 
     def conditional_means(self, x: Tensor) -> Tensor:
         origin = self.means.detach().mean(0)
-        root, whitened, _ = _given_observed(self.current() | {"means": self.means - origin}, Chunk.masked(x - origin))
+        root, whitened, _ = _given_observed(self.current() | {"means": self.means - origin}, masked_chunk(x - origin))
         return self.means + whitened.mT @ root @ self.loadings
 
     def statistics(

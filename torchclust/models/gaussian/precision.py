@@ -11,7 +11,7 @@ from torch.distributions import Distribution, MultivariateNormal
 
 from ..._precision import float32_at_least
 from ...penalties import JointGraphical, Penalty
-from ..statistics import Chunk, Density, Parameters, is_complete
+from ..statistics import Chunk, Density, Parameters, is_complete, masked_chunk
 from .base import LOG_TWO_PI, Mixture
 
 _BAND_WIDTH, _MOST_BANDS = 25, 4
@@ -64,15 +64,15 @@ class PrecisionMixture(Mixture, keeps_shortcuts=True):
     def moments(self) -> tuple[Tensor, Tensor]:
         return self.means, self.covariances.diagonal(dim1=-2, dim2=-1).clone().expand_as(self.means)
 
-    def covariance(self, inverse: bool = False) -> Tensor:
+    def _covariance(self, inverse: bool = False) -> Tensor:
         return (self.precisions if inverse else self.covariances).double()
 
     def chunk(self, x: Tensor) -> Chunk:
         """Wrap (n, p) rows. Compiled or vectorized code cannot look for missing cells, so there they give NaN."""
-        return Chunk(x) if self._is_complete or is_complete(x, unseen=True) else Chunk.masked(x)
+        return Chunk(x) if self._is_complete or is_complete(x, unseen=True) else masked_chunk(x)
 
     def conditional_means(self, x: Tensor) -> Tensor:
-        chunk = Chunk.masked(x - (origin := self.means.detach().mean(0)))
+        chunk = masked_chunk(x - (origin := self.means.detach().mean(0)))
         means = chunk.x[:, None].repeat(1, self.n_components, 1)
         for rows, columns, factor, whitened in _gaps(chunk, self.means - origin, self.precisions):
             found = torch.linalg.solve_triangular(factor.mT, whitened, upper=True)
@@ -89,13 +89,6 @@ class PrecisionMixture(Mixture, keeps_shortcuts=True):
         scale = self.precisions.diagonal(dim1=-2, dim2=-1).rsqrt()
         scaled = self.precisions * scale[..., None] * scale[..., None, :]
         return 2 * torch.diag_embed(torch.ones_like(scale)) - scaled
-
-    def network(self) -> tuple[Tensor, Tensor]:
-        """Return `partial_correlations` with exact zeros where a precision is too small to count, and (p, p) booleans:
-        where all clusters have the same precision."""
-        scaled = self.precisions / self._precision_units()
-        real = scaled.abs() > self._resolution(self.covariance_penalty)
-        return self.partial_correlations() * real, ~self._differs(scaled.transpose(0, 1), self.covariance_penalty)
 
     def _needs_prior(self, name: str) -> bool:
         # `JointGraphical` spares the diagonals. Once they are fused, the rows hold even an empty cluster's in place.
@@ -212,3 +205,16 @@ def _factor(precisions: Tensor) -> Tensor:
 def _bands(width: int) -> list[slice]:
     count = min(max(width // _BAND_WIDTH, 1), _MOST_BANDS)
     return [slice(width * index // count, width * (index + 1) // count) for index in range(count)]
+
+
+def has_network(model: object) -> bool:
+    """Return whether a model's precisions are sparse matrices, whose entries are edges."""
+    return isinstance(model, PrecisionMixture)
+
+
+def network_of(model: PrecisionMixture) -> tuple[Tensor, Tensor]:
+    """Return `partial_correlations` with exact zeros where a precision is too small to count, and (p, p) booleans:
+    where all clusters have the same precision."""
+    scaled = model.precisions / model._precision_units()
+    real = scaled.abs() > model._resolution(model.covariance_penalty)
+    return model.partial_correlations() * real, ~model._differs(scaled.transpose(0, 1), model.covariance_penalty)

@@ -63,7 +63,7 @@ class ModelDistribution(TorchDistribution):
     @full_precision
     def _moments(self) -> tuple[Tensor, Tensor]:
         def of(model: Any, rows: Tensor) -> Tensor:
-            means, variances = model.row_moments()
+            means, variances = model._row_moments()
             parts = torch.broadcast_tensors(model.mixing_log_probs().exp()[..., None], means, variances)
             return torch.stack(parts, -3).flatten(-3).expand(*rows.shape[:-1], -1)
 

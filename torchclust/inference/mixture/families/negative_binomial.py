@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from ....models import Chunk, NegativeBinomialMixture, Statistics
-from ....models.statistics import Density, Parameters
+from ....models.negative_binomial import offsets_by_cell
+from ....models.statistics import Density, Parameters, remembered
 from ...data.rows import Rows
 from ...optim.descent import nearest
 from ...runtime import cache_budget, spans
@@ -92,14 +93,14 @@ class NegativeBinomialSteps(ClosedFormSteps):
 
     def _prepared(self, chunk: Chunk) -> Chunk:
         x, given = chunk.x.double(), chunk.given or self.model.default_inputs(chunk.with_nan())
-        offsets = self.model.by_cell(given["offset"]).double() - self.model.level
+        offsets = offsets_by_cell(self.model, given["offset"]).double() - self.model.level
         exposures = offsets.exp() if chunk.observed is None else offsets.exp() * chunk.observed
         own = {"exposures": exposures, "constants": (x * offsets - (x + 1).lgamma()).sum(1)}
         return Chunk(x, None if chunk.weights is None else chunk.weights.double(), chunk.labels, None, own)
 
     def _pieces(self, parameters: Parameters, chunk: Chunk) -> list[tuple[slice, Callable[[], _Terms]]]:
         """Cut a chunk into parts whose terms fit the cache."""
-        model, rows = self.model, chunk.remembered(self, self._prepared)
+        model, rows = self.model, remembered(chunk, self, self._prepared)
         log_dispersions = parameters["log_dispersions"].double()[:, None]
         log_odds = (
             torch.addcmul(model.center.double() + model.level, model.unit, parameters["effects"].double())
@@ -174,7 +175,7 @@ class NegativeBinomialStarts(ScoreStarts, ClosedFormStarts):
         steps = self._own_steps
 
         def of(place: slice, chunk: Chunk) -> Statistics:
-            own = chunk.remembered(steps, steps._prepared)
+            own = remembered(chunk, steps, steps._prepared)
             shares = own.weighted(steps._hard_shares(own, partitions[:, place]))
             return Statistics.of(own, shares, None, {"exposures": shares @ own.given["exposures"]})
 

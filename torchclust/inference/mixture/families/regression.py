@@ -11,7 +11,8 @@ from torch import Tensor
 
 from ....models import Chunk, RegressionMixture
 from ....models.gaussian.base import LOG_TWO_PI
-from ....models.statistics import Density, Parameters
+from ....models.regression import standardized_covariates
+from ....models.statistics import Density, Parameters, remembered
 from ...data.rows import Rows
 from ...kernels.diagonal import log_shares
 from ...optim.runs import Run
@@ -44,7 +45,7 @@ class RegressionSteps(ClosedFormSteps):
 
     def _prepared(self, chunk: Chunk) -> tuple[Tensor, Tensor]:
         """Return the (q, m) covariates and the (p, m) responses, standardized and in float64."""
-        covariates = self.model.standardized((chunk.given or {})["covariates"])
+        covariates = standardized_covariates(self.model, (chunk.given or {})["covariates"])
         return covariates.double().T.contiguous(), ((chunk.x - self.model.center) / self.model.unit).double().T
 
     def density(self, parameters: Parameters) -> Density:
@@ -52,7 +53,7 @@ class RegressionSteps(ClosedFormSteps):
         constants = (log_scales + self.model.unit.log() + LOG_TWO_PI / 2)[..., None]
 
         def density(chunk: Chunk) -> Tensor:
-            covariates, responses = chunk.remembered(self, self._prepared)
+            covariates, responses = remembered(chunk, self, self._prepared)
             residuals = (-log_scales).exp()[..., None] * responses - levels[..., None] - slopes @ covariates
             cells = torch.addcmul(constants, residuals, residuals, value=0.5)
             total = (cells if chunk.observed is None else cells * chunk.observed.T).sum(2).to(chunk.x.dtype)
@@ -81,7 +82,7 @@ class RegressionSteps(ClosedFormSteps):
         totals: list[Tensor] = []
         size = memory_budget(shares.device) // (len(shares) * self._elements()[0])
         for place, chunk in rows.placed_chunks(self._chunk_size(len(shares))):
-            covariates, responses = chunk.remembered(self, self._prepared)
+            covariates, responses = remembered(chunk, self, self._prepared)
             weights = shares[..., place].expand(-1, -1, len(responses), -1)
             weights = weights if chunk.observed is None else weights * chunk.observed.T
             for some in spans(len(chunk), size):

@@ -10,7 +10,7 @@ from ....models.components import checked_components
 from ....models.contract import CHECKED_ROWS
 from ....models.exponential import cells_of, form_of, is_kind_of
 from ....models.freedom import has_own_weights
-from ....models.inputs import Inputs, arguments_of, completed
+from ....models.inputs import Inputs, arguments_of, completed, for_chunk
 from ....models.shortcuts import given_by_components
 from ....models.student import DiagonalStudent
 from ..scores import ScoreStarts
@@ -36,7 +36,7 @@ def steps_for(model: BaseMixture, sample: Chunk) -> Steps:
         return Steps(model)
     few = sample[:PROBED_ROWS]
     with torch.enable_grad():  # A form may ask what depends on the parameters.
-        components = checked_components(completed(model.for_chunk(few), few.with_nan()))
+        components = checked_components(completed(for_chunk(model, few), few.with_nan()))
     form, cells, x = form_of(components), cells_of(components), sample.with_nan().detach().double()
     if (is_gated := has_own_weights(model)) or _inputs_of(model, sample):
         if not is_gated and is_kind_of(cells, Poisson) and len(components.batch_shape) == 2:
@@ -53,4 +53,4 @@ def steps_for(model: BaseMixture, sample: Chunk) -> Steps:
 
 def _inputs_of(model: BaseMixture, sample: Chunk) -> Inputs:
     """Return the inputs that the components get."""
-    return arguments_of(completed(model.for_chunk(row := sample[:1]), row.with_nan()), "components")
+    return arguments_of(completed(for_chunk(model, row := sample[:1]), row.with_nan()), "components")

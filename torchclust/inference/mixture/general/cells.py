@@ -11,14 +11,15 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from ....models import BaseMixture, Chunk
+from ....models.inputs import for_chunk
 from ....models.missing import log_density
-from ....models.statistics import Parameters
+from ....models.statistics import Parameters, remembered
 from ...data.rows import Rows
 from ...data.stacks import Stack
 from ...optim.curvature import gradients_of
 from ..members import over_members
 from ..misfit import Misfit, OnOwnRows, OnSums
-from ..state import Penalties, State, batch_size
+from ..state import Penalties, batch_size, state_of
 from ..steps import Responsibilities, Steps
 from .newton import NewtonSteps
 
@@ -47,8 +48,8 @@ class CellSteps(NewtonSteps):
     def __init__(self, model: BaseMixture, few: Chunk, varies_by_row: bool = False) -> None:
         super().__init__(model)
         self._varies_by_row = varies_by_row
-        leaves = {name: value[0].requires_grad_() for name, value in State.of(model).parameters.items()}
-        total = model.with_values(leaves).for_chunk(few).joint_log_prob(few.with_nan().detach()).sum()
+        leaves = {name: value[0].requires_grad_() for name, value in state_of(model).parameters.items()}
+        total = for_chunk(model.with_values(leaves), few).joint_log_prob(few.with_nan().detach()).sum()
         for name, slope in zip(leaves, gradients_of(total, list(leaves.values()), create_graph=True)):
             if name in self._signs and slope.any():
                 self._has_kinks |= not gradients_of(slope, [leaves[name]], weights=self._signs[name][0])[0].any()
@@ -61,7 +62,7 @@ class CellSteps(NewtonSteps):
 
     def _on_own_rows(self, whole: Chunk, parameters: Parameters, x: Tensor) -> Tensor:
         def joint(own: BaseMixture, rows: Tensor) -> Tensor:
-            return (log_density(own.for_chunk(whole), own.components(), rows) + own.logits.log_softmax(-1)).T
+            return (log_density(for_chunk(own, whole), own.components(), rows) + own.logits.log_softmax(-1)).T
 
         return over_members(joint, self.model, parameters, Penalties(), x, maps=self._is_mappable)
 
@@ -78,7 +79,7 @@ class CellSteps(NewtonSteps):
         n_knots = min(max(chunk.x.shape[-2] // ROWS_PER_KNOT, FEWEST_KNOTS), MOST_KNOTS)
         if self._varies_by_row or chunk.observed is not None or chunk.x.shape[-2] < 3 * n_knots:
             return None
-        steps, knots = KnotSteps(self.model), chunk.remembered(Knots, lambda own: Knots.between(own, n_knots))
+        steps, knots = KnotSteps(self.model), remembered(chunk, Knots, lambda own: Knots.between(own, n_knots))
         steps._is_mappable, steps._has_kinks = self._is_mappable, self._has_kinks
         return steps, replace(rows, data=knots) if is_stack else rows.stand_in.in_place_of(knots)
 

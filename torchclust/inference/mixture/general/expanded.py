@@ -12,13 +12,13 @@ from torch import Tensor
 from ....models import BaseMixture, Chunk
 from ....models.exponential import FORMS, Form
 from ....models.medians import lower_median
-from ....models.statistics import Density, Parameters
+from ....models.statistics import Density, Parameters, remembered
 from ...data.rows import Rows
 from ...optim.curvature import gradients_of
 from ...processes import add_across
 from ..members import over_members
 from ..misfit import Misfit, OnSums
-from ..state import Fits, Penalties, Reason, State, chosen
+from ..state import Fits, Penalties, Reason, chosen, penalty_total, state_of
 from ..steps import Responsibilities, Steps
 from .newton import NewtonSteps
 
@@ -44,7 +44,7 @@ class ExpandedSteps(NewtonSteps):
 
     def _expanded(self, chunk: Chunk) -> tuple[Tensor, Tensor]:
         """Return a chunk's (n, F) statistics, of which the first is 1, and the (n,) sums of h(x)."""
-        return chunk.remembered(self, self._expand)
+        return remembered(chunk, self, self._expand)
 
     def _expand(self, chunk: Chunk) -> tuple[Tensor, Tensor]:
         x = chunk.with_nan().double()
@@ -142,7 +142,7 @@ class HeavyTailedSteps(ExpandedSteps):
     def __init__(self, model: BaseMixture, df: float, x: Tensor) -> None:
         super().__init__(model, FORMS[torch.distributions.Normal], lower_median(x).nan_to_num(0.0))
         self.df = df
-        leaves = {name: value[0].requires_grad_() for name, value in State.of(model).parameters.items()}
+        leaves = {name: value[0].requires_grad_() for name, value in state_of(model).parameters.items()}
         with torch.enable_grad():
             scales = self._arguments(model.with_values(leaves))["scale"]
             slopes = dict(zip(leaves, gradients_of(scales.sum(), list(leaves.values()))))
@@ -198,4 +198,8 @@ class HeavyTailedSteps(ExpandedSteps):
             trial[name] = values[name] - torch.where(curve > 0, slope / curve, 0).clamp(-1, 1)
             if (minimum := self._limits[name].get("minimum")) is not None:
                 trial[name] = trial[name].maximum(minimum)
-        return chosen((misfit.total(trial) < loss) & (penalties.total(trial) <= penalties.total(values)), trial, values)
+        return chosen(
+            (misfit.total(trial) < loss) & (penalty_total(penalties, trial) <= penalty_total(penalties, values)),
+            trial,
+            values,
+        )

@@ -17,7 +17,7 @@ from ...processes import add_across
 from ...runtime import spans
 from ..loss import free_parameters
 from ..misfit import Misfit
-from ..state import Penalties, State, batch_size, chosen, joined, select
+from ..state import Penalties, State, batch_size, chosen, joined, penalty_total, select, state_of
 from ..steps import EMPTY, Steps
 
 START_STEPS = 6
@@ -43,7 +43,7 @@ class NewtonSteps(Steps):
 
     @cached_property
     def _signs(self) -> Parameters:
-        values = State.of(self.model).parameters
+        values = state_of(self.model).parameters
         return {name: sign_patterns(1, values[name]) for name in self._limits if name != "logits"}
 
     def _takes_newton_steps(self, penalties: Penalties | None) -> bool:
@@ -112,7 +112,7 @@ class NewtonSteps(Steps):
         # The move, and the error in the gradient that the diagonal forecast, both in standard errors.
         own = torch.linalg.vecdot(move, forecast := move / step)
         error = self._flat(later).sub_(self._flat(gradients)).sub_(forecast).masked_fill_(move == 0, 0)
-        gain = loss - after + penalties.total(values) - penalties.total(trial)
+        gain = loss - after + penalty_total(penalties, values) - penalty_total(penalties, trial)
         rounding = loss.abs().mul_(ROUNDINGS * torch.finfo(move.dtype).eps)
         settled = own <= 2 * rounding.clamp_min(tolerance)  # Below the loss's rounding, a gain says nothing.
         helped = (gain >= -rounding * settled) & (gain < torch.inf)

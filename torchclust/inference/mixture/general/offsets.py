@@ -11,7 +11,7 @@ from ....models import BaseMixture, Chunk
 from ....models.checks import CollectedChecks
 from ....models.components import checked_components
 from ....models.exponential import FORMS
-from ....models.inputs import bound, completed, part_of
+from ....models.inputs import bound, completed, for_chunk, part_of
 from ....models.randomness import noise_like
 from ....models.statistics import Density, Parameters
 from ....models.substitution import stored_parameters
@@ -36,13 +36,13 @@ class OffsetSteps(ExponentialSteps):
         super().__init__(model, FORMS[torch.distributions.Poisson], (), has_gaps=True)
         first = {name: value.detach().clone() for name, value in stored_parameters(model).items()}
         moved = {name: own + SHIFT * noise_like(own, place).abs() for place, (name, own) in enumerate(first.items())}
-        self._points, view = (first, moved), completed(model.for_chunk(sample), sample.with_nan())
+        self._points, view = (first, moved), completed(for_chunk(model, sample), sample.with_nan())
         self._reference = part_of(view, _rates(view).amin((1, 2)).argmax()[None]).chunk(sample.x[:1]).given
 
     @torch.no_grad()
     def exposures(self, chunk: Chunk) -> Tensor:
         """Return the (n, p) factors, with NaN where the inputs do more than multiply a rate."""
-        view, parts = completed(self.model.for_chunk(chunk), chunk.with_nan()), []
+        view, parts = completed(for_chunk(self.model, chunk), chunk.with_nan()), []
         units = [_rates(bound(self.model.with_values(values), self._reference)) for values in self._points]
         for some in spans(len(chunk), cache_budget(chunk.x.device) // units[0].numel()):
             first, second = (
