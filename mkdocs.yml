@@ -5,6 +5,7 @@ theme:
   highlightjs: false
 use_directory_urls: false  # So that the site also works when it is opened as files.
 extra_css: [style.css]
+exclude_docs: figures/  # The benchmarks write these tables, and two pages include them.
 strict: true
 validation:
   anchors: warn
@@ -12,27 +13,22 @@ validation:
 nav:
   - Start here: index.md
   - Tutorials:
-      - From raw counts to a verdict: tutorials/counts.md
-      - A new penalty: tutorials/penalty.md
+      - From raw counts to a second cohort: tutorials/counts.md
       - A new model: tutorials/model.md
+      - A new penalty: tutorials/penalty.md
   - Analyzing data:
       - Reading a report: report.md
-      - A real example: golub.md
       - Reading files: reading.md
       - Preparing raw values: preparation.md
-      - Verdicts, outliers and batches: verdicts.md
-      - Several kinds of measurement: blocks.md
-      - A second cohort, and survival: cohorts.md
+      - Cohorts, survival and blocks: cohorts.md
       - The command line and saved models: files.md
       - Coming from other tools: coming-from.md
   - Methods:
       - Consensus, K and markers: consensus.md
-      - Diagonal mixtures: diagonal.md
+      - Diagonal and factor mixtures: mixtures.md
       - Sparse precision mixtures: precision.md
-      - Mixtures with shared factors: factor.md
-      - Counts, binary values, regressions and blocks: other-data.md
-      - Sparse k-means: sparse-kmeans.md
-      - Sparse hierarchies: hierarchical.md
+      - Outliers, counts, regressions and blocks: other-data.md
+      - Sparse k-means and hierarchies: sparse.md
       - Significance: significance.md
   - Research:
       - Writing a penalty: penalties.md

@@ -59,7 +59,7 @@ def follow(page, folder):
 
 def has_output(page):
     """Whether a page's `text` blocks are printed output. Elsewhere they are formulas."""
-    return page in TUTORIALS or page.name in ("report.md", "cohorts.md", "blocks.md")
+    return page in TUTORIALS or page.name == "cohorts.md"
 
 
 def shown_outputs(page):
