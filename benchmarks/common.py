@@ -72,6 +72,8 @@ def run(
             publish(f"{module}_{name}", layout.markdown(table), f"benchmarks.{module} {name}{data}")
         elif layout:
             print("This was not a full run, so the manual keeps its table.")
+            if len(table):
+                print(layout.markdown(table))
 
 
 def on_all_cores(function: Callable[[Any], Any], cases: Iterable[Any]) -> list[Any]:

@@ -56,14 +56,15 @@ def test_the_python_runs_without_a_warning(page, tmp_path):
     assert followed(page, tmp_path).has_printed == ("print(" in page.read_text())
 
 
-def test_the_first_tutorial_finds_the_batch_and_then_the_subtypes(tmp_path):
+def test_the_first_tutorial_finds_the_batch_and_then_the_subtypes_in_both_cohorts(tmp_path):
     names = followed(ROOT / "docs/tutorials/counts.md", tmp_path).names
     first, result, typical = names["first"], names["result"], np.arange(36) != 7
     assert first.associations.query("follows")["annotation"].tolist() == ["run"]
     assert (result.verdict, result.outliers) == ("distinct", ["S08"])
     assert same(result.labels[typical], names["subtype"][typical])
     assert all(int(name.removeprefix("gene")) < 120 for name in result.markers.groupby("cluster").head(2)["feature"])
-    assert pd.read_csv(tmp_path / "assigned.csv")["cluster"].tolist() == result.labels.tolist()
+    subtype_of = dict(zip(result.labels[typical], names["subtype"][typical]))
+    assert pd.read_csv(tmp_path / "assigned.csv")["cluster"].map(subtype_of).tolist() == names["later"].tolist()
     report = (tmp_path / "results/report.html").read_text("utf-8")
     assert all(part in report for part in ("we thinned the counts", *result.references))
 
@@ -81,8 +82,9 @@ def test_the_third_tutorials_intervals_hold_the_truth(tmp_path):
     names = followed(ROOT / "docs/tutorials/model.md", tmp_path).names
     assert np.flatnonzero(names["fit"].support_).tolist() == [0, 1, 2, 3]
     best = nbinom.logpmf(names["counts"][:, None], 4, 4 / (4 + names["true_means"])).sum(2).argmax(1)
-    assert adjusted_rand_score(names["loaded"].predict(names["counts"]), best) > 0.85  # The true model's own rule.
-    truth, intervals = names["true_means"][:: 1 - 2 * names["loaded"].labels_[0]].T.ravel(), names["intervals"]
+    assert adjusted_rand_score(names["fit"].labels_, best) > 0.85  # The true model's own rule.
+    assert adjusted_rand_score(names["loaded"].predict(names["uneven"], given=names["given"]), names["truth"]) > 0.85
+    truth, intervals = names["true_means"][:: 1 - 2 * names["search"].labels_[0]].T.ravel(), names["intervals"]
     assert ((intervals["lower"] < truth) & (truth < intervals["upper"])).mean() > 0.7
 
 
@@ -111,5 +113,5 @@ def test_the_manual_builds_strictly(tmp_path):
         [sys.executable, "-m", "mkdocs", "build", "-d", tmp_path], cwd=ROOT, capture_output=True, text=True
     )
     assert built.returncode == 0, built.stderr
-    assert "beats_zero" in (tmp_path / "penalties.html").read_text()
+    assert "<code>python -m benchmarks.speed em</code>" in (tmp_path / "speed.html").read_text()
     assert "tight_labels" in (tmp_path / "api/estimators.html").read_text()

@@ -167,12 +167,12 @@ class PenalizedGaussianMixture(MixtureEstimator):
         check_is_fitted(self, "module_")
         if not has_network(self.module_):
             self.module_.partial_correlations()  # It raises the error that names the types which have one.
-        correlations, equal = network_of(self.module_)
+        correlations, is_equal = network_of(self.module_)
         correlations = correlations.triu(1).expand(len(self.classes_), -1, -1)
         cluster, first, second = to_numpy(correlations.nonzero()).T
         names = self._feature_names()[to_numpy(self._scaling.kept)]
         across = to_numpy(correlations)[:, first, second]
-        values, equal = across[cluster, np.arange(len(cluster))], to_numpy(equal)[first, second]
+        values, equal = across[cluster, np.arange(len(cluster))], to_numpy(is_equal)[first, second]
         shared = (np.sign(across) == np.sign(values)).all(0)
         columns = {
             "cluster": self.classes_[cluster],

@@ -61,7 +61,7 @@ class BlockPreparation(FeatureTransformer):
     Examples:
         >>> import torchclust as tc
         >>> x = tc.datasets.make_bi(1.5, 200, random_state=0).data  # Only the first 50 features hold the classes.
-        >>> preparation = tc.estimators.BlockPreparation({"first": 100, "last": 100}, random_state=0).fit(x)
+        >>> preparation = BlockPreparation({"first": 100, "last": 100}, random_state=0).fit(x)
         >>> preparation.transform(x).shape
         (60, 100)
     """

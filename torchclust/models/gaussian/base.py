@@ -13,7 +13,7 @@ from ...penalties import Penalty, Sum
 from ..base import BaseMixture
 from ..freedom import INEXACT_ZERO, free_entries, penalty_counts
 from ..penalized import Target, as_penalty
-from ..statistics import Chunk, Density, Parameters, Statistics
+from ..statistics import Chunk, Density, Parameters, Statistics, masked_chunk
 from ..terms import has_separable_penalty
 
 LOG_TWO_PI = math.log(2 * math.pi)
@@ -87,7 +87,7 @@ class Mixture(BaseMixture):
         density = Mixture.density(self, {**parameters, "means": parameters["means"] - origin})
         wrap: Any = self.chunk
         if type(self).chunk is BaseMixture.chunk and (self._is_complete or not x.is_cpu):  # A GPU's host need not wait.
-            wrap = Chunk if self._is_complete else Chunk.masked
+            wrap = Chunk if self._is_complete else masked_chunk
         joint = density(wrap(x.reshape(-1, self.n_features) - origin)).mT
         return joint.reshape(*joint.shape[:-2], *x.shape[:-1], self.n_components)
 
