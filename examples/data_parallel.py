@@ -16,7 +16,6 @@ from torchclust.models import DiagonalMixture
 def train(device: str) -> DiagonalMixture:
     x, model = make_problem()
 
-    # --8<-- [start:parallel]
     loss = MinibatchLoss(model, n_samples=len(x)).to(device)  # The rows of all processes.
     parallel, optimizer = DistributedDataParallel(loss), loss.make_optimizer(lr=0.02)
     scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, N_EPOCHS)
@@ -29,7 +28,6 @@ def train(device: str) -> DiagonalMixture:
             parallel(batch).backward()
             optimizer.step()
         scheduler.step()
-    # --8<-- [end:parallel]
     return model
 
 

@@ -15,7 +15,6 @@ def main() -> float:
     hidden = 4 * torch.eye(3)[truth] + 0.6 * torch.randn(300, 3)
     x = torch.tanh(hidden @ torch.randn(3, 100) / 3) + 0.2 * torch.randn(300, 100)
 
-    # --8<-- [start:encoder]
     # The normalization and the decoder keep the encoder from collapsing to a point of infinite density.
     encoder = nn.Sequential(nn.Linear(100, 32), nn.Tanh(), nn.Linear(32, 2), nn.BatchNorm1d(2, affine=False))
     decoder = nn.Sequential(nn.Linear(2, 32), nn.Tanh(), nn.Linear(32, 100))
@@ -34,7 +33,6 @@ def main() -> float:
         optimizer.zero_grad()
         loss.backward()
         optimizer.step()
-    # --8<-- [end:encoder]
 
     score = adjusted_rand_score(truth, head.responsibilities(encoder(x)).argmax(1))
     print(f"Adjusted Rand index: {score:.2f}")

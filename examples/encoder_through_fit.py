@@ -22,7 +22,6 @@ def main() -> tuple[float, float]:
         return adjusted_rand_score(truth[300:], kmeans(codes, 2, generator=torch.Generator().manual_seed(0)).labels)
 
     before = accuracy()
-    # --8<-- [start:encoder]
     head = DiagonalMixture(2, 2, shared=True, mean_penalty=1.0)
     # With a free variance the two clusters would merge on the first, formless codes, and pass no gradient.
     head.departures.requires_grad_(False).fill_(-0.7)
@@ -35,7 +34,6 @@ def main() -> tuple[float, float]:
         optimizer.zero_grad()
         loss.backward()
         optimizer.step()
-    # --8<-- [end:encoder]
 
     after = accuracy()
     print(f"Adjusted Rand index on new rows: {before:.2f} before training, and {after:.2f} after")

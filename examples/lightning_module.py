@@ -15,7 +15,6 @@ from torchclust.inference import MinibatchLoss
 from torchclust.models import BaseMixture
 
 
-# --8<-- [start:module]
 class Clustering(lightning.LightningModule):
     def __init__(self, model: BaseMixture, n_samples: int) -> None:
         super().__init__()
@@ -30,7 +29,6 @@ class Clustering(lightning.LightningModule):
     def configure_optimizers(self) -> Any:
         optimizer = self.loss.make_optimizer(lr=0.02)
         return [optimizer], [torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, N_EPOCHS)]
-        # --8<-- [end:module]
 
 
 def main(folder: Path, stop_after: int = N_EPOCHS) -> BaseMixture:

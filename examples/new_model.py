@@ -11,7 +11,6 @@ from torch.distributions import Distribution, Independent, Poisson
 import torchclust as tc
 
 
-# --8<-- [start:model]
 class PoissonMixture(tc.models.BaseMixture):
     def __init__(self, n_components: int, n_features: int) -> None:
         super().__init__(n_components, n_features)
@@ -20,7 +19,6 @@ class PoissonMixture(tc.models.BaseMixture):
 
     def components(self) -> Distribution:  # Batch shape (K,), event shape (p,).
         return Independent(Poisson(self.log_rates.exp()), 1)
-        # --8<-- [end:model]
 
 
 def make_counts(seed: int = 0) -> tuple[np.ndarray, np.ndarray]:

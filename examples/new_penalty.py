@@ -6,7 +6,6 @@ from torch import Tensor
 import torchclust as tc
 
 
-# --8<-- [start:penalty]
 class LogSum(tc.penalties.Penalty):
     def forward(self, x: Tensor) -> Tensor:
         return self.strength * torch.log1p(x.abs() / 0.5).sum()
@@ -16,7 +15,6 @@ class LogSum(tc.penalties.Penalty):
         root = ((size - 0.5 + ((size + 0.5) ** 2 - 4 * pull).clamp_min(0).sqrt()) / 2).clamp_min(0)
         beats_zero = (root - size) ** 2 / 2 + pull * torch.log1p(root / 0.5) < size**2 / 2
         return x.sign() * root * beats_zero
-        # --8<-- [end:penalty]
 
 
 class LogSumWithoutProx(tc.penalties.Penalty):

@@ -26,7 +26,6 @@ def main() -> float:
     mixture.assign({"means": torch.stack([x[labels == k].mean(0) for k in range(2)])})
     fit_mixture(mixture, x)
 
-    # --8<-- [start:model]
     program = mixture.program()
 
     def model(x: Tensor, batch: Tensor) -> None:
@@ -36,7 +35,6 @@ def main() -> float:
             pyro.sample("obs", ModelDistribution(mixture, parameters), obs=x - batch[:, None] * shift)
 
     guide = AutoNormal(model, init_loc_fn=init_to_value(values=program.start() | {"shift": torch.zeros(10)}))
-    # --8<-- [end:model]
 
     with pyro.get_param_store().scope():
         svi = SVI(model, guide, pyro.optim.ClippedAdam({"lr": 0.05, "lrd": 0.995}), Trace_ELBO())

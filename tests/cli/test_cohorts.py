@@ -39,6 +39,7 @@ def test_predict_marks_a_fourth_group_and_compares_the_rest_with_a_sheet(model, 
     assert not table["assigned"][FOUR == 3].any() and same(table["cluster"][FOUR < 3], FOUR[FOUR < 3])
     np.testing.assert_allclose(table["distance"], tc.load(model).transform(rows).min(1))
     assert all(text in told for text in ("version numbers", "belong to no cluster", "Clusters by kind", "log-rank"))
+    assert "False" not in told.partition("clusters follow")[2]  # A survival time has no strength to be judged by.
 
 
 def test_predict_adapts_another_platform_unless_told_not_to(model, capsys):

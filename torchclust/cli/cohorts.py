@@ -15,6 +15,7 @@ from ..estimators import replicate
 from ..estimators.analysis import membership
 from ..estimators.analysis.associations import associate, crosstabs
 from ..estimators.analysis.known import own_annotations, with_columns
+from ..estimators.analysis.summary import survival_line
 from ..estimators.analysis.survival import compare_survival, outcomes_of
 from ..estimators.cohorts.assignment import checked_cohort, filled, noted, placed, table_of
 from ..estimators.cohorts.chain import NO_REFERENCE, Chain
@@ -99,13 +100,13 @@ def _assigned(model: Any, data: pd.DataFrame, covariates: pd.DataFrame | None, a
 
 def _comparison(sheet: pd.DataFrame, labels: np.ndarray, outcomes: pd.DataFrame | None, kept: np.ndarray) -> list[str]:
     survival = None if outcomes is None else compare_survival(outcomes[kept], labels)
-    table = associate(sheet, labels, 0.05, 0, survival)
+    table = associate(sheet, labels, 0.05, 0, survival).query("kind != 'survival'")
     counts = crosstabs(sheet[table["annotation"][table["strength"].notna()]], labels)
     frames = {"What the assigned samples' clusters follow:": table.drop(columns="kind")}
     frames |= {f"Clusters by {name}:": each for name, each in counts.items()}
-    frames |= {} if survival is None else {"Survival:": survival.clusters}
+    frames |= {} if survival is None else {survival_line(survival): survival.clusters}
     shown = {"index": False, "float_format": "{:.3g}".format, "na_rep": ""}
-    return [f"{title}\n{frame.to_string(**shown)}" for title, frame in frames.items()]
+    return [f"{title}\n{frame.to_string(**shown)}" for title, frame in frames.items() if len(frame)]
 
 
 def run_replicate(options: SimpleNamespace) -> None:

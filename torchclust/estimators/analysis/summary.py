@@ -11,6 +11,7 @@ from ..preparation.sheets import listed
 from .associations import CENSORED
 from .evidence import Evidence
 from .result import Analysis
+from .survival import Survival
 
 Topics = dict[str, list[str]]
 """Sentences by their topic, which tells the report where to put them."""
@@ -88,12 +89,15 @@ def _survival(result: Analysis) -> list[str]:
     ]
     if result.n_clusters == 1:
         return []
-    if (found := result.survival) is None:
-        return lines[:1]
+    return lines[:1] if result.survival is None else [survival_line(result.survival)]
+
+
+def survival_line(found: Survival) -> str:
+    """Say what the log-rank test found."""
     counts = f"{found.clusters['n_events'].sum()} events in {found.clusters['n_samples'].sum()} samples"
     if math.isnan(found.pvalue):
-        return [f"Survival cannot be compared between the clusters, with {counts}."]
-    return [f"The log-rank test of {found.time!r} between the clusters gives p = {found.pvalue:.2g}, from {counts}."]
+        return f"Survival cannot be compared between the clusters, with {counts}."
+    return f"The log-rank test of {found.time!r} between the clusters gives p = {found.pvalue:.2g}, from {counts}."
 
 
 def close_call(pvalue: float, alpha: float) -> list[str]:
