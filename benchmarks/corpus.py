@@ -108,7 +108,7 @@ def _beside_peers(table: pd.DataFrame) -> pd.DataFrame:
     for folder, sets in table.groupby("folder"):
         for peer, scores in sets.filter(PEERS).dropna(axis=1).items():
             margins = sets["ari"] - scores
-            own = {"folder": folder, "sets": len(sets), **sets[["ari", "unsettled"]].mean()}
+            own = {"folder": folder, "sets": len(sets), "ari": sets["ari"].mean()}
             against = {"wins": (margins > TIE).sum(), "losses": (margins < -TIE).sum()}
             rows.append(own | {"peer": PEERS[peer], "peer_ari": scores.mean()} | against)
     return pd.DataFrame(rows)
@@ -123,7 +123,7 @@ _SCORES = {
 }
 
 
-@shown(_SCORES | {"K unsettled": "{unsettled:.0%}"}, _beside_peers)
+@shown(_SCORES, _beside_peers)
 def k_unknown(options: Namespace) -> Iterator[dict[str, Any]]:
     return _table(options, given=False)
 
