@@ -1,6 +1,8 @@
 """Users' models and batches of data sets, beside plain PyTorch and our closed forms, timed in the same run."""
 
+import copy
 from argparse import Namespace
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -8,6 +10,7 @@ import torch
 from sklearn.metrics import adjusted_rand_score
 
 import torchclust as tc
+from torchclust.models import BaseMixture
 
 from . import own_models, plain_fits
 from .common import TIMES, Table, row, run, timed
@@ -25,16 +28,27 @@ LOOPED_SETS = 100
 """A loop is timed on so many of the data sets, and its time is scaled up."""
 
 
-@shown({"Model": "{task}"} | TIMES | {"Gain": "{gain}"})
+def _our_em(model: BaseMixture, x: torch.Tensor) -> float:
+    tc.inference.fit_mixture(model, x, tol=1e-7)
+    return -model.loss(x).item()
+
+
+def _from_start(fit: Callable[[BaseMixture, torch.Tensor], float], start: BaseMixture, x: torch.Tensor) -> float:
+    return fit(copy.deepcopy(start), x)
+
+
+@shown({"Model": "{task}"} | TIMES | {"Gain": "{gain}", "Seconds of a default fit": "{default_s}"})
 def beside_adam(options: Namespace) -> Table:
-    """Default fits with K = 4. Adam is handed one start, which is not timed. `gain` is our objective less its."""
+    """Both sides fit K = 4 from one start, which is not timed. `gain` is our objective less Adam's."""
     for name, shape in SHAPES.items():
         x = own_models.rows_for(name, *((200, 100) if options.quick else shape))
         estimator = partial(tc.PenalizedMixture, getattr(own_models, name), 4, random_state=0)
-        ours, fit = timed(partial(estimator().fit, x), 2)
-        start = estimator(n_init=1, max_iter=1).fit(x).module_
-        theirs, objective = timed(partial(plain_fits.adam, start, torch.from_numpy(x)))
-        yield row(f"{name}, {len(x)} x {x.shape[1]}", "Adam", ours, theirs, "", gain=fit.objective_ - objective)
+        start, rows = estimator(n_init=1, max_iter=1).fit(x).module_, torch.from_numpy(x)
+        (ours, found), (theirs, expected) = (
+            timed(partial(_from_start, fit, start, rows), 2) for fit in (_our_em, plain_fits.adam)
+        )
+        more = {"gain": found - expected, "default_s": timed(partial(estimator().fit, x))[0]}
+        yield row(f"{name}, {len(x)} x {x.shape[1]}", "Adam", ours, theirs, "", **more)
 
 
 @shown({"Data": "{task}", "Seconds as a new model": "{ours_s}", "With closed forms": "{peer_s}"})

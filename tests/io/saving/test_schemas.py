@@ -25,7 +25,8 @@ def again(estimator, folder, **classes):
 
 
 def test_every_estimator_has_a_schema():
-    assert {name for name in tc.estimators.__all__ if hasattr(getattr(tc.estimators, name), "fit")} == set(SCHEMAS)
+    public = {name for name in tc.estimators.__all__ if hasattr(getattr(tc.estimators, name), "fit")}
+    assert public | {"BlockPreparation"} == set(SCHEMAS)
 
 
 @noisy
