@@ -19,7 +19,8 @@ def test_every_table_is_included_once_and_has_the_headings_of_its_benchmark():
     for path in ROOT.glob("benchmarks/*.py"):
         if "\n@shown(" in path.read_text():
             members = vars(importlib.import_module(f"benchmarks.{path.stem}")).items()
-            layouts |= {(path.stem, name): part.layout for name, part in members if hasattr(part, "layout")}
+            marks = {(path.stem, name): getattr(part, "layout", None) for name, part in members}
+            layouts |= {key: mark for key, mark in marks.items() if isinstance(mark, figures.Layout)}
     tables = {path.stem: path.read_text() for path in figures.FIGURES.iterdir()}
     assert sorted(name for page in ROOT.glob("docs/*.md") for name in INCLUDED.findall(page.read_text())) == sorted(
         tables
